@@ -1,0 +1,16 @@
+"""The two ways that input can be wrong."""
+
+
+class InputError(ValueError):
+    """A file, setting or flag cannot be used. The message is one line: the place, the cause, the cure."""
+
+
+class SampleRefused(ValueError):
+    """One sample is set aside; the stream goes on.
+
+    `reason` is one of a few fixed words, fit for a metric's label; the message is for a person.
+    """
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason

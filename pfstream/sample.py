@@ -1,0 +1,20 @@
+"""What goes into a tracker."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+TimeUnit = Literal["s", "min", "h", "d", "cycle"]
+
+SECONDS_PER_UNIT: Mapping[str, float] = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """Readings taken at time `t`, in the model's time unit, under the names that the MQTT payload uses.
+
+    A measurement that is absent or NaN makes the sample a predict-only step.
+    """
+
+    t: float
+    values: Mapping[str, float]

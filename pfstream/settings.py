@@ -1,0 +1,97 @@
+"""TOML files and `--set` overrides, validated into typed settings with one-line errors."""
+
+import codecs
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from pfstream.errors import InputError
+
+Table = dict[str, Any]
+
+
+class Settings(BaseModel):
+    """A section of a settings file. Unknown keys are errors, so a typo never passes as a default."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def read_toml(path: Path) -> Table:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}; mend that line") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> Table:
+    """Turn `section.key=value` texts into nested tables. A value that is not TOML is taken as text."""
+    overrides: Table = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        keys = [key.strip() for key in name.split(".")]
+        if not equals or not all(keys):
+            raise InputError(f"--set {assignment}: not an assignment; write --set section.key=value")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text.strip()
+        for key in reversed(keys):
+            value = {key: value}
+        overrides = merge(overrides, value)
+    return overrides
+
+
+def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
+    merged = dict(base)
+    for key, value in overrides.items():
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = merge(merged[key], value) if both_tables else value
+    return merged
+
+
+def validate(schema: type[S], table: Mapping[str, Any], source: str, section: str = "") -> S:
+    """Validate `table`, or raise an `InputError` that names `source`, the key, the cause and the cure."""
+    try:
+        return schema.model_validate(table)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    place = ".".join(str(key) for key in (section, *error["loc"]) if key != "")
+    if error["type"] == "extra_forbidden":
+        problem = f"no such setting; {suggest(str(error['loc'][-1]), _keys_at(schema, error['loc'][:-1]))}"
+    elif error["type"] == "missing":
+        problem = "it is missing; add it"
+    elif error["type"] == "value_error":
+        problem = str(error["ctx"]["error"])
+    else:
+        problem = f"{error['input']!r:.40} will not do; {error['msg'].replace('Input should', 'it should')}"
+    raise InputError(": ".join(part for part in (source, place, problem) if part))
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The cure for an unknown name: the nearest known one, or all of them."""
+    names = list(known)
+    if nearest := difflib.get_close_matches(word, names, n=1):
+        return f"did you mean {nearest[0]}?"
+    return f"choose from {', '.join(names)}" if names else "remove it"
+
+
+def _keys_at(schema: Any, location: tuple[int | str, ...]) -> list[str]:
+    for key in location:
+        field = getattr(schema, "model_fields", {}).get(key)
+        schema = field.annotation if field else next(reversed(getattr(schema, "__args__", [None])))
+    return list(getattr(schema, "model_fields", ()))

@@ -1,0 +1,74 @@
+"""Samples, published to a broker as a device would send them."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Iterable
+
+import aiomqtt
+
+from pfstream.errors import InputError
+from pfstream.ingest.payloads import write_samples
+from pfstream.sample import Sample
+from pfstream.service.addresses import parse_broker
+from pfstream.service.client import new_client, new_client_id, publish
+from pfstream.service.topics import ASSET_RULE, Topics, is_asset_id
+
+# A stock Mosquitto drops whatever passes 1,000 queued messages, so a fast feed sends few, large ones.
+LARGEST_BATCH = 500
+SHORTEST_PAUSE_SECONDS = 0.02
+
+
+def publish_samples(
+    samples: Iterable[Sample],
+    *,
+    broker_url: str,
+    asset: str,
+    speed: float,
+    seconds_per_unit: float = 1.0,
+    prefix: str = "pfstream",
+) -> int:
+    """Publish at `speed` times real time, 0 being as fast as it goes. Returns the number of samples."""
+    broker = parse_broker(broker_url)
+    if not is_asset_id(asset):
+        raise InputError(f"--asset {asset!r:.60}: it cannot be part of a topic; {ASSET_RULE}")
+    if not 0 <= speed < math.inf:
+        raise InputError(f"--speed {speed:g}: not a speed; give a positive number, or 0 for no pauses")
+    sent = 0
+
+    async def send() -> None:
+        nonlocal sent
+        async with new_client(broker, new_client_id()) as client:
+            async for batch in paced(samples, seconds_per_unit / speed if speed else 0.0):
+                await publish(client, Topics(prefix).of(asset, "sample"), write_samples(batch))
+                sent += len(batch)
+
+    try:
+        asyncio.run(send())
+    except aiomqtt.MqttError as error:
+        trouble = f"the connection was lost after {sent} samples" if sent else "cannot reach the broker"
+        raise InputError(
+            f"--broker {broker}: {trouble} ({error}); check the URL, and that the broker is running"
+        ) from None
+    return sent
+
+
+async def paced(samples: Iterable[Sample], seconds_per_unit: float) -> AsyncIterator[list[Sample]]:
+    """Release each sample when the wall clock reaches its time, together with any others then due."""
+    origin: float | None = None
+    batch: list[Sample] = []
+    for sample in samples:
+        due = -math.inf
+        if math.isfinite(offset := sample.t * seconds_per_unit):
+            if origin is None:
+                origin = time.monotonic() - offset
+            due = origin + offset
+        is_early = due > time.monotonic()
+        if batch and (is_early or len(batch) == LARGEST_BATCH):
+            yield batch
+            batch = []
+        if is_early:
+            await asyncio.sleep(max(due - time.monotonic(), SHORTEST_PAUSE_SECONDS))
+        batch.append(sample)
+    if batch:
+        yield batch

@@ -1,0 +1,67 @@
+import os
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from servers import PFSTREAM, Daemon, Listener, Mosquitto
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def data() -> Path:
+    """The folder of measured logs, which is not part of the repository."""
+    folder = Path(os.environ.get("PFSTREAM_DATA") or CHECKOUT.parent / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip(f"no measured logs in {folder}; name their folder in PFSTREAM_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run the command line as a user would. With `check`, anything but exit 0 fails the test."""
+
+    def run(*arguments: object, check: bool = True, input: str | None = None):
+        command = [*PFSTREAM, *map(str, arguments)]
+        result = subprocess.run(command, input=input or "", capture_output=True, text=True, timeout=300)
+        assert not check or result.returncode == 0, f"exit {result.returncode}:\n{result.stderr}"
+        return result
+
+    return run
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    broker = Mosquitto(tmp_path)
+    try:
+        broker.start()
+        yield broker
+    finally:
+        broker.stop()
+
+
+@pytest.fixture
+def listen():
+    """Connect a `Listener` to the broker on a port, for the length of the test."""
+    with ExitStack() as cleanup:
+
+        def connect(port: int, topic: str = "#") -> Listener:
+            listener = Listener(port, topic)
+            cleanup.callback(listener.close)
+            return listener
+
+        yield connect
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Start a `Daemon` with these arguments, for the length of the test."""
+    with ExitStack() as cleanup:
+
+        def start(*arguments: object, **options) -> Daemon:
+            daemon = Daemon(tmp_path, *arguments, **options)
+            cleanup.callback(daemon.kill)
+            return daemon
+
+        yield start

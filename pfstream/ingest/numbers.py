@@ -1,0 +1,113 @@
+"""A column's cells as numbers, however they are spelt."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.options import DecimalMark
+from pfstream.ingest.tables import Column, Table
+from pfstream.ingest.units import Unit, squash
+
+_MISSING = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"})
+_SPELT = re.compile(
+    r"(?P<sign>[-+]?)(?P<digits>[.,]?\d(?:[\d.,]|[ '](?=\d{3}))*)(?P<exponent>e[-+]?\d+)?"
+    r"(?P<minus>-?) ?(?P<unit>[^\d\s.,:/+-]*)"
+)
+_EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
+_GROUPED = {
+    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.\d*)?"),
+    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?"),
+}
+_MARKS = {"point": ".", "comma": ",", None: None}
+_LOOKALIKES = str.maketrans("−–\N{RIGHT SINGLE QUOTATION MARK}", "--'")
+
+
+class NumberReader:
+    """Reads one column. A missing value is NaN; anything else that is no number raises `SampleRefused`.
+
+    Cells are in `unit` unless they name one of `units` themselves, as `500 mA` does.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        column: Column,
+        decimal: DecimalMark | None = None,
+        unit: Unit | None = None,
+        units: Mapping[str, Unit] | None = None,
+    ) -> None:
+        self._table, self._column = table, column
+        self._unit = None if unit == Unit() else unit
+        self._units = units or {}
+        self._mark = _MARKS[decimal]
+        # Between commas, a bare point can only be the decimal mark.
+        self._points_are_plain = self._mark == "." or (self._mark is None and table.separator == ",")
+
+    def read(self, cell: str) -> float:
+        try:
+            number = float(cell) if self._points_are_plain or cell.isdigit() else None
+        except ValueError:
+            number = None
+        unit = self._unit
+        if number is None:
+            number, unit = self._read_spelt(cell)
+        if unit:
+            number = unit.convert(number)
+        if math.isinf(number):
+            raise SampleRefused("not_finite", f"{self._column.title} is not finite")
+        return number
+
+    def _read_spelt(self, cell: str) -> tuple[float, Unit | None]:
+        text = _tidy(cell)
+        if text in _MISSING:
+            return math.nan, None
+        if text.lstrip("+-") in ("inf", "infinity", "∞"):
+            return math.inf, None
+        found = _SPELT.fullmatch(text)
+        mark = self._decimal_mark(found["digits"]) if found else None
+        if not found or not mark or (found["unit"] and squash(found["unit"]) not in self._units):
+            raise SampleRefused("malformed", f"{self._column.title} is not a number: {cell.strip()[:40]!r}")
+        whole, _, fraction = found["digits"].partition(mark)
+        digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+        number = float(f"{found['minus'] or found['sign']}{digits}.{fraction}{found['exponent'] or ''}")
+        return number, self._units[squash(found["unit"])] if found["unit"] else self._unit
+
+    def _decimal_mark(self, digits: str) -> str | None:
+        """The mark under which `digits` is a number, if there is one."""
+        if self._mark is None:
+            self._mark = self._settle(digits) if _EITHER_WAY.fullmatch(digits) else _only_mark(digits)
+            self._points_are_plain |= self._mark == "."
+        usual = self._mark or "."
+        return usual if _GROUPED[usual].fullmatch(digits) else _only_mark(digits)
+
+    def _settle(self, digits: str) -> str:
+        """Ask the column's other cells, and then the other columns."""
+        every_cell = (cell for _, cells in self._table.opening() for cell in cells)
+        if mark := _first_evidence(self._table.opening_cells(self._column)) or _first_evidence(every_cell):
+            return mark
+        if "." in digits:
+            return "."
+        raise InputError(
+            f"{self._table.name}: in {self._column.title}, {digits} may have a decimal comma or a thousands "
+            "comma; say which mark is the decimal one with --decimal comma or --decimal point"
+        )
+
+
+def _tidy(cell: str) -> str:
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES)
+    text = text.strip().lower()
+    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
+
+
+def _only_mark(digits: str) -> str | None:
+    marks = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(digits)]
+    return marks[0] if len(marks) == 1 else None
+
+
+def _first_evidence(cells: Iterable[str]) -> str | None:
+    for cell in cells:
+        if (found := _SPELT.fullmatch(_tidy(cell))) and (mark := _only_mark(found["digits"])):
+            return mark
+    return None

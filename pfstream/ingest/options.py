@@ -1,0 +1,17 @@
+"""What a user can say about a log when the file itself does not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+DecimalMark = Literal["point", "comma"]
+DateOrder = Literal["day-first", "month-first"]
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    columns: Mapping[str, str] = field(default_factory=dict)  # role -> name in the header
+    column_units: Mapping[str, str] = field(default_factory=dict)  # role -> unit, such as "mA"
+    unit: str | None = None  # the one unit under test to read, of a log that holds several
+    decimal: DecimalMark | None = None
+    dates: DateOrder | None = None

@@ -1,0 +1,218 @@
+"""Any text table as a header and rows of cells. What the columns mean is the caller's business."""
+
+import csv
+import re
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from pfstream.errors import InputError
+from pfstream.ingest.text import TextFile
+from pfstream.ingest.units import UNIT_WORDS, squash
+
+# Whatever needs evidence gets it from this many rows, so that a reading never depends on the file's length.
+OPENING_ROWS = 1000
+_LONGEST_PREAMBLE = 1000
+_LINES_IN_A_CELL = 8
+_SEPARATORS = "\t;,| "
+
+_VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
+_ALPHANUMERIC = re.compile(r"[^\W_]")
+_BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]\d]*[)\]])?)')
+
+Line = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    title: str
+    unit_below: str = ""  # from a row of units under the header
+
+
+class Cells(NamedTuple):
+    line: int
+    cells: list[str]  # at least one for each column
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    """A row that cannot be used. `reason` is a fixed word; `message` is for a person."""
+
+    line: int
+    reason: str
+    message: str
+
+
+class _Header(NamedTuple):
+    separator: str
+    columns: list[Column]
+
+
+class Table:
+    """Iterates once, in constant memory, over the rows below the header.
+
+    The header is the last line before the data with a column that `is_key` knows, such as time.
+    That tells it from titles and export details. `key_cure` says what to do when there is none.
+    """
+
+    def __init__(self, path: str | Path, is_key: Callable[[Column], bool], key_cure: str) -> None:
+        self.file = TextFile(path)
+        self.name = self.file.name
+        self._is_key = is_key
+        lines = iter(self.file)
+        (self.separator, self.columns), first_lines = self._find_header(lines, key_cure)
+        self._rest = self._split(chain(first_lines, lines))
+        self._opening: list[Cells] = []
+        self._unended_line = 0
+
+    def opening(self) -> Iterator[Cells]:
+        """The first rows, as often as wanted. Reads no further ahead than the caller does."""
+        for index in range(OPENING_ROWS):
+            if index == len(self._opening):
+                if (row := next(self._rest, None)) is None:
+                    return
+                self._opening.append(row)
+            yield self._opening[index]
+
+    def opening_cells(self, column: Column) -> Iterator[str]:
+        return (cells[column.index].strip() for _, cells in self.opening() if column.index < len(cells))
+
+    def __iter__(self) -> Iterator[Cells | Skipped]:
+        width, line = len(self.columns), 0
+        for row in chain(self.opening(), self._rest):
+            line, cells = row
+            if line == self._unended_line and self._is_cut(row):
+                yield Skipped(line, "cut_short", "the last line is cut short")
+            elif len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
+                yield row
+            elif len(cells) < width and len(cells) == self._usual_width:
+                yield Cells(line, cells + [""] * (width - len(cells)))
+            else:
+                yield Skipped(line, "malformed", f"the header has {width} cells and this row {len(cells)}")
+        if self.file.broke_off:
+            yield Skipped(line + 1, "cut_short", "the gzip data ends early")
+
+    @cached_property
+    def _usual_width(self) -> int:
+        """Some writers leave out the empty cells at the end of every row."""
+        return Counter(len(cells) for _, cells in self.opening()).most_common(1)[0][0]
+
+    def _is_cut(self, last: Cells) -> bool:
+        """Whether a line with no end lacks cells, or decimals that the rows before it all had."""
+        if len(last.cells) < min(len(self.columns), self._usual_width):
+            return True
+        before = [_decimals(cells[-1]) for line, cells in self._opening if line < last.line]
+        decimals = _decimals(last.cells[-1])
+        return len(before) >= 8 and decimals < min(before) and (decimals == 0 or len(set(before)) == 1)
+
+    def _split(self, lines: Iterator[Line]) -> Iterator[Cells]:
+        for number, text in _join_quoted(lines, self.separator):
+            if text[:1].isdigit() or not _is_decoration(text):
+                if text[-1] != "\n":
+                    self._unended_line = number
+                yield Cells(number, _cells(text, self.separator))
+
+    def _find_header(self, lines: Iterator[Line], key_cure: str) -> tuple[_Header, list[Line]]:
+        """The header, and the lines below it that were read to be sure of it."""
+        header: _Header | None = None
+        below: list[Line] = []
+        likeliest = ""
+        for number, text in islice(lines, _LONGEST_PREAMBLE):
+            if not _ALPHANUMERIC.search(text):
+                continue
+            cells = _cells(text, header.separator) if header else []
+            if header and not below and self._is_units_row(cells):
+                with_units = zip(header.columns, chain(cells, [""] * len(header.columns)), strict=False)
+                header.columns[:] = [replace(column, unit_below=cell.strip()) for column, cell in with_units]
+            elif found := self._as_header(text):
+                header, below = found, []
+            elif header:
+                below.append((number, text))
+                if self._is_data(header, cells):
+                    break
+            elif not likeliest or (not looks_like_value(text) and number < 20):
+                likeliest = text.strip()
+        if header:
+            return header, below
+        if not likeliest:
+            raise InputError(f"{self.name}: it is empty; give a table with a header and rows")
+        if looks_like_value(likeliest):
+            raise InputError(f"{self.name}: there is no header; add a first line that names the columns")
+        raise InputError(f"{self.name}: no usable header (found {likeliest[:60]!r}); {key_cure}")
+
+    def _as_header(self, text: str) -> _Header | None:
+        for separator in _SEPARATORS:
+            titles = [cell.strip() for cell in _cells(text.removeprefix("#"), separator)]
+            while titles and not titles[-1]:
+                titles.pop()
+            named = [title for title in titles if title]
+            if len(named) < 2 or any(title[-1] in ",;" for title in named):
+                continue
+            if 2 * sum(map(looks_like_value, named)) >= len(named):
+                continue
+            columns = [Column(index, title) for index, title in enumerate(titles)]
+            if any(map(self._is_key, columns)):
+                return _Header(separator, columns)
+        return None
+
+    def _is_units_row(self, cells: list[str]) -> bool:
+        if len(cells) < 2 or any(looks_like_value(cell) and squash(cell) not in UNIT_WORDS for cell in cells):
+            return False
+        is_unit = [squash(cell) in UNIT_WORDS or bool(_BRACKETED.fullmatch(cell)) for cell in cells]
+        others = (Column(index, cell) for index, cell in enumerate(cells) if not is_unit[index])
+        return any(is_unit) and not any(map(self._is_key, others))
+
+    def _is_data(self, header: _Header, cells: list[str]) -> bool:
+        keys = [cell for column, cell in zip(header.columns, cells, strict=False) if self._is_key(column)]
+        # Prose splits on spaces too, so there the row has to prove more.
+        fits = len(cells) == len(header.columns) if header.separator == " " else len(cells) > 1
+        return fits and bool(keys) and looks_like_value(keys[0])
+
+
+def looks_like_value(cell: str) -> bool:
+    """Whether a cell starts as a number or a date does."""
+    return _VALUE.match(cell) is not None
+
+
+def _is_decoration(text: str) -> bool:
+    """An empty row, a rule or a comment."""
+    return text.startswith("# ") or not _ALPHANUMERIC.search(text)
+
+
+def _decimals(cell: str) -> int:
+    found = re.search(r"[.,](\d*)", cell)
+    return len(found[1]) if found else 0
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    text = text.rstrip("\n")
+    if separator == " ":
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
+    if '"' in text:
+        try:
+            return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            pass  # a plain split then shows the row for the malformed one that it is
+    return text.split(separator)
+
+
+def _join_quoted(lines: Iterator[Line], separator: str) -> Iterator[Line]:
+    """Join the lines of a quoted cell. A stray quote must not swallow the rows after it."""
+    held: deque[Line] = deque()
+    while line := held.popleft() if held else next(lines, None):
+        number, text = line
+        if '"' in text and text.count('"') % 2:
+            held.extend(islice(lines, _LINES_IN_A_CELL - len(held)))
+            for count, (_, later) in enumerate(held, 1):
+                if later.count('"') % 2:
+                    text += "".join(held.popleft()[1] for _ in range(count))
+                    break
+                if later.count(separator) >= max(1, text.count(separator)) and looks_like_value(later):
+                    break
+        yield number, text

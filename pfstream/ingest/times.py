@@ -1,0 +1,200 @@
+"""A log's time column as numbers in one time unit: from counts, durations or dates."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from fractions import Fraction
+
+from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns import TimeColumn
+from pfstream.ingest.numbers import NumberReader
+from pfstream.ingest.options import DateOrder, LogOptions
+from pfstream.ingest.tables import Table, looks_like_value
+from pfstream.ingest.units import TIME_UNITS, Unit, squash
+from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
+
+# Takes a row's cells and the unit under test that it is about, since each unit's dates have their own start.
+Clock = Callable[[Sequence[str], str | None], float]
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)?,? *)?(\d+):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)?")
+_DATE = re.compile(
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<gap>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ] ?(?P<c>\d{4}|\d\d?)"
+    r"(?:[t_, ]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
+)
+_EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"), (1e9, "s"))
+_SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
+
+
+def make_clock(
+    table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
+) -> tuple[Clock, TimeUnit]:
+    """The reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
+    first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
+    is_date = time.date is not None or _DATE.fullmatch(first.lower()) or _iso_moment(first)
+    is_duration = _DURATION.fullmatch(first)
+    unit = time.unit
+    if unit is None and not (is_date or is_duration):
+        unit = _unnamed_unit(table, time, first, options)
+    target = wanted or _nearest_time_unit(unit)
+    counts_cycles = unit.counts_cycles if unit else target == "cycle" and not (is_date or is_duration)
+    if counts_cycles != (target == "cycle"):
+        has, needs = ("cycles", f"time in {target}") if counts_cycles else ("time", "cycles")
+        raise InputError(
+            f"{table.name}: {time.column.title} counts {has}, but {needs} is needed; "
+            f"use a model and logs that all count {has}, or choose a column with --column time=NAME"
+        )
+    if is_date:
+        return _Calendar(table, time, SECONDS_PER_UNIT[target], options.dates).read, target
+    if is_duration:
+        return _duration_clock(table, time, SECONDS_PER_UNIT[target]), target
+    return _number_clock(table, time, unit or TIME_UNITS[target], TIME_UNITS[target], options), target
+
+
+def _nearest_time_unit(unit: Unit | None) -> TimeUnit:
+    if unit and unit.counts_cycles:
+        return "cycle"
+    longer: tuple[TimeUnit, ...] = ("min", "h", "d")
+    return next((name for name in longer if TIME_UNITS[name] == unit), "s")
+
+
+def _unnamed_unit(table: Table, time: TimeColumn, first: str, options: LogOptions) -> Unit | None:
+    """The unit that the first cell betrays. None leaves the times as they are, like a payload's `t`."""
+    if (named := re.search(r"[^\W\d]+$", first)) and (unit := TIME_UNITS.get(squash(named[0]))):
+        return unit
+    try:
+        start = NumberReader(table, time.column, options.decimal).read(first)
+    except SampleRefused:
+        return None
+    for least, name in _EPOCH_UNITS:
+        if start >= least:
+            return TIME_UNITS[name]
+    title = squash(time.column.title)
+    if title.startswith("date") and _SPREADSHEET_DAYS[0] < start < _SPREADSHEET_DAYS[1]:
+        return TIME_UNITS["d"]
+    if title.startswith(("date", "timestamp")) and start >= _SPREADSHEET_DAYS[0]:
+        raise InputError(
+            f"{table.name}: {time.column.title} starts at {first}, in no stated unit; "
+            "give it with --column-unit time=s (or us, ms, min, h, d)"
+        )
+    return None
+
+
+def _number_clock(table: Table, time: TimeColumn, unit: Unit, target: Unit, options: LogOptions) -> Clock:
+    units = {
+        name: Unit(other.scale / target.scale)
+        for name, other in TIME_UNITS.items()
+        if other.counts_cycles == target.counts_cycles
+    }
+    number = NumberReader(table, time.column, options.decimal, Unit(unit.scale / target.scale), units).read
+    index = time.column.index
+
+    def read(cells: Sequence[str], _: str | None) -> float:
+        t = number(cells[index])
+        if math.isnan(t):
+            raise SampleRefused("missing", f"{time.column.title} is missing")
+        return t
+
+    return read
+
+
+def _duration_clock(table: Table, time: TimeColumn, seconds_per_unit: float) -> Clock:
+    def read(cells: Sequence[str], _: str | None) -> float:
+        text = cells[time.column.index].strip()
+        if len(text) > 40 or not (found := _DURATION.fullmatch(text)):
+            raise SampleRefused("malformed", f"{time.column.title} is not a duration: {text[:40]!r}")
+        days, first, second, third, fraction = found.groups()
+        if third:
+            seconds = int(first) * 3600 + int(second) * 60 + int(third)
+        elif fraction or time.unit:
+            in_hours = not fraction and time.unit and time.unit.scale >= Fraction(3600)
+            seconds = (int(first) * 60 + int(second)) * (60 if in_hours else 1)
+        else:
+            raise InputError(
+                f"{table.name}: in {time.column.title}, {text} may be hours:minutes or minutes:seconds; "
+                "say which with --column-unit time=h or --column-unit time=min"
+            )
+        part = float(fraction.replace(",", ".")) if fraction else 0.0
+        return (int(days or 0) * 86400 + seconds + part) / seconds_per_unit
+
+    return read
+
+
+class _Calendar:
+    """Dates as the time since a unit's first row.
+
+    Whether 03/04 is in March or April only matters once it changes a time, so both readings are
+    followed until the opening rows rule one out or they disagree.
+    """
+
+    def __init__(
+        self, table: Table, time: TimeColumn, seconds_per_unit: float, order: DateOrder | None
+    ) -> None:
+        self._table, self._time, self._seconds_per_unit = table, time, seconds_per_unit
+        self._orders: list[DateOrder] = [order] if order else ["day-first", "month-first"]
+        self._starts: dict[str | None, str] = {}
+
+    def read(self, cells: Sequence[str], unit: str | None) -> float:
+        text = self._text(cells)
+        start = self._starts.get(unit, text)
+        elapsed = self._elapsed(start, text)
+        if len(elapsed) > 1:
+            self._orders = self._orders_that_fit_best()
+            elapsed = self._elapsed(start, text)
+        if len(elapsed) > 1:
+            raise InputError(
+                f"{self._table.name}: {text} may have the day or the month first; "
+                "say which with --dates day-first or --dates month-first"
+            )
+        if not elapsed:
+            raise SampleRefused("malformed", f"{self._time.column.title} is not a date: {text[:40]!r}")
+        self._starts[unit] = start
+        return elapsed.pop() / self._seconds_per_unit
+
+    def _text(self, cells: Sequence[str]) -> str:
+        text = cells[self._time.column.index].strip()
+        return f"{cells[self._time.date.index].strip()} {text or '?'}" if self._time.date else text
+
+    def _elapsed(self, start: str, text: str) -> set[float]:
+        pairs = ((_moment(start, order), _moment(text, order)) for order in self._orders)
+        return {(now - then).total_seconds() for then, now in pairs if then and now}
+
+    def _orders_that_fit_best(self) -> list[DateOrder]:
+        width = len(self._table.columns)
+        texts = [self._text(cells + [""] * width) for _, cells in self._table.opening()]
+        fits = {order: sum(_moment(text, order) is not None for text in texts) for order in self._orders}
+        return [order for order in self._orders if fits[order] == max(fits.values())]
+
+
+def _iso_moment(text: str) -> datetime | None:
+    if not ("-" in text[4:5] or "T" in text):  # a bare 20240131 may as well be a count
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    # Never the local zone: results must be the same on every machine.
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _moment(text: str, order: DateOrder) -> datetime | None:
+    if moment := _iso_moment(text):
+        return moment
+    if not (found := _DATE.fullmatch(text.lower())):
+        return None
+    a, b, c = found["a"], found["b"], found["c"]
+    if len(a) == 4 and a.isdigit():
+        year, month, day = a, b, c
+    elif a.isalpha() or (order == "month-first" and b.isdigit() and found["gap"] != "."):
+        month, day, year = a, b, c
+    else:
+        day, month, year = a, b, c
+    if month[:3] in _MONTHS:
+        month = str(_MONTHS.index(month[:3]) + 1)
+    hour = int(found["hour"] or 0)
+    if found["half"]:
+        hour = hour % 12 + (12 if found["half"] == "pm" else 0)
+    clock = f"{hour:02}:{found['minute'] or '00'}:{found['second'] or '00'}{found['zone'] or ''}"
+    return _iso_moment(f"{'20' if len(year) == 2 else ''}{year}-{month:0>2}-{day:0>2}T{clock}")

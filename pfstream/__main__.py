@@ -1,0 +1,3 @@
+from pfstream.cli import main
+
+main()

@@ -1,0 +1,51 @@
+"""The command line: one thin file a command. Each imports its numerics only when it runs."""
+
+import os
+import sys
+
+import typer
+
+from pfstream.cli import check, demo, fit, models, replay, run, simulate
+from pfstream.errors import InputError
+
+COMMANDS = (demo.demo, run.run, replay.replay, fit.fit, simulate.simulate, models.models, check.check)
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in COMMANDS:
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context, version: bool = typer.Option(False, "--version", help="Print the version.")
+) -> None:
+    """How long a battery or a machine has left. Start with `pfstream demo`."""
+    if version:
+        from importlib.metadata import version as installed
+
+        print(f"pfstream {installed('pfstream')}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def main() -> None:
+    # The arrays are small: more threads only cost time, and could change the order of a sum.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        sys.exit(app(prog_name="pfstream", standalone_mode=False))
+    except InputError as error:
+        _fail(str(error), 2)
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        _fail(f"{error.format_message()} See `{context.command_path if context else 'pfstream'} --help`.", 2)
+    except OSError as error:
+        _fail(str(error), 1)
+    except typer.Abort:
+        sys.exit(130)
+
+
+def _fail(message: str, code: int) -> None:
+    print("pfstream:", " ".join(message.splitlines()), file=sys.stderr)
+    sys.exit(code)

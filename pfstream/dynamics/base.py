@@ -1,0 +1,78 @@
+"""What a kind of asset must say about itself.
+
+A kind is a state-space model. Its fields are the `[parameters]` of a model file. In its methods,
+`x` holds a row for each state and a column for each particle, and `u` holds the inputs by name.
+Randomness comes in as standard normal `noise`, so that the caller chooses how to draw it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import PositiveFloat
+
+from pfstream.dynamics.monitor import Monitor
+from pfstream.settings import Settings
+from pfstream.weighted import Array
+
+Inputs = Mapping[str, float | Array]
+
+
+class Load(NamedTuple):
+    """One input over one step of a prediction, with an entry for each path."""
+
+    mean: Array
+    sd: Array
+    peak: Array
+
+
+class Dynamics(Settings, ABC):
+    kind: ClassVar[str]
+    states: ClassVar[tuple[str, ...]]
+    noises: ClassVar[int]
+    watched: ClassVar[str]
+    """The quantity that the update rule watches, and that the hazard is on unless it names another."""
+    inputs: ClassVar[Mapping[str, float | None]] = {}
+    """Each input's nominal value; None if the first sample must give it."""
+    measurement: ClassVar[str] = "value"
+    event: ClassVar[str] = "failure"
+
+    measurement_sd: PositiveFloat
+
+    @abstractmethod
+    def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
+        """Particles that agree with a first reading, or new units if the reading is NaN."""
+
+    @abstractmethod
+    def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
+        """The particles `dt` later, in a new array."""
+
+    @abstractmethod
+    def observe(self, x: Array, u: Inputs) -> Array:
+        """What a noiseless sensor would read."""
+
+    def misfit(self, x: Array, u: Inputs, reading: float) -> Array:
+        """How far the reading is from each particle's, in standard deviations."""
+        return (reading - self.observe(x, u)) / self.measurement_sd
+
+    def measure(self, x: Array, u: Inputs, noise: Array) -> Array:
+        """What a noisy sensor would read."""
+        return self.observe(x, u) + self.measurement_sd * noise
+
+    def quantity(self, name: str, x: Array, u: Inputs) -> Array:
+        """A state, or the noiseless measurement, by name."""
+        return np.asarray(x[self.states.index(name)]) if name in self.states else self.observe(x, u)
+
+    def leap(self, x: Array, loads: Mapping[str, Load], dt: float, noise: Array) -> tuple[Array, Inputs]:
+        """One long step of a prediction: the particles after it, and the inputs at its harshest moment."""
+        typical = {name: load.mean for name, load in loads.items()}
+        return self.advance(x, typical, dt, noise), {name: load.peak for name, load in loads.items()}
+
+    def diffusion(self, name: str, x: Array) -> float | Array:
+        """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
+        return 0.0
+
+    def monitor(self) -> Monitor:
+        return Monitor(self.inputs)

@@ -1,0 +1,128 @@
+"""One input's past, in bounded memory.
+
+Time in use is cut into equal bins, whatever the sampling. Each bin keeps the load's mean, mean square
+and peak. When the bins run out, neighbours merge; once they span `memory`, the oldest are dropped.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics import Load
+from pfstream.weighted import Array
+
+BINS = 4096
+RECENT_SAMPLES = 1200
+
+
+class History:
+    def __init__(self, resolution: float = 1.0, memory: float = math.inf) -> None:
+        self.width = resolution
+        self.memory = memory
+        self.samples = 0
+        self.elapsed = 0.0
+        """All the time observed, with what has been forgotten."""
+        self._bins = np.zeros((3, BINS))
+        self._closed = 0
+        self._open_time = self._open_sum = self._open_squares = 0.0
+        self._open_peak = -math.inf
+        self._recent = np.zeros((RECENT_SAMPLES, 2))
+
+    def add(self, value: float, dt: float, peak: float | None = None) -> None:
+        """Record that the load was `value` for the last `dt`."""
+        peak = value if peak is None else peak
+        self._recent[self.samples % RECENT_SAMPLES] = value, dt
+        self.samples += 1
+        dt = min(dt, self.memory)
+        self.elapsed += dt
+        while dt > 0:
+            taken = min(dt, self.width - self._open_time)
+            self._open_time += taken
+            self._open_sum += value * taken
+            self._open_squares += value * value * taken
+            self._open_peak = max(self._open_peak, peak)
+            dt -= taken
+            if self._open_time >= self.width * (1 - 1e-9):
+                self._close_bin()
+
+    def recent(self, count: int) -> tuple[Array, Array]:
+        """The last samples' values and time steps, oldest first."""
+        count = min(count, self.samples, RECENT_SAMPLES)
+        values, steps = self._recent[np.arange(self.samples - count, self.samples) % RECENT_SAMPLES].T
+        return values, steps
+
+    def past(self) -> "Past":
+        if self._closed:
+            mean, square, peak = self._bins[:, : self._closed].copy()
+            return Past(self.width, mean, square, peak, lag=self._open_time)
+        values, _ = self.recent(RECENT_SAMPLES)
+        return Past(self.width, *np.array([[values.mean()], [np.mean(values**2)], [values.max()]]))
+
+    def _close_bin(self) -> None:
+        self._bins[:, self._closed] = (
+            self._open_sum / self.width,
+            self._open_squares / self.width,
+            self._open_peak,
+        )
+        self._closed += 1
+        self._open_time = self._open_sum = self._open_squares = 0.0
+        self._open_peak = -math.inf
+        if self._closed < BINS:
+            return
+        if self.width * BINS >= self.memory:
+            self._closed = BINS * 3 // 4
+            self._bins[:, : self._closed] = self._bins[:, -self._closed :]
+            return
+        pairs = self._bins.reshape(3, -1, 2)
+        self._closed = BINS // 2
+        self._bins[:, : self._closed] = np.vstack([pairs[:2].mean(axis=2), pairs[2].max(axis=1)])
+        self.width *= 2
+
+
+class Past:
+    """A history's closed bins, which end `lag` before now. Positions count time from the first bin."""
+
+    def __init__(self, width: float, mean: Array, square: Array, peak: Array, lag: float = 0.0) -> None:
+        self.width, self.mean, self.square, self.peak, self.lag = width, mean, square, peak, lag
+        self.span = width * len(mean)
+        self._windows: dict[int, Load] = {}
+
+    def overall(self) -> Load:
+        return self.windows(self.span)
+
+    def bins_in(self, duration: float) -> int:
+        return min(max(round(duration / self.width), 1), len(self.mean))
+
+    def windows(self, duration: float) -> Load:
+        """The load over `duration` from each bin on, wrapping round at the end."""
+        length = self.bins_in(duration)
+        if length not in self._windows:
+            mean = _sliding_mean(self.mean, length)
+            variance = _sliding_mean(self.square, length) - mean**2
+            self._windows[length] = Load(
+                mean, np.sqrt(np.maximum(variance, 0)), _sliding_max(self.peak, length)
+            )
+        return self._windows[length]
+
+    def with_texture(self, means: Array, duration: float, rng: Generator) -> Load:
+        """Give forecast means the spread and the peak of past windows that had about that mean."""
+        windows = self.windows(duration)
+        order = windows.mean.argsort()
+        ranks = windows.mean[order].searchsorted(means) + rng.normal(0, 0.05 * len(order), means.shape)
+        like = order[np.clip(ranks.astype(np.intp), 0, len(order) - 1)]
+        return Load(means, windows.sd[like], means + (windows.peak - windows.mean)[like])
+
+
+def _sliding_mean(values: Array, length: int) -> Array:
+    sums = np.concatenate([[0.0], values, values[: length - 1]]).cumsum()
+    return np.asarray((sums[length:] - sums[:-length]) / length)
+
+
+def _sliding_max(values: Array, length: int) -> Array:
+    peaks, covered = np.concatenate([values, values[: length - 1]]), 1
+    while covered < length:
+        shift = min(covered, length - covered)
+        peaks = np.maximum(peaks[:-shift], peaks[shift:])
+        covered += shift
+    return peaks

@@ -1,0 +1,125 @@
+"""A model file: a kind with its parameters, its hazard, and how to filter and predict it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import Field, PositiveFloat
+
+from pfstream.dynamics import KINDS, Dynamics
+from pfstream.errors import InputError
+from pfstream.filters.bootstrap import FilterSettings
+from pfstream.forecast import FORECASTERS, ForecastSettings
+from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.predictor import PredictionSettings
+from pfstream.prognosis.update_rule import UpdateRule
+from pfstream.sample import TimeUnit
+from pfstream.settings import Settings, Table, merge, read_toml, suggest, validate
+
+FORMAT = 1
+
+_PACKED = Path(__file__).parent / "_data" / "models"
+SHIPPED = _PACKED if _PACKED.is_dir() else Path(__file__).parents[1] / "models"
+
+
+class SimulatedInput(Settings):
+    """Jumps to a new level between `low` and `high`, on average once in `hold`."""
+
+    low: float
+    high: float
+    hold: PositiveFloat
+
+
+class SimulationSettings(Settings):
+    step: PositiveFloat = 1.0
+    inputs: dict[str, SimulatedInput] = Field(default_factory=dict)
+
+
+class ModelFile(Settings):
+    format: int = FORMAT
+    kind: str
+    description: str = ""
+    time_unit: TimeUnit = "s"
+    parameters: Table
+    hazard: Hazard
+    prediction: PredictionSettings
+    filter: FilterSettings = Field(default_factory=FilterSettings)
+    update: UpdateRule = Field(default_factory=UpdateRule)
+    forecast: ForecastSettings = Field(default_factory=ForecastSettings)
+    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+
+
+MODEL_SECTIONS = tuple(ModelFile.model_fields)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A validated model, ready for any number of trackers."""
+
+    name: str
+    dynamics: Dynamics
+    settings: ModelFile
+
+    @property
+    def kind(self) -> str:
+        return self.settings.kind
+
+    @property
+    def time_unit(self) -> TimeUnit:
+        return self.settings.time_unit
+
+
+def shipped_models() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Model:
+    """Load a shipped model by name, or a model file. `overrides` are nested like the file's tables."""
+    name = str(name_or_path)
+    path = SHIPPED / f"{name}.toml" if name in shipped_models() else Path(name)
+    if not path.exists():
+        cure = suggest(name, shipped_models())
+        raise InputError(f"{name}: neither a model file nor a shipped model; check the path, or {cure}")
+    return build_model(merge(read_toml(path), overrides or {}), name)
+
+
+def build_model(table: Mapping[str, Any], name: str) -> Model:
+    if isinstance(table.get("format"), int) and table["format"] > FORMAT:
+        raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
+    settings = validate(ModelFile, table, name)
+    _require_known(name, "kind", settings.kind, list(KINDS))
+    dynamics = validate(KINDS[settings.kind], settings.parameters, name, "parameters")
+    _require_known(name, "forecast.method", settings.forecast.method, list(FORECASTERS))
+    quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
+    _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
+    for simulated in settings.simulation.inputs:
+        _require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
+    return Model(name, dynamics, settings)
+
+
+def save_model(table: Mapping[str, Any], path: Path) -> None:
+    """Validate, then write all or nothing: a failure never costs the file that was there."""
+    build_model(table, str(path))
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_text(tomli_w.dumps({"format": FORMAT, **_rounded(table)}), encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise InputError(f"{path}: cannot be written: {error.strerror}; choose another with -o") from None
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.7g}") if isinstance(value, float) else value
+
+
+def _require_known(source: str, key: str, value: str, known: list[str]) -> None:
+    if value not in known:
+        raise InputError(f"{source}: {key}: {value!r} is not known; {suggest(value, known)}")

@@ -1,0 +1,93 @@
+"""The distribution of the time of an event, with the mass that lies beyond the horizon."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pfstream.weighted import Array
+
+TAIL = 0.025
+PMF_BINS = 200
+
+
+class Summary(NamedTuple):
+    """`low` and `high` bound the central 95%. A figure beyond the horizon is None."""
+
+    mean: float | None
+    median: float | None
+    low: float | None
+    high: float | None
+
+    def shifted(self, by: float) -> "Summary":
+        return Summary(*(None if figure is None else figure + by for figure in self))
+
+
+class Pmf(NamedTuple):
+    """`mass[k]` is the probability of the event in [start + k step, start + (k + 1) step)."""
+
+    start: float
+    step: float
+    mass: Array
+
+
+@dataclass(frozen=True)
+class EventTime:
+    """A piecewise-linear distribution function. Times count from the moment of the prediction."""
+
+    times: Array
+    cumulative: Array
+
+    @property
+    def beyond_horizon(self) -> float:
+        return max(1.0 - float(self.cumulative[-1]), 0.0)
+
+    def probability_by(self, time: float) -> float:
+        return float(np.interp(time, self.times, self.cumulative))
+
+    def remaining(self, lasted: float) -> Summary:
+        """The time left, given that there was no event in the first `lasted`."""
+        gone = self.probability_by(lasted)
+        alive = 1.0 - gone
+        if alive < 1e-12:
+            return Summary(0.0, 0.0, 0.0, 0.0)
+        low, median, high = (self._quantile(gone + alive * p, lasted) for p in (TAIL, 0.5, 1 - TAIL))
+        if high is None:
+            return Summary(None, median, low, None)
+        # The area under the survival curve; the little mass beyond the horizon counts as at it.
+        later = int(self.times.searchsorted(lasted, side="right"))
+        times, survival = self.times[later:], 1.0 - self.cumulative[later:]
+        area = (times[0] - lasted) * (alive + survival[0]) + (times[1:] - times[:-1]) @ (
+            survival[1:] + survival[:-1]
+        )
+        return Summary(float(area) / (2 * alive), median, low, high)
+
+    def pmf(self, now: float) -> Pmf:
+        """The mass in bins of a round width, on the clock of a prediction made at `now`."""
+        mass_in = np.flatnonzero(np.diff(self.cumulative) > 1e-12)
+        if not len(mass_in):
+            return Pmf(now, float(self.times[-1]), np.zeros(1))
+        first, last = self.times[mass_in[0]], self.times[mass_in[-1] + 1]
+        step = _round_up((last - first) / PMF_BINS)
+        start = max(math.floor((now + first) / step) * step, now)
+        edges = start - now + step * np.arange(max(math.ceil((now + last - start) / step), 1) + 1)
+        cumulative = np.interp(edges, self.times, self.cumulative)
+        cumulative[0], cumulative[-1] = 0.0, self.cumulative[-1]
+        return Pmf(start, step, np.diff(cumulative))
+
+    def _quantile(self, probability: float, lasted: float) -> float | None:
+        after = int(self.cumulative.searchsorted(probability))
+        if after == len(self.times):
+            return None
+        (t0, t1), (p0, p1) = (
+            self.times[after - 1 : after + 1].tolist(),
+            self.cumulative[after - 1 : after + 1].tolist(),
+        )
+        return max(float(t0 + (t1 - t0) * (probability - p0) / (p1 - p0)) - lasted, 0.0)
+
+
+def _round_up(width: float) -> float:
+    """The next of 1, 2, 5, 10, 20, and so on."""
+    decade = 10.0 ** math.floor(math.log10(width))
+    return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= width * (1 - 1e-9))

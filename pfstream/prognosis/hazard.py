@@ -1,0 +1,64 @@
+"""Where failure happens: at a threshold, or in a zone around it.
+
+A path's *margin* is how far it is from the threshold, positive on the safe side. In a zone, a path
+fails in each `reference_step` with probability Φ(−margin / sd) (Jaramillo et al., equation 11).
+"""
+
+import math
+from typing import Literal, TypeVar
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from pfstream.settings import Settings
+from pfstream.weighted import Array
+
+Level = TypeVar("Level", float, Array)
+
+ZONE_POINTS = 8
+# Past this many sd, the zone's probability is nothing or everything.
+ZONE_REACH = 6.0
+
+
+class Hazard(Settings):
+    threshold: float
+    direction: Literal["rising", "falling"]
+    on: str | None = None
+    sd: NonNegativeFloat = 0.0
+    reference_step: PositiveFloat = 1.0
+
+    def margin(self, level: Level) -> Level:
+        return self.threshold - level if self.direction == "rising" else level - self.threshold
+
+    def is_behind(self, margin: Level) -> bool | np.typing.NDArray[np.bool_]:
+        """Whether a unit with this margin has surely failed."""
+        return margin <= -2 * self.sd
+
+    def crossing(
+        self, before: Array, after: Array, dt: float, diffusion: float | Array
+    ) -> tuple[Array, Array] | None:
+        """Each path's probability of failing in a step, and when, as a share of it. None if none can."""
+        if self.sd:
+            return self._zone(before, after, dt)
+        variance = diffusion * dt
+        product = before * after
+        if ((product > 10 * variance) & (after > 0)).all():
+            return None
+        # A noisy path may cross and come back within the step: the Brownian bridge's probability.
+        bridge = np.exp(-2 * np.maximum(product, 0.0) / np.maximum(variance, 1e-200))
+        ahead = np.maximum(before, 0.0)
+        return np.where(after > 0, bridge, 1.0), ahead / (ahead + np.abs(after) + 1e-300)
+
+    def _zone(self, before: Array, after: Array, dt: float) -> tuple[Array, Array] | None:
+        from scipy.special import log_ndtr
+
+        if min(before.min(), after.min()) > ZONE_REACH * self.sd:
+            return None
+        points = min(math.ceil(dt / self.reference_step), ZONE_POINTS)
+        # A reference step is judged at its end; a point that stands for many, at their middle.
+        places = (np.arange(points) + 0.5) / points + min(0.5 * self.reference_step / dt, 0.5 / points)
+        margins = before + places[:, None] * (after - before)
+        survival = np.exp((log_ndtr(margins / self.sd) * (dt / points / self.reference_step)).cumsum(axis=0))
+        ending = -np.diff(survival, axis=0, prepend=1.0)
+        probability = 1.0 - survival[-1]
+        return probability, (np.arange(points) + 0.5) / points @ ending / np.maximum(probability, 1e-300)

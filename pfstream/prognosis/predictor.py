@@ -1,0 +1,110 @@
+"""A long-term prediction: paths drawn from the belief, each under its own future load.
+
+The cost is set by the number of steps, not by the length of the life. A quick pilot run finds the
+rough time left; the real run divides that into `steps`, and lengthens its step in the far tail.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field, PositiveFloat, model_validator
+
+from pfstream.dynamics import Dynamics, Inputs
+from pfstream.filters.belief import Belief
+from pfstream.filters.resampling import systematic
+from pfstream.forecast import Stage
+from pfstream.forecast.outlook import Outlook
+from pfstream.prognosis.distribution import EventTime, Summary
+from pfstream.prognosis.fan import Fan
+from pfstream.prognosis.first_passage import first_passage
+from pfstream.prognosis.hazard import Hazard
+from pfstream.settings import Settings
+from pfstream.weighted import Array
+
+PILOT_PATHS = 16
+PILOT_STEPS = 30
+PILOT_GROWTH = 1.5
+STEPS_PER_STAGE = 25
+MOST_STEPS = 1_000_000
+
+
+class PredictionSettings(Settings):
+    horizon: PositiveFloat
+    paths: int = Field(500, ge=10, le=1_000_000)
+    steps: int = Field(100, ge=10, le=100_000)
+    step: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _bound_the_work(self) -> "PredictionSettings":
+        if self.step and self.horizon / self.step > MOST_STEPS:
+            raise ValueError(f"horizon / step is over {MOST_STEPS:,}; lengthen step or shorten horizon")
+        return self
+
+
+@dataclass(frozen=True)
+class Prediction:
+    t: float
+    number: int
+    reason: str
+    forecaster: str
+    event_time: EventTime
+    fan: Fan
+
+    @property
+    def time(self) -> Summary:
+        """When the event will happen, on the asset's clock."""
+        return self.event_time.remaining(0.0).shifted(self.t)
+
+    @property
+    def beyond_horizon(self) -> float:
+        return self.event_time.beyond_horizon
+
+
+class Predictor:
+    def __init__(self, dynamics: Dynamics, hazard: Hazard, settings: PredictionSettings, rng: Generator):
+        self.dynamics = dynamics
+        self.hazard = hazard
+        self.settings = settings
+        self.rng = rng
+        self.count = 0
+
+    def predict(self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str) -> Prediction:
+        x = self._draw_paths(belief, u)
+        stages = self._stages(x, u, outlook)
+        futures = outlook.draw(stages, self.settings.paths, self.rng)
+        event_time, fan = first_passage(self.dynamics, self.hazard, x, u, stages, futures, self.rng)
+        self.count += 1
+        return Prediction(t, self.count, reason, outlook.method, event_time, fan)
+
+    def _draw_paths(self, belief: Belief, u: Inputs) -> Array:
+        """Starting states, given that the asset has not failed yet."""
+        level = self.dynamics.quantity(self.hazard.on or self.dynamics.watched, belief.particles, u)
+        weights = np.where(self.hazard.is_behind(self.hazard.margin(level)), 1e-12, 1.0) * belief.weights
+        chosen = systematic(weights / weights.sum(), self.settings.paths, self.rng)
+        return belief.particles[:, self.rng.permutation(chosen)]
+
+    def _stages(self, x: Array, u: Inputs, outlook: Outlook) -> list[Stage]:
+        horizon = self.settings.horizon
+        if self.settings.step:
+            return _fill(horizon, self.settings.step, even_until=horizon)
+        ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
+        stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
+        futures = repeat(outlook.typical())
+        pilot, _ = first_passage(self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng)
+        life = max(pilot.remaining(0.0).median or horizon, ends[0])
+        return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
+
+
+def _fill(horizon: float, dt: float, even_until: float) -> list[Stage]:
+    """Stages that end at the horizon: steps of `dt` at first, then each stage's twice as long."""
+    stages, reached = [], 0.0
+    while reached + dt * STEPS_PER_STAGE < horizon * (1 - 1e-9):
+        stages.append(Stage(dt, STEPS_PER_STAGE))
+        reached += dt * STEPS_PER_STAGE
+        if reached >= even_until:
+            dt *= 2
+    steps = max(math.ceil((horizon - reached) / dt - 1e-6), 1)
+    return [*stages, Stage((horizon - reached) / steps, steps)]

@@ -1,0 +1,60 @@
+"""Simulated lives: a model's own equations, run under a random load until it fails."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.errors import InputError
+from pfstream.model import Model
+from pfstream.sample import Sample
+from pfstream.weighted import Array
+
+
+def simulate(model: Model, seed: int = 0) -> Iterator[Sample]:
+    """The samples of one simulated life. The last one is the failure."""
+    return (sample for sample, _ in simulate_with_truth(model, seed))
+
+
+def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array]]:
+    """Each sample with the true states behind it."""
+    dynamics, hazard, dt = model.dynamics, model.settings.hazard, model.settings.simulation.step
+    on = hazard.on or dynamics.watched
+    rng = np.random.default_rng([abs(seed), seed < 0])
+    loads = _loads(model, rng)
+    u = next(loads)
+    x = dynamics.initial(1, u, math.nan, rng)
+    margin, failed = hazard.margin(dynamics.quantity(on, x, u)), False
+    for step in range(math.ceil(model.settings.prediction.horizon / dt) + 1):
+        reading = float(dynamics.measure(x, u, rng.standard_normal(1))[0])
+        yield Sample(step * dt, {**u, dynamics.measurement: reading}), x[:, 0]
+        if failed:
+            return
+        u = next(loads)
+        x = dynamics.advance(x, u, dt, rng.standard_normal((dynamics.noises, 1)))
+        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u))
+        crossing = hazard.crossing(before, margin, dt, dynamics.diffusion(on, x))
+        failed = crossing is not None and rng.random() < crossing[0][0]
+    raise InputError(
+        f"{model.name}: the simulated unit outlasted prediction.horizon; raise that, or try another --seed"
+    )
+
+
+def _loads(model: Model, rng: Generator) -> Iterator[dict[str, float]]:
+    settings = model.settings.simulation
+    u = {}
+    for name, nominal in model.dynamics.inputs.items():
+        if load := settings.inputs.get(name):
+            u[name] = load.low + (load.high - load.low) * rng.random()
+        elif nominal is None:
+            raise InputError(
+                f"{model.name}: no load to simulate; add [simulation.inputs.{name}]: low, high, hold"
+            )
+        else:
+            u[name] = nominal
+    while True:
+        yield dict(u)
+        for name, load in settings.inputs.items():
+            if rng.random() < settings.step / load.hold:
+                u[name] = load.low + (load.high - load.low) * rng.random()

@@ -29,12 +29,17 @@ def read_toml(path: Path) -> Table:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    # Editors and web pages leave these, and TOML allows neither.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8") from None
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}; mend that line") from None
+    # A legacy code page does no harm in a comment, but a name or a path must not be guessed at.
+    if "\N{REPLACEMENT CHARACTER}" in repr(table):
+        raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8")
+    return table
 
 
 def parse_overrides(assignments: Iterable[str]) -> Table:

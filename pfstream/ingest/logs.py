@@ -77,7 +77,8 @@ class Log:
                 yield row
                 continue
             line, cells = row
-            unit = cells[self._unit_column.index].strip() if self._unit_column else None
+            # A data frame writes the id 101 as 101.0.
+            unit = cells[self._unit_column.index].strip().removesuffix(".0") if self._unit_column else None
             if unit == "":
                 yield Skipped(line, "missing", "the row does not say which unit it is about")
             elif self._only_unit in (None, unit):

@@ -23,6 +23,7 @@ _SEPARATORS = "\t;,| "
 _VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
 _ALPHANUMERIC = re.compile(r"[^\W_]")
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
+_OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]\d]*[)\]])?)')
 
 Line = tuple[int, str]
@@ -144,6 +145,8 @@ class Table:
             raise InputError(f"{self.name}: it is empty; give a table with a header and rows")
         if looks_like_value(likeliest):
             raise InputError(f"{self.name}: there is no header; add a first line that names the columns")
+        if not any(separator in likeliest for separator in _SEPARATORS):
+            raise InputError(f"{self.name}: only one column ({likeliest[:60]!r}); give two or more")
         raise InputError(f"{self.name}: no usable header (found {likeliest[:60]!r}); {key_cure}")
 
     def _as_header(self, text: str) -> _Header | None:
@@ -155,6 +158,8 @@ class Table:
             if len(named) < 2 or any(title[-1] in ",;" for title in named):
                 continue
             if 2 * sum(map(looks_like_value, named)) >= len(named):
+                continue
+            if separator == " " and len(set(named)) < len(named):
                 continue
             columns = [Column(index, title) for index, title in enumerate(titles)]
             if any(map(self._is_key, columns)):
@@ -207,7 +212,7 @@ def _join_quoted(lines: Iterator[Line], separator: str) -> Iterator[Line]:
     held: deque[Line] = deque()
     while line := held.popleft() if held else next(lines, None):
         number, text = line
-        if '"' in text and text.count('"') % 2:
+        if '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(text):
             held.extend(islice(lines, _LINES_IN_A_CELL - len(held)))
             for count, (_, later) in enumerate(held, 1):
                 if later.count('"') % 2:

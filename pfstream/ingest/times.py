@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
@@ -25,7 +25,9 @@ _DATE = re.compile(
     r" ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
 )
 _EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"), (1e9, "s"))
-_SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
+_LEAST_SPREADSHEET_DAY = 20_000
+_SPREADSHEET_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # 1954 to 2119
+_SPREADSHEET_DAY_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
 
 
 def make_clock(
@@ -34,6 +36,8 @@ def make_clock(
     """The reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
     first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
     is_date = time.date is not None or _DATE.fullmatch(first.lower()) or _iso_moment(first)
+    if time.unit is None and squash(time.column.title).startswith("date"):
+        is_date = is_date or _spreadsheet_moment(first)
     is_duration = _DURATION.fullmatch(first)
     unit = time.unit
     if unit is None and not (is_date or is_duration):
@@ -71,10 +75,7 @@ def _unnamed_unit(table: Table, time: TimeColumn, first: str, options: LogOption
     for least, name in _EPOCH_UNITS:
         if start >= least:
             return TIME_UNITS[name]
-    title = squash(time.column.title)
-    if title.startswith("date") and _SPREADSHEET_DAYS[0] < start < _SPREADSHEET_DAYS[1]:
-        return TIME_UNITS["d"]
-    if title.startswith(("date", "timestamp")) and start >= _SPREADSHEET_DAYS[0]:
+    if squash(time.column.title).startswith(("date", "timestamp")) and start >= _LEAST_SPREADSHEET_DAY:
         raise InputError(
             f"{table.name}: {time.column.title} starts at {first}, in no stated unit; "
             "give it with --column-unit time=s (or us, ms, min, h, d)"
@@ -179,8 +180,14 @@ def _iso_moment(text: str) -> datetime | None:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
+def _spreadsheet_moment(text: str) -> datetime | None:
+    if not _SPREADSHEET_DAY.fullmatch(text):
+        return None
+    return _SPREADSHEET_DAY_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * 86400, 3))
+
+
 def _moment(text: str, order: DateOrder) -> datetime | None:
-    if moment := _iso_moment(text):
+    if moment := _iso_moment(text) or _spreadsheet_moment(text):
         return moment
     if not (found := _DATE.fullmatch(text.lower())):
         return None

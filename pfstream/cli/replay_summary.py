@@ -1,0 +1,153 @@
+"""A replay in words, gathered in constant memory."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from pfstream.ingest.logs import Skipped
+from pfstream.model import Model
+from pfstream.prognosis.distribution import Summary
+from pfstream.prognosis.predictor import Prediction
+from pfstream.results import Step
+
+_MOST_PREDICTIONS_SHOWN = 12
+
+
+class SkippedRows:
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._first: dict[str, Skipped] = {}
+
+    def add(self, row: Skipped) -> None:
+        self._counts[row.reason] += 1
+        self._first.setdefault(row.reason, row)
+
+    def lines(self) -> Iterator[str]:
+        if self._counts:
+            yield f"{_counted(self._counts.total(), 'row')} skipped:"
+        for reason, count in self._counts.most_common():
+            first = self._first[reason]
+            yield f"  {count:,} {_plain(reason)}, first on line {first.line}: {first.message}"
+
+
+class ReplaySummary:
+    def __init__(self, log_name: str, model: Model) -> None:
+        self._log_name, self._model = log_name, model
+        self._event = _plain(model.dynamics.event)
+        self._ends: tuple[Step, Step] | None = None
+        self._failed_at: float | None = None
+        self._reasons: Counter[str] = Counter()
+        self._shown: list[Prediction] = []
+        self._stride = 1
+        self._events: Counter[str] = Counter()
+        self._first_events: dict[str, str] = {}
+        self._skipped = SkippedRows()
+
+    def add(self, outcome: Step | Skipped) -> None:
+        if isinstance(outcome, Skipped):
+            self._skipped.add(outcome)
+            return
+        self._ends = (self._ends[0] if self._ends else outcome, outcome)
+        if outcome.status != "failed":
+            self._failed_at = None
+        elif self._failed_at is None:
+            self._failed_at = outcome.t
+        if outcome.predicted and outcome.prediction:
+            self._add_prediction(outcome.prediction)
+        for event in outcome.events:
+            self._events[event.name] += 1
+            self._first_events.setdefault(event.name, f"at {self._time(outcome.t)}: {event.message}")
+
+    def _add_prediction(self, prediction: Prediction) -> None:
+        """Keep every nth, doubling n as they pile up, so that the table spans the whole run."""
+        if self._reasons.total() % self._stride == 0:
+            self._shown.append(prediction)
+            if len(self._shown) > _MOST_PREDICTIONS_SHOWN:
+                self._shown, self._stride = self._shown[::2], 2 * self._stride
+        self._reasons[prediction.reason] += 1
+
+    def lines(self) -> Iterator[str]:
+        if self._ends:
+            first, last = self._ends
+            yield (
+                f"{self._log_name}: {_counted(last.samples, 'sample')} from {self._time(first.t)} "
+                f"to {self._time(last.t)}, on the model {self._model.name}."
+            )
+            yield ""
+            yield self._outlook(last)
+            yield from self._estimates(last)
+            yield ""
+            yield from self._predictions(last)
+        if self._events:
+            yield "Events:"
+        for name, count in self._events.items():
+            times = f", {count:,} times, first" if count > 1 else ""
+            yield f"  {_plain(name)}{times} {self._first_events[name]}"
+        yield from list(self._skipped.lines()) or ["No rows skipped."]
+
+    def _outlook(self, last: Step) -> str:
+        left = last.remaining
+        if self._failed_at is not None:
+            return f"No time left: {self._event} was reached at {self._time(self._failed_at)}."
+        if left is None:
+            return f"No prediction: the log ends while the tracker is still {last.status}."
+        if left.low is None:
+            return f"No {self._event} in sight: it lies beyond the prediction's horizon."
+        if left.median is None:
+            likely = "probably more than the prediction's horizon"
+        else:
+            likely = f"about {self._span(left.median)}"
+        if left.high is None:
+            return f"Time left to {self._event}: {likely}; 97.5% sure of at least {self._span(left.low)}."
+        interval = f"between {self._span(left.low)} and {self._span(left.high)}"
+        return f"Time left to {self._event}: {likely}; 95% sure that it is {interval}."
+
+    def _estimates(self, last: Step) -> Iterator[str]:
+        for name, estimate in last.estimate.items():
+            yield f"  {name}: {estimate.mean:.4g} ({estimate.low:.4g} to {estimate.high:.4g})"
+
+    def _predictions(self, last: Step) -> Iterator[str]:
+        if not self._shown:
+            return
+        shown = self._shown
+        if last.prediction and last.prediction is not shown[-1]:
+            shown = [*shown, last.prediction]
+        total = self._reasons.total()
+        reasons = ", ".join(f"{count:,} {_plain(reason)}" for reason, count in self._reasons.most_common())
+        yield f"{_counted(total, 'prediction')} ({reasons}){f', {len(shown)} shown' * (len(shown) < total)}:"
+        table = [("no.", "made at", f"{self._event} at", "95% interval", "reason")]
+        for p in shown:
+            when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
+            table.append((str(p.number), *when, _plain(p.reason)))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for *figures, reason in table:
+            yield "  " + "   ".join([*map(str.rjust, figures, widths), reason])
+        yield ""
+
+    def _interval(self, time: Summary) -> str:
+        return "" if time.low is None else f"{self._time(time.low)} to {self._time(time.high)}"
+
+    def _time(self, t: float | None) -> str:
+        """A time on the log's own clock."""
+        if t is None:
+            return "beyond horizon"
+        unit = self._model.time_unit
+        return f"cycle {_figure(t)}" if unit == "cycle" else f"{_figure(t)} {unit}"
+
+    def _span(self, length: float) -> str:
+        unit = self._model.time_unit
+        if unit == "s" and length >= 120:
+            hours, minutes = divmod(round(length / 60), 60)
+            return f"{hours:,} h {minutes} min" if hours else f"{length / 60:.1f} min"
+        return f"{_figure(length)} {'cycles' if unit == 'cycle' else unit}"
+
+
+def _figure(number: float) -> str:
+    return f"{number:,.0f}" if 100 <= abs(number) < 1e15 else f"{number:.3g}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _plain(name: str) -> str:
+    return name.replace("_", " ")

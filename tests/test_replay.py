@@ -1,0 +1,101 @@
+import json
+import subprocess
+
+import pytest
+from servers import PFSTREAM, wait_until
+
+BATTERY = ("--model", "ebike-paper")
+WEAR = "time_h,wear\n0,0.01\n1,0.02\n"
+
+
+@pytest.fixture(scope="module")
+def ride(cli, tmp_path_factory):
+    """The first minutes of a simulated ride."""
+    path = tmp_path_factory.mktemp("ride") / "ride.csv"
+    cli("simulate", *BATTERY, "--seed", 1, "-o", path)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:401]))
+    return path
+
+
+@pytest.fixture(scope="module")
+def output(cli, ride):
+    return cli("replay", ride, *BATTERY, "--json").stdout
+
+
+def messages(text, kind):
+    return [message for message in map(json.loads, text.splitlines()) if message["type"] == kind]
+
+
+def test_half_a_log_prints_exactly_the_first_half_of_the_messages(cli, ride, output):
+    half = "".join(ride.read_text().splitlines(keepends=True)[:201])
+    printed = cli("replay", "-", *BATTERY, "--json", input=half).stdout
+    assert output.startswith(printed)
+    assert (len(messages(printed, "state")), len(messages(output, "state"))) == (200, 400)
+    assert messages(printed, "prediction")
+
+
+def test_bad_rows_are_reported_and_change_nothing_else(cli, ride, output):
+    lines = ride.read_text().splitlines(keepends=True)
+    lines[10:10] = ["9.5,high,40\n", lines[5]]
+    result = cli("replay", "-", *BATTERY, "--json", input="".join(lines))
+    refused = [event for event in messages(result.stdout, "event") if event["name"] == "sample_refused"]
+    assert [event["message"].partition(":")[0] for event in refused] == ["line 11", "line 12"]
+    assert messages(result.stdout, "state") == messages(output, "state")
+    assert "2 rows skipped" in result.stderr
+
+
+def test_the_summary_tells_what_the_messages_do(cli, ride, output):
+    summary = cli("replay", "-", *BATTERY, input=ride.read_text() + "oops,1,40\n").stdout
+    left = messages(output, "state")[-1]["remaining"]
+    assert "400 samples" in summary
+    assert f"Time left to end of discharge: about {left['median'] / 60:.1f} min" in summary
+    assert f"\n{len(messages(output, 'prediction'))} prediction" in summary
+    assert "1 malformed, first on line 402: time_s is not a number" in summary
+
+
+def test_the_forecaster_seed_and_asset_reach_the_tracker(cli, ride, output):
+    reseeded = cli("replay", ride, *BATTERY, "--json", "--seed", 5).stdout
+    assert messages(reseeded, "state")[-1] != messages(output, "state")[-1]
+    other = cli("replay", ride, *BATTERY, "--json", "--forecaster", "constant", "--asset", "b7").stdout
+    assert {(p["forecaster"], p["asset"]) for p in messages(other, "prediction")} == {("constant", "b7")}
+
+
+def test_one_unit_of_several_must_be_chosen(cli):
+    log = "unit,time_h,wear\nA,0,0.1\nB,0,0.1\nB,1,0.2\n"
+    refused = cli("replay", "-", "--model", "linear", input=log, check=False)
+    assert (refused.returncode, "--unit A" in refused.stderr) == (2, True)
+    chosen = cli("replay", "-", "--model", "linear", "--unit", "B", "--json", input=log)
+    assert [state["t"] for state in messages(chosen.stdout, "state")] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "log", "cause"),
+    [
+        (("-", "--model", "linear"), "time_h,wear\n1,high\n", "no usable row"),
+        (("absent.csv", "--model", "linear"), "", "absent.csv: No such file"),
+        (("-",), WEAR, "--model"),
+        (("-", "--model", "linear", "--speed", 2), WEAR, "--broker"),
+    ],
+)
+def test_unusable_input_exits_2_with_one_line(cli, arguments, log, cause):
+    result = cli("replay", *arguments, input=log, check=False)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert cause in result.stderr
+
+
+def test_a_closed_pipe_is_quiet(ride):
+    command = [*PFSTREAM, "replay", str(ride), *BATTERY, "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_a_log_is_published_in_the_payloads_names_and_units(cli, mosquitto, listen):
+    listener = listen(mosquitto.port)
+    log = "Time (s);I (mA);U (V)\n0;1500;4,1\n1;oops;4\n2;500;3,9\n"
+    result = cli("replay", "-", "--broker", mosquitto.url, "--asset", "b7", "--speed", 0, input=log)
+    assert wait_until(lambda: listener.messages("pfstream/b7/sample"), "the samples") == [
+        [{"t": 0, "current": 1.5, "voltage": 4.1}, {"t": 2, "current": 0.5, "voltage": 3.9}]
+    ]
+    assert "Published 2 samples" in result.stdout
+    assert "1 row skipped" in result.stdout

@@ -13,6 +13,8 @@ from pfstream.errors import InputError
 
 Table = dict[str, Any]
 
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+
 
 class Settings(BaseModel):
     """A section of a settings file. Unknown keys are errors, so a typo never passes as a default."""
@@ -35,9 +37,10 @@ def read_toml(path: Path) -> Table:
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}; mend that line") from None
+        cure = "save it as UTF-8, or mend that line" if _UNREADABLE in text else "mend that line"
+        raise InputError(f"{path}: not valid TOML: {error}; {cure}") from None
     # A legacy code page does no harm in a comment, but a name or a path must not be guessed at.
-    if "\N{REPLACEMENT CHARACTER}" in repr(table):
+    if _UNREADABLE in repr(table):
         raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8")
     return table
 

@@ -47,7 +47,7 @@ def make_clock(
     if counts_cycles != (target == "cycle"):
         has, needs = ("cycles", f"time in {target}") if counts_cycles else ("time", "cycles")
         raise InputError(
-            f"{table.name}: {time.column.title} counts {has}, but {needs} is needed; "
+            f"{table.name}: the column {time.column.title!r} counts {has}, but {needs} is needed; "
             f"use a model and logs that all count {has}, or choose a column with --column time=NAME"
         )
     if is_date:

@@ -34,7 +34,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
         u = next(loads)
         x = dynamics.advance(x, u, dt, rng.standard_normal((dynamics.noises, 1)))
         before, margin = margin, hazard.margin(dynamics.quantity(on, x, u))
-        crossing = hazard.crossing(before, margin, dt, dynamics.diffusion(on, x))
+        crossing = hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng)
         failed = crossing is not None and rng.random() < crossing[0][0]
     raise InputError(
         f"{model.name}: the simulated unit outlasted prediction.horizon; raise that, or try another --seed"

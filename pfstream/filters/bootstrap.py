@@ -18,6 +18,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from pfstream.dynamics import Dynamics, Inputs
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
+from pfstream.filters.smoothing import smooth
 from pfstream.settings import Settings
 from pfstream.weighted import Array, effective_size
 
@@ -25,6 +26,7 @@ from pfstream.weighted import Array, effective_size
 class FilterSettings(Settings):
     particles: int = Field(1000, ge=10, le=1_000_000)
     resample_below: float = Field(0.5, ge=0, le=1)
+    smoothing: float = Field(0.3, ge=0, le=1)
     wild_sd: PositiveFloat = 4.0
     lost_after: PositiveInt = 5
 
@@ -59,7 +61,8 @@ class BootstrapFilter:
 
     def _resample(self, belief: Belief) -> Belief:
         chosen = systematic(belief.weights, self.settings.particles, self.rng)
-        return _normalised(belief.particles[:, chosen], np.zeros(len(chosen)), belief.wild_readings)
+        particles = smooth(belief.particles[:, chosen], self.settings.smoothing, self.rng)
+        return _normalised(particles, np.zeros(len(chosen)), belief.wild_readings)
 
 
 def _normalised(particles: Array, log_weights: Array, wild_readings: int = 0) -> Belief:

@@ -48,5 +48,4 @@ class Chain:
             for step, toss in enumerate(rng.random((steps, paths)), start=1):
                 state = states[step] = (bounds[:, state] < toss).sum(axis=0)
             ends = states[:-1], states[1:]
-            means = mean[ends] + sd[ends] * rng.standard_normal((steps, paths))
-            yield means.clip(self.levels.min(), self.levels.max())
+            yield mean[ends] + sd[ends] * rng.standard_normal((steps, paths))

@@ -29,6 +29,7 @@ class MarkovPaper(Forecaster):
         transitions = np.average([_transitions(window) for window in windows], axis=0, weights=weights)
         chain = Chain(np.array([low, high]), transitions, float(np.median(steps)) or self.history.width)
         for means in chain.walk(int(values[-1] > (low + high) / 2), stages, paths, rng):
+            means = means.clip(low, high)
             sd = np.sqrt((means - low) * (high - means))
             yield from by_step(Load(means, sd, np.where(means > low + 1e-6 * (high - low), high, low)))
 

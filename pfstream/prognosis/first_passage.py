@@ -41,7 +41,7 @@ def first_passage(
         x, u = dynamics.leap(x, loads, dt, rng.standard_normal((dynamics.noises, paths)))
         before, margin = margin, hazard.margin(dynamics.quantity(on, x, u))
         mass = np.zeros(SLICES_PER_STEP)
-        if crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x)):
+        if crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng):
             probability, when = crossing
             slices = np.minimum((when * SLICES_PER_STEP).astype(np.intp), SLICES_PER_STEP - 1)
             mass += np.bincount(slices, weights * probability, SLICES_PER_STEP)

@@ -8,6 +8,7 @@ import math
 from typing import Literal, TypeVar
 
 import numpy as np
+from numpy.random import Generator
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from pfstream.settings import Settings
@@ -35,7 +36,7 @@ class Hazard(Settings):
         return margin <= -2 * self.sd
 
     def crossing(
-        self, before: Array, after: Array, dt: float, diffusion: float | Array
+        self, before: Array, after: Array, dt: float, diffusion: float | Array, rng: Generator
     ) -> tuple[Array, Array] | None:
         """Each path's probability of failing in a step, and when, as a share of it. None if none can."""
         if self.sd:
@@ -46,8 +47,11 @@ class Hazard(Settings):
             return None
         # A noisy path may cross and come back within the step: the Brownian bridge's probability.
         bridge = np.exp(-2 * np.maximum(product, 0.0) / np.maximum(variance, 1e-200))
-        ahead = np.maximum(before, 0.0)
-        return np.where(after > 0, bridge, 1.0), ahead / (ahead + np.abs(after) + 1e-300)
+        # The time before the crossing over the time after it is inverse Gaussian, about a straight line's.
+        ratio = np.clip(before / (np.abs(after) + 1e-200), 1e-6, 1e6)
+        if np.any(variance):
+            ratio = rng.wald(ratio, np.clip(before**2 / np.maximum(variance, 1e-200), 1e-6, 1e12))
+        return np.where(after > 0, bridge, 1.0), ratio / (1.0 + ratio)
 
     def _zone(self, before: Array, after: Array, dt: float) -> tuple[Array, Array] | None:
         from scipy.special import log_ndtr

@@ -1,0 +1,60 @@
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from pfstream.cli import log_options as reading
+from pfstream.cli.options import OutputOption, SetOption
+from pfstream.errors import InputError
+
+
+def fit(
+    kind: Annotated[str, Argument(metavar="KIND", help="The kind of model; `models` shows the kinds.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Logs to learn from.")],
+    threshold: Annotated[
+        float, Option(metavar="X", help="The failure level; for a battery, its cut-off voltage.")
+    ],
+    output: OutputOption,
+    outcome: Annotated[
+        Literal["failed", "censored"] | None,
+        Option(help="How the logs that never cross the threshold ended."),
+    ] = None,
+    overrides: SetOption = None,
+    column: reading.ColumnOption = None,
+    column_unit: reading.ColumnUnitOption = None,
+    unit: reading.UnitOption = None,
+    decimal: reading.DecimalOption = None,
+    dates: reading.DatesOption = None,
+) -> None:
+    """Learn a model from logs."""
+    from pfstream.cli.progress import progress
+    from pfstream.dynamics import KINDS
+    from pfstream.fitting import FITTERS
+    from pfstream.fitting.outcome import decide
+    from pfstream.ingest.logs import read_runs
+    from pfstream.model import save_model
+    from pfstream.settings import merge, parse_overrides, suggest
+
+    if kind not in FITTERS:
+        raise InputError(f"fit {kind}: no such kind to fit; {suggest(kind, FITTERS)}")
+    if not math.isfinite(threshold):
+        raise InputError(
+            f"--threshold {threshold}: not a finite number; give the level at which the asset fails"
+        )
+    if output.resolve() in [log.resolve() for log in logs]:
+        raise InputError(f"{output}: that is one of the logs; name a new file with -o")
+    changes, dynamics = parse_overrides(overrides or []), KINDS[kind]
+    with progress("Fitting"):
+        runs = read_runs(
+            logs,
+            time_unit="s" if dynamics.event == "end_of_discharge" else None,
+            measurement=dynamics.measurement,
+            inputs=dynamics.inputs,
+            options=reading.log_options(column, column_unit, unit, decimal, dates),
+        )
+        lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
+        fitted = FITTERS[kind](lives, threshold)
+    description = f"Fitted to {len(lives)} run(s), {sum(life.failed for life in lives)} to failure"
+    save_model(merge({"description": description, **fitted.model}, changes), output)
+    print(*lives, *fitted.notes, f"wrote {output}", sep="\n")

@@ -1,0 +1,10 @@
+"""From logs to a model file."""
+
+from collections.abc import Callable, Sequence
+
+from pfstream.fitting.battery_pola import fit_battery_pola
+from pfstream.fitting.outcome import Fit, Life
+
+FITTERS: dict[str, Callable[[Sequence[Life], float], Fit]] = {
+    "battery-pola": fit_battery_pola,
+}

@@ -47,14 +47,11 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
     # and another kind's reading means that the asset has the wrong model.
     if not names and (record.get("t") is None or any(name in record for name in MEASUREMENTS)):
         wanted = " and ".join((*fields.inputs, fields.measurement))
-        raise SampleRefused("missing", f"this asset's model reads {wanted}; send that, or change its model")
+        raise SampleRefused(
+            "missing_input", f"this asset's model reads {wanted}; send that, or change its model"
+        )
     t = _read_time(record.get("t"), fields.time_unit, arrived)
-    values = {
-        name: _read_number(name, record[name])
-        for name in names
-        if not _is_blank(record[name], nan_too=name == fields.measurement)
-    }
-    return Sample(t, values)
+    return Sample(t, {name: _read_number(name, record[name]) for name in names})
 
 
 def read_command(payload: bytes) -> Literal["reset"]:
@@ -86,17 +83,12 @@ def _parse(payload: bytes) -> object:
     raise SampleRefused("malformed", f"the payload is not JSON: {problem}")
 
 
-def _is_blank(value: object, *, nan_too: bool) -> bool:
-    if isinstance(value, str):
-        return not value.strip() or (nan_too and value.strip().lower() == "nan")
-    return value is None or (nan_too and isinstance(value, float) and math.isnan(value))
-
-
 def _read_number(name: str, value: object) -> float:
+    """A blank becomes NaN. Whether that will do is for the tracker to say, as it is in a replay."""
+    if value is None or (isinstance(value, str) and value.strip().lower() in ("", "nan")):
+        return math.nan
     if not isinstance(value, float):
         raise SampleRefused("malformed", f"{name} is not a number")
-    if not math.isfinite(value):
-        raise SampleRefused("not_finite", f"{name} is not finite")
     return value
 
 
@@ -104,7 +96,7 @@ def _read_time(value: object, unit: str, arrived: float) -> float:
     if value is not None and not isinstance(value, str):
         return _read_number("t", value)
     if unit not in SECONDS_PER_UNIT:
-        raise SampleRefused("missing", f"this asset's model counts {unit}s; send t as a number")
+        raise SampleRefused("missing_input", f"this asset's model counts {unit}s; send t as a number")
     return (arrived if value is None else _unix_seconds(value)) / SECONDS_PER_UNIT[unit]
 
 

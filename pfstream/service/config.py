@@ -1,0 +1,186 @@
+"""The daemon's settings: a TOML file, then flags, then `--set`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from pfstream.errors import InputError
+from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
+from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
+from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
+from pfstream.service.topics import Topics, is_prefix
+from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml, suggest, validate
+
+DEFAULT_LISTEN = Address(LOOPBACK, MQTT_PORT)
+DEFAULT_HTTP = Address(LOOPBACK, 9753)
+
+
+class MqttSettings(Settings):
+    broker: str | None = Field(None, repr=False)
+    listen: str | None = None
+    prefix: str = "pfstream"
+
+    @field_validator("prefix")
+    @classmethod
+    def _can_start_a_topic(cls, prefix: str) -> str:
+        if not is_prefix(prefix):
+            raise ValueError(f"{prefix!r:.40} cannot start a topic; write words joined by /, without + # $")
+        return prefix
+
+
+class HttpSettings(Settings):
+    listen: str | None = None
+
+
+class LimitSettings(Settings):
+    backlog_mb: float = Field(256, gt=0)
+
+
+class AssetSettings(Settings):
+    model: str | None = None
+    set: dict[str, Any] = Field(default_factory=dict)
+
+
+class DaemonSettings(Settings):
+    model: str | None = None
+    seed: int = 0
+    mqtt: MqttSettings = Field(default_factory=MqttSettings)
+    http: HttpSettings = Field(default_factory=HttpSettings)
+    limits: LimitSettings = Field(default_factory=LimitSettings)
+    assets: dict[str, AssetSettings] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Flags:
+    """What the command line said; None where it said nothing."""
+
+    model: str | None = None
+    broker: str | None = None
+    listen: str | None = None
+    http: str | None = None
+    seed: int | None = None
+    assignments: Iterable[str] = ()
+
+
+@dataclass(frozen=True)
+class Config:
+    """Settings that are known to work: every address has been read and every model loaded."""
+
+    mqtt: Broker | Address
+    """The broker to connect to, or the address at which to embed one."""
+    http: Address
+    topics: Topics
+    catalogue: Catalogue
+    seed: int
+    limits: LimitSettings
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [
+            ("broker", str(self.mqtt) if isinstance(self.mqtt, Broker) else f"embedded, on {self.mqtt}"),
+            ("samples", self.topics.of("<asset>", "sample")),
+            ("metrics", f"http://{self.http}/metrics"),
+            *self.catalogue.describe(),
+        ]
+
+
+def load_config(path: Path | None, flags: Flags) -> Config:
+    daemon_overrides, model_overrides = _split_overrides(parse_overrides(flags.assignments))
+    table = _apply(_read_file(path) if path else {}, _flag_table(flags))
+    settings = validate(DaemonSettings, _apply(table, daemon_overrides), "--set")
+    mqtt, http = _read_addresses(settings, "--set")
+    catalogue = _load_catalogue(settings, model_overrides, source=str(path or "--set"))
+    return Config(mqtt, http, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits)
+
+
+def _read_file(path: Path) -> Table:
+    table = read_toml(path)
+    if misplaced := [key for key in table if _is_model_section(key)]:
+        raise InputError(
+            f"{path}: {misplaced[0]}: this is a model's setting, not the daemon's; pass a model file with "
+            '--model, or put the setting under [assets."*".set]'
+        )
+    _read_addresses(validate(DaemonSettings, table, str(path)), str(path))
+    for section in (table, *table.get("assets", {}).values()):
+        if "model" in section and section["model"] not in shipped_models():
+            section["model"] = _beside(path, section["model"])
+    return table
+
+
+def _beside(config: Path, model: str) -> str:
+    is_path = "/" in model or model.endswith(".toml") or (config.parent / model).is_file()
+    # A misspelt name stays a name, so that the error can offer the right one.
+    return str(config.parent.absolute() / Path(model).expanduser()) if is_path else model
+
+
+def _flag_table(flags: Flags) -> Table:
+    """The flags as settings, checked here so that an error names the flag."""
+    if flags.broker is not None and flags.listen is not None:
+        raise InputError("--broker and --listen: one uses a broker and the other embeds one; give only one")
+    table: Table = {}
+    if flags.model is not None:
+        table["model"] = flags.model
+    if flags.seed is not None:
+        table["seed"] = flags.seed
+    if flags.broker is not None:
+        parse_broker(flags.broker, "--broker")
+        table["mqtt"] = {"broker": flags.broker}
+    if flags.listen is not None:
+        table["mqtt"] = {"listen": str(parse_address(flags.listen, "--listen"))}
+    if flags.http is not None:
+        table["http"] = {"listen": str(parse_address(flags.http, "--http"))}
+    return table
+
+
+def _apply(table: Table, overrides: Table) -> Table:
+    """Merge, letting a later choice of `broker` or `listen` displace an earlier choice of either."""
+    mqtt = overrides.get("mqtt")
+    if isinstance(mqtt, Mapping) and mqtt.keys() & {"broker", "listen"}:
+        table = merge(table, {"mqtt": {"broker": None, "listen": None}})
+    return merge(table, overrides)
+
+
+def _is_model_section(key: str) -> bool:
+    return key in MODEL_SECTIONS and key not in DaemonSettings.model_fields
+
+
+def _split_overrides(overrides: Table) -> tuple[Table, Table]:
+    """`--set` reaches the daemon or the models, by the name of its section."""
+    known = [*DaemonSettings.model_fields, *MODEL_SECTIONS]
+    for key in overrides:
+        if key not in known:
+            raise InputError(f"--set: {key}: no such setting; {suggest(key, known)}")
+    for_models = {key: value for key, value in overrides.items() if _is_model_section(key)}
+    return {key: value for key, value in overrides.items() if key not in for_models}, for_models
+
+
+def _read_addresses(settings: DaemonSettings, source: str) -> tuple[Broker | Address, Address]:
+    broker, listen, http = settings.mqtt.broker, settings.mqtt.listen, settings.http.listen
+    mqtt: Broker | Address = DEFAULT_LISTEN
+    if broker is not None and listen is not None:
+        raise InputError(f"{source}: mqtt: broker uses a broker and listen embeds one; keep only one")
+    if broker is not None:
+        mqtt = parse_broker(broker, f"{source}: mqtt.broker")
+    if listen is not None:
+        mqtt = parse_address(listen, f"{source}: mqtt.listen")
+    return mqtt, DEFAULT_HTTP if http is None else parse_address(http, f"{source}: http.listen")
+
+
+def _load_catalogue(settings: DaemonSettings, overrides: Table, source: str) -> Catalogue:
+    def load_entry(pattern: str, entry: AssetSettings) -> Model:
+        place = f'{source}: assets."{pattern}"'
+        if (name := entry.model or settings.model) is None:
+            raise InputError(f'{place}: it has no model; add one, such as model = "linear"')
+        try:
+            return load_model(name, merge(entry.set, overrides))
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+
+    by_id = {pattern: load_entry(pattern, entry) for pattern, entry in settings.assets.items()}
+    if settings.model is not None:
+        return Catalogue(by_id, fallback=load_model(settings.model, overrides))
+    if by_id:
+        return Catalogue(by_id)
+    return Catalogue(guesses=tuple(load_model(name, overrides) for name in DEFAULT_MODELS))

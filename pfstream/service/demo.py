@@ -1,0 +1,62 @@
+"""Simulated assets that talk to the daemon over MQTT, as real ones would."""
+
+import asyncio
+import itertools
+from dataclasses import dataclass
+
+import aiomqtt
+
+from pfstream.ingest.payloads import RESET, write_samples
+from pfstream.model import Model, load_model
+from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.board import show_board
+from pfstream.service.client import new_client, new_client_id, publish
+from pfstream.service.daemon import Daemon
+from pfstream.service.feed import paced
+from pfstream.simulation import simulate
+
+# Sent at once, so that there is a prediction to see however slow the speed.
+HEAD_START_SAMPLES = 60
+# On the demo's clock: how long a finished life stays on show.
+REST_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Actor:
+    asset: str
+    model: str
+    time_lapse: float
+    """How much faster than the demo's clock it ages."""
+
+
+# The machine lives for weeks, so an hour of its life takes five seconds of the ride.
+CAST = (Actor("simulated-ebike", "ebike-paper", 1), Actor("simulated-machine", "linear", 720))
+
+
+async def perform(daemon: Daemon, *, speed: float, duration: float | None, seed: int) -> None:
+    """Feed the daemon and show its results, for `duration` seconds or until cancelled."""
+    await daemon.link.ready.wait()
+    async with new_client(daemon.link.broker, new_client_id()) as client, asyncio.TaskGroup() as group:
+        tasks = [group.create_task(_live(actor, daemon, client, speed, seed)) for actor in CAST]
+        tasks.append(group.create_task(show_board(daemon, speed)))
+        await asyncio.wait(tasks, timeout=duration)
+        for task in tasks:
+            task.cancel()
+
+
+async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: float, seed: int) -> None:
+    model = load_model(actor.model)
+    pace = SECONDS_PER_UNIT[model.time_unit] / (actor.time_lapse * speed)
+    topic = daemon.topics.of(actor.asset, "sample")
+    for life in itertools.count(seed):
+        samples = await asyncio.to_thread(_simulate_life, model, life)
+        await publish(client, topic, write_samples(samples[:HEAD_START_SAMPLES]))
+        async for batch in paced(samples[HEAD_START_SAMPLES:], pace):
+            await publish(client, topic, write_samples(batch))
+            await daemon.caught_up()
+        await asyncio.sleep(REST_SECONDS / speed)
+        await publish(client, daemon.topics.of(actor.asset, "command"), RESET)
+
+
+def _simulate_life(model: Model, seed: int) -> list[Sample]:
+    return list(simulate(model, seed))

@@ -2,21 +2,56 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Literal, NamedTuple
 
 from numpy.random import Generator
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, field_validator
 
 from pfstream.dynamics import Load
+from pfstream.dynamics.monitor import LARGEST_VALUE
 from pfstream.forecast.history import History
 from pfstream.settings import Settings
 
 
+class Usual(Settings):
+    """An input's mean over a whole run, and how that differs between runs."""
+
+    mean: float
+    sd: PositiveFloat
+
+
 class ForecastSettings(Settings):
-    method: str = "markov"
+    method: str = "auto"
     resolution: PositiveFloat = 1.0
     memory: PositiveFloat | None = None
     markov_states: int = Field(6, ge=1, le=32)
+    members: tuple[str, ...] = Field(("constant", "markov", "bootstrap", "repeat"), min_length=1)
+    usual: dict[str, Usual] = Field(default_factory=dict)
+    schedule: dict[str, tuple[float, ...]] = Field(default_factory=dict, repr=False)
+    """Columns by name: `time`, and inputs. A model file may name a file instead, which loading reads."""
+    schedule_end: Literal["hold", "repeat"] = "hold"
+    schedule_scatter: float = Field(0.0, ge=0, le=1)
+
+    def scheduled_inputs(self) -> set[str]:
+        """The inputs whose future comes from the schedule."""
+        return set(self.schedule) - {"time"} if self.method == "schedule" else set()
+
+    @field_validator("schedule")
+    @classmethod
+    def _is_a_table(cls, columns: dict[str, tuple[float, ...]]) -> dict[str, tuple[float, ...]]:
+        if not columns:
+            return columns
+        if not columns.get("time") or len(columns) < 2:
+            raise ValueError("it needs times and an input; write time = [0, 60] and current = [5, 20]")
+        for name, column in columns.items():
+            if len(column) != len(columns["time"]):
+                raise ValueError(f"{name} and time differ in length; give a value for each time")
+            if max(map(abs, column)) > LARGEST_VALUE:
+                raise ValueError(f"{name} goes past {LARGEST_VALUE:g}; check its unit")
+        if any(later < earlier for earlier, later in pairwise(columns["time"])):
+            raise ValueError("time goes back; put the rows in order")
+        return columns
 
 
 class Stage(NamedTuple):
@@ -27,9 +62,11 @@ class Stage(NamedTuple):
 
 
 class Forecaster(ABC):
-    def __init__(self, history: History, settings: ForecastSettings) -> None:
+    def __init__(self, history: History, settings: ForecastSettings, name: str = "") -> None:
         self.history = history
         self.settings = settings
+        self.name = name
+        """The input that is forecast."""
 
     @abstractmethod
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:

@@ -59,6 +59,19 @@ class History:
         values, _ = self.recent(RECENT_SAMPLES)
         return Past(self.width, *np.array([[values.mean()], [np.mean(values**2)], [values.max()]]))
 
+    def until(self, elapsed: float) -> "History":
+        """This history as it stood earlier, to the nearest bin. Its bins stand in for the samples."""
+        later = round((self.elapsed - self._open_time - elapsed) / self.width)
+        kept = min(max(self._closed - later, 1), self._closed)
+        earlier = History(self.width, self.memory)
+        earlier.samples = earlier._closed = kept
+        earlier.elapsed = self.elapsed - self._open_time - (self._closed - kept) * self.width
+        earlier._bins[:, :kept] = self._bins[:, :kept]
+        recent = np.arange(max(kept - RECENT_SAMPLES, 0), kept)
+        earlier._recent[recent % RECENT_SAMPLES, 0] = self._bins[0, recent]
+        earlier._recent[:, 1] = self.width
+        return earlier
+
     def _close_bin(self) -> None:
         self._bins[:, self._closed] = (
             self._open_sum / self.width,
@@ -87,9 +100,28 @@ class Past:
         self.width, self.mean, self.square, self.peak, self.lag = width, mean, square, peak, lag
         self.span = width * len(mean)
         self._windows: dict[int, Load] = {}
+        self._sorted: dict[int, Load] = {}
 
     def overall(self) -> Load:
         return self.windows(self.span)
+
+    def latest(self, bins: int) -> "Past":
+        return Past(self.width, self.mean[-bins:], self.square[-bins:], self.peak[-bins:], self.lag)
+
+    def total(self, positions: Array) -> Array:
+        """The integral of the load up to each position, wrapping round at the end."""
+        laps, within = np.divmod(positions / self.width, len(self.mean))
+        bins = np.minimum(within.astype(np.intp), len(self.mean) - 1)
+        sums = self.mean.cumsum()
+        return np.asarray(self.width * (laps * sums[-1] + sums[bins] - (bins + 1 - within) * self.mean[bins]))
+
+    def replay(self, starts: Array, duration: float) -> Load:
+        """The load over `duration` from each position, wrapping round at the end."""
+        mean = (self.total(starts + duration) - self.total(starts)) / duration
+        # Rounding the window up lets no peak fall between two steps.
+        windows = self.windows(self.width * math.ceil(duration / self.width))
+        bins = (starts / self.width).astype(np.intp) % len(self.mean)
+        return Load(mean, windows.sd[bins], np.maximum(windows.peak[bins], mean))
 
     def bins_in(self, duration: float) -> int:
         return min(max(round(duration / self.width), 1), len(self.mean))
@@ -107,11 +139,15 @@ class Past:
 
     def with_texture(self, means: Array, duration: float, rng: Generator) -> Load:
         """Give forecast means the spread and the peak of past windows that had about that mean."""
-        windows = self.windows(duration)
-        order = windows.mean.argsort()
-        ranks = windows.mean[order].searchsorted(means) + rng.normal(0, 0.05 * len(order), means.shape)
-        like = order[np.clip(ranks.astype(np.intp), 0, len(order) - 1)]
-        return Load(means, windows.sd[like], means + (windows.peak - windows.mean)[like])
+        length = self.bins_in(duration)
+        if length not in self._sorted:
+            windows = self.windows(duration)
+            order = windows.mean.argsort()
+            self._sorted[length] = Load(*(column[order] for column in windows))
+        mean, sd, peak = self._sorted[length]
+        ranks = mean.searchsorted(means) + rng.normal(0, 0.05 * len(mean), means.shape)
+        like = np.clip(ranks.astype(np.intp), 0, len(mean) - 1)
+        return Load(means, sd[like], means + (peak - mean)[like])
 
 
 def _sliding_mean(values: Array, length: int) -> Array:

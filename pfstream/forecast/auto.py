@@ -1,0 +1,57 @@
+"""The default: a mixture of forecasters, weighted by how well each has forecast this asset so far.
+
+A cycle shows itself long before a backtest could reward it, so `repeat` first takes the share of paths
+that the cycle has earned. Backtests share out the rest. Last, each path's load may change its character.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics import Load
+from pfstream.filters.resampling import systematic
+from pfstream.forecast import backtest
+from pfstream.forecast.base import Forecaster, ForecastSettings, Stage, by_step
+from pfstream.forecast.change import draw_change
+from pfstream.forecast.cycle import Cycle, find_cycle
+from pfstream.forecast.history import History, Past
+from pfstream.forecast.mixture import mixed
+from pfstream.forecast.repeat import in_phase
+
+
+class Auto(Forecaster):
+    def __init__(self, history: History, settings: ForecastSettings, name: str = "") -> None:
+        from pfstream.forecast import FORECASTERS  # The table holds this class too.
+
+        super().__init__(history, settings, name)
+        names = [each for each in dict.fromkeys(settings.members) if each not in ("auto", "repeat")]
+        self._members = {each: FORECASTERS[each](history, settings, name) for each in names or ["bootstrap"]}
+        self._trials: list[backtest.Trial] = []
+        self.weights: dict[str, float] = {}
+        """Each member's share of the last forecast."""
+
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        past = self.history.past()
+        cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean), 0.0)
+        weights = np.append(cycle.belief, (1 - cycle.belief) * self._shares(past, rng))
+        self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
+
+        looping, *counts = np.bincount(systematic(weights, paths, rng), minlength=len(weights)).tolist()
+        futures = [(looping, in_phase(past, cycle, stages, looping, rng))]
+        for count, member in zip(counts, self._members.values(), strict=True):
+            if count:
+                futures.append((count, member.draw(stages, count, rng)))
+        order = rng.permutation(paths)
+        age = self.history.elapsed / self.settings.resolution
+        change = draw_change(past, age, self.settings.usual.get(self.name), order < looping, rng)
+        now = 0.0
+        for (dt, steps), load in zip(stages, mixed(futures, stages, order), strict=True):
+            yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
+            now += dt * steps
+
+    def _shares(self, past: Past, rng: Generator) -> np.ndarray:
+        members = list(self._members.values())
+        self._trials = backtest.renew(self._trials, members, self.history, past, rng)
+        weights = np.ones(len(members)) * backtest.skill(self._trials, self.history, past)
+        return np.asarray(weights / weights.sum())

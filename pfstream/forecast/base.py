@@ -1,7 +1,7 @@
 """What a forecaster is: one input's past in, a future load for each path out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -26,6 +26,7 @@ class ForecastSettings(Settings):
     resolution: PositiveFloat = 1.0
     memory: PositiveFloat | None = None
     markov_states: int = Field(6, ge=1, le=32)
+    lstm_steps: int = Field(40, ge=1, le=10_000)
     members: tuple[str, ...] = Field(("constant", "markov", "bootstrap", "repeat"), min_length=1)
     usual: dict[str, Usual] = Field(default_factory=dict)
     schedule: dict[str, tuple[float, ...]] = Field(default_factory=dict, repr=False)
@@ -36,6 +37,13 @@ class ForecastSettings(Settings):
     def scheduled_inputs(self) -> set[str]:
         """The inputs whose future comes from the schedule."""
         return set(self.schedule) - {"time"} if self.method == "schedule" else set()
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _has_columns(cls, schedule: object) -> object:
+        if not isinstance(schedule, Mapping):
+            raise ValueError(f'{schedule!r:.40} will not do; name a file, such as "route.csv"')
+        return schedule
 
     @field_validator("schedule")
     @classmethod

@@ -83,16 +83,20 @@ def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
     if not path.exists():
         cure = suggest(name, shipped_models())
         raise InputError(f"{name}: neither a model file nor a shipped model; check the path, or {cure}")
-    return build_model(merge(read_toml(path), overrides or {}), name)
+    return build_model(merge(_placed(read_toml(path), path.parent), _placed(overrides or {}, Path())), name)
 
 
 def build_model(table: Mapping[str, Any], name: str) -> Model:
     if isinstance(table.get("format"), int) and table["format"] > FORMAT:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
-    settings = validate(ModelFile, table, name)
+    file = _schedule_file(table)
+    settings = validate(ModelFile, merge(table, {"forecast": {"schedule": {}}}) if file else table, name)
     _require_known(name, "kind", settings.kind, list(KINDS))
     dynamics = validate(KINDS[settings.kind], settings.parameters, name, "parameters")
-    _require_known(name, "forecast.method", settings.forecast.method, list(FORECASTERS))
+    if file:
+        schedule = _read_schedule(name, file, settings.time_unit, dynamics)
+        settings = validate(ModelFile, merge(table, {"forecast": {"schedule": schedule}}), name)
+    _check_forecast(name, settings.forecast, dynamics)
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
     for simulated in settings.simulation.inputs:
@@ -101,8 +105,13 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
 
 
 def save_model(table: Mapping[str, Any], path: Path) -> None:
-    """Validate, then write all or nothing: a failure never costs the file that was there."""
-    build_model(table, str(path))
+    """Validate, then write all or nothing: a failure never costs the file that was there.
+
+    A schedule's rows are written into the model, which then works wherever it is put.
+    """
+    table = _placed(table, Path())
+    if schedule := build_model(table, str(path)).settings.forecast.schedule:
+        table = merge(table, {"forecast": {"schedule": schedule}})
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         draft.write_text(tomli_w.dumps({"format": FORMAT, **_rounded(table)}), encoding="utf-8")
@@ -110,6 +119,56 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
     except OSError as error:
         draft.unlink(missing_ok=True)
         raise InputError(f"{path}: cannot be written: {error.strerror}; choose another with -o") from None
+
+
+def _schedule_file(table: Mapping[str, Any]) -> Path | None:
+    forecast = table.get("forecast")
+    file = forecast.get("schedule") if isinstance(forecast, Mapping) else None
+    return Path(os.path.expanduser(file)) if isinstance(file, str | Path) and file else None  # noqa: PTH111
+
+
+def _placed(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    """Look for a table's schedule from `folder`, and follow it unless the table names another method."""
+    forecast = table.get("forecast")
+    if not isinstance(forecast, Mapping) or not forecast.get("schedule"):
+        return table
+    file = _schedule_file(table)
+    schedule = folder / file if file else forecast["schedule"]
+    return {**table, "forecast": {"method": "schedule", **forecast, "schedule": schedule}}
+
+
+def _schedulable(source: str, dynamics: Dynamics) -> list[str]:
+    if not dynamics.inputs:
+        raise InputError(f"{source}: forecast.schedule: the kind {dynamics.kind} has no inputs; remove it")
+    return list(dict.fromkeys([*dynamics.inputs, *(["power"] if "current" in dynamics.inputs else [])]))
+
+
+def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynamics) -> Table:
+    from pfstream.ingest.schedules import read_schedule
+
+    inputs = _schedulable(source, dynamics)
+    try:
+        return read_schedule(str(file), time_unit, inputs)
+    except InputError as error:
+        raise InputError(f"{source}: forecast.schedule: {error}") from None
+
+
+def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics) -> None:
+    _require_known(source, "forecast.method", forecast.method, list(FORECASTERS))
+    # Each of these two calls on the members, so neither can be one.
+    learners = [name for name in FORECASTERS if name not in ("auto", "schedule")]
+    for member in forecast.members:
+        if member in FORECASTERS and member not in learners:
+            raise InputError(f"{source}: forecast.members: {member} cannot be a member of auto; remove it")
+        _require_known(source, "forecast.members", member, learners)
+    if forecast.method == "schedule" and not forecast.schedule:
+        raise InputError(
+            f"{source}: forecast.schedule: it is missing; give one with --set forecast.schedule=route.csv"
+        )
+    for name, column in forecast.schedule.items():
+        _require_known(source, "forecast.schedule", name, ["time", *_schedulable(source, dynamics)])
+        if name in ("current", "power") and max(column) <= 0 and min(column) < 0:
+            raise InputError(f"{source}: forecast.schedule: {name} only charges; write discharge as positive")
 
 
 def _rounded(value: Any) -> Any:

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from pfstream.errors import InputError
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
@@ -39,13 +39,22 @@ class LimitSettings(Settings):
     backlog_mb: float = Field(256, gt=0)
 
 
+def _not_blank(model: str) -> str:
+    if not model.strip():
+        raise ValueError("it is empty; name a shipped model or a model file")
+    return model
+
+
+ModelName = Annotated[str, AfterValidator(_not_blank)]
+
+
 class AssetSettings(Settings):
-    model: str | None = None
+    model: ModelName | None = None
     set: dict[str, Any] = Field(default_factory=dict)
 
 
 class DaemonSettings(Settings):
-    model: str | None = None
+    model: ModelName | None = None
     seed: int = 0
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
@@ -121,7 +130,7 @@ def _flag_table(flags: Flags) -> Table:
         raise InputError("--broker and --listen: one uses a broker and the other embeds one; give only one")
     table: Table = {}
     if flags.model is not None:
-        table["model"] = flags.model
+        table["model"] = validate(AssetSettings, {"model": flags.model}, "--model").model
     if flags.seed is not None:
         table["seed"] = flags.seed
     if flags.broker is not None:

@@ -1,0 +1,94 @@
+"""`pfstream evaluate`: backtest logs, and compare forecasters."""
+
+import json
+import math
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from pfstream.cli import log_options as reading
+from pfstream.cli.options import JsonOption, ModelOption, SeedOption, SetOption
+from pfstream.cli.progress import progress
+from pfstream.errors import InputError
+
+
+def evaluate(
+    logs: Annotated[list[str], Argument(metavar="LOG...", help="Runs that the model was not fitted to.")],
+    model: ModelOption = None,
+    forecaster: Annotated[
+        list[str] | None, Option(metavar="F", help="Compare only this one; may repeat.")
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        Option(metavar="X", help="The level at which a log ends.", show_default="the model's, if measured"),
+    ] = None,
+    outcome: Annotated[
+        Literal["failed", "censored"] | None,
+        Option(help="How the logs that never cross the threshold ended."),
+    ] = None,
+    end: Annotated[
+        list[str] | None,
+        Option(metavar="[NAME=]T", help="The true end of a log or unit: a time, or `last`; may repeat."),
+    ] = None,
+    at: Annotated[
+        list[float] | None,
+        Option(
+            metavar="SHARE", help="Judge at this share of the life; may repeat.", show_default="0.2 to 0.9"
+        ),
+    ] = None,
+    alpha: Annotated[float, Option(metavar="SHARE", help="The RUL error that alpha-lambda allows.")] = 0.2,
+    band: Annotated[float, Option(metavar="SHARE", help="The error that the horizon allows.")] = 0.1,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+    assignments: SetOption = None,
+    column: reading.ColumnOption = None,
+    column_unit: reading.ColumnUnitOption = None,
+    unit: reading.UnitOption = None,
+    decimal: reading.DecimalOption = None,
+    dates: reading.DatesOption = None,
+) -> None:
+    """Backtest logs whose end is known, and compare forecasters."""
+    from pfstream.evaluation import output
+    from pfstream.evaluation.comparison import compare
+    from pfstream.evaluation.metrics import CHECKPOINTS, Criteria
+    from pfstream.evaluation.truth import find_truths, measured_threshold
+    from pfstream.evaluation.variants import forecaster_variants
+    from pfstream.ingest.logs import read_runs
+    from pfstream.model import load_model
+    from pfstream.settings import merge, parse_overrides
+
+    if model is None:
+        raise InputError("evaluate: no model; give --model (`pfstream models` lists them)")
+    if threshold is not None and not math.isfinite(threshold):
+        raise InputError(f"--threshold {threshold}: not a finite number; give the level at which a log ends")
+    for flag, share in (("--alpha", alpha), ("--band", band), *(("--at", share) for share in at or ())):
+        if not 0 < share < 1:
+            raise InputError(f"{flag} {share:g}: out of range; give a share between 0 and 1, such as 0.2")
+    criteria = Criteria(tuple(sorted(set(at or CHECKPOINTS))), alpha, band)
+    changes = parse_overrides(assignments or [])
+    loaded = load_model(model, changes)
+    variants = [
+        (variant, load_model(model, merge(changes, variant.overrides)))
+        for variant in forecaster_variants(loaded, forecaster or ())
+    ]
+    with progress("Evaluating") as report:
+        runs = read_runs(
+            logs,
+            time_unit=loaded.time_unit,
+            measurement=loaded.dynamics.measurement,
+            inputs=loaded.dynamics.inputs,
+            options=reading.log_options(column, column_unit, unit, decimal, dates),
+        )
+        truths = find_truths(runs, loaded, threshold, outcome, end or ())
+        comparison = compare(loaded, variants, truths, criteria, seed, report)
+
+    notes = []
+    if threshold is not None and (own := measured_threshold(loaded)) not in (None, threshold):
+        notes.append(
+            f"the logs end at {threshold:g}, but the model predicts {own:g}; "
+            f"--set hazard.threshold={threshold:g} makes them agree"
+        )
+    if as_json:
+        print(json.dumps(output.as_json(comparison, notes), allow_nan=False, indent=2))
+    else:
+        print(*output.as_lines(comparison, notes), sep="\n")

@@ -1,0 +1,1 @@
+"""Backtests: logs whose end is known, run through variants of a model and judged."""

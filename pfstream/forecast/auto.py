@@ -13,11 +13,16 @@ from pfstream.dynamics import Load
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import backtest
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage, by_step
+from pfstream.forecast.bootstrap import Lately
 from pfstream.forecast.change import draw_change
 from pfstream.forecast.cycle import Cycle, find_cycle
 from pfstream.forecast.history import History, Past
 from pfstream.forecast.mixture import mixed
 from pfstream.forecast.repeat import in_phase
+from pfstream.weighted import Array
+
+PRIORS = {"constant": 0.03, "lately": 0.03}
+"""These two stake all on the latest load. A lull flatters them, so they must win clearly. Others have 1."""
 
 
 class Auto(Forecaster):
@@ -27,13 +32,15 @@ class Auto(Forecaster):
         super().__init__(history, settings, name)
         names = [each for each in dict.fromkeys(settings.members) if each not in ("auto", "repeat")]
         self._members = {each: FORECASTERS[each](history, settings, name) for each in names or ["bootstrap"]}
+        if "bootstrap" in self._members:
+            self._members["lately"] = Lately(history, settings, name)
         self._trials: list[backtest.Trial] = []
         self.weights: dict[str, float] = {}
         """Each member's share of the last forecast."""
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
-        cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean), 0.0)
+        cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
         weights = np.append(cycle.belief, (1 - cycle.belief) * self._shares(past, rng))
         self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
 
@@ -50,8 +57,9 @@ class Auto(Forecaster):
             yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
             now += dt * steps
 
-    def _shares(self, past: Past, rng: Generator) -> np.ndarray:
+    def _shares(self, past: Past, rng: Generator) -> Array:
         members = list(self._members.values())
         self._trials = backtest.renew(self._trials, members, self.history, past, rng)
-        weights = np.ones(len(members)) * backtest.skill(self._trials, self.history, past)
+        priors = np.array([PRIORS.get(each, 1.0) for each in self._members])
+        weights = priors * backtest.skill(self._trials, self.history, past)
         return np.asarray(weights / weights.sum())

@@ -15,11 +15,20 @@ from pfstream.forecast.history import Past
 
 BLOCKS = 8
 """Few and long, so that a block holds the load's slow swings as well as its quick ones."""
+LATELY = 1 / 3
 
 
 class Bootstrap(Forecaster):
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return shuffled_blocks(self.history.past(), stages, paths, rng)
+
+
+class Lately(Forecaster):
+    """Blocks of the latest part of the past alone, for a load that has moved on."""
+
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        past = self.history.past()
+        return shuffled_blocks(past.latest(past.bins_in(LATELY * past.span)), stages, paths, rng)
 
 
 def shuffled_blocks(past: Past, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:

@@ -16,9 +16,12 @@ from pfstream.forecast.history import Past
 from pfstream.weighted import Array
 
 PARTS = 6
-WANDER = 0.5
+WANDER = 0.4
 """The doubt about the level, as a share of the spread between the means of the past's parts."""
-ONSET = 0.1
+SAMPLING = 0.4
+"""The doubt that the members already carry, on the same scale: about 1 / sqrt(PARTS)."""
+ONSET = 0.25
+"""The mean wait for a change, as a share of the past."""
 PROOF = 30
 """A load that has lasted this many bins is as likely to be kept as to be changed outright."""
 OUTRIGHT = 0.25
@@ -43,18 +46,20 @@ class Change:
             stretch = np.clip(shift / room, -0.5, 0.5)
             shift = shift - stretch * self.level
             load = Load(*(column * (1 + stretch) for column in load))
-        return Load(load.mean + shift, load.sd, load.peak + shift)
+        floor = 0.0 if self.least >= 0 else -np.inf  # A load that has never been negative stays so.
+        return Load(np.maximum(load.mean + shift, floor), load.sd, np.maximum(load.peak + shift, floor))
 
 
 def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rng: Generator) -> Change:
     """`age` is the time observed, in bins of the finest width. `in_cycle` marks paths that keep to one."""
     paths, level = len(in_cycle), float(past.mean.mean())
-    doubt = WANDER * float(past.windows(past.span / PARTS).mean.std())
-    lean = 0.0
-    if usual:
-        gap = usual.mean - level
-        # A level far from the usual one shows that this run is of another kind.
-        lean = gap * doubt**2 / (doubt**2 + usual.sd**2 + gap**2 / 4)
+    spread = float(past.windows(past.span / PARTS).mean.std())
+    lean, doubt = 0.0, WANDER * spread
+    if usual and spread:
+        gap, variance = usual.mean - level, (WANDER**2 + SAMPLING**2) * spread**2
+        # The gap counts against the usual level: a run far from it is probably of another kind.
+        pull = variance / (variance + usual.sd**2 + (gap / 2) ** 2)
+        lean, doubt = pull * gap, doubt * (1 - pull) ** 0.5
     shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, doubt, rng.standard_normal(paths)))
     outright = rng.random(paths) < PROOF / (PROOF + age)
     shift += outright * _skewed(level, OUTRIGHT * abs(level), rng.standard_normal(paths))

@@ -2,7 +2,8 @@
 
 The latest stretch of the load is compared with the past at every lag, for stretches of several lengths.
 A lag that matches is a loop: from there to now is a whole number of cycles, with their pauses.
-A familiar stretch alone proves little, so a loop is believed as far as the load before it matches too.
+A familiar stretch alone proves little, so a loop is believed as far as four things hold: the match is
+beyond luck, enough has come round again, the rest of the lap matches too, and the whole past is like it.
 """
 
 import math
@@ -13,77 +14,114 @@ import numpy as np
 from pfstream.weighted import Array
 
 SHORTEST_STRETCH = 24
-PIECES = 12
-CLOSE = 0.3
+CLOSE = 0.6
 """The mismatch under which two stretches are alike: 0 is the same, and 1 is unrelated."""
 CHANCE = 12.0
 """The evidence, in nats, that the best of some thousands of lags can reach by luck."""
+CONFIRMING = 0.05
+"""A loop is half believed once this share of it has come round again."""
+PIECES = 12
+SLACK = 0.1
+"""How far a pause may move a piece of a lap, as a share of the loop."""
+SAME_LEVEL = 0.2
+"""How far laps may differ in mean and spread, as a share of the spread."""
 
 
 class Cycle(NamedTuple):
     bins: float
     """How far back the load last did what it does now: one period, or several."""
-    belief: float
+    belief: float = 0.0
     """From 0 to 1: that the load goes round this loop."""
+    scatter: float = 0.0
+    """How much the mean load differs from one lap to the next."""
 
 
 def find_cycle(load: Array) -> Cycle:
-    best = Cycle(len(load), 0.0)
+    best = Cycle(len(load))
     if len(load) < 2 * SHORTEST_STRETCH or np.ptp(load) <= 1e-9 * np.abs(load).max():
         return best
-    load = (load - load.mean()) / load.std()
-    size = 1 << (len(load) - 1).bit_length()
-    spectrum = np.fft.rfft(load, size)
-    stretch = SHORTEST_STRETCH
-    while stretch <= len(load) / 2:
-        cycle = _best_loop(load, _distances(load, spectrum, stretch), stretch)
-        # On a near tie the longer stretch wins, since it sees through cycles within the cycle.
-        if cycle.belief > 0.98 * best.belief:
-            best = cycle
-        stretch *= 2
+    scale = float(load.std())
+    load = (load - load.mean()) / scale
+    # Longest first: a long stretch sees through cycles within the cycle, so it wins a near tie.
+    for doublings in reversed(range((len(load) // (2 * SHORTEST_STRETCH)).bit_length())):
+        stretch = SHORTEST_STRETCH << doublings
+        bins, belief = _best_match(load, stretch)
+        lag = round(bins)
+        held = _share_held(load, lag)
+        belief *= _outweighs(len(load) - lag, CONFIRMING * lag) * _outweighs(held, 1 - held)
+        if belief > best.belief + 0.02:
+            alike, scatter = _compare_laps(load, lag, stretch)
+            belief *= _outweighs(alike, 2 * (1 - alike))
+            if belief > best.belief + 0.02:
+                best = Cycle(bins, belief, scatter * scale)
+        if best.belief > 0.98:
+            break
     return best
 
 
-def _distances(load: Array, spectrum: np.ndarray, stretch: int) -> Array:
-    """The mean squared difference between the latest stretch and the one at each lag."""
-    size = 2 * (len(spectrum) - 1)
-    products = np.fft.irfft(spectrum * np.fft.rfft(load[-stretch:], size).conj(), size)
-    squares = np.concatenate([[0.0], load**2]).cumsum()
-    energy = squares[stretch:] - squares[:-stretch]
-    return np.asarray(np.maximum(energy + energy[-1] - 2 * products[: len(energy)], 0)[::-1] / stretch)
+def _outweighs(pro: float, contra: float) -> float:
+    return pro**2 / (pro**2 + contra**2)
 
 
-def _best_loop(load: Array, distances: Array, stretch: int) -> Cycle:
-    spread = 2 * load[-stretch:].var()
+def _best_match(load: Array, stretch: int) -> tuple[float, float]:
+    """The lag at which the latest stretch was seen before, and the belief that this is not luck."""
+    latest = load[-stretch:]
+    distances, spread = _distances(load, latest)[::-1], 2 * latest.var()
     # A smooth load is like itself a moment ago: a loop must first have led away.
     away = np.maximum.accumulate(distances)[1:-1] > spread
     dips = 1 + np.flatnonzero(away & (distances[1:-1] <= np.minimum(distances[:-2], distances[2:])))
-    if spread < 1e-6 or not len(dips):
-        return Cycle(len(load), 0.0)
+    if spread < 1e-6 or not len(dips) or distances[dips].min() > CLOSE * spread:
+        return len(load), 0.0
     # Of the loops that match about as well as the best, the longest averages over most cycles.
     lag = int(dips[distances[dips] <= 1.5 * distances[dips].min() + 1e-9][-1])
     before, here, after = distances[lag - 1 : lag + 2]
-    fraction = (before - after) / (2 * max(before - 2 * here + after, 1e-12))
-    mismatch = max(here / spread, 1e-3)
-    if mismatch > 2 * CLOSE:
-        return Cycle(len(load), 0.0)
-    evidence = -0.5 * _independent_values(load[-stretch:]) * math.log(mismatch)
-    real = 1 / (1 + math.exp(min(CHANCE - evidence, 50) / 2))
-    return Cycle(lag + fraction, real * _share_alike(load, lag, stretch) ** 2)
+    fraction = (before - after) / (2 * max(before - 2 * here + after, 1e-9))
+    evidence = -0.5 * _free_values(latest) * math.log(max(here / spread, 1e-3))
+    return float(lag + fraction), 1 / (1 + math.exp((CHANCE - evidence) / 2))
 
 
-def _independent_values(stretch: Array) -> float:
+def _distances(load: Array, stretch: Array) -> Array:
+    """The mean squared difference between `stretch` and `load` from each bin on, along the last axis."""
+    size, length = 1 << (load.shape[-1] - 1).bit_length(), stretch.shape[-1]
+    products = np.fft.irfft(np.fft.rfft(load, size) * np.fft.rfft(stretch, size).conj(), size)
+    squares = (load**2).cumsum(axis=-1)
+    energy = squares[..., length - 1 :].copy()
+    energy[..., 1:] -= squares[..., :-length]
+    energy += (stretch**2).sum(axis=-1, keepdims=True)
+    return np.asarray(np.maximum(energy - 2 * products[..., : energy.shape[-1]], 0) / length)
+
+
+def _free_values(stretch: Array) -> float:
     """About how many free values a stretch holds: few if it is smooth, or flat but for a jump or two."""
     changes = np.diff(stretch) ** 2
     moves = changes.sum() ** 2 / (changes**2).sum()
-    return float(min(len(stretch) * math.sqrt(changes.mean() / (2 * stretch.var())), 3 * moves))
+    return float(min(len(stretch) * math.sqrt(min(changes.mean() / (2 * stretch.var()), 1)), 3 * moves))
 
 
-def _share_alike(load: Array, lag: int, stretch: int) -> float:
-    """How much of the last loop is like the loop before it, as far back as there is one."""
-    overlap = min(len(load) - lag, max(lag, stretch))
-    piece = max(overlap // PIECES, 1)
-    length = overlap // piece * piece
-    now, then = load[-length:].reshape(-1, piece), load[-lag - length : -lag].reshape(-1, piece)
-    spread = now.var(axis=1) + then.var(axis=1) + 0.2
-    return float(np.mean(((now - then) ** 2).mean(axis=1) < 2 * CLOSE * spread))
+def _compare_laps(load: Array, lag: int, stretch: int) -> tuple[float, float]:
+    """The share of the last lap that is like the lap before, and how far apart their means may be."""
+    # Blurred, since laps are seldom in step to the bin.
+    blur = max(2, lag // 200)
+    sums = load.cumsum()
+    load = (sums[blur:] - sums[:-blur]) / blur
+    piece = min(len(load) - lag, max(lag, stretch)) // PIECES
+    if piece < 1:
+        return 0.0, 0.0
+    bins = len(load) - PIECES * piece + np.arange(PIECES * piece).reshape(PIECES, piece)
+    now, then = load[bins], load[bins - lag]
+    limit = CLOSE * (now.var(axis=1) + then.var(axis=1) + 0.2 * load.var())
+    alike = ((now - then) ** 2).mean(axis=1) < limit
+    if piece >= SHORTEST_STRETCH and not alike.all():
+        # A pause may have moved a piece. With so many places to try, the match must be much closer.
+        slack = round(SLACK * lag)
+        around = load.take(bins[~alike, :1] - lag + np.arange(-slack, piece + slack), mode="clip")
+        alike[~alike] = _distances(around, now[~alike]).min(axis=1) < limit[~alike] / 4
+    gaps = (now - then).mean(axis=1)
+    return float(alike.mean()), math.hypot(gaps.mean(), gaps.std() / math.sqrt(PIECES))
+
+
+def _share_held(load: Array, lag: int) -> float:
+    """The share of the whole past that has the loop's level and spread: a passing habit has little."""
+    laps = load[len(load) % lag :].reshape(-1, lag)
+    mean, sd = laps.mean(axis=1), laps.std(axis=1)
+    return float(np.mean(np.hypot(mean - mean[-1], sd - sd[-1]) < SAME_LEVEL * sd[-1]))

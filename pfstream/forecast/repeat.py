@@ -36,7 +36,9 @@ def in_phase(past: Past, cycle: Cycle, stages: Sequence[Stage], paths: int, rng:
     loop = past.latest(round(cycle.bins))
     # The loop is a whole number of bins, so it is played a touch fast or slow to keep the true period.
     pace = len(loop.mean) / rng.normal(cycle.bins, min(PERIOD_DOUBT, 0.01 * cycle.bins), paths)
+    offset = rng.normal(0.0, cycle.scatter, paths)
     now = past.lag
     for dt, steps in stages:
-        yield from by_step(loop.replay((now + dt * np.arange(steps))[:, None] * pace, dt))
+        mean, sd, peak = loop.replay((now + dt * np.arange(steps))[:, None] * pace, dt)
+        yield from by_step(Load(mean + offset, sd, peak + offset))
         now += dt * steps

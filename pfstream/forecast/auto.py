@@ -21,8 +21,11 @@ from pfstream.forecast.mixture import mixed
 from pfstream.forecast.repeat import in_phase
 from pfstream.weighted import Array
 
-PRIORS = {"constant": 0.03, "lately": 0.03}
-"""These two stake all on the latest load. A lull flatters them, so they must win clearly. Others have 1."""
+SHORT_SIGHTED = ("constant", "lately")
+"""These stake all on the latest load. A lull flatters them, so they count only as far as there is a trend."""
+TREND_PARTS = 12
+CLEAR_TREND = 0.8
+"""The share of the variation between the past's parts that a line must explain for them to count in full."""
 
 
 class Auto(Forecaster):
@@ -60,6 +63,16 @@ class Auto(Forecaster):
     def _shares(self, past: Past, rng: Generator) -> Array:
         members = list(self._members.values())
         self._trials = backtest.renew(self._trials, members, self.history, past, rng)
-        priors = np.array([PRIORS.get(each, 1.0) for each in self._members])
+        priors = np.where([each in SHORT_SIGHTED for each in self._members], _trend(past), 1.0)
         weights = priors * backtest.skill(self._trials, self.history, past)
         return np.asarray(weights / weights.sum())
+
+
+def _trend(past: Past) -> float:
+    """From about 0 to 1: how surely the level has been moving one way."""
+    parts = np.diff(past.total(np.linspace(0, past.span, TREND_PARTS + 1)))
+    if np.ptp(parts) <= 1e-9 * np.abs(parts).max():
+        return 1.0
+    explained = float(np.corrcoef(parts, np.arange(TREND_PARTS))[0, 1] ** 2)
+    # Steep, because a wandering level often looks like a weak trend.
+    return max(min(explained / CLEAR_TREND, 1.0) ** 6, 1e-3)

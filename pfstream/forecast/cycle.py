@@ -76,8 +76,7 @@ def _best_match(load: Array, stretch: int) -> tuple[float, float]:
     lag = int(dips[distances[dips] <= 1.5 * distances[dips].min() + 1e-9][-1])
     before, here, after = distances[lag - 1 : lag + 2]
     fraction = (before - after) / (2 * max(before - 2 * here + after, 1e-9))
-    evidence = -0.5 * _free_values(latest) * math.log(max(here / spread, 1e-3))
-    return float(lag + fraction), 1 / (1 + math.exp((CHANCE - evidence) / 2))
+    return float(lag + fraction), 1 / (1 + math.exp((CHANCE - _evidence(latest, here)) / 2))
 
 
 def _distances(load: Array, stretch: Array) -> Array:
@@ -91,11 +90,15 @@ def _distances(load: Array, stretch: Array) -> Array:
     return np.asarray(np.maximum(energy - 2 * products[..., : energy.shape[-1]], 0) / length)
 
 
-def _free_values(stretch: Array) -> float:
-    """About how many free values a stretch holds: few if it is smooth, or flat but for a jump or two."""
-    changes = np.diff(stretch) ** 2
+def _evidence(stretch: Array, distance: float) -> float:
+    """In nats, against a match this close being luck."""
+    changes, spread = np.diff(stretch) ** 2, 2 * stretch.var()
+    if spread < 1e-6 or distance > CLOSE * spread:
+        return 0.0
+    # A stretch holds few free values if it is smooth, or flat but for a jump or two.
     moves = changes.sum() ** 2 / (changes**2).sum()
-    return float(min(len(stretch) * math.sqrt(min(changes.mean() / (2 * stretch.var()), 1)), 3 * moves))
+    free = min(len(stretch) * math.sqrt(min(changes.mean() / spread, 1)), 3 * moves)
+    return float(-0.5 * free * math.log(max(distance / spread, 1e-3)))
 
 
 def _compare_laps(load: Array, lag: int, stretch: int) -> tuple[float, float]:
@@ -112,10 +115,11 @@ def _compare_laps(load: Array, lag: int, stretch: int) -> tuple[float, float]:
     limit = CLOSE * (now.var(axis=1) + then.var(axis=1) + 0.2 * load.var())
     alike = ((now - then) ** 2).mean(axis=1) < limit
     if piece >= SHORTEST_STRETCH and not alike.all():
-        # A pause may have moved a piece. With so many places to try, the match must be much closer.
+        # A pause may have moved a piece. With so many places to try, its match too must be beyond luck.
         slack = round(SLACK * lag)
         around = load.take(bins[~alike, :1] - lag + np.arange(-slack, piece + slack), mode="clip")
-        alike[~alike] = _distances(around, now[~alike]).min(axis=1) < limit[~alike] / 4
+        nearest = _distances(around, now[~alike]).min(axis=1)
+        alike[~alike] = [_evidence(*match) > CHANCE for match in zip(now[~alike], nearest, strict=True)]
     gaps = (now - then).mean(axis=1)
     return float(alike.mean()), math.hypot(gaps.mean(), gaps.std() / math.sqrt(PIECES))
 

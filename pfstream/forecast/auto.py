@@ -17,10 +17,14 @@ from pfstream.forecast.bootstrap import Lately
 from pfstream.forecast.change import draw_change
 from pfstream.forecast.cycle import Cycle, find_cycle
 from pfstream.forecast.history import History, Past
-from pfstream.forecast.mixture import mixed
+from pfstream.forecast.mixture import joined, mixed
 from pfstream.forecast.repeat import in_phase
 from pfstream.weighted import Array
 
+DISTINCT_PATHS = 160
+"""The members draw no more than this. Paths that share a draw still change in their own ways."""
+LEAST_SHARE = 0.025
+"""A member with less hardly reaches the 95% interval, and is not worth its cost."""
 SHORT_SIGHTED = ("constant", "lately")
 """These stake all on the latest load. A lull flatters them, so they count only as far as there is a trend."""
 TREND_PARTS = 12
@@ -44,15 +48,16 @@ class Auto(Forecaster):
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
         cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
-        weights = np.append(cycle.belief, (1 - cycle.belief) * self._shares(past, rng))
+        weights = np.append(cycle.belief, self._shares(1 - cycle.belief, past, rng))
         self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
 
-        looping, *counts = np.bincount(systematic(weights, paths, rng), minlength=len(weights)).tolist()
+        stages, distinct = joined(stages), min(paths, DISTINCT_PATHS)
+        looping, *counts = np.bincount(systematic(weights, distinct, rng), minlength=len(weights)).tolist()
         futures = [(looping, in_phase(past, cycle, stages, looping, rng))]
         for count, member in zip(counts, self._members.values(), strict=True):
             if count:
                 futures.append((count, member.draw(stages, count, rng)))
-        order = rng.permutation(paths)
+        order = rng.permutation(paths) % distinct
         age = self.history.elapsed / self.settings.resolution
         change = draw_change(past, age, self.settings.usual.get(self.name), order < looping, rng)
         now = 0.0
@@ -60,12 +65,16 @@ class Auto(Forecaster):
             yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
             now += dt * steps
 
-    def _shares(self, past: Past, rng: Generator) -> Array:
+    def _shares(self, whole: float, past: Past, rng: Generator) -> Array:
         members = list(self._members.values())
-        self._trials = backtest.renew(self._trials, members, self.history, past, rng)
         priors = np.where([each in SHORT_SIGHTED for each in self._members], _trend(past), 1.0)
-        weights = priors * backtest.skill(self._trials, self.history, past)
-        return np.asarray(weights / weights.sum())
+        weights = priors
+        if whole >= LEAST_SHARE:
+            self._trials = backtest.renew(self._trials, members, self.history, past, rng)
+            weights = priors * backtest.skill(self._trials, self.history, past)
+        kept = whole * weights >= LEAST_SHARE * weights.sum()
+        kept[weights.argmax()] = True
+        return np.asarray(whole * weights * kept / weights[kept].sum())
 
 
 def _trend(past: Past) -> float:

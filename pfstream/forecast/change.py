@@ -1,8 +1,8 @@
 """The doubt that no forecaster learns from the past: that the load will change its character.
 
-Two things move a path's level. A load that has wandered will wander further, however long it is
-averaged, unless it follows a cycle. And any load may be changed outright, less likely the longer it has
-lasted. Where earlier runs give a usual level, a doubtful level leans towards that.
+Two things move a path's level. A load that is erratic or has wandered will wander further, however
+long it is averaged, unless it follows a cycle. And any load may be changed outright, less likely the
+longer it has lasted. Where earlier runs give a usual level, a doubtful level leans towards that.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ from pfstream.weighted import Array
 PARTS = 6
 WANDER = 0.4
 """The doubt about the level, as a share of the spread between the means of the past's parts."""
+LEAST_SPREAD = 0.7
+"""As a share of the level, for a load as erratic as a rider's."""
 SAMPLING = 0.4
 """The doubt that the members already carry, on the same scale: about 1 / sqrt(PARTS)."""
 ONSET = 0.25
@@ -53,7 +55,10 @@ class Change:
 def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rng: Generator) -> Change:
     """`age` is the time observed, in bins of the finest width. `in_cycle` marks paths that keep to one."""
     paths, level = len(in_cycle), float(past.mean.mean())
-    spread = float(past.windows(past.span / PARTS).mean.std())
+    wandered = float(past.windows(past.span / PARTS).mean.std())
+    # The past's parts may agree by luck. The more erratic the load, the less their agreement is trusted.
+    erratic = float(past.mean.var() / max(past.mean.var() + (level / 2) ** 2, 1e-300))
+    spread = max(wandered, LEAST_SPREAD * erratic * abs(level))
     lean, doubt = 0.0, WANDER * spread
     if usual and spread:
         gap, variance = usual.mean - level, (WANDER**2 + SAMPLING**2) * spread**2

@@ -110,8 +110,9 @@ class Past:
 
     def total(self, positions: Array) -> Array:
         """The integral of the load up to each position, wrapping round at the end."""
-        laps, within = np.divmod(positions / self.width, len(self.mean))
-        bins = np.minimum(within.astype(np.intp), len(self.mean) - 1)
+        laps = np.floor(positions / self.span)
+        within = positions / self.width - laps * len(self.mean)
+        bins = within.astype(np.intp).clip(0, len(self.mean) - 1)
         sums = self.mean.cumsum()
         return np.asarray(self.width * (laps * sums[-1] + sums[bins] - (bins + 1 - within) * self.mean[bins]))
 

@@ -9,6 +9,18 @@ from pfstream.dynamics import Load
 from pfstream.forecast.base import Stage
 from pfstream.weighted import Indices
 
+MOST_STEPS = 150
+
+
+def joined(stages: Sequence[Stage]) -> list[Stage]:
+    """The same steps in fewer stages, since much of a stage's cost is fixed."""
+    longer: list[Stage] = []
+    for dt, steps in stages:
+        if longer and longer[-1].dt == dt and longer[-1].steps + steps <= MOST_STEPS:
+            steps += longer.pop().steps
+        longer.append(Stage(dt, steps))
+    return longer
+
 
 def mixed(
     futures: Sequence[tuple[int, Iterator[Load]]], stages: Sequence[Stage], order: Indices

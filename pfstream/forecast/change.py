@@ -24,8 +24,8 @@ SAMPLING = 0.4
 """The doubt that the members already carry, on the same scale: about 1 / sqrt(PARTS)."""
 ONSET = 0.25
 """The mean wait for a change, as a share of the past."""
-PROOF = 30
-"""A load that has lasted this many bins is as likely to be kept as to be changed outright."""
+PROOF = 40
+"""A load that has lasted this many bins has one chance in four of being changed outright."""
 OUTRIGHT = 0.25
 """The size of such a change, as a share of the level."""
 
@@ -66,7 +66,7 @@ def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rn
         pull = variance / (variance + usual.sd**2 + (gap / 2) ** 2)
         lean, doubt = pull * gap, doubt * (1 - pull) ** 0.5
     shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, doubt, rng.standard_normal(paths)))
-    outright = rng.random(paths) < PROOF / (PROOF + age)
+    outright = rng.random(paths) < (PROOF / (PROOF + age)) ** 2
     shift += outright * _skewed(level, OUTRIGHT * abs(level), rng.standard_normal(paths))
     onset = past.span * ONSET * rng.exponential(size=paths)
     return Change(shift, onset, level, float(past.mean.min()))

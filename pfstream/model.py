@@ -6,18 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import tomli_w
 from pydantic import Field, PositiveFloat
 
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.errors import InputError
-from pfstream.filters.bootstrap import FilterSettings
+from pfstream.filters import FilterSettings, filters_for
 from pfstream.forecast import FORECASTERS, ForecastSettings
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit
-from pfstream.settings import Settings, Table, merge, read_toml, suggest, validate
+from pfstream.settings import Settings, Table, merge, read_toml, suggest, to_toml, validate
 
 FORMAT = 1
 
@@ -97,6 +96,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         schedule = _read_schedule(name, file, settings.time_unit, dynamics)
         settings = validate(ModelFile, merge(table, {"forecast": {"schedule": schedule}}), name)
     _check_forecast(name, settings.forecast, dynamics)
+    _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
     for simulated in settings.simulation.inputs:
@@ -114,7 +114,7 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
         table = merge(table, {"forecast": {"schedule": schedule}})
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        draft.write_text(tomli_w.dumps({"format": FORMAT, **_rounded(table)}), encoding="utf-8")
+        draft.write_text(to_toml({"format": FORMAT, **table}), encoding="utf-8")
         draft.replace(path)
     except OSError as error:
         draft.unlink(missing_ok=True)
@@ -169,14 +169,6 @@ def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics)
         _require_known(source, "forecast.schedule", name, ["time", *_schedulable(source, dynamics)])
         if name in ("current", "power") and max(column) <= 0 and min(column) < 0:
             raise InputError(f"{source}: forecast.schedule: {name} only charges; write discharge as positive")
-
-
-def _rounded(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _rounded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_rounded(item) for item in value]
-    return float(f"{value:.7g}") if isinstance(value, float) else value
 
 
 def _require_known(source: str, key: str, value: str, known: list[str]) -> None:

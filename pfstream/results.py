@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pfstream.dynamics import Inputs
 from pfstream.filters.belief import Belief
 from pfstream.model import Model
 from pfstream.prognosis.distribution import TAIL, Summary
@@ -56,9 +57,12 @@ class Step:
     samples: int
     status: Status
     belief: Belief | None
+    inputs: Inputs
     match: float | None
     prediction: Prediction | None
     """The standing prediction; `predicted` says whether this sample made it."""
+    lasted: float
+    """The time in use since the standing prediction."""
     predicted: bool
     events: tuple[Event, ...]
 
@@ -66,7 +70,7 @@ class Step:
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
-        rows = zip(self.model.dynamics.states, self.belief.particles, strict=True)
+        rows = self.model.dynamics.estimates(self.belief.particles, self.inputs).items()
         return {name: Estimate.of(row, self.belief.weights) for name, row in rows}
 
     @cached_property
@@ -74,7 +78,7 @@ class Step:
         """The time left by the standing prediction, given that the asset has lasted until `t`."""
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
-        return self.prediction.event_time.remaining(self.t - self.prediction.t) if self.prediction else None
+        return self.prediction.event_time.remaining(self.lasted) if self.prediction else None
 
     def state_message(self) -> Message:
         return _envelope("state", self.asset, self.t) | {

@@ -2,17 +2,21 @@
 
 import codecs
 import difflib
+import re
+import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from pfstream.errors import InputError
 
 Table = dict[str, Any]
 
+_LINE_WIDTH = 100
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
@@ -43,6 +47,27 @@ def read_toml(path: Path) -> Table:
     if _UNREADABLE in repr(table):
         raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8")
     return table
+
+
+def to_toml(table: Mapping[str, Any]) -> str:
+    """Seven digits a number, and a list of numbers on as few lines as it fits."""
+    return re.sub(r"(?m)^(.*)\[\n((?: +[-+.\de]+,\n)+)( *)\]", _compact, tomli_w.dumps(_rounded(table)))
+
+
+def _compact(listing: re.Match[str]) -> str:
+    head, numbers, indent = listing[1], " ".join(listing[2].split()), listing[3]
+    if len(head) + len(numbers) < _LINE_WIDTH:
+        return f"{head}[{numbers[:-1]}]"
+    lines = textwrap.wrap(numbers, _LINE_WIDTH - 4 - len(indent), break_on_hyphens=False)
+    return "\n".join([f"{head}[", *(f"{indent}    {line}" for line in lines), f"{indent}]"])
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.7g}") if isinstance(value, float) else value
 
 
 def parse_overrides(assignments: Iterable[str]) -> Table:

@@ -25,7 +25,8 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
     loads = _loads(model, rng)
     u = next(loads)
     x = dynamics.initial(1, u, math.nan, rng)
-    margin, failed = hazard.margin(dynamics.quantity(on, x, u)), False
+    own = hazard.unit_shift + hazard.unit_sd * rng.standard_normal() if hazard.unit_sd else hazard.unit_shift
+    margin, failed = hazard.margin(dynamics.quantity(on, x, u)) - own, False
     for step in range(math.ceil(model.settings.prediction.horizon / dt) + 1):
         reading = float(dynamics.measure(x, u, rng.standard_normal(1))[0])
         yield Sample(step * dt, {**u, dynamics.measurement: reading}), x[:, 0]
@@ -33,7 +34,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
             return
         u = next(loads)
         x = dynamics.advance(x, u, dt, rng.standard_normal((dynamics.noises, 1)))
-        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u))
+        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u)) - own
         crossing = hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng)
         failed = crossing is not None and rng.random() < crossing[0][0]
     raise InputError(
@@ -44,7 +45,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
 def _loads(model: Model, rng: Generator) -> Iterator[dict[str, float]]:
     settings = model.settings.simulation
     u = {}
-    for name, nominal in model.dynamics.inputs.items():
+    for name, nominal in model.dynamics.nominal_inputs().items():
         if load := settings.inputs.get(name):
             u[name] = load.low + (load.high - load.low) * rng.random()
         elif nominal is None:

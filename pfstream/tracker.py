@@ -5,27 +5,29 @@ So the same samples give the same results, live or in a replay.
 """
 
 import hashlib
-import math
 
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics import Inputs
-from pfstream.dynamics.monitor import LARGEST_VALUE
+from pfstream.dynamics.monitor import LARGEST_VALUE, Seen
 from pfstream.errors import SampleRefused
+from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.belief import Belief
-from pfstream.filters.bootstrap import BootstrapFilter
 from pfstream.forecast.outlook import Outlook
 from pfstream.model import Model
+from pfstream.prognosis.failure import FailureWatch
 from pfstream.prognosis.predictor import Prediction, Predictor
-from pfstream.prognosis.update_rule import Verdict
+from pfstream.prognosis.update_rule import Age, Verdict
 from pfstream.results import Event, Status, Step
 from pfstream.sample import Sample
+from pfstream.weighted import Array
 
 
 class Tracker:
     _belief: Belief | None
     _prediction: Prediction | None
+    _change: str | None
+    """Why the standing prediction is about a situation that is over, if it is."""
 
     def __init__(self, model: Model, asset: str = "asset", seed: int = 0) -> None:
         self.model = model
@@ -35,22 +37,26 @@ class Tracker:
         dynamics, settings = model.dynamics, model.settings
         # Separate streams, so that how often we predict never changes what the filter believes.
         filter_rng, prediction_rng = _generator(seed, asset).spawn(2)
-        self._filter = BootstrapFilter(dynamics, settings.filter, filter_rng)
+        method = settings.filter.method or filters_for(dynamics)[0]
+        self._filter = FILTERS[method](dynamics, settings.filter, filter_rng)
         self._predictor = Predictor(dynamics, settings.hazard, settings.prediction, prediction_rng)
         self._begin_life()
 
     def step(self, sample: Sample) -> Step:
         """Take in one sample. Raises `SampleRefused`, and changes nothing, if it cannot be used."""
-        dt, reading = self._time_step(sample), self._reading(sample)
-        u = self._monitor.read(sample)
-        self._count(sample)
+        dt = self._time_step(sample)
+        seen = self._monitor.read(sample, dt)
+        self._count(sample, seen, dt)
 
-        self._belief = belief = self._filter.update(self._belief, u, reading, dt)
-        self._outlook.observe(u, dt)
-        verdict = self._judge(belief, u, sample.t) if belief else Verdict()
+        self._belief = belief = self._follow(seen, dt)
+        self._outlook.observe(seen.use)
+        verdict = self._judge(belief, seen) if belief else Verdict()
         if belief and verdict.reason:
-            self._prediction = self._predictor.predict(belief, u, self._outlook, sample.t, verdict.reason)
-        return self._report(sample.t, verdict)
+            self._prediction = self._predictor.predict(
+                belief, seen.inputs, self._outlook, sample.t, verdict.reason, self._failure.closest
+            )
+            self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
+        return self._report(sample.t, seen, verdict)
 
     def reset(self) -> Event:
         """The pack was swapped or the part replaced: forget this life. The clock may start again too."""
@@ -59,13 +65,16 @@ class Tracker:
         return event
 
     def _begin_life(self) -> None:
-        self._monitor = self.model.dynamics.monitor()
-        self._outlook = Outlook(self.model.dynamics.inputs, self.model.settings.forecast)
+        dynamics, settings = self.model.dynamics, self.model.settings
+        self._monitor = dynamics.monitor()
+        self._outlook = Outlook(dynamics, settings.forecast)
+        self._failure = FailureWatch(dynamics, settings.hazard)
         self._belief = None
         self._prediction = None
+        self._age = Age(0.0, 0, 0.0)
         self._t: float | None = None
-        self._samples_in_life = 0
-        self._failed = False
+        self._in_use = True
+        self._change = None
         self._events: list[Event] = []
 
     def _time_step(self, sample: Sample) -> float:
@@ -79,35 +88,54 @@ class Tracker:
             raise SampleRefused("time_goes_back", f"t goes back from {self._t:.15g} to {sample.t:.15g}")
         return sample.t - self._t
 
-    def _reading(self, sample: Sample) -> float:
-        name = self.model.dynamics.measurement
-        reading = sample.values.get(name)
-        if reading is None:
-            return math.nan
-        if math.isinf(reading):
-            raise SampleRefused("not_finite", f"{name} is not a finite number")
-        return math.nan if abs(reading) > LARGEST_VALUE else reading
-
-    def _count(self, sample: Sample) -> None:
+    def _count(self, sample: Sample, seen: Seen, dt: float) -> None:
         self._t = sample.t
         self._samples += 1
-        self._samples_in_life += 1
+        self._events += [Event(self.asset, sample.t, *notice) for notice in seen.notices]
+        in_use = seen.activity in ("working", "pausing")
+        if in_use != self._in_use or (in_use and seen.after_gap):
+            self._change = "resumed" if in_use else "stopped"
+        self._in_use = in_use
+        if in_use:
+            self._age = self._age.after(dt)
 
-    def _judge(self, belief: Belief, u: Inputs, t: float) -> Verdict:
-        dynamics, hazard, rule = self.model.dynamics, self.model.settings.hazard, self.model.settings.update
-        if self._failed or self._samples_in_life < rule.warmup_samples:
-            return Verdict()
-        level = float(belief.weights @ dynamics.quantity(hazard.on or dynamics.watched, belief.particles, u))
-        if hazard.is_behind(hazard.margin(level)) and not belief.wild_readings:
-            self._failed = True
-            message = f"{hazard.on or dynamics.watched} has reached {hazard.threshold:g}"
-            self._events.append(Event(self.asset, t, "failure_reached", message))
-            return Verdict()
-        watched = dynamics.quantity(dynamics.watched, belief.particles, u)
-        return rule.judge(self._prediction, watched, belief.weights, t)
+    def _follow(self, seen: Seen, dt: float) -> Belief | None:
+        before = self._belief
+        belief = self._filter.update(before, seen.inputs, seen.reading, dt)
+        if not (before and belief and belief.jumped):
+            return belief
+        jump = self._monitor.explain_jump(
+            *(float(b.weights @ self._watched(b, seen)) for b in (before, belief))
+        )
+        if jump.notice:
+            self._events.append(Event(self.asset, self._t, *jump.notice))
+            self._failure.renew()
+        return self._filter.update(None, seen.inputs, seen.reading, dt) if jump.is_new_unit else belief
 
-    def _report(self, t: float, verdict: Verdict) -> Step:
-        status: Status = "failed" if self._failed else "tracking" if self._prediction else "starting"
+    def _watched(self, belief: Belief, seen: Seen) -> Array:
+        return self.model.dynamics.quantity(self.model.dynamics.watched, belief.particles, seen.inputs)
+
+    def _judge(self, belief: Belief, seen: Seen) -> Verdict:
+        rule, outlook = self.model.settings.update, self._outlook
+        if notice := self._failure.check(belief, seen):
+            self._events.append(Event(self.asset, self._t, *notice))
+        is_ready = outlook.samples >= max(rule.warmup_samples, 1) or (
+            not self._in_use and outlook.can_stand_in()
+        )
+        if self._failure.has_failed or not (is_ready or self._prediction):
+            return Verdict()
+        verdict = rule.judge(self._prediction, self._watched(belief, seen), belief.weights, self._age)
+        if self._change and self._prediction:
+            return verdict._replace(reason=self._change)
+        # Until work goes on, a pause may yet turn out to be parking, so the forecast has nothing new.
+        return Verdict(verdict.match) if verdict.reason == "age" and seen.activity != "working" else verdict
+
+    def _report(self, t: float, seen: Seen, verdict: Verdict) -> Step:
+        status: Status = "tracking" if self._prediction else "starting"
+        if self._failure.has_failed:
+            status = "failed"
+        elif seen.activity in ("idle", "charging"):
+            status = seen.activity
         events, self._events = tuple(self._events), []
         self.last = Step(
             model=self.model,
@@ -116,8 +144,10 @@ class Tracker:
             samples=self._samples,
             status=status,
             belief=self._belief,
+            inputs=seen.inputs,
             match=verdict.match,
             prediction=self._prediction,
+            lasted=self._age.time,
             predicted=verdict.reason is not None,
             events=events,
         )

@@ -25,7 +25,7 @@ def test_long_steps_drain_as_much_as_short_ones():
     for t in range(2400):
         short = PACK.advance(short, {"current": (5.0, 20.0)[t // 60 % 2]}, 1.0, NO_NOISE)
     for _ in range(20):
-        long, _ = PACK.leap(long, {"current": Load(*np.array([[12.5], [7.5], [20.0]]))}, 120.0, NO_NOISE)
+        long, _ = PACK.leap(long, {}, {"current": Load(*np.array([[12.5], [7.5], [20.0]]))}, 120.0, NO_NOISE)
     assert long[0, 0] == pytest.approx(short[0, 0], abs=5e-4)
 
 

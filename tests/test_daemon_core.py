@@ -130,7 +130,7 @@ def test_with_nothing_configured_the_first_payload_chooses_the_model():
     bench.send("kettle", '{"t": 0, "steam": 1}')
     assert bench.messages("bike", "event")[0]["name"] == "model_guessed"
     assert "voltage or value" in bench.messages("kettle", "event")[0]["message"]
-    assert [r.model and r.model.name for r in bench.fleet.reports()] == ["ebike-paper", "linear", None]
+    assert [r.model and r.model.name for r in bench.fleet.reports()] == ["ebike", "linear", None]
 
 
 def test_remaining_life_in_hours_is_exported_in_seconds():

@@ -5,10 +5,20 @@ import sys
 
 import typer
 
-from pfstream.cli import check, demo, fit, models, replay, run, simulate
+from pfstream.cli import check, demo, evaluate, fit, init, models, replay, run, simulate
 from pfstream.errors import InputError
 
-COMMANDS = (demo.demo, run.run, replay.replay, fit.fit, simulate.simulate, models.models, check.check)
+COMMANDS = (
+    demo.demo,
+    run.run,
+    replay.replay,
+    fit.fit,
+    init.init,
+    evaluate.evaluate,
+    simulate.simulate,
+    models.models,
+    check.check,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in COMMANDS:

@@ -36,8 +36,12 @@ class Dynamics(Settings, ABC):
     """The quantity that the update rule watches, and that the hazard is on unless it names another."""
     inputs: ClassVar[Mapping[str, float | None]] = {}
     """Each input's nominal value; None if the first sample must give it."""
+    interchangeable_loads: ClassVar[tuple[str, ...]] = ()
+    """Two measures of one load, the likelier first. The steadier is forecast, in place of the inputs."""
     measurement: ClassVar[str] = "value"
     event: ClassVar[str] = "failure"
+    trips: ClassVar[bool] = False
+    """Whether a hazard on the measurement is met by a reading, as a cut-off is, and not by the estimate."""
 
     measurement_sd: PositiveFloat
 
@@ -53,19 +57,32 @@ class Dynamics(Settings, ABC):
     def observe(self, x: Array, u: Inputs) -> Array:
         """What a noiseless sensor would read."""
 
+    def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
+        """Particles that agree with a reading that the filter had lost. They may keep what `x` learnt."""
+        return self.initial(x.shape[1], u, reading, rng)
+
+    def reading_sd(self, x: Array, u: Inputs) -> float | Array:
+        return self.measurement_sd
+
     def misfit(self, x: Array, u: Inputs, reading: float) -> Array:
         """How far the reading is from each particle's, in standard deviations."""
-        return (reading - self.observe(x, u)) / self.measurement_sd
+        return (reading - self.observe(x, u)) / self.reading_sd(x, u)
 
     def measure(self, x: Array, u: Inputs, noise: Array) -> Array:
         """What a noisy sensor would read."""
-        return self.observe(x, u) + self.measurement_sd * noise
+        return self.observe(x, u) + self.reading_sd(x, u) * noise
 
     def quantity(self, name: str, x: Array, u: Inputs) -> Array:
         """A state, or the noiseless measurement, by name."""
         return np.asarray(x[self.states.index(name)]) if name in self.states else self.observe(x, u)
 
-    def leap(self, x: Array, loads: Mapping[str, Load], dt: float, noise: Array) -> tuple[Array, Inputs]:
+    def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
+        """The quantities that a state message reports."""
+        return dict(zip(self.states, x, strict=True))
+
+    def leap(
+        self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
+    ) -> tuple[Array, Inputs]:
         """One long step of a prediction: the particles after it, and the inputs at its harshest moment."""
         typical = {name: load.mean for name, load in loads.items()}
         return self.advance(x, typical, dt, noise), {name: load.peak for name, load in loads.items()}
@@ -74,5 +91,27 @@ class Dynamics(Settings, ABC):
         """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
         return 0.0
 
+    def nominal_inputs(self) -> Mapping[str, float | None]:
+        """`inputs`, with the nominal values that this model's parameters give."""
+        return self.inputs
+
     def monitor(self) -> Monitor:
-        return Monitor(self.inputs)
+        return Monitor(self.measurement, self.nominal_inputs())
+
+
+class PartlyLinear(Dynamics):
+    """A kind whose reading is linear in some of its states, which the marginal filter then solves exactly."""
+
+    linear_rows: ClassVar[slice]
+    nonlinear_noises: ClassVar[int]
+
+    @abstractmethod
+    def advance_centres(
+        self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
+    ) -> tuple[Array, Array, Array]:
+        """`advance` with no noise on the linear states; and the decay and the added variance of each."""
+
+    @abstractmethod
+    def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
+        """`observe`, with every particle given the same slope along each linear state; those slopes; and
+        the reading's sd. A particle with a steeper slope of its own would be overcorrected, and diverge."""

@@ -47,6 +47,9 @@ class BatteryPola(Dynamics):
     def open_circuit(self, soc: Array) -> Array:
         return open_circuit_voltage(soc, self.v0, self.vl, self.alpha, self.beta, self.gamma)
 
+    def usable_energy_j(self) -> float:
+        return self.energy_j
+
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         resistance = np.abs(rng.normal(self.resistance, self.resistance_sd, count))
         if math.isnan(reading):
@@ -63,7 +66,9 @@ class BatteryPola(Dynamics):
     def observe(self, x: Array, u: Inputs) -> Array:
         return np.asarray(self.open_circuit(x[0]) - u["current"] * x[1])
 
-    def leap(self, x: Array, loads: Mapping[str, Load], dt: float, noise: Array) -> tuple[Array, Inputs]:
+    def leap(
+        self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
+    ) -> tuple[Array, Inputs]:
         current = loads["current"]
         heat = x[1] * (current.mean**2 + current.sd**2)
         at_start = self.open_circuit(x[0]) * current.mean - heat
@@ -77,7 +82,7 @@ class BatteryPola(Dynamics):
         return self.soc_noise**2 if name == "soc" else 0.0
 
     def monitor(self) -> Monitor:
-        return Monitor(self.inputs, limits={"current": 2 * self.v0 / self.resistance})
+        return Monitor(self.measurement, self.inputs, limits={"current": 2 * self.v0 / self.resistance})
 
     def _drain(self, x: Array, power: Array, dt: float, noise: Array) -> Array:
         root_dt = math.sqrt(dt)

@@ -1,7 +1,9 @@
-"""Turns one asset's samples into its kind's inputs."""
+"""Turns one asset's samples into what its filter and forecasters need."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from pfstream.errors import SampleRefused
 from pfstream.sample import Sample
@@ -9,18 +11,74 @@ from pfstream.sample import Sample
 # Far above any physical reading, and small enough that its square is harmless.
 LARGEST_VALUE = 1e15
 
+Activity = Literal["working", "pausing", "idle", "charging"]
+"""A pause is still part of use. Idle and charging time is not."""
+
+
+class Use(NamedTuple):
+    """A stretch of time in use: each load's value, and its peak where that is something else."""
+
+    dt: float
+    loads: Mapping[str, float]
+    peaks: Mapping[str, float] = {}
+
+
+class Notice(NamedTuple):
+    """Something that the user should hear of, as an event."""
+
+    name: str
+    message: str
+
+
+class Jump(NamedTuple):
+    """What it means that the readings have left the filter behind."""
+
+    notice: Notice | None = None
+    is_new_unit: bool = False
+
+
+@dataclass(slots=True)
+class Seen:
+    inputs: dict[str, float]
+    reading: float
+    """NaN if there is none to trust."""
+    use: Sequence[Use] = ()
+    activity: Activity = "working"
+    notices: Sequence[Notice] = ()
+    after_gap: bool = False
+
 
 class Monitor:
     """Holds each input at its last or nominal value while samples leave it out."""
 
-    def __init__(self, nominal: Mapping[str, float | None], limits: Mapping[str, float] | None = None):
-        self._required = {name for name, value in nominal.items() if value is None}
+    def __init__(
+        self, measurement: str, nominal: Mapping[str, float | None], limits: Mapping[str, float] | None = None
+    ) -> None:
+        self._measurement = measurement
+        self._required = [name for name, value in nominal.items() if value is None]
         self._limits = dict.fromkeys(nominal, LARGEST_VALUE) | dict(limits or {})
-        self.held = {name: value for name, value in nominal.items() if value is not None}
+        self._held = {name: value for name, value in nominal.items() if value is not None}
 
-    def read(self, sample: Sample) -> dict[str, float]:
-        """The inputs at this sample. A refused sample changes nothing."""
-        inputs = dict(self.held)
+    def read(self, sample: Sample, dt: float) -> Seen:
+        """A refused sample changes nothing."""
+        reading = self._reading(sample)
+        inputs = self._inputs(sample)
+        return Seen(inputs, reading, [Use(dt, inputs)])
+
+    def explain_jump(self, before: float, after: float) -> Jump:
+        """The watched quantity was thought to be `before`, and the readings insist on `after`."""
+        return Jump()
+
+    def _reading(self, sample: Sample) -> float:
+        reading = sample.values.get(self._measurement)
+        if reading is None:
+            return math.nan
+        if math.isinf(reading):
+            raise SampleRefused("not_finite", f"{self._measurement} is not a finite number")
+        return math.nan if abs(reading) > LARGEST_VALUE else reading
+
+    def _inputs(self, sample: Sample) -> dict[str, float]:
+        inputs = dict(self._held)
         for name, limit in self._limits.items():
             value = sample.values.get(name)
             if value is None or (math.isnan(value) and name not in self._required):
@@ -33,5 +91,5 @@ class Monitor:
                 raise SampleRefused("out_of_range", message)
             else:
                 inputs[name] = value
-        self.held = inputs
-        return inputs
+        self._held = inputs
+        return dict(inputs)

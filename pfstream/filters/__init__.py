@@ -1,1 +1,21 @@
 """Particle filters: from a stream of readings to a belief about the state."""
+
+from pfstream.dynamics import Dynamics
+from pfstream.dynamics.base import PartlyLinear
+from pfstream.filters.base import FilterSettings, ParticleFilter
+from pfstream.filters.bootstrap import BootstrapFilter
+from pfstream.filters.marginal import MarginalFilter
+
+FILTERS: dict[str, type[ParticleFilter]] = {
+    "bootstrap": BootstrapFilter,
+    "marginal": MarginalFilter,
+}
+
+
+def filters_for(dynamics: Dynamics) -> list[str]:
+    """The filters that can follow a kind. The first is its default."""
+    general = [name for name in FILTERS if name != "marginal"]
+    return ["marginal", *general] if isinstance(dynamics, PartlyLinear) else general
+
+
+__all__ = ["FILTERS", "FilterSettings", "ParticleFilter", "filters_for"]

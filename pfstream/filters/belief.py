@@ -1,5 +1,7 @@
 from dataclasses import dataclass
 
+import numpy as np
+
 from pfstream.weighted import Array
 
 
@@ -12,3 +14,11 @@ class Belief:
     weights: Array
     wild_readings: int = 0
     """How many readings in a row no particle could explain."""
+    jumped: bool = False
+    """Whether the filter had lost the readings, and has just started again from one."""
+
+    @classmethod
+    def of(cls, particles: Array, log_weights: Array, wild_readings: int = 0) -> "Belief":
+        log_weights = log_weights - log_weights.max()
+        weights = np.exp(log_weights)
+        return cls(particles, log_weights, weights / weights.sum(), wild_readings)

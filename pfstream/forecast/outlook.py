@@ -1,35 +1,78 @@
-"""The future of all of an asset's inputs."""
+"""The future of all of an asset's loads."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import repeat
 
+import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics import Load
-from pfstream.forecast import FORECASTERS, ForecastSettings, Stage
+from pfstream.dynamics import Dynamics, Load
+from pfstream.dynamics.monitor import Use
+from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.history import History
+from pfstream.forecast.steadiness import is_steadier
+from pfstream.weighted import Array
 
 
 class Outlook:
-    """A history and a forecaster for each input."""
+    """A history and a forecaster for each load."""
 
-    def __init__(self, inputs: Iterable[str], settings: ForecastSettings) -> None:
+    def __init__(self, dynamics: Dynamics, settings: ForecastSettings) -> None:
         self.method = settings.method
+        self._settings = settings
+        self._choose_one = bool(dynamics.interchangeable_loads)
         self._forecasters = {
             name: FORECASTERS[settings.method](
-                History(settings.resolution, settings.memory or math.inf), settings
+                History(settings.resolution, settings.memory or math.inf), settings, name
             )
-            for name in inputs
+            for name in dynamics.interchangeable_loads or dynamics.inputs
         }
+        self._chosen = list(self._forecasters)
+        self.samples = 0
+        self.elapsed = 0.0
 
-    def observe(self, u: Mapping[str, float], dt: float) -> None:
-        for name, forecaster in self._forecasters.items():
-            forecaster.history.add(u[name], dt)
+    def observe(self, use: Sequence[Use]) -> None:
+        for dt, loads, peaks in use:
+            self.samples += 1
+            self.elapsed += dt
+            for name, forecaster in self._forecasters.items():
+                forecaster.history.add(loads[name], dt, peaks.get(name))
+
+    def can_stand_in(self) -> bool:
+        """Whether there is a load to assume before any has been seen."""
+        return any(name in self._settings.usual for name in self._forecasters)
+
+    def choose(self) -> None:
+        """Where the loads are ways to say the same thing, pick the one to forecast."""
+        if not self._choose_one:
+            return
+        first, second = self._forecasters
+        known = self._settings.scheduled_inputs() if self.samples else self._settings.usual
+        if given := [name for name in (first, second) if name in known]:
+            self._chosen = given[:1]
+            return
+        pasts = [self._forecasters[name].history.past().mean for name in (second, first)]
+        self._chosen = [second if is_steadier(*pasts) else first]
 
     def typical(self) -> dict[str, Load]:
-        return {name: forecaster.typical() for name, forecaster in self._forecasters.items()}
+        if not self.samples:
+            return {name: _steady(np.array([self._settings.usual[name].mean])) for name in self._chosen}
+        return {name: self._forecasters[name].typical() for name in self._chosen}
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[dict[str, Load]]:
-        futures = {name: each.draw(stages, paths, rng) for name, each in self._forecasters.items()}
+        futures = {name: self._future(self._forecasters[name], stages, paths, rng) for name in self._chosen}
         for _ in range(sum(stage.steps for stage in stages)):
             yield {name: next(future) for name, future in futures.items()}
+
+    def _future(
+        self, forecaster: Forecaster, stages: Sequence[Stage], paths: int, rng: Generator
+    ) -> Iterator[Load]:
+        if self.samples:
+            return forecaster.draw(stages, paths, rng)
+        usual = self._settings.usual[forecaster.name]
+        return repeat(_steady(usual.mean * rng.lognormal(0.0, usual.sd / abs(usual.mean or usual.sd), paths)))
+
+
+def _steady(level: Array) -> Load:
+    return Load(level, np.zeros_like(level), level)

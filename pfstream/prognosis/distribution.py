@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from pfstream.weighted import Array
 
 TAIL = 0.025
 PMF_BINS = 200
+# The middles of nine equally likely parts of a normal distribution.
+_NORMAL_POINTS = np.array([NormalDist().inv_cdf((part + 0.5) / 9) for part in range(9)])
 
 
 class Summary(NamedTuple):
@@ -45,6 +48,15 @@ class EventTime:
 
     def probability_by(self, time: float) -> float:
         return float(np.interp(time, self.times, self.cumulative))
+
+    def blurred(self, share: float) -> "EventTime":
+        """With every time in doubt by this share of itself."""
+        stretched = np.interp(
+            self.times * np.exp(share * _NORMAL_POINTS)[:, None], self.times, self.cumulative
+        )
+        cumulative = np.minimum(stretched.mean(axis=0), self.cumulative[-1])
+        cumulative[-1] = self.cumulative[-1]
+        return EventTime(self.times, cumulative)
 
     def remaining(self, lasted: float) -> Summary:
         """The time left, given that there was no event in the first `lasted`."""

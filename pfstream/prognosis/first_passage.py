@@ -5,6 +5,7 @@ moves into the distribution and the rest goes on, so no path counts twice, even 
 Whatever weight is left at the horizon stays out of the distribution.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -29,17 +30,19 @@ def first_passage(
     stages: Sequence[Stage],
     futures: Iterable[Mapping[str, Load]],
     rng: Generator,
+    closest: float = math.inf,
 ) -> tuple[EventTime, Fan]:
     """Run equally weighted paths from the states `x` until all have failed or the stages end."""
     on, paths = hazard.on or dynamics.watched, x.shape[1]
     weights = np.full(paths, 1.0 / paths)
-    margin = hazard.margin(dynamics.quantity(on, x, u))
+    own = hazard.unit_margins(paths, closest, rng)
+    margin = hazard.margin(dynamics.quantity(on, x, u)) - own
     times, masses = [0.0], []
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
-        x, u = dynamics.leap(x, loads, dt, rng.standard_normal((dynamics.noises, paths)))
-        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u))
+        x, u = dynamics.leap(x, u, loads, dt, rng.standard_normal((dynamics.noises, paths)))
+        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u)) - own
         mass = np.zeros(SLICES_PER_STEP)
         if crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng):
             probability, when = crossing

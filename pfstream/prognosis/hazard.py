@@ -2,6 +2,7 @@
 
 A path's *margin* is how far it is from the threshold, positive on the safe side. In a zone, a path
 fails in each `reference_step` with probability Φ(−margin / sd) (Jaramillo et al., equation 11).
+Units may also differ in where they fail: each has its own threshold, `unit_shift` ± `unit_sd` earlier.
 """
 
 import math
@@ -27,13 +28,25 @@ class Hazard(Settings):
     on: str | None = None
     sd: NonNegativeFloat = 0.0
     reference_step: PositiveFloat = 1.0
+    unit_shift: float = 0.0
+    unit_sd: NonNegativeFloat = 0.0
 
     def margin(self, level: Level) -> Level:
         return self.threshold - level if self.direction == "rising" else level - self.threshold
 
     def is_behind(self, margin: Level) -> bool | np.typing.NDArray[np.bool_]:
         """Whether a unit with this margin has surely failed."""
-        return margin <= -2 * self.sd
+        return margin <= self.unit_shift - 2 * (self.sd + self.unit_sd)
+
+    def unit_margins(self, count: int, closest: float, rng: Generator) -> float | Array:
+        """The margin at which each path's unit fails, given that this one has lived through `closest`."""
+        if not self.unit_sd:
+            return self.unit_shift
+        from scipy.special import ndtr, ndtri
+
+        possible = max(float(ndtr((closest - self.unit_shift) / self.unit_sd)), 1e-9)
+        shares = (rng.permutation(count) + 0.5) / count
+        return np.asarray(self.unit_shift + self.unit_sd * ndtri(possible * shares))
 
     def crossing(
         self, before: Array, after: Array, dt: float, diffusion: float | Array, rng: Generator

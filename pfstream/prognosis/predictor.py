@@ -36,6 +36,7 @@ class PredictionSettings(Settings):
     paths: int = Field(500, ge=10, le=1_000_000)
     steps: int = Field(100, ge=10, le=100_000)
     step: PositiveFloat | None = None
+    timing_sd: float = Field(0.0, ge=0, le=1)
 
     @model_validator(mode="after")
     def _bound_the_work(self) -> "PredictionSettings":
@@ -71,11 +72,17 @@ class Predictor:
         self.rng = rng
         self.count = 0
 
-    def predict(self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str) -> Prediction:
+    def predict(
+        self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str, closest: float
+    ) -> Prediction:
+        """`closest` is the least margin to the hazard that the asset has lived through."""
         x = self._draw_paths(belief, u)
-        stages = self._stages(x, u, outlook)
+        outlook.choose()
+        stages = self._stages(x, u, outlook, closest)
         futures = outlook.draw(stages, self.settings.paths, self.rng)
-        event_time, fan = first_passage(self.dynamics, self.hazard, x, u, stages, futures, self.rng)
+        event_time, fan = first_passage(self.dynamics, self.hazard, x, u, stages, futures, self.rng, closest)
+        if self.settings.timing_sd:
+            event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1
         return Prediction(t, self.count, reason, outlook.method, event_time, fan)
 
@@ -86,14 +93,16 @@ class Predictor:
         chosen = systematic(weights / weights.sum(), self.settings.paths, self.rng)
         return belief.particles[:, self.rng.permutation(chosen)]
 
-    def _stages(self, x: Array, u: Inputs, outlook: Outlook) -> list[Stage]:
+    def _stages(self, x: Array, u: Inputs, outlook: Outlook, closest: float) -> list[Stage]:
         horizon = self.settings.horizon
         if self.settings.step:
             return _fill(horizon, self.settings.step, even_until=horizon)
         ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
         stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
         futures = repeat(outlook.typical())
-        pilot, _ = first_passage(self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng)
+        pilot, _ = first_passage(
+            self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng, closest
+        )
         life = max(pilot.remaining(0.0).median or horizon, ends[0])
         return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
 

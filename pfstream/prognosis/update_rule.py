@@ -4,6 +4,7 @@ Take the interval around the filter's mean that holds λ of the filter's mass. `
 the standing prediction puts in it, for the same moment. It starts near λ and falls as the two part.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,12 +24,25 @@ class Verdict(NamedTuple):
     """Why a new prediction is due, if one is."""
 
 
+class Age(NamedTuple):
+    """A prediction's age in time of use and in samples, and the time of use that it was based on."""
+
+    time: float
+    samples: int
+    based_on: float
+
+    def after(self, dt: float) -> "Age":
+        return Age(self.time + dt, self.samples + 1, self.based_on)
+
+
 class UpdateRule(Settings):
     rule: Literal["lambda", "always"] = "lambda"
     interval_mass: float = Field(0.95, gt=0, lt=1)
     threshold: float = Field(0.85, ge=0, lt=1)
     least_half_width: NonNegativeFloat = 0.0
     max_age: PositiveFloat | None = None
+    max_age_share: PositiveFloat | None = None
+    least_age_samples: NonNegativeInt = 0
     warmup_samples: NonNegativeInt = 3
 
     @model_validator(mode="after")
@@ -40,21 +54,23 @@ class UpdateRule(Settings):
             )
         return self
 
-    def judge(self, prediction: Prediction | None, watched: Array, weights: Array, t: float) -> Verdict:
+    def judge(self, prediction: Prediction | None, watched: Array, weights: Array, age: Age) -> Verdict:
         if prediction is None:
             return Verdict(reason="first")
-        age = t - prediction.t
         mean = float(weights @ watched)
         reach = quantiles(np.abs(watched - mean), weights, np.array([self.interval_mass]))
         half_width = max(float(reach[0]), self.least_half_width)
-        match = prediction.fan.mass_between(mean - half_width, mean + half_width, age)
+        match = prediction.fan.mass_between(mean - half_width, mean + half_width, age.time)
 
         if self.rule == "always":
             return Verdict(match, "always")
         if match < self.threshold:
             return Verdict(match, "mismatch")
-        if prediction.event_time.probability_by(age) > 1 - OUTLIVED or age >= prediction.event_time.times[-1]:
+        event_time = prediction.event_time
+        if event_time.probability_by(age.time) > 1 - OUTLIVED or age.time >= event_time.times[-1]:
             return Verdict(match, "outlived")
-        if self.max_age and age >= self.max_age:
-            return Verdict(match, "age")
-        return Verdict(match)
+        return Verdict(match, "age" if self._is_old(age) else None)
+
+    def _is_old(self, age: Age) -> bool:
+        greatest = min(self.max_age or math.inf, (self.max_age_share or math.inf) * (age.based_on or 1e-300))
+        return age.time >= greatest and age.samples >= self.least_age_samples

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from pfstream.errors import SampleRefused
 from pfstream.model import Model
 
-DEFAULT_MODELS = ("ebike-paper", "linear")
+DEFAULT_MODELS = ("ebike", "linear")
 
 
 @dataclass(frozen=True)

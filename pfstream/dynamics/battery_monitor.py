@@ -1,0 +1,152 @@
+"""What a pack is doing, told from its current and voltage: working, parked, charging, or unobserved."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pfstream.dynamics.battery_wiring import WiringCheck
+from pfstream.dynamics.monitor import Activity, Jump, Monitor, Notice, Seen, Use
+from pfstream.sample import Sample
+
+# Braking is over sooner than this; a charger is not.
+CHARGING_AFTER_S = 90.0
+SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
+RECENT_S, USUAL_S = 60.0, 900.0
+LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_SAMPLES = 0.1, 2.0, 20
+MOST_PAUSED_SAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Pack:
+    capacity_ah: float
+    empty_v: float
+    full_v: float
+    resistance: float
+    instant_share: float
+    """The part of a peak's voltage drop that comes at once; the fast branch gives the rest."""
+    fast_s: float
+    idle_current: float
+    idle_after_s: float
+
+
+class BatteryMonitor(Monitor):
+    def __init__(self, pack: Pack, nominal: Mapping[str, float | None]) -> None:
+        super().__init__("voltage", nominal, limits={"current": 10 * pack.full_v / pack.resistance})
+        self._pack = pack
+        self._wiring = WiringCheck(pack.empty_v, pack.full_v, pack.capacity_ah)
+        self._activity: Activity = "pausing"
+        self._paused: list[Use] = []
+        self._paused_s = self._charged_s = self._used_s = self._last_gap_s = 0.0
+        self._samples = self._samples_since_gap = 0
+        self._usual_dt = 60.0
+        self._voltage = 0.5 * (pack.empty_v + pack.full_v)
+        self._current = self._fast_current = self._usual_current = 0.0
+        self._mean_square = self._swing_square = 0.0
+
+    def read(self, sample: Sample, dt: float) -> Seen:
+        reading = self._reading(sample)
+        u = self._inputs(sample)
+        current = u["current"]
+        notices = self._wiring.check(current, reading, dt)
+        if self._wiring.is_plausible(reading):
+            self._voltage = reading
+        else:
+            reading = math.nan
+        is_gap = self._is_gap(dt)
+        if is_gap:
+            u |= self._guess_gap(current, dt)
+            dt = min(self._usual_dt, SHORTEST_GAP_S)
+        u |= self._roughness(current, dt)
+        use = self._follow_activity(current, self._use(current, dt))
+        self._current = current
+        return Seen(u, reading, use, self._activity, notices, after_gap=is_gap)
+
+    def explain_jump(self, before: float, after: float) -> Jump:
+        if (
+            abs(after - before) < LEAST_JUMP
+            or self._samples < SETTLING_SAMPLES
+            or self._activity == "charging"
+        ):
+            return Jump()
+        change = f"the voltage says that SOC went from {before:.0%} to {after:.0%}"
+        if (
+            self._samples_since_gap < SETTLING_SAMPLES
+            and after - before < FASTEST_CHARGE_C * self._last_gap_s / 3600
+        ):
+            if after < before:
+                return Jump()
+            return Jump(
+                Notice("recharged", f"{change} while no samples came; if it is another pack, send reset")
+            )
+        return Jump(
+            Notice("pack_swapped", f"{change} at once, so this is taken for another pack"), is_new_unit=True
+        )
+
+    def _is_gap(self, dt: float) -> bool:
+        self._samples += 1
+        self._samples_since_gap += 1
+        if not dt:
+            return False
+        is_gap = dt > max(SHORTEST_GAP_S, GAP_IN_STEPS * self._usual_dt)
+        self._usual_dt *= (dt / self._usual_dt) ** (1.0 if self._samples == 2 and not is_gap else 0.2)
+        if is_gap:
+            self._last_gap_s, self._samples_since_gap = dt, 0
+        return is_gap
+
+    def _guess_gap(self, current: float, dt: float) -> dict[str, float]:
+        """The current if the pack went on as before, and the chance that it did."""
+        idle = self._pack.idle_current
+        if self._activity == "charging":
+            return {"gap_current": self._current, "gap_chance": 0.8 if current < -idle else 0.3}
+        was_in_use = self._activity == "working" or (self._activity == "pausing" and self._paused_s < 30)
+        chance = (0.02, 0.3, 0.85)[was_in_use + (abs(current) > idle)]
+        return {"gap_current": self._usual_current or max(self._current, current, idle), "gap_chance": chance}
+
+    def _roughness(self, current: float, dt: float) -> dict[str, float]:
+        swing = abs(current - self._current) if self._samples > 1 else 0.0
+        recent = -math.expm1(-dt / RECENT_S) if self._samples > 1 else 1.0
+        self._mean_square += recent * (current * current - self._mean_square)
+        self._swing_square += recent * (swing * swing - self._swing_square)
+        # The slower the sampling, the more of the load's swings fall between samples.
+        usual_swing = math.sqrt(self._swing_square)
+        unseen = usual_swing * min(dt / 15.0, 0.7)
+        return {
+            "swing": swing + 0.3 * usual_swing + unseen,
+            "rms_current": math.sqrt(self._mean_square),
+            "charge_doubt": unseen * dt,
+        }
+
+    def _use(self, current: float, dt: float) -> Use:
+        pack = self._pack
+        self._fast_current += -math.expm1(-dt / pack.fast_s) * (current - self._fast_current)
+        # The steady current that would pull the voltage as low: a short peak counts for less than a long one.
+        felt = self._fast_current + pack.instant_share * (current - self._fast_current)
+        voltage = self._voltage
+        return Use(
+            dt, {"current": current, "power": current * voltage}, {"current": felt, "power": felt * voltage}
+        )
+
+    def _follow_activity(self, current: float, use: Use) -> list[Use]:
+        """The time in use that this sample settles. A pause counts only once work goes on after it."""
+        pack = self._pack
+        if current > pack.idle_current:
+            settled = [*self._paused, use] if self._used_s else [use]
+            for each in settled:
+                self._used_s += each.dt
+                share = each.dt / min(self._used_s, max(USUAL_S, each.dt)) if each.dt else 0.0
+                self._usual_current += share * (each.loads["current"] - self._usual_current)
+            self._activity, self._paused, self._paused_s, self._charged_s = "working", [], 0.0, 0.0
+            return settled
+        is_charging = current < -pack.idle_current
+        self._charged_s = self._charged_s + use.dt if is_charging else 0.0
+        self._paused_s += use.dt
+        if self._charged_s >= CHARGING_AFTER_S:
+            self._activity, self._paused = "charging", []
+        elif self._paused_s >= pack.idle_after_s or self._activity in ("idle", "charging"):
+            self._activity, self._paused = "idle", []
+        else:
+            self._activity = "pausing"
+            self._paused.append(use)
+            if len(self._paused) > MOST_PAUSED_SAMPLES:
+                self._paused[:2] = [self._paused[0]._replace(dt=self._paused[0].dt + self._paused[1].dt)]
+        return []

@@ -1,0 +1,110 @@
+"""The marginalised (Rao-Blackwellised) particle filter, for kinds whose reading is linear in some states.
+
+Particles carry the other states. For the linear ones, each particle carries the mean of a Kalman filter,
+and all share one covariance. So a model's slow errors can be states, which keeps a thousand readings of
+the same error from counting as a thousand facts, and the particles are rarely resampled.
+
+The filter also learns how much noisier the sensor is than its model says.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics import Dynamics, Inputs
+from pfstream.dynamics.base import PartlyLinear
+from pfstream.filters.base import FilterSettings, ParticleFilter
+from pfstream.filters.belief import Belief
+from pfstream.weighted import Array
+
+NOISE_LEARNING_RATE = 0.02
+# A reading further out than this many sd pulls no harder than one at it.
+FULL_TRUST_SD = 2.5
+# Wild readings that disagree with each other too are a failing sensor or a power-off, for this long.
+UNSTEADY_PATIENCE = 12
+
+
+class MarginalFilter(ParticleFilter):
+    dynamics: PartlyLinear
+
+    def __init__(self, dynamics: Dynamics, settings: FilterSettings, rng: Generator) -> None:
+        super().__init__(dynamics, settings, rng)
+        self._linear = self.dynamics.linear_rows
+        # Fixed draws that spread each particle's Kalman mean into a sample.
+        self._scatter = rng.standard_normal((len(dynamics.states[self._linear]), settings.particles))
+        self._centres = self._covariance = np.empty(0)
+        self._noise_gain = 1.0
+        self._last_surprise, self._steady_wild = 0.0, 0
+
+    def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
+        if belief is None:
+            if math.isnan(reading):
+                return None
+            return self._start(
+                self.dynamics.initial(self.settings.particles, u, reading, self.rng), u, reading
+            )
+        if self._is_depleted(belief):
+            self._centres = self._resampled(self._centres, belief.weights)
+            belief = self._evenly(belief.particles, belief.wild_readings)
+        self._move(belief.weights, u, dt)
+        if math.isnan(reading):
+            return replace(belief, particles=self._samples(), jumped=False)
+
+        surprise, slopes, noise = self._compare(belief.weights, u, reading)
+        variance = noise + float(slopes @ self._covariance @ slopes)
+        squared = surprise * surprise
+        best = float(squared.min()) / variance
+        self._learn_noise(float(belief.weights @ surprise) ** 2 / variance, best)
+        if best > self.settings.wild_sd**2:
+            return self._doubt(belief, float(belief.weights @ surprise), noise, u, reading)
+        variance *= max(best / FULL_TRUST_SD**2, 1.0)
+        self._correct(surprise, slopes, variance)
+        self._steady_wild = 0
+        return Belief.of(self._samples(), belief.log_weights - (0.5 / variance) * squared)
+
+    def _start(self, particles: Array, u: Inputs, reading: float) -> Belief:
+        linear = particles[self._linear]
+        self._covariance = np.diag(linear.var(axis=1) + 1e-12)
+        self._centres = particles.copy()
+        self._centres[self._linear] = linear.mean(axis=1, keepdims=True)
+        # The particles already agree with this reading, so it does not weigh them again.
+        belief = self._evenly(particles)
+        surprise, slopes, noise = self._compare(belief.weights, u, reading)
+        self._correct(surprise, slopes, noise + float(slopes @ self._covariance @ slopes))
+        self._steady_wild = 0
+        return replace(belief, particles=self._samples())
+
+    def _move(self, weights: Array, u: Inputs, dt: float) -> None:
+        noise = self.rng.standard_normal((self.dynamics.nonlinear_noises, self.settings.particles))
+        self._centres, decay, variance = self.dynamics.advance_centres(self._centres, weights, u, dt, noise)
+        self._covariance = self._covariance * (decay * decay[:, None]) + np.diag(variance)
+
+    def _compare(self, weights: Array, u: Inputs, reading: float) -> tuple[Array, Array, float]:
+        expected, slopes, sd = self.dynamics.linearise(self._centres, weights, u)
+        return reading - expected, slopes, self._noise_gain * sd * sd
+
+    def _correct(self, surprise: Array, slopes: Array, variance: float) -> None:
+        shared = self._covariance @ slopes
+        gain = (shared / variance)[:, None]
+        self._centres[self._linear] += gain * surprise
+        self._covariance = self._covariance - gain * shared
+
+    def _learn_noise(self, typical: float, best: float) -> None:
+        excess = min(typical, 4 * best + 4, self.settings.wild_sd**2) - 1.0
+        self._noise_gain = min(max(self._noise_gain * (1 + NOISE_LEARNING_RATE * excess), 1.0), 1e4)
+
+    def _doubt(self, belief: Belief, surprise: float, noise: float, u: Inputs, reading: float) -> Belief:
+        is_steady = abs(surprise - self._last_surprise) < max(3 * math.sqrt(noise), 0.02 * abs(surprise))
+        self._last_surprise, self._steady_wild = surprise, self._steady_wild + 1 if is_steady else 1
+        wild, patience = belief.wild_readings + 1, self.settings.lost_after
+        if self._steady_wild < patience and wild < UNSTEADY_PATIENCE * patience:
+            return Belief(self._samples(), belief.log_weights, belief.weights, wild)
+        found = self.dynamics.relocate(self._resampled(self._samples(), belief.weights), u, reading, self.rng)
+        return replace(self._start(found, u, reading), jumped=True)
+
+    def _samples(self) -> Array:
+        samples = self._centres.copy()
+        samples[self._linear] += np.linalg.cholesky(self._covariance) @ self._scatter
+        return samples

@@ -1,0 +1,51 @@
+"""Whether the asset has failed, and how near to that it has come."""
+
+import math
+
+from pfstream.dynamics import Dynamics
+from pfstream.dynamics.monitor import Notice, Seen
+from pfstream.filters.belief import Belief
+from pfstream.prognosis.hazard import Hazard
+
+# This many readings in a row past the threshold are no spike, whatever the filter expected.
+INSISTENT_READINGS = 3
+
+
+class FailureWatch:
+    def __init__(self, dynamics: Dynamics, hazard: Hazard) -> None:
+        self._dynamics, self._hazard = dynamics, hazard
+        self._on = hazard.on or dynamics.watched
+        self.renew()
+
+    def renew(self) -> None:
+        self.has_failed = False
+        self.closest = math.inf
+        """The least margin that the asset has lived through."""
+        self._readings_past = 0
+
+    def check(self, belief: Belief, seen: Seen) -> Notice | None:
+        """The notice of failure, on the sample that reaches it."""
+        if seen.activity == "charging":
+            self.renew()
+        if self.has_failed or seen.activity in ("idle", "charging"):
+            return None
+        if self._dynamics.trips and self._on == self._dynamics.measurement:
+            self.has_failed = self._reading_trips(belief, seen)
+        elif not belief.wild_readings:
+            level = belief.weights @ self._dynamics.quantity(self._on, belief.particles, seen.inputs)
+            margin = self._hazard.margin(float(level))
+            self.closest, self.has_failed = min(self.closest, margin), bool(self._hazard.is_behind(margin))
+        if not self.has_failed:
+            return None
+        return Notice("failure_reached", f"{self._on} has reached {self._hazard.threshold:g}")
+
+    def _reading_trips(self, belief: Belief, seen: Seen) -> bool:
+        if math.isnan(seen.reading) or seen.activity != "working":
+            self._readings_past = 0
+            return False
+        margin = self._hazard.margin(seen.reading)
+        self._readings_past = self._readings_past + 1 if margin <= 0 else 0
+        if belief.wild_readings:
+            return self._readings_past >= INSISTENT_READINGS
+        self.closest = min(self.closest, margin)
+        return margin <= 0

@@ -5,9 +5,12 @@ from pfstream.dynamics.base import PartlyLinear
 from pfstream.filters.base import FilterSettings, ParticleFilter
 from pfstream.filters.bootstrap import BootstrapFilter
 from pfstream.filters.marginal import MarginalFilter
+from pfstream.filters.unscented import ImprovedUnscentedFilter, UnscentedFilter
 
 FILTERS: dict[str, type[ParticleFilter]] = {
     "bootstrap": BootstrapFilter,
+    "unscented": UnscentedFilter,
+    "improved-unscented": ImprovedUnscentedFilter,
     "marginal": MarginalFilter,
 }
 

@@ -3,9 +3,10 @@
 Move every particle by the model and its noise, then weigh it by how well it explains the reading.
 When few particles hold most of the weight, resample.
 
-A reading that no particle explains is taken for a sensor's spike and not weighed: it would hand all
-the weight to whichever particle is least wrong. A run of them means that the filter is the one that
-is lost, and it starts again from the reading.
+Two kinds of reading would hand all the weight to a few particles. A *sharp* one is weighed a part at a
+time, with resampling and smoothing between (progressive correction: Musso, Oudjane and Le Gland, 2001).
+A *wild* one, far from every particle, is taken for a sensor's spike and not weighed. If the next agrees
+with it, the filter was too sure of itself; after a run of them it is lost, and starts again.
 """
 
 import math
@@ -16,27 +17,114 @@ import numpy as np
 from pfstream.dynamics import Inputs
 from pfstream.filters.base import ParticleFilter
 from pfstream.filters.belief import Belief
+from pfstream.filters.surprise import Surprise, bounded
+from pfstream.weighted import Array, effective_size
+
+# A reading is sharp if it leaves this share of the effective size that calls for resampling.
+SHARP = 0.4
+# Each part of a sharp reading keeps this share of the effective size.
+KEPT_BY_A_PART = 0.6
+MOST_PARTS = 30
+SMOOTHING_BETWEEN_PARTS = 0.5
+# The particles are spread out by at most this factor to meet a surprise.
+MOST_WIDENING = 3.0
+# A surprise within this many steps' wear may be wear. A larger one may be a sensor's fault that lasts.
+STEPS_OF_WEAR = 5.0
 
 
 class BootstrapFilter(ParticleFilter):
+    _last_wild: Surprise | None = None
+    _wild_run = 0
+
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
-        dynamics, count = self.dynamics, self.settings.particles
         if belief is None:
-            return (
-                None if math.isnan(reading) else self._evenly(dynamics.initial(count, u, reading, self.rng))
-            )
+            if math.isnan(reading):
+                return None
+            self._wild_run = 0
+            return self._evenly(self.dynamics.initial(self.settings.particles, u, reading, self.rng))
         if self._is_depleted(belief):
             belief = self._evenly(self._resampled(belief.particles, belief.weights), belief.wild_readings)
-        particles = dynamics.advance(
-            belief.particles, u, dt, self.rng.standard_normal((dynamics.noises, count))
-        )
         if math.isnan(reading):
-            return replace(belief, particles=particles, jumped=False)
+            return replace(belief, particles=self._moved(belief.particles, u, dt), jumped=False)
 
-        squared_misfit = np.square(dynamics.misfit(particles, u, reading))
-        if squared_misfit.min() < self.settings.wild_sd**2:
-            return Belief.of(particles, belief.log_weights - 0.5 * squared_misfit)
-        if belief.wild_readings + 1 < self.settings.lost_after:
-            return Belief(particles, belief.log_weights, belief.weights, belief.wild_readings + 1)
-        found = dynamics.relocate(self._resampled(particles, belief.weights), u, reading, self.rng)
-        return replace(self._evenly(found), jumped=True)
+        particles, cost = self._propose(belief.particles, u, reading, dt)
+        if cost.min() < self.settings.wild_sd**2:
+            weighed = Belief.of(particles, belief.log_weights - 0.5 * cost)
+            if effective_size(weighed.weights) >= SHARP * self.settings.resample_below * len(cost):
+                self._wild_run = 0
+                return weighed
+        return self._update_with_care(belief, u, reading, dt)
+
+    def _propose(self, x: Array, u: Inputs, reading: float, dt: float) -> tuple[Array, Array]:
+        """The moved particles, and −2 log of the factor on the weight of each."""
+        moved = self._moved(x, u, dt)
+        return moved, np.square(self.dynamics.misfit(moved, u, reading))
+
+    def _moved(self, x: Array, u: Inputs, dt: float) -> Array:
+        return self.dynamics.advance(x, u, dt, self.rng.standard_normal((self.dynamics.noises, x.shape[1])))
+
+    def _update_with_care(self, before: Belief, u: Inputs, reading: float, dt: float) -> Belief:
+        belief = Belief(self._moved(before.particles, u, dt), before.log_weights, before.weights)
+        surprise = self._surprise(belief, u, reading)
+        if not surprise.is_wild:
+            self._wild_run = 0
+            return self._weigh_in_parts(belief, u, reading)
+
+        is_confirmed = bool(self._wild_run and self._last_wild and surprise.agrees_with(self._last_wild))
+        self._last_wild, self._wild_run = surprise, self._wild_run + 1
+        if self._wild_run >= self.settings.lost_after:
+            return self._start_again(belief, u, reading)
+        if is_confirmed:
+            widening = surprise.size / (self.settings.wild_sd / 2)
+            if widening <= 2 * MOST_WIDENING:
+                return self._weigh_in_parts(_widened(belief, min(widening, MOST_WIDENING)), u, reading)
+            wear = abs(surprise.misfit - self._surprise(before, u, reading).misfit)
+            if abs(surprise.misfit) < STEPS_OF_WEAR * wear:
+                return self._start_again(belief, u, reading)
+        return replace(belief, wild_readings=before.wild_readings + 1)
+
+    def _surprise(self, belief: Belief, u: Inputs, reading: float) -> Surprise:
+        return Surprise.of(self._misfits(belief, u, reading), belief.weights, self.settings.wild_sd)
+
+    def _misfits(self, belief: Belief, u: Inputs, reading: float) -> Array:
+        return bounded(self.dynamics.misfit(belief.particles, u, reading))
+
+    def _weigh_in_parts(self, belief: Belief, u: Inputs, reading: float) -> Belief:
+        left = 1.0
+        for _ in range(MOST_PARTS):
+            log_likelihood = -0.5 * np.square(self._misfits(belief, u, reading))
+            # With no smoothing, parts would add nothing.
+            part = _bearable_part(belief, log_likelihood, left) if self.settings.smoothing else left
+            belief = Belief.of(belief.particles, belief.log_weights + part * log_likelihood)
+            if part == left:
+                break
+            left -= part
+            belief = self._evenly(self._resampled(belief.particles, belief.weights, SMOOTHING_BETWEEN_PARTS))
+        return belief
+
+    def _start_again(self, belief: Belief, u: Inputs, reading: float) -> Belief:
+        self._wild_run = 0
+        particles = self._resampled(belief.particles, belief.weights)
+        return replace(self._evenly(self.dynamics.relocate(particles, u, reading, self.rng)), jumped=True)
+
+
+def _bearable_part(belief: Belief, log_likelihood: Array, left: float) -> float:
+    """The most of `left` that keeps enough of the effective size, by bisection on its logarithm."""
+    enough = KEPT_BY_A_PART * effective_size(belief.weights)
+
+    def is_bearable(part: float) -> bool:
+        weighed = Belief.of(belief.particles, belief.log_weights + part * log_likelihood)
+        return effective_size(weighed.weights) >= enough
+
+    if is_bearable(left):
+        return left
+    low, high = left * 1e-20, left
+    for _ in range(8):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if is_bearable(middle) else (low, middle)
+    return low
+
+
+def _widened(belief: Belief, factor: float) -> Belief:
+    mean = (belief.particles @ belief.weights)[:, None]
+    return replace(belief, particles=mean + factor * (belief.particles - mean))

@@ -1,37 +1,60 @@
-"""A condition indicator that drifts at an unknown, slowly changing rate."""
+"""A condition indicator that drifts at an unknown, slowly changing rate.
+
+Both the value and the rate take a random walk, so their noise grows with the root of the step.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import NonNegativeFloat
+from pydantic import NonNegativeFloat, model_validator
 
-from pfstream.dynamics.base import Dynamics, Inputs
+from pfstream.dynamics.base import Inputs
+from pfstream.dynamics.wear import Span, Wear
 from pfstream.weighted import Array
 
 
-class Linear(Dynamics):
+class Linear(Wear):
     kind = "linear"
     states = ("value", "rate")
+    constants = rates = ("rate",)
     noises = 2
-    watched = "value"
 
     start: float = 0.0
-    rate: float
-    rate_sd: NonNegativeFloat
+    rate: float = 0.0
+    rate_sd: NonNegativeFloat = 0.0
+    """With `start` and `rate`, a short way to write the prior. What `prior` names comes first."""
     value_noise: NonNegativeFloat
     rate_noise: NonNegativeFloat = 0.0
 
-    def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
-        centre, sd = (self.start, 0.0) if math.isnan(reading) else (reading, self.measurement_sd)
-        return np.stack([rng.normal(centre, sd, count), rng.normal(self.rate, self.rate_sd, count)])
+    @model_validator(mode="before")
+    @classmethod
+    def _write_out_prior(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or "prior" in table:
+            return table
+        if not {"rate", "rate_sd"} <= table.keys():
+            raise ValueError("the rate is not known; give rate and rate_sd, or a prior")
+        return table | {"prior": {"names": ["rate"], "mean": [table["rate"]], "sd": [table["rate_sd"]]}}
 
-    def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
+    def new_units(self, count: int, rng: Generator) -> Array:
+        drawn = self.prior.draw(count, rng)
+        return np.stack([drawn.get("value", np.full(count, self.start)), drawn["rate"]])
+
+    def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
+        if math.isnan(reading) or "value" in self.prior.names:
+            return super().initial(count, u, reading, rng)
+        return self._placed_near(self.new_units(count, rng), u, reading, rng)
+
+    def wear(self, x: Array, span: Span, noise: Array) -> Array:
         value, rate = x
-        root_dt = math.sqrt(dt)
-        new_rate = rate + self.rate_noise * root_dt * noise[1]
-        drift = 0.5 * dt * (rate + new_rate)
-        return np.stack([value + drift + self.value_noise * root_dt * noise[0], new_rate])
+        root = np.sqrt(span)
+        new_rate = rate + self.rate_noise * root * noise[1]
+        drift = 0.5 * span * (rate + new_rate)
+        return np.stack([value + drift + self.value_noise * root * noise[0], new_rate])
+
+    def placed(self, x: Array, u: Inputs, readings: Array) -> Array:
+        return np.stack([readings, x[1]])
 
     def observe(self, x: Array, u: Inputs) -> Array:
         return np.asarray(x[0])

@@ -1,8 +1,8 @@
 """The time of failure, as the first passage of simulated paths into the hazard.
 
-At each step a path fails with some probability p. Instead of tossing a coin, the share p of its weight
-moves into the distribution and the rest goes on, so no path counts twice, even one that recovers.
-Whatever weight is left at the horizon stays out of the distribution.
+At each step a path fails with some probability. The weight that fails moves into the distribution and
+is gone, so no path counts twice, even one that recovers. Whatever weight is left at the horizon stays
+out of the distribution.
 """
 
 import math
@@ -16,10 +16,12 @@ from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.paths import METHODS
 from pfstream.weighted import Array
 
 SLICES_PER_STEP = 4
 NEGLIGIBLE = 1e-6
+_NO_MASS = np.zeros(SLICES_PER_STEP)
 
 
 def first_passage(
@@ -31,33 +33,42 @@ def first_passage(
     futures: Iterable[Mapping[str, Load]],
     rng: Generator,
     closest: float = math.inf,
+    method: str = "integrated",
+    weights: Array | None = None,
 ) -> tuple[EventTime, Fan]:
-    """Run equally weighted paths from the states `x` until all have failed or the stages end."""
-    on, paths = hazard.on or dynamics.watched, x.shape[1]
-    weights = np.full(paths, 1.0 / paths)
-    own = hazard.unit_margins(paths, closest, rng)
-    margin = hazard.margin(dynamics.quantity(on, x, u)) - own
+    """Run paths from the states `x`, of equal weight unless told, until all have failed or the stages end."""
+    on, count = hazard.on or dynamics.watched, x.shape[1]
+    weights = np.full(count, 1.0 / count) if weights is None else weights
+    own = hazard.unit_margins(count, closest, rng)
+    paths = METHODS[method](x, u, weights, own, hazard.margin(dynamics.quantity(on, x, u)) - own, rng)
     times, masses = [0.0], []
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
-        x, u = dynamics.leap(x, u, loads, dt, rng.standard_normal((dynamics.noises, paths)))
-        before, margin = margin, hazard.margin(dynamics.quantity(on, x, u)) - own
-        mass = np.zeros(SLICES_PER_STEP)
-        if crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng):
-            probability, when = crossing
-            slices = np.minimum((when * SLICES_PER_STEP).astype(np.intp), SLICES_PER_STEP - 1)
-            mass += np.bincount(slices, weights * probability, SLICES_PER_STEP)
-            weights = weights * (1.0 - probability)
+        paths.x, paths.u = dynamics.leap(
+            paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises)
+        )
+        level = dynamics.quantity(on, paths.x, paths.u)
+        before, paths.margin = paths.margin, hazard.margin(level) - paths.own
+        crossing = hazard.crossing(before, paths.margin, dt, dynamics.diffusion(on, paths.x), rng)
         times.append(times[-1] + dt)
-        masses.append(mass)
-        if crossing and weights.sum() < NEGLIGIBLE:
+        masses.append(_by_slice(paths.fail(crossing[0]), crossing[1]) if crossing else _NO_MASS)
+        if crossing and paths.weights.sum() < NEGLIGIBLE:
             break
-        watched.append(dynamics.quantity(dynamics.watched, x, u))
-        survivors.append(weights)
+        watched.append(
+            level if on == dynamics.watched else dynamics.quantity(dynamics.watched, paths.x, paths.u)
+        )
+        survivors.append(paths.weights)
+        if crossing:
+            paths.regroup()
 
     cumulative = np.concatenate([[0.0], *masses]).cumsum()
     if cumulative[-1] > 1 - NEGLIGIBLE:
         cumulative /= cumulative[-1]
     edges = np.interp(np.arange(len(cumulative)) / SLICES_PER_STEP, np.arange(len(times)), times)
     return EventTime(edges, cumulative), Fan.of(times[: len(watched)], watched, survivors)
+
+
+def _by_slice(mass: Array, when: Array) -> Array:
+    slices = np.minimum((when * SLICES_PER_STEP).astype(np.intp), SLICES_PER_STEP - 1)
+    return np.asarray(np.bincount(slices, mass, SLICES_PER_STEP), np.float64)

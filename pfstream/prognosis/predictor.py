@@ -21,6 +21,7 @@ from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.first_passage import first_passage
 from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.paths import MethodName
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
@@ -33,6 +34,7 @@ MOST_STEPS = 1_000_000
 
 class PredictionSettings(Settings):
     horizon: PositiveFloat
+    method: MethodName = "integrated"
     paths: int = Field(500, ge=10, le=1_000_000)
     steps: int = Field(100, ge=10, le=100_000)
     step: PositiveFloat | None = None
@@ -76,22 +78,37 @@ class Predictor:
         self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str, closest: float
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through."""
-        x = self._draw_paths(belief, u)
+        x, weights = self._draw_paths(belief, u)
         outlook.choose()
         stages = self._stages(x, u, outlook, closest)
         futures = outlook.draw(stages, self.settings.paths, self.rng)
-        event_time, fan = first_passage(self.dynamics, self.hazard, x, u, stages, futures, self.rng, closest)
+        event_time, fan = first_passage(
+            self.dynamics,
+            self.hazard,
+            x,
+            u,
+            stages,
+            futures,
+            self.rng,
+            closest,
+            self.settings.method,
+            weights,
+        )
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1
         return Prediction(t, self.count, reason, outlook.method, event_time, fan)
 
-    def _draw_paths(self, belief: Belief, u: Inputs) -> Array:
-        """Starting states, given that the asset has not failed yet."""
+    def _draw_paths(self, belief: Belief, u: Inputs) -> tuple[Array, Array | None]:
+        """Starting states, and their weights if unequal, given that the asset has not failed yet."""
         level = self.dynamics.quantity(self.hazard.on or self.dynamics.watched, belief.particles, u)
         weights = np.where(self.hazard.is_behind(self.hazard.margin(level)), 1e-12, 1.0) * belief.weights
+        if self.settings.method == "method-2":
+            chosen = np.resize(self.rng.permutation(np.flatnonzero(weights > 0)), self.settings.paths)
+            shared = weights[chosen] / np.bincount(chosen)[chosen]
+            return belief.particles[:, chosen], shared / shared.sum()
         chosen = systematic(weights / weights.sum(), self.settings.paths, self.rng)
-        return belief.particles[:, self.rng.permutation(chosen)]
+        return belief.particles[:, self.rng.permutation(chosen)], None
 
     def _stages(self, x: Array, u: Inputs, outlook: Outlook, closest: float) -> list[Stage]:
         horizon = self.settings.horizon

@@ -17,6 +17,7 @@ import numpy as np
 from pfstream.dynamics import Inputs
 from pfstream.filters.base import ParticleFilter
 from pfstream.filters.belief import Belief
+from pfstream.filters.resampling import systematic
 from pfstream.filters.surprise import Surprise, bounded
 from pfstream.weighted import Array, effective_size
 
@@ -30,6 +31,9 @@ SMOOTHING_BETWEEN_PARTS = 0.5
 MOST_WIDENING = 3.0
 # A surprise within this many steps' wear may be wear. A larger one may be a sensor's fault that lasts.
 STEPS_OF_WEAR = 5.0
+# Within this many, as on a sparse log, a share of the particles believes it at once.
+STEPS_OF_LIKELY_WEAR = 2.0
+BENEFIT_OF_DOUBT = 0.25
 
 
 class BootstrapFilter(ParticleFilter):
@@ -74,14 +78,32 @@ class BootstrapFilter(ParticleFilter):
         self._last_wild, self._wild_run = surprise, self._wild_run + 1
         if self._wild_run >= self.settings.lost_after:
             return self._start_again(belief, u, reading)
-        if is_confirmed:
-            widening = surprise.size / (self.settings.wild_sd / 2)
-            if widening <= 2 * MOST_WIDENING:
-                return self._weigh_in_parts(_widened(belief, min(widening, MOST_WIDENING)), u, reading)
-            wear = abs(surprise.misfit - self._surprise(before, u, reading).misfit)
-            if abs(surprise.misfit) < STEPS_OF_WEAR * wear:
-                return self._start_again(belief, u, reading)
+        wear = abs(surprise.misfit - self._surprise(before, u, reading).misfit)
+        is_near = surprise.size <= MOST_WIDENING * self.settings.wild_sd
+        if is_confirmed and is_near:
+            return self._stretch_to(belief, surprise, u, reading)
+        if is_confirmed and abs(surprise.misfit) < STEPS_OF_WEAR * wear:
+            return self._start_again(belief, u, reading)
+        if abs(surprise.misfit) < STEPS_OF_LIKELY_WEAR * wear:
+            belief = self._hedged(belief, self._stretch_to(belief, surprise, u, reading))
         return replace(belief, wild_readings=before.wild_readings + 1)
+
+    def _stretch_to(self, belief: Belief, surprise: Surprise, u: Inputs, reading: float) -> Belief:
+        """The belief if the reading is right, and the particles were too close together."""
+        factor = min(2 * surprise.size / self.settings.wild_sd, MOST_WIDENING)
+        mean = (belief.particles @ belief.weights)[:, None]
+        widened = replace(belief, particles=mean + factor * (belief.particles - mean))
+        return self._weigh_in_parts(widened, u, reading)
+
+    def _hedged(self, if_spike: Belief, if_true: Belief) -> Belief:
+        """Particles for either case, between which the next reading will choose."""
+        count = self.settings.particles
+        believers = round(BENEFIT_OF_DOUBT * count)
+        parts = [
+            case.particles[:, systematic(case.weights, size, self.rng)]
+            for case, size in ((if_spike, count - believers), (if_true, believers))
+        ]
+        return self._evenly(np.hstack(parts))
 
     def _surprise(self, belief: Belief, u: Inputs, reading: float) -> Surprise:
         return Surprise.of(self._misfits(belief, u, reading), belief.weights, self.settings.wild_sd)
@@ -123,8 +145,3 @@ def _bearable_part(belief: Belief, log_likelihood: Array, left: float) -> float:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if is_bearable(middle) else (low, middle)
     return low
-
-
-def _widened(belief: Belief, factor: float) -> Belief:
-    mean = (belief.particles @ belief.weights)[:, None]
-    return replace(belief, particles=mean + factor * (belief.particles - mean))

@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pfstream.dynamics.base import Dynamics
+    from pfstream.dynamics.prior import Prior
     from pfstream.errors import InputError, SampleRefused
     from pfstream.model import Model, load_model
     from pfstream.results import Step
@@ -14,11 +16,24 @@ if TYPE_CHECKING:
     from pfstream.simulation import simulate
     from pfstream.tracker import Tracker
 
-__all__ = ["InputError", "Model", "Sample", "SampleRefused", "Step", "Tracker", "load_model", "simulate"]
+__all__ = [
+    "Dynamics",
+    "InputError",
+    "Model",
+    "Prior",
+    "Sample",
+    "SampleRefused",
+    "Step",
+    "Tracker",
+    "load_model",
+    "simulate",
+]
 
 _HOMES = {
+    "Dynamics": "dynamics.base",
     "InputError": "errors",
     "Model": "model",
+    "Prior": "dynamics.prior",
     "Sample": "sample",
     "SampleRefused": "errors",
     "Step": "results",

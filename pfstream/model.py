@@ -1,7 +1,8 @@
 """A model file: a kind with its parameters, its hazard, and how to filter and predict it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,13 @@ from typing import Any
 from pydantic import Field, PositiveFloat
 
 from pfstream.dynamics import KINDS, Dynamics
+from pfstream.dynamics.custom import find_kind, source_file, try_out
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
 from pfstream.forecast import FORECASTERS, ForecastSettings
+from pfstream.prognosis.alerts import Alert
 from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.maintenance import Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit
@@ -49,6 +53,8 @@ class ModelFile(Settings):
     update: UpdateRule = Field(default_factory=UpdateRule)
     forecast: ForecastSettings = Field(default_factory=ForecastSettings)
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+    maintenance: Maintenance | None = None
+    alerts: dict[str, Alert] = Field(default_factory=dict)
 
 
 MODEL_SECTIONS = tuple(ModelFile.model_fields)
@@ -70,6 +76,12 @@ class Model:
     def time_unit(self) -> TimeUnit:
         return self.settings.time_unit
 
+    def usual_inputs(self) -> dict[str, float | None]:
+        """Each input's nominal value, or else the middle of its simulated range, if it has either."""
+        middles = {name: (load.low + load.high) / 2 for name, load in self.settings.simulation.inputs.items()}
+        nominal = self.dynamics.nominal_inputs()
+        return {name: middles.get(name) if value is None else value for name, value in nominal.items()}
+
 
 def shipped_models() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.toml"))
@@ -88,10 +100,16 @@ def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
 def build_model(table: Mapping[str, Any], name: str) -> Model:
     if isinstance(table.get("format"), int) and table["format"] > FORMAT:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
+    if isinstance(table.get("alerts"), list):
+        raise InputError(f"{name}: alerts: each needs a name; write [alerts.NAME] in place of [[alerts]]")
+    if isinstance(table.get("maintenance"), Mapping):
+        # On its own, a misspelt key in an optional table gets its suggestion.
+        validate(Maintenance, table["maintenance"], name, "maintenance")
     file = _schedule_file(table)
     settings = validate(ModelFile, merge(table, {"forecast": {"schedule": {}}}) if file else table, name)
-    _require_known(name, "kind", settings.kind, list(KINDS))
-    dynamics = validate(KINDS[settings.kind], settings.parameters, name, "parameters")
+    with _blaming(f"{name}: kind"):
+        kind = find_kind(settings.kind)
+    dynamics = validate(kind, settings.parameters, name, "parameters")
     if file:
         schedule = _read_schedule(name, file, settings.time_unit, dynamics)
         settings = validate(ModelFile, merge(table, {"forecast": {"schedule": schedule}}), name)
@@ -101,7 +119,14 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
     for simulated in settings.simulation.inputs:
         _require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
-    return Model(name, dynamics, settings)
+    for label, alert in settings.alerts.items():
+        if alert.within > settings.prediction.horizon:
+            raise InputError(f"{name}: alerts.{label}.within: it is past prediction.horizon; raise that")
+    model = Model(name, dynamics, settings)
+    if settings.kind not in KINDS:
+        with _blaming(f"{name}: kind"):
+            try_out(dynamics, {key: 1.0 if u is None else u for key, u in model.usual_inputs().items()})
+    return model
 
 
 def save_model(table: Mapping[str, Any], path: Path) -> None:
@@ -112,6 +137,9 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
     table = _placed(table, Path())
     if schedule := build_model(table, str(path)).settings.forecast.schedule:
         table = merge(table, {"forecast": {"schedule": schedule}})
+    if own := source_file(table["kind"]):
+        file = Path(os.path.relpath(own[0].resolve(), path.parent.resolve()))
+        table = {**table, "kind": f"{file.as_posix()}:{own[1]}"}
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         draft.write_text(to_toml({"format": FORMAT, **table}), encoding="utf-8")
@@ -128,7 +156,9 @@ def _schedule_file(table: Mapping[str, Any]) -> Path | None:
 
 
 def _placed(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """Look for a table's schedule from `folder`, and follow it unless the table names another method."""
+    """Look for a table's files from `folder`, and follow its schedule unless it names another method."""
+    if own := source_file(table.get("kind")):
+        table = {**table, "kind": f"{folder / own[0].expanduser()}:{own[1]}"}
     forecast = table.get("forecast")
     if not isinstance(forecast, Mapping) or not forecast.get("schedule"):
         return table
@@ -140,17 +170,26 @@ def _placed(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
 def _schedulable(source: str, dynamics: Dynamics) -> list[str]:
     if not dynamics.inputs:
         raise InputError(f"{source}: forecast.schedule: the kind {dynamics.kind} has no inputs; remove it")
-    return list(dict.fromkeys([*dynamics.inputs, *(["power"] if "current" in dynamics.inputs else [])]))
+    return sorted(dynamics.interchangeable_loads) or list(dynamics.inputs)
+
+
+def _ignored(source: str, dynamics: Dynamics) -> list[str]:
+    """The columns that a user may expect a schedule to follow, but that this kind would not."""
+    likely = [*dynamics.inputs, *(["power"] if "current" in dynamics.inputs else [])]
+    return [name for name in dict.fromkeys(likely) if name not in _schedulable(source, dynamics)]
 
 
 def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynamics) -> Table:
     from pfstream.ingest.schedules import read_schedule
 
-    inputs = _schedulable(source, dynamics)
-    try:
-        return read_schedule(str(file), time_unit, inputs)
-    except InputError as error:
-        raise InputError(f"{source}: forecast.schedule: {error}") from None
+    followed = _schedulable(source, dynamics)
+    with _blaming(f"{source}: forecast.schedule"):
+        try:
+            return read_schedule(str(file), time_unit, [*followed, *_ignored(source, dynamics)])
+        except InputError:
+            # If the fault is not in an ignored column, name only the columns that would be of use.
+            read_schedule(str(file), time_unit, followed)
+            raise
 
 
 def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics) -> None:
@@ -166,9 +205,23 @@ def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics)
             f"{source}: forecast.schedule: it is missing; give one with --set forecast.schedule=route.csv"
         )
     for name, column in forecast.schedule.items():
+        if name in _ignored(source, dynamics):
+            followed = " or ".join(_schedulable(source, dynamics))
+            raise InputError(
+                f"{source}: forecast.schedule: the kind {dynamics.kind} cannot follow a schedule of {name}; "
+                f"remove that column, and give {followed}"
+            )
         _require_known(source, "forecast.schedule", name, ["time", *_schedulable(source, dynamics)])
         if name in ("current", "power") and max(column) <= 0 and min(column) < 0:
             raise InputError(f"{source}: forecast.schedule: {name} only charges; write discharge as positive")
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def _require_known(source: str, key: str, value: str, known: list[str]) -> None:

@@ -1,7 +1,8 @@
 """What comes out of a tracker, and the messages that carry it."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,9 @@ import numpy as np
 from pfstream.dynamics import Inputs
 from pfstream.filters.belief import Belief
 from pfstream.model import Model
+from pfstream.prognosis.alerts import AlertState
 from pfstream.prognosis.distribution import TAIL, Summary
+from pfstream.prognosis.maintenance import Advice
 from pfstream.prognosis.predictor import Prediction
 from pfstream.weighted import Array, mean_and_sd, quantiles
 
@@ -42,9 +45,11 @@ class Event:
     t: float | None
     name: str
     message: str
+    alert: str | None = None
 
     def to_message(self) -> Message:
-        return _envelope("event", self.asset, self.t) | {"name": self.name, "message": self.message}
+        message = _envelope("event", self.asset, self.t) | {"name": self.name, "message": self.message}
+        return message if self.alert is None else message | {"alert": self.alert}
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,9 @@ class Step:
     """The time in use since the standing prediction."""
     predicted: bool
     events: tuple[Event, ...]
+    age: float = 0.0
+    """The time in use since this life began."""
+    alerts: Mapping[str, AlertState] = field(default_factory=dict)
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -80,6 +88,39 @@ class Step:
             return Summary(0.0, 0.0, 0.0, 0.0)
         return self.prediction.event_time.remaining(self.lasted) if self.prediction else None
 
+    def risk(self, within: float) -> float | None:
+        """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
+        if self.status == "failed":
+            return 1.0
+        return self.prediction.event_time.risk(self.lasted, within) if self.prediction else None
+
+    @cached_property
+    def maintenance(self) -> Advice | None:
+        """When to replace the unit, by the standing prediction. None unless the model has the costs."""
+        costs, prediction = self.model.settings.maintenance, self.prediction
+        if costs is None or prediction is None:
+            return None
+        return costs.advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
+
+    def with_alerts(self, before: "Step | None") -> "Step":
+        """With the model's alerts judged, and an event for each that has changed since `before`."""
+        alerts, events = {}, list(self.events)
+        for name, alert in self.model.settings.alerts.items():
+            was_on = before is not None and before.alerts[name].on
+            alerts[name] = alert.judge(self.risk(alert.within), was_on)
+            if alerts[name].on != was_on:
+                events.append(self._announce(name, alerts[name]))
+        return replace(self, alerts=alerts, events=tuple(events)) if alerts else self
+
+    def _announce(self, name: str, alert: AlertState) -> Event:
+        why = "a new life has begun"
+        if alert.probability is not None:
+            event, unit = self.model.dynamics.event.replace("_", " "), self.model.time_unit
+            span = f"{alert.within:g} {'cycles' if unit == 'cycle' else unit}"
+            why = f"the probability of {event} within {span} is {alert.probability:.1%}"
+        change = "alert_raised" if alert.on else "alert_cleared"
+        return Event(self.asset, self.t, change, f"{name}: {why}", name)
+
     def state_message(self) -> Message:
         return _envelope("state", self.asset, self.t) | {
             "samples": self.samples,
@@ -87,6 +128,7 @@ class Step:
             "estimate": {name: estimate._asdict() for name, estimate in self.estimate.items()},
             "match": self.match,
             "remaining": self.remaining and self.remaining._asdict(),
+            "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
         }
 
     def prediction_message(self) -> Message:
@@ -102,6 +144,7 @@ class Step:
             "time": prediction.time._asdict(),
             "pmf": {"start": pmf.start, "step": pmf.step, "mass": pmf.mass.round(12).tolist()},
             "beyond_horizon": round(prediction.beyond_horizon, 12),
+            "maintenance": self.maintenance and self.maintenance._asdict(),
         }
 
     def messages(self) -> list[Message]:

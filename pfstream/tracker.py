@@ -40,7 +40,7 @@ class Tracker:
         method = settings.filter.method or filters_for(dynamics)[0]
         self._filter = FILTERS[method](dynamics, settings.filter, filter_rng)
         self._predictor = Predictor(dynamics, settings.hazard, settings.prediction, prediction_rng)
-        self._begin_life()
+        self._begin_life(settings.maintenance.initial_age if settings.maintenance else 0.0)
 
     def step(self, sample: Sample) -> Step:
         """Take in one sample. Raises `SampleRefused`, and changes nothing, if it cannot be used."""
@@ -64,7 +64,7 @@ class Tracker:
         self._begin_life()
         return event
 
-    def _begin_life(self) -> None:
+    def _begin_life(self, unit_age: float = 0.0) -> None:
         dynamics, settings = self.model.dynamics, self.model.settings
         self._monitor = dynamics.monitor()
         self._outlook = Outlook(dynamics, settings.forecast)
@@ -72,6 +72,7 @@ class Tracker:
         self._belief = None
         self._prediction = None
         self._age = Age(0.0, 0, 0.0)
+        self._unit_age = unit_age
         self._t: float | None = None
         self._in_use = True
         self._change = None
@@ -98,6 +99,9 @@ class Tracker:
         self._in_use = in_use
         if in_use:
             self._age = self._age.after(dt)
+            self._unit_age += dt
+        elif seen.activity == "charging":
+            self._unit_age = 0.0
 
     def _follow(self, seen: Seen, dt: float) -> Belief | None:
         before = self._belief
@@ -110,6 +114,7 @@ class Tracker:
         if jump.notice:
             self._events.append(Event(self.asset, self._t, *jump.notice))
             self._failure.renew()
+            self._unit_age = 0.0
         return self._filter.update(None, seen.inputs, seen.reading, dt) if jump.is_new_unit else belief
 
     def _watched(self, belief: Belief, seen: Seen) -> Array:
@@ -150,7 +155,8 @@ class Tracker:
             lasted=self._age.time,
             predicted=verdict.reason is not None,
             events=events,
-        )
+            age=self._unit_age,
+        ).with_alerts(self.last)
         return self.last
 
 

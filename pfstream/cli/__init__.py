@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from pfstream.cli import check, demo, evaluate, fit, init, models, replay, run, simulate
+from pfstream.cli import check, demo, evaluate, fit, init, models, prior, replay, run, simulate
 from pfstream.errors import InputError
 
 COMMANDS = (
@@ -14,6 +14,7 @@ COMMANDS = (
     replay.replay,
     fit.fit,
     init.init,
+    prior.prior,
     evaluate.evaluate,
     simulate.simulate,
     models.models,

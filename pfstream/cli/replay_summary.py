@@ -38,8 +38,10 @@ class ReplaySummary:
         self._reasons: Counter[str] = Counter()
         self._shown: list[Prediction] = []
         self._stride = 1
-        self._events: Counter[str] = Counter()
-        self._first_events: dict[str, str] = {}
+        self._events: Counter[tuple[str, str | None]] = Counter()
+        self._first_events: dict[tuple[str, str | None], str] = {}
+        self._replace_at: float | None = None
+        self._due_at: float | None = None
         self._skipped = SkippedRows()
 
     def add(self, outcome: Step | Skipped) -> None:
@@ -54,8 +56,14 @@ class ReplaySummary:
         if outcome.predicted and outcome.prediction:
             self._add_prediction(outcome.prediction)
         for event in outcome.events:
-            self._events[event.name] += 1
-            self._first_events.setdefault(event.name, f"at {self._time(outcome.t)}: {event.message}")
+            key = (event.name, event.alert)
+            self._events[key] += 1
+            self._first_events.setdefault(key, f"at {self._time(outcome.t)}: {event.message}")
+        advice = outcome.maintenance if outcome.predicted else None
+        if advice:
+            self._replace_at = advice.replace_at
+        if self._due_at is None and self._replace_at is not None and outcome.t >= self._replace_at:
+            self._due_at = outcome.t
 
     def _add_prediction(self, prediction: Prediction) -> None:
         """Keep every nth, doubling n as they pile up, so that the table spans the whole run."""
@@ -75,13 +83,15 @@ class ReplaySummary:
             yield ""
             yield self._outlook(last)
             yield from self._estimates(last)
+            yield from self._maintenance(last)
+            yield from self._alerts(last)
             yield ""
             yield from self._predictions(last)
         if self._events:
             yield "Events:"
-        for name, count in self._events.items():
+        for key, count in self._events.items():
             times = f", {count:,} times, first" if count > 1 else ""
-            yield f"  {_plain(name)}{times} {self._first_events[name]}"
+            yield f"  {_plain(key[0])}{times} {self._first_events[key]}"
         yield from list(self._skipped.lines()) or ["No rows skipped."]
 
     def _outlook(self, last: Step) -> str:
@@ -104,6 +114,37 @@ class ReplaySummary:
     def _estimates(self, last: Step) -> Iterator[str]:
         for name, estimate in last.estimate.items():
             yield f"  {name}: {estimate.mean:.4g} ({estimate.low:.4g} to {estimate.high:.4g})"
+
+    def _maintenance(self, last: Step) -> Iterator[str]:
+        if (advice := last.maintenance) is None:
+            return
+        per = f"per {self._model.time_unit}"
+        if self._due_at is not None:
+            yield f"Maintenance: replacement first fell due at {self._time(self._due_at)}."
+        elif last.status == "failed":
+            yield f"Maintenance: no replacement fell due before the {self._event}."
+        if last.status == "failed":
+            return
+        if advice.action == "wait":
+            yield "Maintenance: no replacement pays within the prediction's horizon."
+        elif advice.action == "run_to_failure":
+            cost = f", at a cost of {advice.cost_rate:.3g} {per}" if advice.cost_rate else ""
+            yield f"Maintenance: running to {self._event} is cheapest{cost}."
+        else:
+            unplanned = advice.run_to_failure_cost_rate
+            against = f", against {unplanned:.3g} for running to {self._event}" if unplanned else ""
+            yield (
+                f"Maintenance: replace at {self._time(advice.replace_at)}, with a {advice.risk:.1%} risk of "
+                f"{self._event} first. That costs {advice.cost_rate:.3g} {per}{against}."
+            )
+
+    def _alerts(self, last: Step) -> Iterator[str]:
+        for name, (within, probability, on) in last.alerts.items():
+            risk = "not yet known" if probability is None else f"{probability:.1%}"
+            yield (
+                f"Alert {name} is {'ON' if on else 'off'}: "
+                f"the probability of {self._event} within {self._span(within)} is {risk}."
+            )
 
     def _predictions(self, last: Step) -> Iterator[str]:
         if not self._shown:

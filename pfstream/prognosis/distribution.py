@@ -49,6 +49,18 @@ class EventTime:
     def probability_by(self, time: float) -> float:
         return float(np.interp(time, self.times, self.cumulative))
 
+    def risk(self, lasted: float, within: float) -> float:
+        """The probability of the event in the next `within`, given none in the first `lasted`."""
+        gone = self.probability_by(lasted)
+        if gone > 1 - 1e-12:
+            return 1.0
+        return min(max((self.probability_by(lasted + within) - gone) / (1.0 - gone), 0.0), 1.0)
+
+    def expected_use(self) -> Array:
+        """For each of `times`, the mean of that time or the event's, whichever comes first."""
+        survival = 1.0 - 0.5 * (self.cumulative[1:] + self.cumulative[:-1])
+        return np.concatenate([[0.0], (np.diff(self.times) * survival).cumsum()])
+
     def blurred(self, share: float) -> "EventTime":
         """With every time in doubt by this share of itself."""
         stretched = np.interp(

@@ -1,0 +1,131 @@
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from pfstream.cli import log_options as reading
+from pfstream.cli.options import ModelOption, OutputOption, SeedOption, SetOption
+from pfstream.errors import InputError
+
+if TYPE_CHECKING:
+    from pfstream.fitting.lifetime_prior import Refined
+    from pfstream.ingest.lifetimes import Lifetimes
+
+
+def prior(
+    lifetimes: Annotated[
+        Path, Argument(metavar="LIFETIMES.csv", help="Each unit's time, and whether it failed or survived.")
+    ],
+    model: ModelOption,
+    output: OutputOption,
+    ranges: Annotated[
+        list[str] | None,
+        Option("--range", metavar="NAME=LOW:HIGH", help="A parameter's starting range; may repeat."),
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        Option("--input", metavar="NAME=VALUE", help="An input during the test, such as temperature_c=105."),
+    ] = None,
+    confidence: Annotated[float, Option(metavar="P", help="Of the refined ranges.")] = 0.95,
+    scatter: Annotated[
+        float | None,
+        Option(metavar="S", help="The share of the starting spread that is between units; learnt if absent."),
+    ] = None,
+    marginals: Annotated[
+        bool, Option("--marginals", help="Keep each parameter's own distribution, not the joint one.")
+    ] = False,
+    seed: SeedOption = 0,
+    overrides: SetOption = None,
+    column: Annotated[
+        list[str] | None,
+        Option(
+            "--column", metavar="ROLE=NAME", help="The column that holds time, failed, censored or count."
+        ),
+    ] = None,
+    column_unit: reading.ColumnUnitOption = None,
+    decimal: reading.DecimalOption = None,
+) -> None:
+    """Learn a model's prior from the failure and survival times of a reliability test."""
+    from pfstream.cli.progress import progress
+    from pfstream.cli.replay_summary import SkippedRows
+    from pfstream.fitting.lifetime_prior import Request, refine
+    from pfstream.ingest.lifetimes import read_lifetimes
+    from pfstream.model import load_model, save_model
+    from pfstream.settings import parse_overrides
+
+    if not 0 < confidence < 1:
+        raise InputError(f"--confidence {confidence:g}: not between 0 and 1; write 95% as 0.95")
+    if scatter is not None and not 0 <= scatter < 1:
+        raise InputError(f"--scatter {scatter:g}: not a share; give one from 0 to below 1, or leave it out")
+    if output.resolve() == lifetimes.resolve():
+        raise InputError(f"{output}: that is the lifetimes file; name a new file with -o")
+    stated = dict(map(_range, ranges or [])), dict(map(_input, inputs or []))
+    loaded = load_model(model or "", parse_overrides(overrides or []))
+    options = reading.log_options(column, column_unit, decimal=decimal)
+    test = read_lifetimes(lifetimes, loaded.time_unit, options)
+    with progress("Simulating the test"):
+        refined = refine(loaded, test, Request(*stated, confidence, scatter, marginals, seed))
+    save_model(refined.model, output)
+    skipped = SkippedRows()
+    for row in test.skipped:
+        skipped.add(row)
+    print(
+        *_report(test, refined, loaded.time_unit, confidence), *skipped.lines(), f"wrote {output}", sep="\n"
+    )
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.partition("=")
+    low, high = map(_number, ends.partition(":")[::2])
+    if not low <= high:
+        raise InputError(
+            f"--range {text}: not a range; write it like --range rate=0:0.002, the low end first"
+        )
+    return name.strip(), (low, high)
+
+
+def _input(text: str) -> tuple[str, float]:
+    name, _, level = text.partition("=")
+    if math.isnan(_number(level)):
+        raise InputError(f"--input {text}: not a name and a number; write it like --input temperature_c=105")
+    return name.strip(), _number(level)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text) if abs(float(text)) < 1e100 else math.nan
+    except ValueError:
+        return math.nan
+
+
+def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: float) -> Iterator[str]:
+    unit, sure = "cycles" if time_unit == "cycle" else time_unit, f"{100 * confidence:g}%"
+    inputs = "".join(f", {name} {level:g}" for name, level in refined.inputs.items())
+    yield (
+        f"{test.name}: {test.units:,} on test for up to {test.times.max():,.6g} {unit}{inputs}; "
+        f"{test.failures:,} failed and {test.units - test.failures:,} survived."
+    )
+    yield ""
+    start = refined.start
+    table = [["parameter", "starting range", f"typical unit ({sure})", f"next unit ({sure})"]]
+    for index, name in enumerate(start.names):
+        ranges = ((start.low, start.high), refined.typical, refined.next_unit)
+        table.append([name, *(f"{low[index]:.4g} to {high[index]:.4g}" for low, high in ranges)])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    yield from ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+    yield ""
+    low, median, high = ("beyond the horizon" if t is None else f"{t:,.5g} {unit}" for t in refined.life)
+    yield f"Scatter between units: {refined.scatter:.1%} of the starting spread."
+    yield f"Life of the next unit in such a test: median {median}; {sure} range {low} to {high}."
+    yield f"The refined model expects {refined.expected_failures:,.1f} failures in this test."
+    if not test.failures:
+        yield "No unit failed, so the test only rules out short lives; the rest is the starting range."
+    if refined.strays:
+        yield f"The model cannot explain {refined.strays:,} of the times; is there another way to fail?"
+    for name in refined.far_out:
+        yield (
+            f"{name} is far from the model's own prior, so the model's noise may not suit these units either; "
+            "check its [parameters], and state a range with --range."
+        )

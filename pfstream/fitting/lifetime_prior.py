@@ -1,0 +1,169 @@
+"""From a reliability test's lifetimes to a prior for the next unit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics.prior import Prior
+from pfstream.errors import InputError
+from pfstream.fitting.lifetime_posterior import Effort, explain
+from pfstream.fitting.lifetime_ranges import Range, StartingRanges
+from pfstream.fitting.lifetime_rig import TAIL_LENGTH, Rig
+from pfstream.ingest.lifetimes import Lifetimes
+from pfstream.model import Model
+from pfstream.settings import Table, suggest
+from pfstream.weighted import Array
+
+POINTS, CHECK_UNITS = 1000, 4000
+# As a share of the points' spread. A wider kernel would blur the thin ridge of constants that give one life.
+KERNEL = 0.03
+# The test is unexplained if its count of failures is this unlikely, and this many times the expected one.
+UNLIKELY, FAR_OFF = 0.005, 1.5
+MOST_STRAYS = 0.2
+# From the middle of a range, as a share of its width: about 4 sd of a bell-shaped prior.
+FAR_OUT = 0.3
+
+
+@dataclass(frozen=True)
+class Request:
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    inputs: Mapping[str, float] = field(default_factory=dict)
+    confidence: float = 0.95
+    scatter: float | None = None
+    """The share of the starting spread that is between units. None learns it."""
+    marginals: bool = False
+    seed: int = 0
+    effort: Effort = Effort()  # noqa: RUF009
+
+
+@dataclass(frozen=True)
+class Refined:
+    model: Table
+    start: StartingRanges
+    inputs: Mapping[str, float]
+    typical: Array
+    """The refined range of each parameter of the typical unit: a row of lows, and one of highs."""
+    next_unit: Array
+    scatter: float
+    life: list[float | None]
+    """The next unit's low, median and high life; None if it is beyond the model's horizon."""
+    expected_failures: float
+    strays: int
+    """Units of the test that failed sooner or ran longer than any simulated one."""
+    far_out: list[str]
+    """The parameters whose typical value is far out in a tail of the model's own bell-shaped prior."""
+
+
+def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
+    rng = np.random.default_rng([abs(request.seed), request.seed < 0])
+    prior = getattr(model.dynamics, "prior", None)
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"{model.name}: the kind {model.dynamics.kind} has no [parameters.prior] to refine; "
+            "choose a model that wears out, such as linear"
+        )
+    start = StartingRanges.of(prior, request.ranges, rng)
+    rig = Rig(model, prior.names, _test_inputs(model, request.inputs))
+    designs = explain(test, rig, start, request.scatter, request.effort, rng)
+
+    count, size = request.effort.designs, len(prior.names)
+    noise = rng.standard_normal((count, CHECK_UNITS // count + 1, size))
+    units = rng.permutation(start.values(designs.units(noise)).reshape(-1, size))[:CHECK_UNITS]
+    duration = float(test.times.max())
+    horizon = max(model.settings.prediction.horizon, 3 * duration)
+    times = np.union1d(rig.steps_over(duration), _wide_steps(max(horizon, TAIL_LENGTH * duration)))
+    lives = np.sort(rig.lives(units[None], times, request.seed % 2**62)[0])
+    expected, strays = _check(test, lives, rig, start, rng)
+
+    tails = np.array([1 - request.confidence, 1 + request.confidence]) / 2
+    next_unit = np.quantile(units, tails, axis=0)
+    if request.marginals:
+        inside = np.quantile(units, np.linspace(tails[0], tails[1], CHECK_UNITS), axis=0)
+        units = rng.permuted(inside, axis=0)
+        lives = rig.lives(units[None], times, request.seed % 2**62)[0]
+    life = np.quantile(lives, [tails[0], 0.5, tails[1]])
+    horizon = max(horizon, min(1.5 * float(np.quantile(lives, 0.99)), TAIL_LENGTH * duration))
+    table = model.settings.model_dump(exclude_unset=True, exclude_none=True)
+    table["description"] = f"With a prior from a test of {test.units} units, of which {test.failures} failed"
+    table["parameters"]["prior"] = _as_prior(prior.names, units[:POINTS])
+    table["prediction"]["horizon"] = horizon
+    centres = start.values(designs.units(np.zeros(size))[:, 0])
+    is_far = np.abs(np.median(centres, axis=0) - (start.low + start.high) / 2) > FAR_OUT * (
+        start.high - start.low
+    )
+    return Refined(
+        model=table,
+        start=start,
+        inputs=rig.inputs,
+        typical=np.quantile(centres, tails, axis=0),
+        next_unit=next_unit,
+        scatter=float(np.median(designs.scatter)),
+        life=[each if each < horizon else None for each in life.tolist()],
+        expected_failures=expected,
+        strays=strays,
+        far_out=np.array(start.names)[is_far & ~start.is_uniform & (start.high > start.low)].tolist(),
+    )
+
+
+def _test_inputs(model: Model, stated: Mapping[str, float]) -> dict[str, float]:
+    usual = model.usual_inputs()
+    for name in stated.keys() - usual.keys():
+        raise InputError(f"--input {name}: the model has no such input; {suggest(name, usual)}")
+    inputs = {name: level for name, level in (usual | dict(stated)).items() if level is not None}
+    for name in usual.keys() - inputs.keys():
+        raise InputError(f"{model.name}: the test's {name} is not known; give it with --input {name}=VALUE")
+    return inputs
+
+
+def _wide_steps(end: float) -> Array:
+    return np.append(0.0, np.geomspace(1e-5 * end, end, 150))
+
+
+def _as_prior(names: tuple[str, ...], points: Array) -> Table:
+    spread = points.std(axis=0)
+    scores = (points - points.mean(axis=0)) / np.maximum(spread, 1e-300) * (spread > 1e-12 * abs(points[0]))
+    correlation = scores.T @ scores / len(points)
+    np.fill_diagonal(correlation, 1.0)
+    kernel = {"sd": (KERNEL * spread).tolist(), "correlation": correlation.tolist()}
+    return {"names": list(names), **kernel, "points": points.tolist()}
+
+
+def _check(
+    test: Lifetimes, lives: Array, rig: Rig, start: StartingRanges, rng: Generator
+) -> tuple[float, int]:
+    """The failures that these sorted lives would give in the test, and the strays. Refuses a poor match."""
+    from scipy.special import pdtr, pdtrc
+
+    survival = 1 - (lives.searchsorted(test.times) + 0.5) / (len(lives) + 1)
+    # Over the time that units were at risk, the cumulative hazard adds up to the expected failures.
+    expected, seen = float(test.counts @ -np.log(survival)), test.failures
+    early = round(test.counts[test.failed & (test.times < 0.98 * lives[0])].sum())
+    late = round(test.counts[test.times > 1.02 * lives[-1]].sum())
+    are_short = seen > FAR_OFF * expected and pdtrc(seen - 1, expected) < UNLIKELY
+    are_long = expected > FAR_OFF * seen and pdtr(seen, expected) < UNLIKELY
+    many = max(MOST_STRAYS * seen, 1)
+    are_short, are_long = are_short or early > many, are_long or late > many
+    if not (are_short or are_long):
+        return expected, early + late
+    how = "are more spread out" if are_short and are_long else "are shorter" if are_short else "are longer"
+    raise InputError(
+        f"{test.name}: these lifetimes {how} than any parameter in range can explain; "
+        f"{_widening(rig, start, bool(are_short), bool(are_long), rng)}, "
+        f"or check the time unit ({rig.model.time_unit} in the model){' and --input' * bool(rig.inputs)}"
+    )
+
+
+def _widening(rig: Rig, start: StartingRanges, shorten: bool, lengthen: bool, rng: Generator) -> str:
+    """Which way to widen the range of the parameter that life depends on most."""
+    units = start.values(rng.standard_normal((1, CHECK_UNITS, len(start.names))))
+    times = _wide_steps(rig.model.settings.prediction.horizon)
+    lives = rig.lives(units, times, 0)[0]
+    ranks = np.sort(lives).searchsorted(lives)
+    effects = (ranks - ranks.mean()) @ (units[0] - units[0].mean(axis=0)) / (units[0].std(axis=0) + 1e-300)
+    index = int(np.abs(effects * (start.high > start.low)).argmax())
+    name, low, high = start.names[index], start.low[index], start.high[index]
+    way = "upwards" if (effects[index] > 0) == lengthen else "downwards"
+    way = "both ways" if shorten and lengthen else way
+    return f"widen {name} {way} from {low:.4g}:{high:.4g} with --range {name}=LOW:HIGH"

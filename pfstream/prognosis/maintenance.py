@@ -1,0 +1,49 @@
+"""When to replace a unit: the time with the least expected cost per unit time (Christer et al., 1997).
+
+Replacing a unit of age k after l more costs (c_p (1 − P) + c_f P) / (k + E[min(RUL, l)]), with
+P = P(RUL < l): what this life is expected to cost, over how long it is expected to have lasted.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from pfstream.prognosis.distribution import TAIL, EventTime
+from pfstream.settings import Settings
+
+# A smaller share than this is below what a prediction's paths can resolve.
+LEAST_SAVING = 1e-3
+
+
+class Advice(NamedTuple):
+    action: Literal["replace", "run_to_failure", "wait"]
+    """`wait` means that the cost is still falling at the horizon."""
+    replace_at: float | None = None
+    risk: float | None = None
+    """The probability of failing before `replace_at`."""
+    cost_rate: float | None = None
+    run_to_failure_cost_rate: float | None = None
+
+
+class Maintenance(Settings):
+    replacement_cost: PositiveFloat
+    failure_cost: PositiveFloat
+    """All that a failure costs, the new unit included."""
+    initial_age: NonNegativeFloat = 0.0
+    """The age of the first unit at its first sample."""
+
+    def advise(self, event_time: EventTime, t: float, age: float) -> Advice:
+        """For a prediction made at time `t`, of a unit that had been in use for `age`."""
+        risks = event_time.cumulative
+        costs = self.replacement_cost + (self.failure_cost - self.replacement_cost) * risks
+        with np.errstate(divide="ignore"):
+            rates = costs / (age + event_time.expected_use())
+        best = int(rates.argmin())
+        unplanned = float(rates[-1]) if event_time.beyond_horizon <= TAIL else None
+        if rates[best] < (1 - LEAST_SAVING) * rates[-1]:
+            when = t + float(event_time.times[best])
+            return Advice("replace", when, float(risks[best]), float(rates[best]), unplanned)
+        if unplanned is None and self.failure_cost > self.replacement_cost:
+            return Advice("wait")
+        return Advice("run_to_failure", cost_rate=unplanned, run_to_failure_cost_rate=unplanned)

@@ -126,6 +126,6 @@ def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: f
         yield f"The model cannot explain {refined.strays:,} of the times; is there another way to fail?"
     for name in refined.far_out:
         yield (
-            f"{name} is far from the model's own prior, so the model's noise may not suit these units either; "
+            f"{name} is far from the model's own prior, so its noise may not suit these units either; "
             "check its [parameters], and state a range with --range."
         )

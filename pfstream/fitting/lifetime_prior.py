@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -21,7 +22,7 @@ POINTS, CHECK_UNITS = 1000, 4000
 KERNEL = 0.03
 # The test is unexplained if its count of failures is this unlikely, and this many times the expected one.
 UNLIKELY, FAR_OFF = 0.005, 1.5
-MOST_STRAYS = 0.2
+MOST_STRAYS, NEARLY_ALL = 0.2, 0.8
 # From the middle of a range, as a share of its width: about 4 sd of a bell-shaped prior.
 FAR_OUT = 0.3
 
@@ -75,7 +76,9 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
     horizon = max(model.settings.prediction.horizon, 3 * duration)
     times = np.union1d(rig.steps_over(duration), _wide_steps(max(horizon, TAIL_LENGTH * duration)))
     lives = np.sort(rig.lives(units[None], times, request.seed % 2**62)[0])
-    expected, strays = _check(test, lives, rig, start, rng)
+    match = _Match.of(test, lives)
+    if any(misses := match.misses(test, is_scatter_given=request.scatter is not None)):
+        raise _unexplained(test, rig, start, *misses, rng)
 
     tails = np.array([1 - request.confidence, 1 + request.confidence]) / 2
     next_unit = np.quantile(units, tails, axis=0)
@@ -101,8 +104,8 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
         next_unit=next_unit,
         scatter=float(np.median(designs.scatter)),
         life=[each if each < horizon else None for each in life.tolist()],
-        expected_failures=expected,
-        strays=strays,
+        expected_failures=match.expected,
+        strays=match.early + match.late,
         far_out=np.array(start.names)[is_far & ~start.is_uniform & (start.high > start.low)].tolist(),
     )
 
@@ -130,27 +133,43 @@ def _as_prior(names: tuple[str, ...], points: Array) -> Table:
     return {"names": list(names), **kernel, "points": points.tolist()}
 
 
-def _check(
-    test: Lifetimes, lives: Array, rig: Rig, start: StartingRanges, rng: Generator
-) -> tuple[float, int]:
-    """The failures that these sorted lives would give in the test, and the strays. Refuses a poor match."""
-    from scipy.special import pdtr, pdtrc
+class _Match(NamedTuple):
+    """How a test compares with simulated lives."""
 
-    survival = 1 - (lives.searchsorted(test.times) + 0.5) / (len(lives) + 1)
-    # Over the time that units were at risk, the cumulative hazard adds up to the expected failures.
-    expected, seen = float(test.counts @ -np.log(survival)), test.failures
-    early = round(test.counts[test.failed & (test.times < 0.98 * lives[0])].sum())
-    late = round(test.counts[test.times > 1.02 * lives[-1]].sum())
-    are_short = seen > FAR_OFF * expected and pdtrc(seen - 1, expected) < UNLIKELY
-    are_long = expected > FAR_OFF * seen and pdtr(seen, expected) < UNLIKELY
-    many = max(MOST_STRAYS * seen, 1)
-    are_short, are_long = are_short or early > many, are_long or late > many
-    if not (are_short or are_long):
-        return expected, early + late
-    how = "are more spread out" if are_short and are_long else "are shorter" if are_short else "are longer"
-    raise InputError(
-        f"{test.name}: these lifetimes {how} than any parameter in range can explain; "
-        f"{_widening(rig, start, bool(are_short), bool(are_long), rng)}, "
+    expected: float
+    """Failures: the cumulative hazard, added up over the time that units were at risk."""
+    early: int
+    late: int
+    """Units that failed sooner, or ran longer, than any simulated one."""
+
+    @classmethod
+    def of(cls, test: Lifetimes, sorted_lives: Array) -> "_Match":
+        survival = 1 - (sorted_lives.searchsorted(test.times) + 0.5) / (len(sorted_lives) + 1)
+        early = test.counts[test.failed & (test.times < 0.98 * sorted_lives[0])].sum()
+        late = test.counts[test.times > 1.02 * sorted_lives[-1]].sum()
+        return cls(float(test.counts @ -np.log(survival)), int(early), int(late))
+
+    def misses(self, test: Lifetimes, is_scatter_given: bool) -> tuple[bool, bool]:
+        """Whether the test's lives are too short for the ranges, and whether too long."""
+        from scipy.special import pdtr, pdtrc
+
+        seen, expected = test.failures, self.expected
+        if is_scatter_given:
+            # Too little scatter leaves strays on both sides, which no wider range would cure.
+            return self.early > NEARLY_ALL * seen, self.late > NEARLY_ALL * test.units
+        many = max(MOST_STRAYS * seen, 1)
+        are_short = seen > FAR_OFF * expected and pdtrc(seen - 1, expected) < UNLIKELY
+        are_long = expected > FAR_OFF * seen and pdtr(seen, expected) < UNLIKELY
+        return bool(are_short or self.early > many), bool(are_long or self.late > many)
+
+
+def _unexplained(
+    test: Lifetimes, rig: Rig, start: StartingRanges, are_short: bool, are_long: bool, rng: Generator
+) -> InputError:
+    how = "more spread out" if are_short and are_long else "shorter" if are_short else "longer"
+    return InputError(
+        f"{test.name}: these lifetimes are {how} than any parameter in range can explain; "
+        f"{_widening(rig, start, are_short, are_long, rng)}, "
         f"or check the time unit ({rig.model.time_unit} in the model){' and --input' * bool(rig.inputs)}"
     )
 

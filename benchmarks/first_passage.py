@@ -2,7 +2,7 @@
 
     python benchmarks/first_passage.py [--runs 100] [--particles 100 200]
 
-Each cell is the mean Jensen-Shannon divergence (natural log) of the PMF from the truth, and the mean CPU time.
+Each cell is the PMF's mean Jensen-Shannon divergence (natural log) from the truth, and the mean CPU time.
 The truth comes from the paper's equation 12, written out here. The paper does not say how uneven method 2's
 weights are; ours are normal, with an sd of a quarter of their mean.
 """

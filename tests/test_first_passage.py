@@ -4,20 +4,23 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pfstream import Tracker, load_model, simulate
+from pfstream.dynamics import Load
 from pfstream.dynamics.linear import Linear
 from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.first_passage import first_passage
 from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.paths import METHODS
 
 RISING = Hazard(threshold=1.0, direction="rising")
 
 
-def passage(rate, noise, hazard, stage, paths=20_000):
+def passage(rate, noise, hazard, stage, paths=20_000, method="integrated"):
     drift = Linear(rate=rate, rate_sd=0, value_noise=noise, measurement_sd=1)
     rng = np.random.default_rng(0)
     x = drift.initial(paths, {}, np.nan, rng)
-    return first_passage(drift, hazard, x, {}, [stage], repeat({}), rng)[0]
+    return first_passage(drift, hazard, x, {}, [stage], repeat({}), rng, method=method)[0]
 
 
 def inverse_gaussian(rate, noise):
@@ -26,10 +29,10 @@ def inverse_gaussian(rate, noise):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("dt", [2.0, 10.0])
-def test_drifting_brownian_motion_first_passes_at_an_inverse_gaussian_time(sign, dt):
+@pytest.mark.parametrize(("method", "dt"), [("integrated", 4.0), *((method, 10.0) for method in METHODS)])
+def test_drifting_brownian_motion_first_passes_at_an_inverse_gaussian_time(sign, method, dt):
     hazard = Hazard(threshold=sign, direction="rising" if sign > 0 else "falling")
-    pmf = passage(sign * 0.01, 0.05, hazard, Stage(dt, int(1000 / dt))).pmf(now=0.0)
+    pmf = passage(sign * 0.01, 0.05, hazard, Stage(dt, int(1000 / dt)), method=method).pmf(now=0.0)
     edges = pmf.start + pmf.step * np.arange(1, len(pmf.mass) + 1)
     assert np.abs(pmf.mass.cumsum() - inverse_gaussian(0.01, 0.05).cdf(edges)).max() < 0.012
 
@@ -63,3 +66,74 @@ def test_remaining_is_conditional_on_having_lasted():
     uniform = EventTime(np.array([0.0, 100.0, 200.0]), np.array([0.0, 0.0, 1.0]))
     assert uniform.remaining(40.0) == pytest.approx((110.0, 110.0, 62.5, 157.5))
     assert uniform.remaining(160.0) == pytest.approx((20.0, 20.0, 1.0, 39.0))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("sd", "mean", "by_52", "by_104"), [(0.0, 78.9, 0.558, 0.558), (0.5, 77.2, 0.560, 0.587)]
+)
+def test_the_case_study_agrees_with_a_million_paths(method, sd, mean, by_52, by_104):
+    model, rng = load_model("regenerative", {"hazard": {"sd": sd}}), np.random.default_rng(0)
+    x = model.dynamics.initial(8000, {}, np.nan, rng)
+    case = model.dynamics, model.settings.hazard, x, {}, [Stage(1.0, 156)], repeat({}), rng
+    event, _ = first_passage(*case, method=method)
+    by_step = np.array([event.probability_by(k) for k in range(157)])
+    assert by_step[[52, 104]] == pytest.approx([by_52, by_104], abs=0.015)
+    assert np.arange(1, 157) @ np.diff(by_step) == pytest.approx(mean, abs=1.0)
+
+
+def test_a_long_step_of_the_regenerative_kind_is_the_unit_steps_in_it():
+    dynamics = load_model("regenerative").dynamics
+    mean, variance = 1.0, 0.0
+    for k in range(110):
+        factor = 1.06 * 0.935 if 52 <= k < 104 else 1.06
+        mean, variance = factor * mean, factor**2 * variance + 6.4e-3
+    x = dynamics.initial(2, {}, np.nan, np.random.default_rng(0))
+    after = dynamics.advance(x, {}, 110.0, np.array([[0.0, 1.0]]))
+    assert after[0] == pytest.approx([mean, mean + variance**0.5])
+
+
+class Driven(Linear):
+    def leap(self, x, u, loads, dt, noise):
+        return x + np.outer([dt, 0.0], loads["speed"].mean), u
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_path_keeps_its_own_load_and_threshold_when_others_fail(method):
+    rng, paths = np.random.default_rng(0), 20_000
+    speed = rng.uniform(0.5, 2.0, paths)
+    hazard = Hazard(threshold=10.0, direction="rising", unit_sd=2.0)
+    driven = Driven(rate=0, rate_sd=0, value_noise=0, measurement_sd=1)
+    futures = repeat({"speed": Load(speed, np.zeros(1), speed)})
+    event, _ = first_passage(
+        driven, hazard, np.zeros((2, paths)), {}, [Stage(1.0, 20)], futures, rng, method=method
+    )
+    for time in (5, 10, 15, 20):
+        assert event.probability_by(time) == pytest.approx(
+            stats.norm.cdf(speed * time, 10, 2).mean(), abs=0.012
+        )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_predicts_from_a_weighted_belief(method):
+    def predicted(settings):
+        model = load_model("linear", {"prediction": settings, "update": {"warmup_samples": 60}})
+        tracker = Tracker(model)
+        return [tracker.step(sample) for sample in list(simulate(model, 2))[:65]][-1].remaining
+
+    assert predicted({"method": method, "paths": 3000}) == pytest.approx(
+        predicted({"paths": 10_000}), rel=0.03
+    )
+
+
+def test_the_regenerative_model_is_calibrated_over_simulated_lives():
+    settings = {"filter": {"particles": 200}, "prediction": {"paths": 200}, "update": {"warmup_samples": 31}}
+    model, places = load_model("regenerative", settings), []
+    for seed in range(60):
+        tracker, samples = Tracker(model, seed=seed), list(simulate(model, seed))
+        prediction = [tracker.step(sample) for sample in samples[:31]][-1].prediction
+        # The log ends at the first whole cycle after the crossing.
+        left = samples[-1].t - prediction.t
+        ends = [prediction.event_time.probability_by(time) for time in (left - 1, left)]
+        places.append(np.random.default_rng(seed).uniform(*ends))
+    assert stats.kstest(places, "uniform").pvalue > 0.01

@@ -16,7 +16,7 @@ from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.hazard import Hazard
-from pfstream.prognosis.paths import METHODS
+from pfstream.prognosis.paths import paths_for
 from pfstream.weighted import Array
 
 SLICES_PER_STEP = 4
@@ -40,24 +40,21 @@ def first_passage(
     on, count = hazard.on or dynamics.watched, x.shape[1]
     weights = np.full(count, 1.0 / count) if weights is None else weights
     own = hazard.unit_margins(count, closest, rng)
-    paths = METHODS[method](x, u, weights, own, hazard.margin(dynamics.quantity(on, x, u)) - own, rng)
+    margin = hazard.margin(dynamics.quantity(on, x, u)) - own
+    paths = paths_for(method, dynamics)(x, u, weights, own, margin, rng)
     times, masses = [0.0], []
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
-        paths.x, paths.u = dynamics.leap(
-            paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises)
-        )
-        level = dynamics.quantity(on, paths.x, paths.u)
+        x, u = dynamics.leap(paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises))
+        paths.x, paths.u, level = x, u, dynamics.quantity(on, x, u)
         before, paths.margin = paths.margin, hazard.margin(level) - paths.own
-        crossing = hazard.crossing(before, paths.margin, dt, dynamics.diffusion(on, paths.x), rng)
+        crossing = hazard.crossing(before, paths.margin, dt, dynamics.diffusion(on, x), rng)
         times.append(times[-1] + dt)
         masses.append(_by_slice(paths.fail(crossing[0]), crossing[1]) if crossing else _NO_MASS)
         if crossing and paths.weights.sum() < NEGLIGIBLE:
             break
-        watched.append(
-            level if on == dynamics.watched else dynamics.quantity(dynamics.watched, paths.x, paths.u)
-        )
+        watched.append(level if on == dynamics.watched else dynamics.quantity(dynamics.watched, x, u))
         survivors.append(paths.weights)
         if crossing:
             paths.regroup()

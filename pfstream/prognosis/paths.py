@@ -1,7 +1,7 @@
 """The paths of a prediction, and the four ways to account for those that fail.
 
 Methods 1 to 3 are those of Jaramillo et al.: a coin decides whether a path fails. The integrated method
-tosses none, and spreads its noise evenly, so it needs far fewer paths for the same accuracy.
+tosses none, so it needs far fewer paths for the same accuracy.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics import Inputs, Load
+from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.filters.resampling import multinomial, systematic
 from pfstream.weighted import Array, Indices, effective_size
 
@@ -87,11 +87,14 @@ class ReplacedPaths(Paths):
 class IntegratedPaths(Paths):
     """The share p of a path's weight fails, and the rest goes on."""
 
-    _has_loads = False
+    def fail(self, probability: Array) -> Array:
+        lost = self.weights * probability
+        self.weights = self.weights - lost
+        return lost
 
-    def loads(self, drawn: Mapping[str, Load]) -> Mapping[str, Load]:
-        self._has_loads = bool(drawn)
-        return drawn
+
+class EvenPaths(IntegratedPaths):
+    """Integrated paths that are kept evenly spread. It is worth its cost where no load spreads them more."""
 
     def noise(self, rows: int) -> Array:
         """A randomly shifted lattice along the paths in order of margin, so that neighbours fan out.
@@ -103,14 +106,8 @@ class IntegratedPaths(Paths):
         shifts = (self._rng.random((rows, 1)) * LATTICE_SIZE).astype(np.intp)
         return np.asarray(_normal_quantiles().take((_strides(rows) * ranks + shifts) & (LATTICE_SIZE - 1)))
 
-    def fail(self, probability: Array) -> Array:
-        lost = self.weights * probability
-        self.weights = self.weights - lost
-        return lost
-
     def regroup(self) -> None:
-        # Copies share their future load, so where there is one they add little.
-        if self._has_loads or (left := self.weights.sum()) < WORTH_RESAMPLING:
+        if (left := self.weights.sum()) < WORTH_RESAMPLING:
             return
         if effective_size(self.weights / left) < RESAMPLE_BELOW * self._count:
             order = self.margin.argsort()
@@ -137,8 +134,12 @@ def _strides(rows: int) -> Indices:
 
 MethodName = Literal["integrated", "method-1", "method-2", "method-3"]
 METHODS: dict[str, type[Paths]] = {
-    "integrated": IntegratedPaths,
+    "integrated": EvenPaths,
     "method-1": Paths,
     "method-2": Paths,
     "method-3": ReplacedPaths,
 }
+
+
+def paths_for(method: str, dynamics: Dynamics) -> type[Paths]:
+    return IntegratedPaths if method == "integrated" and dynamics.inputs else METHODS[method]

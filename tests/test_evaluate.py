@@ -11,7 +11,7 @@ from pfstream.evaluation.backtest import Backtest, backtest
 from pfstream.evaluation.gauge import energy_gauge, time_left
 from pfstream.evaluation.metrics import Criteria, Scores, mean_scores, prognostic_horizon, score
 from pfstream.evaluation.truth import Truth, find_truths
-from pfstream.evaluation.variants import forecaster_variants
+from pfstream.evaluation.variants import choose_variants
 from pfstream.forecast import FORECASTERS
 from pfstream.ingest.logs import Run, read_runs
 from pfstream.results import Estimate
@@ -140,21 +140,37 @@ def test_the_figures_are_those_of_a_replay(cli, ride):
     assert gauge["coverage"] is gauge["interval_score"] is None
 
 
+def test_a_kind_with_no_inputs_compares_every_filter_with_every_resampler(cli):
+    log = "\n".join(["time_h,value", *(f"{t},{t / 400}" for t in range(0, 401, 20))])
+    command = "evaluate", "-", "--model", "linear", "--set", "prediction.paths=50", "--json"
+    variants = json.loads(cli(*command, input=log).stdout)["variants"]
+    assert len({variant["rul_error"] for variant in variants}) == len(variants) == 12
+    assert max(variant["rul_error"] for variant in variants) < 0.1
+    assert [variant["label"] for variant in variants if variant["default"]] == ["bootstrap/systematic"]
+
+
+def test_chosen_parts_are_combined_and_the_rest_stay_as_set():
+    variants = choose_variants(load_model("ebike-paper"), ["markov"], resamplers=["residual", "stratified"])
+    assert [variant.label for variant in variants] == ["markov/residual", "markov/stratified"]
+    assert variants[0].overrides == {"forecast": {"method": "markov"}, "filter": {"resampler": "residual"}}
+
+
 def test_a_censored_unit_of_a_fleet_is_named_and_not_scored(cli):
     model = load_model("linear")
     rows = {seed: [f"{seed},{s.t},{s.values['value']}" for s in simulate(model, seed)] for seed in (1, 2)}
     fleet = "\n".join(["unit,time_h,value", *rows[1], "1,oops,0", *rows[2][:100]])
-    report = json.loads(cli("evaluate", "-", "--model", "linear", "--json", input=fleet).stdout)
+    command = "evaluate", "-", "--model", "linear", "--filter", "bootstrap"
+    report = json.loads(cli(*command, "--json", input=fleet).stdout)
     assert [run["outcome"] for run in report["runs"]] == ["failed", "censored"]
     (variant,) = report["variants"]
     failed, censored = variant["runs"]
     assert (censored["error"], censored["checkpoints"], censored["samples"]) == (None, [], 100)
     assert variant["error"] == failed["error"] > 0
 
-    table = cli("evaluate", "-", "--model", "linear", input=fleet).stdout
+    table = cli(*command, input=fleet).stdout
     assert "unit 2: censored at 99 h (it stops short of the threshold), so not scored" in table
     assert "rows skipped: 1" in table
-    (row,) = [line.split() for line in table.splitlines() if line.startswith("linear")]
+    (row,) = [line.split() for line in table.splitlines() if line.startswith("bootstrap")]
     assert row[2] == f"{variant['error']:.1%}"
 
 
@@ -195,7 +211,7 @@ def test_an_unusable_end_is_refused(end, cause):
 
 
 def test_every_forecaster_that_can_run_is_compared():
-    labels = [variant.label for variant in forecaster_variants(load_model("ebike-paper"))]
+    labels = [variant.label for variant in choose_variants(load_model("ebike-paper"))]
     assert labels == [name for name in FORECASTERS if name != "schedule"]
 
 
@@ -205,6 +221,8 @@ def test_every_forecaster_that_can_run_is_compared():
         ((), "no model"),
         (("--model", "ebike-paper", "--forecaster", "markow"), "did you mean markov?"),
         (("--model", "linear", "--forecaster", "markov"), "no load to forecast"),
+        (("--model", "linear", "--filter", "marginal"), "cannot follow the kind linear"),
+        (("--model", "linear", "--resampler", "residuals"), "did you mean residual?"),
         (("--model", "ebike-paper", "--at", 50), "between 0 and 1"),
     ],
 )

@@ -1,4 +1,4 @@
-"""`pfstream evaluate`: backtest logs, and compare forecasters."""
+"""`pfstream evaluate`: backtest logs, and compare forecasters, filters and resamplers."""
 
 import json
 import math
@@ -16,7 +16,13 @@ def evaluate(
     logs: Annotated[list[str], Argument(metavar="LOG...", help="Runs that the model was not fitted to.")],
     model: ModelOption = None,
     forecaster: Annotated[
-        list[str] | None, Option(metavar="F", help="Compare only this one; may repeat.")
+        list[str] | None, Option(metavar="F", help="Compare this forecaster, or `all`; may repeat.")
+    ] = None,
+    filters: Annotated[
+        list[str] | None, Option("--filter", metavar="F", help="Compare this filter, or `all`; may repeat.")
+    ] = None,
+    resampler: Annotated[
+        list[str] | None, Option(metavar="R", help="Compare this resampler, or `all`; may repeat.")
     ] = None,
     threshold: Annotated[
         float | None,
@@ -47,12 +53,12 @@ def evaluate(
     decimal: reading.DecimalOption = None,
     dates: reading.DatesOption = None,
 ) -> None:
-    """Backtest logs whose end is known, and compare forecasters."""
+    """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
     from pfstream.evaluation import output
     from pfstream.evaluation.comparison import compare
     from pfstream.evaluation.metrics import CHECKPOINTS, Criteria
     from pfstream.evaluation.truth import find_truths, measured_threshold
-    from pfstream.evaluation.variants import forecaster_variants
+    from pfstream.evaluation.variants import choose_variants
     from pfstream.ingest.logs import read_runs
     from pfstream.model import load_model
     from pfstream.settings import merge, parse_overrides
@@ -69,7 +75,7 @@ def evaluate(
     loaded = load_model(model, changes)
     variants = [
         (variant, load_model(model, merge(changes, variant.overrides)))
-        for variant in forecaster_variants(loaded, forecaster or ())
+        for variant in choose_variants(loaded, forecaster or (), filters or (), resampler or ())
     ]
     with progress("Evaluating") as report:
         runs = read_runs(

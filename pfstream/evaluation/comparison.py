@@ -8,7 +8,7 @@ from pfstream.evaluation.backtest import Backtest, backtest, rows_until
 from pfstream.evaluation.gauge import energy_gauge
 from pfstream.evaluation.metrics import Criteria, Scores, mean_scores, score
 from pfstream.evaluation.truth import Truth
-from pfstream.evaluation.variants import Variant
+from pfstream.evaluation.variants import Variant, is_as_set
 from pfstream.model import Model
 
 GAUGE = "energy-gauge"
@@ -59,7 +59,7 @@ def compare(
     results = []
     for variant, varied in variants:
         records = [backtest(varied, truth.run, truth.end, seed, tick) for truth in truths]
-        results.append(judged(variant, records, is_default=varied.settings == model.settings))
+        results.append(judged(variant, records, is_default=is_as_set(varied, model)))
     if model.dynamics.event == "end_of_discharge":
         energy = model.dynamics.usable_energy_j()  # type: ignore[attr-defined]
         pairs = zip(truths, results[0].records, strict=True)

@@ -119,6 +119,13 @@ def test_lifetimes_are_read_in_their_ordinary_forms(text, tmp_path):
     assert (units.tolist(), test.skipped) == ([[24, 1], [48, 1], [72, 0], [72, 0]], ())
 
 
+def test_a_point_that_may_mark_thousands_is_asked_about(tmp_path):
+    (path := tmp_path / "test.csv").write_text("time_h;failed\n450;1\n1.150;1\n")
+    with pytest.raises(InputError, match="--decimal"):
+        read_lifetimes(path, "h")
+    assert read_lifetimes(path, "h", LogOptions(decimal="comma")).times.tolist() == [450, 1150]
+
+
 def test_bad_rows_are_skipped_and_an_unclear_column_is_asked_about(tmp_path):
     (path := tmp_path / "test.csv").write_text("time,cens\n24,1\n-3,1\n48,0\nsoon,1\n50,perhaps\n")
     with pytest.raises(InputError, match="--column failed=cens or --column censored=cens"):

@@ -1,5 +1,6 @@
 """The command line: one thin file a command. Each imports its numerics only when it runs."""
 
+import io
 import os
 import sys
 
@@ -44,6 +45,9 @@ def main() -> None:
     # The arrays are small: more threads only cost time, and could change the order of a sum.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # A report quotes the user's own text, which the terminal's encoding may lack.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(app(prog_name="pfstream", standalone_mode=False))
     except InputError as error:

@@ -47,7 +47,10 @@ class _Unit:
         t, values = life.run.t, life.run.values
         rows = np.flatnonzero(np.isfinite(values[dynamics.measurement]))
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, MOST_READINGS).round().astype(int))]
-        levels = {name: values.get(name, np.full(len(t), u)) for name, u in dynamics.nominal_inputs().items()}
+        levels = {
+            name: np.nan_to_num(values.get(name, np.full(len(t), math.nan)), nan=nominal or 0.0)
+            for name, nominal in dynamics.nominal_inputs().items()
+        }
         starts = np.append(rows[0], rows[:-1] + 1)
         during = [
             {name: float(level[start : end + 1].mean()) for name, level in levels.items()}

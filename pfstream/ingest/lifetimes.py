@@ -1,6 +1,7 @@
 """A reliability test's results: how long each unit ran, and whether it then failed or was still working."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,18 +118,31 @@ def _time_reader(
     first = next(filter(looks_like_value, table.opening_cells(column)), "")
     if _DATE.fullmatch(first.lower()) or (not first.isdigit() and _iso_moment(first)):
         raise InputError(f"{table.name}: {column.title} holds dates; give how long each unit ran instead")
+    _require_clear_points(table, column, options)
     # The unit may lead the title, as in "hours to failure".
     unit = finder._unit("time", column, _TIME) or TIME_UNITS.get("".join(words(column.title)[:1]))
     unit = unit or (TIME_UNITS["cycle"] if _names(column, CYCLES) else None)
     clock, _ = make_clock(table, TimeColumn(column, unit, None), time_unit, options)
 
     def read(cells: list[str]) -> float:
-        time = clock([cell.strip().removesuffix("+") for cell in cells], None)
+        time = clock([cell.strip().rstrip(",").removesuffix("+") for cell in cells], None)
         if not 0 < time < math.inf:
             raise SampleRefused("out_of_range", f"{column.title} is {time:g}, but a life must be above 0")
         return time
 
     return read
+
+
+def _require_clear_points(table: Table, column: Column, options: LogOptions) -> None:
+    """Beside 450, a 1.150 is likely a thousand and more, and a life is too important to guess."""
+    cells = list(filter(looks_like_value, table.opening_cells(column)))
+    pointed = [cell for cell in cells if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
+    whole = [cell for cell in cells if re.fullmatch(r"\d{3}", cell)]
+    if pointed and whole and len(pointed + whole) == len(cells) and not options.decimal:
+        raise InputError(
+            f"{table.name}: in {column.title}, {pointed[0]} may have a decimal point or a thousands point; "
+            "say which mark is the decimal one with --decimal point or --decimal comma"
+        )
 
 
 def _count_column(table: Table, finder: _Finder, options: LogOptions) -> Column | None:

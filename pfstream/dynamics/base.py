@@ -37,7 +37,7 @@ class Dynamics(Settings, ABC):
     inputs: ClassVar[Mapping[str, float | None]] = {}
     """Each input's nominal value; None if the first sample must give it."""
     interchangeable_loads: ClassVar[tuple[str, ...]] = ()
-    """Two measures of one load, the likelier first. The steadier is forecast, in place of the inputs."""
+    """Two measures of one load. The steadier is forecast, in place of the inputs."""
     measurement: ClassVar[str] = "value"
     event: ClassVar[str] = "failure"
     trips: ClassVar[bool] = False

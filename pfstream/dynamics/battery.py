@@ -3,36 +3,33 @@
     voltage = ocv − warmth · (ohmic · r0 · current + polarisation · (r1 · fast + r2 · slow)) + errors
 
 `fast` and `slow` are the current through the branches' resistors. `ohmic` and `polarisation` are this
-pack's resistances over the model's. Two more states are the model's own errors, in standard deviations:
+pack's resistances over the model's. Two more states are the model's own errors:
 one of the curves, which changes as charge moves, and one of the dynamics, which changes within seconds.
 `depth` stretches the capacity in the lowest part of the SOC range, which the model may never have seen.
 """
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
-from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics.base import Inputs, Load, PartlyLinear
-from pfstream.dynamics.battery_monitor import BatteryMonitor, Pack
+from pfstream.dynamics.battery_circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
+from pfstream.dynamics.battery_monitor import BatteryMonitor
 from pfstream.dynamics.monitor import Monitor
 from pfstream.weighted import Array
 
 SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, POLARISATION, CURVE_ERROR, QUICK_ERROR = range(10)
 
-LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 8192
 CURVE_ERROR_SOC, QUICK_ERROR_S = 0.15, 20.0
 # A share of the packs is far from the model: aged, cold, or with a sensor that is off.
 ODD_SHARE, ODD_CAPACITY_SD, ODD_OFFSET_SD = 0.1, 0.15, 0.02
 CANDIDATES_PER_PARTICLE = 20
 
 
-class Battery(PartlyLinear):
+class Battery(Circuit, PartlyLinear):
     kind = "battery"
     states = (
         *("soc", "capacity_ah", "depth", "current_offset", "fast_current", "slow_current"),
@@ -48,55 +45,6 @@ class Battery(PartlyLinear):
     event = "end_of_discharge"
     trips = True
 
-    capacity_ah: PositiveFloat
-    capacity_sd: float = Field(0.03, ge=0, le=1)
-    resistance_sd: float = Field(0.3, ge=0, le=3)
-    unsure_below_soc: float = Field(0.0, ge=0, le=1)
-    unsure_sd: float = Field(0.0, ge=0, le=1)
-    soc: tuple[float, ...] = Field(min_length=2)
-    ocv: tuple[PositiveFloat, ...]
-    ocv_sd: tuple[PositiveFloat, ...]
-    r0: tuple[PositiveFloat, ...]
-    r1: tuple[NonNegativeFloat, ...]
-    r2: tuple[NonNegativeFloat, ...]
-    fast_s: PositiveFloat = 8.0
-    slow_s: PositiveFloat = 100.0
-    temperature_c: float = 25.0
-    temperature_coefficient: float = Field(0.02, ge=0, le=0.2)
-    swing_error: NonNegativeFloat = 0.3
-    load_error: NonNegativeFloat = 0.1
-    idle_current: NonNegativeFloat | None = None
-    idle_after_s: PositiveFloat = 180.0
-    start_soc: float = Field(0.99, gt=0, le=1)
-
-    @model_validator(mode="after")
-    def _check_curves(self) -> "Battery":
-        if any(later <= earlier for earlier, later in pairwise(self.soc)):
-            raise ValueError("soc must rise from one point to the next; sort the curves")
-        for name in ("ocv", "ocv_sd", "r0", "r1", "r2"):
-            if len(getattr(self, name)) != len(self.soc):
-                raise ValueError(f"{name} and soc differ in length; give a value for each soc")
-        return self
-
-    def curves(self, soc: Array) -> Array:
-        """Rows of ocv, r0, r1, r2 and ocv_sd."""
-        places = (soc - LOWEST_SOC) * (TABLE_SIZE / (HIGHEST_SOC - LOWEST_SOC))
-        return self._table.take(places.astype(np.intp), axis=1, mode="clip")
-
-    @cached_property
-    def _table(self) -> Array:
-        grid = LOWEST_SOC + (np.arange(TABLE_SIZE) + 0.5) * ((HIGHEST_SOC - LOWEST_SOC) / TABLE_SIZE)
-        table = np.array(
-            [np.interp(grid, self.soc, y) for y in (self.ocv, self.r0, self.r1, self.r2, self.ocv_sd)]
-        )
-        # Past its first point the pack is empty, and the voltage falls away.
-        table[0] *= np.exp(8 * np.minimum(grid - self.soc[0], 0.0))
-        return table
-
-    def usable_energy_j(self) -> float:
-        ocv, *resistances, _ = self.curves(np.linspace(0.0, 1.0, 200))
-        return float(np.mean(ocv - 0.5 * self.capacity_ah * sum(resistances))) * 3600 * self.capacity_ah
-
     def nominal_inputs(self) -> Mapping[str, float | None]:
         return {"current": None, "temperature_c": self.temperature_c}
 
@@ -108,8 +56,7 @@ class Battery(PartlyLinear):
         x[DEPTH] = rng.lognormal(0.0, self.unsure_sd, count)
         x[OFFSET] = self.capacity_ah * rng.normal(0.0, np.where(odd_offset, ODD_OFFSET_SD, 1e-4))
         x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (2, count))
-        x[CURVE_ERROR:] = rng.standard_normal((2, count))
-        return x if math.isnan(reading) else self.relocate(x, u, reading, rng)
+        return self._with_new_errors(x, rng) if math.isnan(reading) else self.relocate(x, u, reading, rng)
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         """Weigh many guesses at the SOC and at the recent load, which the branches still remember."""
@@ -122,51 +69,53 @@ class Battery(PartlyLinear):
         guesses[SLOW] = np.where(is_rested, 0.0, lately)
         guesses[FAST] = guesses[SLOW] + ~is_rested * rng.random(size) * (current - guesses[SLOW])
         guesses[CURVE_ERROR:] = 0.0
-        sd = np.hypot(2 * self.curves(guesses[SOC])[4], self.reading_sd(guesses, u))
+        sd = np.hypot(
+            np.minimum(2 * self._ocv_sd_at(guesses[SOC]), 0.025 * self.ocv[-1]), self.reading_sd(guesses, u)
+        )
         log_weights = -0.5 * ((reading - self.observe(guesses, u)) / sd) ** 2 - np.log(sd)
         weights = np.exp(log_weights - log_weights.max())
         found = x.copy()
         found[[SOC, FAST, SLOW]] = guesses[[SOC, FAST, SLOW]][
             :, rng.choice(size, count, p=weights / weights.sum())
         ]
-        found[CURVE_ERROR:] = rng.standard_normal((2, count))
-        return found
+        return self._with_new_errors(found, rng)
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
-        after = self._count_charge(x, u, dt, noise[0])
-        return self._wander(after, float(np.abs(after[SOC] - x[SOC]).mean()), dt, noise[1:])
+        return self._wander(x, self._count_charge(x, u, dt, noise[0]), dt, noise[1:])
 
     def advance_centres(
         self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
     ) -> tuple[Array, Array, Array]:
         after = self._count_charge(x, u, dt, noise[0])
-        decay, variance = self._linear_step(abs(float(weights @ (after[SOC] - x[SOC]))), dt)
+        before, soc = float(weights @ x[SOC]), float(weights @ after[SOC])
+        (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
+        if "gap_current" in u:
+            # Particles that stayed parked share this variance, and their error has not changed at all.
+            steepness *= 0.15
+        decay, variance = self._linear_step(abs(soc - before), dt, steepness)
+        decay[2] *= sd / sd_before
+        variance[2] *= sd * sd
         after[CURVE_ERROR:] *= decay[2:, None]
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
-        ocv, r0, r1, r2, ocv_sd = self.curves(x[SOC])
+        ocv, r0, r1, r2, _ = self.curves(x[SOC])
         drop = x[OHMIC] * r0 * u["current"] + x[POLARISATION] * (r1 * x[FAST] + r2 * x[SLOW])
-        errors = ocv_sd * x[CURVE_ERROR] + self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
+        errors = x[CURVE_ERROR] + self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
         return np.asarray(ocv - self._warmth(u) * drop + errors)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        curves, mean = self.curves(x[SOC]), x[FAST:] @ weights
-        _, r0, r1, r2, ocv_sd = (curves @ weights).tolist()
-        fast, slow, ohmic, polarisation, curve_error, _ = mean.tolist()
-        warmth, current = self._warmth(u), float(u["current"])
-        branch, series = -warmth * polarisation, -warmth * current
-        by_curve = np.array([1.0, series * ohmic, branch * fast, branch * slow, curve_error])
-        quick = self._quick_error(u) * (r0 + r1 + r2)
-        by_state = np.array(
-            [branch * r1, branch * r2, series * r0, -warmth * (r1 * fast + r2 * slow), ocv_sd, quick]
-        )
-        expected = by_curve @ curves + by_state @ x[FAST:] - by_state[:-1] @ mean[:-1]
-        return (
-            expected,
-            by_state[2:],
-            math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5)),
-        )
+        curves, mean = self.curves(x[SOC])[:4], x[FAST:CURVE_ERROR] @ weights
+        _, r0, r1, r2 = (curves @ weights).tolist()
+        fast, slow, ohmic, polarisation = mean.tolist()
+        warmth = self._warmth(u)
+        series, branch = -warmth * float(u["current"]), -warmth * polarisation
+        by_curve = np.array([1.0, series * ohmic, branch * fast, branch * slow])
+        by_scale = series * r0, -warmth * (r1 * fast + r2 * slow)
+        by_state = np.array([branch * r1, branch * r2, *by_scale, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
+        expected = by_curve @ curves + by_state @ x[FAST:] - by_state[:4] @ mean
+        sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
+        return expected, by_state[2:], sd
 
     def reading_sd(self, x: Array, u: Inputs) -> Array:
         return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self.curves(x[SOC])[1]))
@@ -194,8 +143,7 @@ class Battery(PartlyLinear):
         after[SLOW] += -math.expm1(-dt / self.slow_s) * (current - x[SLOW])
         # A forecast's peak already blends the current with the fast branch's (see BatteryMonitor).
         after[FAST] = peak
-        after = self._wander(after, abs(float(moved.mean())), dt, noise[1:])
-        return after, {**u, "current": peak}
+        return self._wander(x, after, dt, noise[1:]), {**u, "current": peak}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self.curves(x[SOC])[1])
@@ -203,21 +151,15 @@ class Battery(PartlyLinear):
         return {"soc": soc, "capacity_ah": x[CAPACITY], "resistance": resistance}
 
     def monitor(self) -> Monitor:
-        ocv, r0, r1, *_ = self.curves(np.array([0.0, 0.2, 0.5, 1.0])).tolist()
-        pack = Pack(
-            capacity_ah=self.capacity_ah,
-            empty_v=ocv[0],
-            full_v=ocv[-1],
-            resistance=r0[2],
-            instant_share=r0[1] / (r0[1] + r1[1]),
-            fast_s=self.fast_s,
-            idle_current=0.03 * self.capacity_ah if self.idle_current is None else self.idle_current,
-            idle_after_s=self.idle_after_s,
-        )
-        return BatteryMonitor(pack, self.nominal_inputs())
+        return BatteryMonitor(self._pack(), self.nominal_inputs())
+
+    def _with_new_errors(self, x: Array, rng: Generator) -> Array:
+        x[CURVE_ERROR:] = rng.standard_normal((2, x.shape[1]))
+        x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])
+        return x
 
     def _count_charge(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
-        current = u["current"]
+        current, after = u["current"], x.copy()
         if "gap_current" in u:
             current = _unseen_current(x, u, dt, noise)
             charge = current * dt
@@ -226,7 +168,6 @@ class Battery(PartlyLinear):
             # Counting errs by a third of a percent of the capacity in a whole discharge.
             counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
             charge = (current - x[OFFSET]) * dt + math.sqrt(counting + doubt * doubt) * noise
-        after = x.copy()
         after[SOC] = np.minimum(
             np.maximum(x[SOC] - charge / (3600 * self._capacity(x)), LOWEST_SOC), HIGHEST_SOC
         )
@@ -239,28 +180,19 @@ class Battery(PartlyLinear):
             x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], 0.1), 1.0)
         )
 
-    def _linear_step(self, soc_moved: float, dt: float) -> tuple[Array, Array]:
-        curve, quick = math.exp(-soc_moved / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
+    def _linear_step(self, soc_moved: float, dt: float, steepness: float = 1.0) -> tuple[Array, Array]:
+        # A steep part of the curve is wrong in finer detail, and must not pass for news of the capacity.
+        curve, quick = math.exp(-soc_moved * steepness / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
         return np.array([1.0, 1.0, curve, quick]), np.array([drift, drift, 1 - curve**2, 1 - quick**2])
 
-    def _wander(self, x: Array, soc_moved: float, dt: float, noise: Array) -> Array:
-        decay, variance = self._linear_step(soc_moved, dt)
+    def _wander(self, before: Array, x: Array, dt: float, noise: Array) -> Array:
+        decay, variance = self._linear_step(abs(float((x[SOC] - before[SOC]).sum())) / x.shape[1], dt)
+        x[CURVE_ERROR] /= self._ocv_sd_at(before[SOC])
         x[OHMIC:] = decay[:, None] * x[OHMIC:] + np.sqrt(variance)[:, None] * noise
+        x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])
         return x
-
-    def _warmth(self, u: Inputs) -> float:
-        warmer = min(max(float(u["temperature_c"]), -40.0), 60.0) - self.temperature_c
-        return math.exp(-self.temperature_coefficient * warmer)
-
-    def _quick_error(self, u: Inputs) -> float:
-        """In amperes, so that it grows with the resistance."""
-        return self.load_error * self._warmth(u) * (float(u.get("rms_current", 0.0)) + 0.1 * self.capacity_ah)
-
-    def _swing_error(self, u: Inputs) -> float:
-        """In amperes. Current and voltage are never read at quite the same instant."""
-        return self.swing_error * self._warmth(u) * float(u.get("swing", 0.0))
 
 
 def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
+from pfstream.dynamics.battery_pack import Pack
 from pfstream.dynamics.battery_wiring import WiringCheck
-from pfstream.dynamics.monitor import Activity, Jump, Monitor, Notice, Seen, Use
+from pfstream.dynamics.monitor import NEW_RUN, Activity, Jump, Monitor, Notice, Seen, Use
 from pfstream.sample import Sample
 
 # Braking is over sooner than this; a charger is not.
@@ -16,26 +16,14 @@ LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_SAMPLES = 0.1, 2.0, 20
 MOST_PAUSED_SAMPLES = 2000
 
 
-@dataclass(frozen=True)
-class Pack:
-    capacity_ah: float
-    empty_v: float
-    full_v: float
-    resistance: float
-    instant_share: float
-    """The part of a peak's voltage drop that comes at once; the fast branch gives the rest."""
-    fast_s: float
-    idle_current: float
-    idle_after_s: float
-
-
 class BatteryMonitor(Monitor):
     def __init__(self, pack: Pack, nominal: Mapping[str, float | None]) -> None:
         super().__init__("voltage", nominal, limits={"current": 10 * pack.full_v / pack.resistance})
         self._pack = pack
-        self._wiring = WiringCheck(pack.empty_v, pack.full_v, pack.capacity_ah)
+        self._wiring = WiringCheck(pack)
         self._activity: Activity = "pausing"
         self._paused: list[Use] = []
+        self._is_renewed = False
         self._paused_s = self._charged_s = self._used_s = self._last_gap_s = 0.0
         self._samples = self._samples_since_gap = 0
         self._usual_dt = 60.0
@@ -58,6 +46,8 @@ class BatteryMonitor(Monitor):
             dt = min(self._usual_dt, SHORTEST_GAP_S)
         u |= self._roughness(current, dt)
         use = self._follow_activity(current, self._use(current, dt))
+        if self._is_renewed:
+            use, self._is_renewed = [NEW_RUN, *use], False
         self._current = current
         return Seen(u, reading, use, self._activity, notices, after_gap=is_gap)
 
@@ -68,6 +58,7 @@ class BatteryMonitor(Monitor):
             or self._activity == "charging"
         ):
             return Jump()
+        self._is_renewed = after > before
         change = f"the voltage says that SOC went from {before:.0%} to {after:.0%}"
         if (
             self._samples_since_gap < SETTLING_SAMPLES
@@ -98,8 +89,9 @@ class BatteryMonitor(Monitor):
         idle = self._pack.idle_current
         if self._activity == "charging":
             return {"gap_current": self._current, "gap_chance": 0.8 if current < -idle else 0.3}
-        was_in_use = self._activity == "working" or (self._activity == "pausing" and self._paused_s < 30)
-        chance = (0.02, 0.3, 0.85)[was_in_use + (abs(current) > idle)]
+        # People stop before they switch off, so load at either end of a gap means that samples were lost.
+        loaded_ends = (abs(self._current) > idle) + (abs(current) > idle)
+        chance = (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.9, 0.97)[loaded_ends]
         return {"gap_current": self._usual_current or max(self._current, current, idle), "gap_chance": chance}
 
     def _roughness(self, current: float, dt: float) -> dict[str, float]:
@@ -142,7 +134,8 @@ class BatteryMonitor(Monitor):
         self._paused_s += use.dt
         if self._charged_s >= CHARGING_AFTER_S:
             self._activity, self._paused = "charging", []
-        elif self._paused_s >= pack.idle_after_s or self._activity in ("idle", "charging"):
+            return [NEW_RUN]
+        if self._paused_s >= pack.idle_after_s or self._activity in ("idle", "charging"):
             self._activity, self._paused = "idle", []
         else:
             self._activity = "pausing"

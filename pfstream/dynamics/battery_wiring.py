@@ -2,6 +2,7 @@
 
 import math
 
+from pfstream.dynamics.battery_pack import Pack
 from pfstream.dynamics.monitor import Notice
 
 ODD_READINGS = 10
@@ -12,8 +13,8 @@ SURE_CHARGE, SURE_VOLTAGE_FALL = 0.1, 0.02
 class WiringCheck:
     """Each fault is announced once."""
 
-    def __init__(self, empty_v: float, full_v: float, capacity_ah: float) -> None:
-        self._empty_v, self._full_v, self._capacity_ah = empty_v, full_v, capacity_ah
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
         self._announced: list[str] = []
         self._odd_readings = self._good_readings = self._swings = 0
         self._last: tuple[float, float] | None = None
@@ -21,7 +22,7 @@ class WiringCheck:
         self._charged_ah = self._voltage_at_plug_in = 0.0
 
     def is_plausible(self, voltage: float) -> bool:
-        return 0.6 * self._empty_v < voltage < 1.09 * self._full_v
+        return 0.6 * self._pack.empty_v < voltage < 1.09 * self._pack.full_v
 
     def check(self, current: float, voltage: float, dt: float) -> list[Notice]:
         if math.isnan(voltage):
@@ -29,8 +30,8 @@ class WiringCheck:
         found = []
         if self._is_another_pack(current, voltage):
             message = (
-                f"the pack reads {voltage:.4g} V, but the model is for {self._empty_v:.4g} to "
-                f"{self._full_v:.4g} V; choose this pack's model, or make one with `pfstream init`"
+                f"the pack reads {voltage:.4g} V, but the model is for {self._pack.empty_v:.4g} to "
+                f"{self._pack.full_v:.4g} V; unless it is empty, choose its own model, or see `pfstream init`"
             )
             found.append(Notice("wrong_voltage", message))
         if self.is_plausible(voltage) and self._is_reversed(current, voltage, dt):
@@ -41,15 +42,14 @@ class WiringCheck:
         return found
 
     def _is_another_pack(self, current: float, voltage: float) -> bool:
-        # A pack that was seen at a good voltage and now reads low is empty or switched off.
-        is_low = (
-            voltage < 0.97 * self._empty_v
-            and self._good_readings < ODD_READINGS
-            and voltage > 0.05 * self._empty_v
-        )
-        is_high = voltage > (1.04 if current >= 0 else 1.09) * self._full_v
-        self._odd_readings = self._odd_readings + 1 if is_low or is_high else 0
-        self._good_readings += not self._odd_readings and voltage >= 0.97 * self._empty_v
+        pack = self._pack
+        # A pack that has been seen with some charge, and now reads low, is empty or switched off.
+        at_rest = voltage + 3 * pack.resistance * max(current, 0.0)
+        is_low = 0.05 * pack.empty_v < voltage and at_rest < pack.nearly_empty_v
+        is_high = voltage > (1.04 if current >= 0 else 1.09) * pack.full_v
+        self._good_readings += at_rest >= pack.nearly_empty_v
+        is_odd = is_high or (is_low and self._good_readings < ODD_READINGS)
+        self._odd_readings = self._odd_readings + 1 if is_odd else 0
         return self._odd_readings >= ODD_READINGS
 
     def _is_reversed(self, current: float, voltage: float, dt: float) -> bool:
@@ -57,7 +57,7 @@ class WiringCheck:
         if last is None:
             return False
         # Signs alone, so that one spike cannot decide.
-        if abs(current - last[0]) > 0.05 * self._capacity_ah and voltage != last[1]:
+        if abs(current - last[0]) > 0.05 * self._pack.capacity_ah and voltage != last[1]:
             self._swings += 1
             self._together += math.copysign(1.0, (current - last[0]) * (voltage - last[1]))
         # A steady load has no swings, but a pack that is being charged does not sink.
@@ -69,5 +69,5 @@ class WiringCheck:
             self._charged_ah = 0.0
         is_sinking = voltage < (1 - SURE_VOLTAGE_FALL) * self._voltage_at_plug_in and voltage > 0.98 * last[1]
         return (self._swings >= FEWEST_SWINGS and self._together > SURE_CORRELATION * self._swings) or (
-            self._charged_ah > SURE_CHARGE * self._capacity_ah and is_sinking
+            self._charged_ah > SURE_CHARGE * self._pack.capacity_ah and is_sinking
         )

@@ -23,6 +23,10 @@ class Use(NamedTuple):
     peaks: Mapping[str, float] = {}
 
 
+NEW_RUN = Use(0.0, {})
+"""Not a stretch of time: it marks that the next one begins a run, as after a charge."""
+
+
 class Notice(NamedTuple):
     """Something that the user should hear of, as an event."""
 

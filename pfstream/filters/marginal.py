@@ -36,7 +36,7 @@ class MarginalFilter(ParticleFilter):
         self._scatter = rng.standard_normal((len(dynamics.states[self._linear]), settings.particles))
         self._centres = self._covariance = np.empty(0)
         self._noise_gain = 1.0
-        self._last_surprise, self._steady_wild = 0.0, 0
+        self._steady_surprise, self._steady_wild = 0.0, 0
 
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         if belief is None:
@@ -96,8 +96,10 @@ class MarginalFilter(ParticleFilter):
         self._noise_gain = min(max(self._noise_gain * (1 + NOISE_LEARNING_RATE * excess), 1.0), 1e4)
 
     def _doubt(self, belief: Belief, surprise: float, noise: float, u: Inputs, reading: float) -> Belief:
-        is_steady = abs(surprise - self._last_surprise) < max(3 * math.sqrt(noise), 0.02 * abs(surprise))
-        self._last_surprise, self._steady_wild = surprise, self._steady_wild + 1 if is_steady else 1
+        tolerance = max(3 * math.sqrt(noise / self._noise_gain), 0.05 * abs(surprise))
+        if not self._steady_wild or abs(surprise - self._steady_surprise) > tolerance:
+            self._steady_surprise, self._steady_wild = surprise, 0
+        self._steady_wild += 1
         wild, patience = belief.wild_readings + 1, self.settings.lost_after
         if self._steady_wild < patience and wild < UNSTEADY_PATIENCE * patience:
             return Belief(self._samples(), belief.log_weights, belief.weights, wild)

@@ -11,6 +11,7 @@ from pfstream.fitting.battery_match import Match, best_match
 from pfstream.fitting.battery_rows import FAST_S, SLOW_S, Rows, battery_rows, low_pass
 from pfstream.fitting.nameplate import battery_model
 from pfstream.fitting.outcome import Fit, Life
+from pfstream.forecast.steadiness import is_steadier
 from pfstream.settings import Table
 from pfstream.weighted import Array
 
@@ -53,7 +54,7 @@ def fit_battery(lives: Sequence[Life], threshold: float) -> Fit:
         "unit_sd": _scatter(early, CUT_OFF_SD * match.cells),
     }
     model = battery_model(parameters, hazard, usual["current"]["mean"])
-    model["forecast"]["usual"] = usual
+    model["forecast"] |= {"likelier": _steadier_load(rows), "usual": usual}
     return Fit(model, _notes(rows, match, curves, soc, errors, bool(failed)))
 
 
@@ -101,6 +102,13 @@ def _usual_loads(rows: Rows) -> Table:
     return usual
 
 
+def _steadier_load(rows: Rows) -> str:
+    logs = [rows[rows.life == number] for number in np.unique(rows.life)]
+    pairs = [(log.current, log.current * log.voltage) for log in logs]
+    votes = sum(is_steadier(current, power) - is_steadier(power, current) for current, power in pairs)
+    return "current" if votes > 0 else "power"
+
+
 def _noise(rows: Rows, curves: Curves, soc: Array, errors: Array, cells: float) -> Table:
     """Split the errors into the sensor's, those that come with load, and those that last."""
     resistances = curves.resistances_at(soc)
@@ -118,7 +126,7 @@ def _noise(rows: Rows, curves: Curves, soc: Array, errors: Array, cells: float) 
         "measurement_sd": sensor,
         "swing_error": min(max(by_swing, 0.1), 3.0),
         "load_error": min(max(by_load, 0.08), 1.0),
-        "ocv_sd": np.sqrt(floor**2 + curves.ocv_sd**2 + (0.004 * slope) ** 2).tolist(),
+        "ocv_sd": np.sqrt(floor**2 + curves.ocv_sd**2 + (0.008 * slope) ** 2).tolist(),
     }
 
 

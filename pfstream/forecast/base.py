@@ -28,6 +28,8 @@ class ForecastSettings(Settings):
     markov_states: int = Field(6, ge=1, le=32)
     lstm_steps: int = Field(40, ge=1, le=10_000)
     members: tuple[str, ...] = Field(("constant", "markov", "bootstrap", "repeat"), min_length=1)
+    likelier: Literal["power", "current"] = "power"
+    """How a battery's load is forecast until the past shows the other to be the steadier."""
     usual: dict[str, Usual] = Field(default_factory=dict)
     schedule: dict[str, tuple[float, ...]] = Field(default_factory=dict, repr=False)
     """Columns by name: `time`, and inputs. A model file may name a file instead, which loading reads."""
@@ -79,6 +81,9 @@ class Forecaster(ABC):
     @abstractmethod
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         """Yield the load of each step in turn. The caller stops when its last path has ended."""
+
+    def begin_run(self) -> None:  # noqa: B027
+        """The asset was charged or swapped. Most forecasters go on as they were."""
 
     def typical(self) -> Load:
         """One rough load, from which the predictor chooses its step."""

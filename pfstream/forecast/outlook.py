@@ -34,6 +34,10 @@ class Outlook:
 
     def observe(self, use: Sequence[Use]) -> None:
         for dt, loads, peaks in use:
+            if not loads:
+                for forecaster in self._forecasters.values():
+                    forecaster.begin_run()
+                continue
             self.samples += 1
             self.elapsed += dt
             for name, forecaster in self._forecasters.items():
@@ -47,7 +51,7 @@ class Outlook:
         """Where the loads are ways to say the same thing, pick the one to forecast."""
         if not self._choose_one:
             return
-        first, second = self._forecasters
+        first, second = sorted(self._forecasters, key=lambda name: name != self._settings.likelier)
         known = self._settings.scheduled_inputs() if self.samples else self._settings.usual
         if given := [name for name in (first, second) if name in known]:
             self._chosen = given[:1]

@@ -1,6 +1,6 @@
 """A load that the user knows in advance, as on a test rig or a known route.
 
-A row's value lasts until the next row. The first row is the start of the life, and the clock is time in use.
+A row's value lasts until the next row. The first row is the start of the run, and the clock is time in use.
 """
 
 import math
@@ -19,6 +19,10 @@ class Schedule(Forecaster):
     def __init__(self, history: History, settings: ForecastSettings, name: str = "") -> None:
         super().__init__(history, settings, name)
         self.fallback = None if name in settings.schedule else Auto(history, settings, name)
+        self.began = 0.0
+
+    def begin_run(self) -> None:
+        self.began = self.history.elapsed
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return self.fallback.draw(stages, paths, rng) if self.fallback else self._follow(stages, paths, rng)
@@ -26,12 +30,12 @@ class Schedule(Forecaster):
     def typical(self) -> Load:
         if self.fallback:
             return self.fallback.typical()
-        profile, now = Profile(self.settings, self.name), self.history.elapsed
+        profile, now = Profile(self.settings, self.name), self.history.elapsed - self.began
         ahead = profile.length if profile.repeats else max(profile.length - now, self.history.width)
         return Load(*np.array(profile.over(now, ahead))[:, None])
 
     def _follow(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
-        profile, now = Profile(self.settings, self.name), self.history.elapsed
+        profile, now = Profile(self.settings, self.name), self.history.elapsed - self.began
         log_variance = math.log1p(self.settings.schedule_scatter**2)
         factors = rng.lognormal(-log_variance / 2, math.sqrt(log_variance), paths)
         for dt, steps in stages:

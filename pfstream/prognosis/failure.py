@@ -9,6 +9,8 @@ from pfstream.prognosis.hazard import Hazard
 
 # This many readings in a row past the threshold are no spike, whatever the filter expected.
 INSISTENT_READINGS = 3
+# As shares of the threshold. A limiter holds the reading a hair short of it.
+NEARBY, TOUCHING = 0.08, 0.0015
 
 
 class FailureWatch:
@@ -21,7 +23,7 @@ class FailureWatch:
         self.has_failed = False
         self.closest = math.inf
         """The least margin that the asset has lived through."""
-        self._readings_past = 0
+        self._readings_past, self._last_margin = 0, math.inf
 
     def check(self, belief: Belief, seen: Seen) -> Notice | None:
         """The notice of failure, on the sample that reaches it."""
@@ -43,9 +45,15 @@ class FailureWatch:
         if math.isnan(seen.reading) or seen.activity != "working":
             self._readings_past = 0
             return False
-        margin = self._hazard.margin(seen.reading)
+        margin = self._hazard.margin(seen.reading) - TOUCHING * abs(self._hazard.threshold)
         self._readings_past = self._readings_past + 1 if margin <= 0 else 0
-        if belief.wild_readings:
-            return self._readings_past >= INSISTENT_READINGS
-        self.closest = min(self.closest, margin)
-        return margin <= 0
+        last_margin, self._last_margin = self._last_margin, margin
+        if not belief.wild_readings:
+            self.closest = min(self.closest, margin)
+            return margin <= 0
+        if margin > 0 or self._readings_past >= INSISTENT_READINGS:
+            return margin <= 0
+        # Models are at their worst by the threshold, so a surprise there is believed if it is a small step.
+        level = float(belief.weights @ self._dynamics.observe(belief.particles, seen.inputs))
+        came_from = min(self._hazard.margin(level), last_margin)
+        return max(came_from, -margin) < NEARBY * abs(self._hazard.threshold)

@@ -89,9 +89,6 @@ class Battery(Circuit, PartlyLinear):
         after = self._count_charge(x, u, dt, noise[0])
         before, soc = float(weights @ x[SOC]), float(weights @ after[SOC])
         (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
-        if "gap_current" in u:
-            # Particles that stayed parked share this variance, and their error has not changed at all.
-            steepness *= 0.15
         decay, variance = self._linear_step(abs(soc - before), dt, steepness)
         decay[2] *= sd / sd_before
         variance[2] *= sd * sd
@@ -201,10 +198,10 @@ def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:
 
 def _unseen_current(x: Array, u: Inputs, dt: float, noise: Array) -> Array:
     """The mean current in a gap: use went on as before, or stopped, or went on for a part of it."""
-    from scipy.special import ndtr
+    from scipy.special import logit, ndtr
 
     going_on, draw = float(u["gap_chance"]), ndtr(noise)
-    as_before = 1.0 + (draw / going_on - 0.5) * 0.7
+    as_before = np.exp(0.08 * logit(np.clip(draw / going_on, 1e-6, 1 - 1e-6)))
     in_part = np.maximum((draw - going_on) / (1 - going_on) * 4 - 3, 0.0) * 1.5
     room = (x[SOC] if u["gap_current"] > 0 else 1.0 - x[SOC]) * x[CAPACITY] * 3600 / dt
     most = np.minimum(abs(float(u["gap_current"])), np.maximum(room, 0.0))

@@ -91,7 +91,7 @@ class BatteryMonitor(Monitor):
             return {"gap_current": self._current, "gap_chance": 0.8 if current < -idle else 0.3}
         # People stop before they switch off, so load at either end of a gap means that samples were lost.
         loaded_ends = (abs(self._current) > idle) + (abs(current) > idle)
-        chance = (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.9, 0.97)[loaded_ends]
+        chance = (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.95, 0.98)[loaded_ends]
         return {"gap_current": self._usual_current or max(self._current, current, idle), "gap_chance": chance}
 
     def _roughness(self, current: float, dt: float) -> dict[str, float]:

@@ -10,7 +10,9 @@ from pfstream.errors import InputError
 
 
 def fit(
-    kind: Annotated[str, Argument(metavar="KIND", help="The kind of model; `models` shows the kinds.")],
+    kind: Annotated[
+        str, Argument(metavar="KIND", help="The kind of model (see `models`), or auto to choose one.")
+    ],
     logs: Annotated[list[Path], Argument(metavar="LOG...", help="Logs to learn from.")],
     threshold: Annotated[
         float, Option(metavar="X", help="The failure level; for a battery, its cut-off voltage.")
@@ -29,10 +31,7 @@ def fit(
 ) -> None:
     """Learn a model from logs."""
     from pfstream.cli.progress import progress
-    from pfstream.dynamics import KINDS
-    from pfstream.fitting import FITTERS
-    from pfstream.fitting.outcome import decide
-    from pfstream.ingest.logs import read_runs
+    from pfstream.fitting import FITTERS, fit_logs
     from pfstream.model import save_model
     from pfstream.settings import merge, parse_overrides, suggest
 
@@ -44,17 +43,11 @@ def fit(
         )
     if output.resolve() in [log.resolve() for log in logs]:
         raise InputError(f"{output}: that is one of the logs; name a new file with -o")
-    changes, dynamics = parse_overrides(overrides or []), KINDS[kind]
+    changes = parse_overrides(overrides or [])
+    options = reading.log_options(column, column_unit, unit, decimal, dates)
+    given = changes["parameters"] if isinstance(changes.get("parameters"), dict) else {}
     with progress("Fitting"):
-        runs = read_runs(
-            logs,
-            time_unit="s" if dynamics.event == "end_of_discharge" else None,
-            measurement=dynamics.measurement,
-            inputs=dynamics.inputs,
-            options=reading.log_options(column, column_unit, unit, decimal, dates),
-        )
-        lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
-        fitted = FITTERS[kind](lives, threshold)
+        lives, fitted = fit_logs(kind, logs, threshold, outcome, options, given)
     description = f"Fitted to {len(lives)} run(s), {sum(life.failed for life in lives)} to failure"
     save_model(merge({"description": description, **fitted.model}, changes), output)
     print(*lives, *fitted.notes, f"wrote {output}", sep="\n")

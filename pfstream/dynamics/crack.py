@@ -94,7 +94,7 @@ class Crack(Wear):
             length = self._from_logit((self._logit(readings) - self.sensor_offset) / self.sensor_gain)
         else:
             length = np.clip(np.abs(readings), EDGE * self.size, (1 - EDGE) * self.size)
-        return np.vstack([np.log(length), x[1:]])
+        return np.stack([np.log(length), *x[1:]])
 
     def quantity(self, name: str, x: Array, u: Inputs) -> Array:
         return bounded_exp(x[0]) if name == "length" else super().quantity(name, x, u)

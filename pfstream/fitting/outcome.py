@@ -23,6 +23,12 @@ class Life:
     run: Run
     failed: bool
     why: str
+    crossing: float | None = None
+    """When it crossed the threshold, between its last two readings, if it did."""
+
+    @property
+    def end(self) -> float:
+        return float(self.run.t[-1]) if self.crossing is None else self.crossing
 
     def __str__(self) -> str:
         outcome = "failed" if self.failed else "censored"
@@ -52,9 +58,11 @@ def decide(run: Run, measurement: str, threshold: float, outcome: Outcome | None
     if first == threshold or (measurement == "voltage" and first < threshold):
         raise InputError(f"{run.name}: it starts at {first:g}, already past {threshold:g}; check --threshold")
     way_left = (readings[rows] - threshold) / (first - threshold)
-    end = len(readings)
+    end, crossing = len(readings), None
     if (way_left <= 0).any():
-        end, failed, why = rows[np.argmax(way_left <= 0)] + 1, True, "it crosses the threshold"
+        past = int(np.argmax(way_left <= 0))
+        end, failed, why = rows[past] + 1, True, "it crosses the threshold"
+        crossing = float(np.interp(0.0, way_left[[past, past - 1]], run.t[rows[[past, past - 1]]]))
     elif outcome:
         failed, why = outcome == "failed", "--outcome says so"
     elif way_left[-1] <= NEAR_ENOUGH:
@@ -62,7 +70,7 @@ def decide(run: Run, measurement: str, threshold: float, outcome: Outcome | None
     else:
         failed, why = False, "it stops short of the threshold"
     values = {name: column[:end] for name, column in (run.values | {measurement: readings}).items()}
-    return Life(replace(run, t=run.t[:end], values=values), failed, why)
+    return Life(replace(run, t=run.t[:end], values=values), failed, why, crossing)
 
 
 def spikes(readings: Array, load: Array | None = None) -> np.typing.NDArray[np.bool_]:

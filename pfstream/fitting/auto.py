@@ -1,0 +1,90 @@
+"""Choose a kind by cross-validation: fit each without some units, and see how it foretells their failures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pfstream.errors import InputError
+from pfstream.fitting.outcome import Fit, Life
+from pfstream.fitting.panel import despiked
+from pfstream.fitting.trial import CHECKPOINTS, Figures, judge, samples_of
+from pfstream.model import build_model
+from pfstream.settings import Table, merge
+
+Fitter = Callable[[Sequence[Life], float], Fit]
+
+FOLDS = 3
+MOST_TRIED_IN_A_FOLD = 5
+MOST_SAMPLES = 250
+# A lone unit is fitted on this share of its life, and judged from there on.
+SEEN_SHARE = 0.6
+# A kind must beat a simpler one, which comes before it, by this share.
+CLEAR_WIN = 0.03
+
+
+def fit_auto(fitters: Mapping[str, Fitter], lives: Sequence[Life], threshold: float) -> Fit:
+    if not any(_target(life, threshold) for life in lives):
+        raise InputError("fit auto: no log moves towards the threshold; check --threshold, or name a kind")
+    scores, refusals = {}, {}
+    for kind, fitter in fitters.items():
+        try:
+            scores[kind] = _cross_validate(fitter, lives, threshold)
+        except InputError as refusal:
+            refusals[kind] = refusal
+    if not scores:
+        raise next(iter(refusals.values()))
+    least = min(figures.loss for figures in scores.values())
+    best = next(kind for kind, figures in scores.items() if figures.loss <= least * (1 + CLEAR_WIN))
+    model, notes = fitters[best](lives, threshold)
+    table = [
+        f"{kind:14} {f.loss:6.1%} {f.error:6.1%} {f.coverage:9.2f} {f.interval:9.1%}"
+        for kind, f in sorted(scores.items(), key=lambda score: score[1].loss)
+    ]
+    unsuited = [f"{kind:14} does not suit these logs" for kind in refusals]
+    held_out = "units" if len(lives) > 1 else "the end of the log"
+    head = [f"cross-validation, on {held_out} left out:", "kind             loss  error  coverage  interval"]
+    return Fit(model, [*head, *table, *unsuited, f"chose {best}", *notes])
+
+
+def _cross_validate(fitter: Fitter, lives: Sequence[Life], threshold: float) -> Figures:
+    if len(lives) == 1:
+        model = fitter([_beginning(lives[0])], threshold).model
+        return Figures.mean(_try(model, lives, threshold, [c for c in CHECKPOINTS if c >= SEEN_SHARE]))
+    # Every fold gets its share of the failures, and those are tried first.
+    ordered, folds = sorted(lives, key=lambda life: not life.failed), min(FOLDS, len(lives))
+    figures = []
+    for fold in range(folds):
+        model = fitter([life for k, life in enumerate(ordered) if k % folds != fold], threshold).model
+        figures += _try(model, ordered[fold::folds], threshold, CHECKPOINTS)
+    return Figures.mean(figures)
+
+
+def _try(
+    model: Table, lives: Sequence[Life], threshold: float, checkpoints: Sequence[float]
+) -> list[Figures]:
+    figures = []
+    targets = [(life, target) for life in lives if (target := _target(life, threshold))]
+    for life, (end, hazard) in targets[:MOST_TRIED_IN_A_FOLD]:
+        quick = {"hazard": hazard, "prediction": {"paths": 200, "steps": 50}}
+        samples = samples_of(life.run)[:: len(life.run.t) // MOST_SAMPLES + 1]
+        figures.append(judge(build_model(merge(model, quick), "fit auto"), samples, end, checkpoints))
+    return figures
+
+
+def _target(life: Life, threshold: float) -> tuple[float, Table] | None:
+    """The time to foretell, and the hazard that is met then. A censored unit's is the furthest it got."""
+    if life.failed:
+        return life.end, {}
+    known = np.isfinite(life.run.values["value"])
+    t, levels = life.run.t[known], despiked(life.run.values["value"][known])
+    furthest = int((levels * np.sign(threshold - levels[0])).argmax())
+    hazard = {"threshold": float(levels[furthest]), "unit_shift": 0.0, "unit_sd": 0.0}
+    return (float(t[furthest]), hazard) if furthest else None
+
+
+def _beginning(life: Life) -> Life:
+    run = life.run
+    rows = max(int(run.t.searchsorted(run.t[0] + SEEN_SHARE * np.ptp(run.t), side="right")), 3)
+    values = {name: column[:rows] for name, column in run.values.items()}
+    return Life(replace(run, t=run.t[:rows], values=values), False, "its end is held back")

@@ -1,0 +1,139 @@
+"""Fit any kind that wears to one log or a fleet: its noise, its hazard, and a joint prior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pfstream.dynamics import KINDS, Dynamics
+from pfstream.dynamics.wear import Wear
+from pfstream.errors import InputError
+from pfstream.fitting.fleet_paths import Learnt, Recipe, learn
+from pfstream.fitting.outcome import Fit, Life
+from pfstream.fitting.panel import Panel
+from pfstream.fitting.recipes import RECIPES, Sketch, build
+from pfstream.fitting.zone import fit_zone
+from pfstream.settings import Table
+
+HORIZON_LIVES = 10
+# Doubts that a fleet cannot show about itself, as shares of the time left, for a fleet of one.
+PACE_DOUBT = 0.4
+TIMING_DOUBT = 0.15
+FEW_UNITS = 5
+
+
+def fit_fleet(
+    kind: str, lives: Sequence[Life], threshold: float, given: Mapping[str, Any] | None = None
+) -> Fit:
+    """`given` holds parameters that are known, and so are not learnt."""
+    sketch = _sketch(kind, lives, threshold, dict(given or {}))
+    recipes = [_without(recipe, sketch.given) for recipe in RECIPES[kind](sketch)]
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            fits = [(recipe, learn(recipe, sketch.panel)) for recipe in recipes]
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise InputError(f"fit {kind}: its law cannot follow these readings; try fit auto") from None
+    recipe, learnt = min(fits, key=lambda fit: fit[1].deviance)
+    dynamics, count = recipe.dynamics, len(lives)
+
+    parameters = dynamics.model_dump(exclude_unset=True) | learnt.parameters | sketch.given
+    names = list(recipe.spreads)
+    if "start" in recipe.dynamics.model_fields_set:
+        # This kind keeps a new unit's level out of its prior.
+        parameters["start"], names = float(learnt.mean[0]), names[1:]
+        learnt = learnt._replace(mean=learnt.mean[1:], covariance=learnt.covariance[1:, 1:])
+    parameters["prior"] = _prior(dynamics, names, learnt, count)
+    interval = float(np.median([np.median(np.diff(life.run.t)) for life in lives]))
+    longest = max(float(sketch.lives.max()), *(float(np.ptp(life.run.t)) for life in lives))
+    model = {
+        "kind": kind,
+        "time_unit": lives[0].run.time_unit,
+        "parameters": parameters,
+        "hazard": _hazard(sketch, dynamics, learnt, lives),
+        "prediction": {"horizon": HORIZON_LIVES * longest, "timing_sd": TIMING_DOUBT / count**0.5},
+        "update": {
+            "warmup_samples": 2 if dynamics.inputs else 1,
+            "max_age_share": 0.03,
+            "least_half_width": 0.01 * abs(sketch.way),
+        },
+        "simulation": {"step": interval},
+    }
+    if dynamics.inputs:
+        model["forecast"] = {"method": "bootstrap", "resolution": interval}
+    return Fit(model, _notes(model, recipe, learnt, lives))
+
+
+def _sketch(kind: str, lives: Sequence[Life], threshold: float, given: Table) -> Sketch:
+    given.pop("prior", None)
+    if given.get("sensor") == "ultrasonic" and "size" not in given:
+        raise InputError("fit crack: ultrasound needs the part's thickness; add --set parameters.size=D")
+    schema = KINDS[kind]
+    for name in schema.inputs.keys() & schema.model_fields.keys() - given.keys():
+        levels = np.concatenate([life.run.values.get(name, np.empty(0)) for life in lives])
+        if len(levels := levels[np.isfinite(levels) & (levels != 0)]):
+            given[name] = float(np.median(levels))
+    dynamics, panel = build(kind, given), Panel(lives, schema.measurement)
+    levels = panel.readings
+    if isinstance(dynamics, Wear) and (kind == "fuel-cell" or "sensor" in given):
+        u = panel.inputs(dynamics)
+        placed = dynamics.placed(np.zeros((len(schema.states), *levels.shape)), u, levels)
+        levels = dynamics.quantity(dynamics.watched, placed, u)
+    sketch = Sketch(kind, panel, threshold, given, levels, panel.ages(dynamics))
+    for life, first in zip(lives, levels[:, 0], strict=True):
+        if (threshold - first) * sketch.way <= 0:
+            raise InputError(
+                f"{life.run.name}: it starts at {first:g}, on the other side of {threshold:g} from the rest; "
+                "check --threshold, or leave this log out"
+            )
+    return sketch
+
+
+def _without(recipe: Recipe, given: Table) -> Recipe:
+    return replace(recipe, shared={name: each for name, each in recipe.shared.items() if name not in given})
+
+
+def _prior(dynamics: Dynamics, names: list[str], learnt: Learnt, count: int) -> Table:
+    """Student's t, as the next of a few normal draws is; wider in pace, since a few may agree by luck."""
+    powers = {
+        name: power for power, name in enumerate(dynamics.rates if isinstance(dynamics, Wear) else (), 1)
+    }
+    faster = learnt.mean * [powers.get(name, 0) for name in names] + [name == "log_rate" for name in names]
+    covariance = learnt.covariance + (PACE_DOUBT / count) ** 2 * np.outer(faster, faster)
+    sd = np.sqrt(np.diag(covariance))
+    return {
+        "names": names,
+        "mean": learnt.mean.tolist(),
+        "sd": sd.tolist(),
+        "correlation": (covariance / np.outer(sd, sd)).tolist(),
+        "degrees_of_freedom": count + 2.0,
+    }
+
+
+def _hazard(sketch: Sketch, dynamics: Dynamics, learnt: Learnt, lives: Sequence[Life]) -> Table:
+    sign = np.sign(sketch.way)
+    levels = dynamics.quantity(dynamics.watched, learnt.paths, sketch.panel.inputs(dynamics))
+    failed, crossed = np.array([(life.failed, life.crossing is not None) for life in lives]).T
+    zone = fit_zone(sign * (sketch.threshold - levels[:, -1]), failed, crossed, abs(sketch.way))
+    return {"direction": "rising" if sign > 0 else "falling", "threshold": sketch.threshold, **zone}
+
+
+def _notes(model: Table, recipe: Recipe, learnt: Learnt, lives: Sequence[Life]) -> list[str]:
+    parameters, hazard = model["parameters"], model["hazard"]
+    prior = zip(*(parameters["prior"][key] for key in ("names", "mean", "sd")), strict=True)
+    notes = [
+        "prior: " + ", ".join(f"{name} {mean:.4g} ± {sd:.2g}" for name, mean, sd in prior),
+        "noise: "
+        + ", ".join(f"{name} {parameters[name]:.2g}" for name in ("measurement_sd", *recipe.noises)),
+    ]
+    if "unit_sd" in hazard:
+        notes.append(
+            f"units fail {hazard['unit_shift']:.3g} ± {hazard['unit_sd']:.2g} short of the threshold"
+        )
+    if learnt.spikes:
+        notes.append(f"{learnt.spikes} reading(s) far from their neighbours were left out")
+    if len(lives) < FEW_UNITS:
+        notes.append(f"{len(lives)} unit(s) say little of how units differ, so the prior is kept wide")
+    if not any(life.failed for life in lives):
+        notes.append("no unit failed, so the end of life rests on the kind's law alone")
+    return notes

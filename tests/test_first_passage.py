@@ -117,7 +117,8 @@ def test_a_path_keeps_its_own_load_and_threshold_when_others_fail(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_predicts_from_a_weighted_belief(method):
     def predicted(settings):
-        model = load_model("linear", {"prediction": settings, "update": {"warmup_samples": 60}})
+        overrides = {"prediction": settings | {"steps": 20}, "update": {"warmup_samples": 65}}
+        model = load_model("linear", overrides)
         tracker = Tracker(model)
         return [tracker.step(sample) for sample in list(simulate(model, 2))[:65]][-1].remaining
 
@@ -128,12 +129,14 @@ def test_each_method_predicts_from_a_weighted_belief(method):
 
 def test_the_regenerative_model_is_calibrated_over_simulated_lives():
     settings = {"filter": {"particles": 200}, "prediction": {"paths": 200}, "update": {"warmup_samples": 31}}
-    model, places = load_model("regenerative", settings), []
+    model, places, held = load_model("regenerative", settings), [], []
     for seed in range(60):
         tracker, samples = Tracker(model, seed=seed), list(simulate(model, seed))
         prediction = [tracker.step(sample) for sample in samples[:31]][-1].prediction
-        # The log ends at the first whole cycle after the crossing.
+        # A life is a whole number of cycles, so it stands for the half cycle on either side.
         left = samples[-1].t - prediction.t
-        ends = [prediction.event_time.probability_by(time) for time in (left - 1, left)]
+        ends = [prediction.event_time.probability_by(time) for time in (left - 0.5, left + 0.5)]
+        held.append(prediction.time.low <= samples[-1].t <= prediction.time.high)
         places.append(np.random.default_rng(seed).uniform(*ends))
     assert stats.kstest(places, "uniform").pvalue > 0.01
+    assert np.mean(held) >= 0.88

@@ -66,6 +66,13 @@ def first_passage(
     return EventTime(edges, cumulative), Fan.of(times[: len(watched)], watched, survivors)
 
 
+def at_step_ends(event_time: EventTime) -> EventTime:
+    """With each step's mass centred on the step's end, instead of where the paths crossed within it."""
+    ends, cumulative = event_time.times[::SLICES_PER_STEP], event_time.cumulative[::SLICES_PER_STEP]
+    halves = np.diff(ends) / 2
+    return EventTime(np.append(0.0, ends + np.append(halves, halves[-1])), np.append(0.0, cumulative))
+
+
 def _by_slice(mass: Array, when: Array) -> Array:
     slices = np.minimum((when * SLICES_PER_STEP).astype(np.intp), SLICES_PER_STEP - 1)
     return np.asarray(np.bincount(slices, mass, SLICES_PER_STEP), np.float64)

@@ -19,7 +19,7 @@ from pfstream.forecast import Stage
 from pfstream.forecast.outlook import Outlook
 from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.prognosis.fan import Fan
-from pfstream.prognosis.first_passage import first_passage
+from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
 from pfstream.settings import Settings
@@ -39,6 +39,8 @@ class PredictionSettings(Settings):
     steps: int = Field(100, ge=10, le=100_000)
     step: PositiveFloat | None = None
     timing_sd: float = Field(0.0, ge=0, le=1)
+    discrete: bool = False
+    """Whether a unit can fail only at the end of a step, such as a whole cycle, and not within one."""
 
     @model_validator(mode="after")
     def _bound_the_work(self) -> "PredictionSettings":
@@ -94,6 +96,8 @@ class Predictor:
             self.settings.method,
             weights,
         )
+        if self.settings.discrete:
+            event_time = at_step_ends(event_time)
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1

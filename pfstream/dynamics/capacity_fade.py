@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics import fade_curve
 from pfstream.dynamics.base import Inputs, PartlyLinear
@@ -19,30 +19,34 @@ from pfstream.dynamics.prior import Prior
 from pfstream.weighted import Array
 
 CONSTANTS = ("start", *fade_curve.SHAPE)
-START, LOG_LIFE, AGE, OFFSET, REGENERATION = 0, 1, 6, 7, 8
+START, LOG_LIFE, AGE, OFFSET, MISFIT, REGENERATION = 0, 1, 7, 8, 9, 10
 SHAPE = slice(LOG_LIFE, AGE)
 
 USED_SHARE = 0.05
 """The chance, before its first reading, that a unit is not new."""
 CANDIDATES_PER_PARTICLE = 10
 PACE_CHANGE_SD = 0.5
+ODD_LIFE_SD = 0.6
 
 
 class CapacityFade(PartlyLinear):
     kind = "capacity-fade"
-    states = (*CONSTANTS, "age", "offset", "regeneration")
+    states = (*CONSTANTS, "age", "offset", "misfit", "regeneration")
     linear_rows = slice(OFFSET, None)
     nonlinear_noises = 1
-    noises = 3
+    noises = 4
     watched = "value"
 
     prior: Prior
+    odd_share: float = Field(0.0, ge=0, le=1)
     worn_out: float
-    break_in_time: PositiveFloat = 1.0
     correction: tuple[float, ...] = ()
     level_noise: NonNegativeFloat = 0.02
-    rate_noise: NonNegativeFloat = 0.04
-    pace_changes: NonNegativeFloat = 0.1
+    knee_noise: NonNegativeFloat = 0.04
+    settling_sd: NonNegativeFloat = 0.0
+    misfit_sd: NonNegativeFloat = 0.0
+    misfit_time: PositiveFloat = 1.0
+    pace_changes: NonNegativeFloat = 0.03
     regeneration_rate: NonNegativeFloat = 0.0
     regeneration_size: NonNegativeFloat = 0.0
     regeneration_time: PositiveFloat = 1.0
@@ -58,7 +62,8 @@ class CapacityFade(PartlyLinear):
         if math.isnan(reading):
             return self._new_units(count, rng)
         x = self._of_any_age(count, reading, rng)
-        x[OFFSET] = rng.normal(0.0, self.measurement_sd, count) - (x[REGENERATION] - self._usual_regeneration)
+        x[OFFSET] = rng.normal(0.0, self.measurement_sd, count)
+        x[START] += self._usual_regeneration - x[REGENERATION] - x[MISFIT]
         return x
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
@@ -70,8 +75,10 @@ class CapacityFade(PartlyLinear):
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         after = self._aged(x, dt, noise[0])
         after[OFFSET] += np.sqrt(self._wander(x, dt / 2) * dt) * noise[1]
+        kept, fresh = self._misfit_step(dt)
+        after[MISFIT] = kept * x[MISFIT] + math.sqrt(fresh) * noise[2]
         decay, mean, variance = self._regeneration_step(dt)
-        after[REGENERATION] = decay * x[REGENERATION] + _bursts(mean, variance, noise[2])
+        after[REGENERATION] = decay * x[REGENERATION] + _bursts(mean, variance, noise[3])
         return after
 
     def advance_centres(
@@ -80,18 +87,24 @@ class CapacityFade(PartlyLinear):
         after = self._aged(x, dt, noise[0])
         decay, mean, variance = self._regeneration_step(dt)
         after[REGENERATION] = decay * x[REGENERATION] + mean
+        kept, fresh = self._misfit_step(dt)
+        after[MISFIT] *= kept
         wander = float(weights @ self._wander(x, dt / 2)) * dt
-        return after, np.array([1.0, decay]), np.array([wander, variance])
+        return (
+            after,
+            np.array([1.0, kept, decay]),
+            np.array([wander, fresh, variance]) + (1e-4 * self.measurement_sd) ** 2,
+        )
 
     def observe(self, x: Array, u: Inputs) -> Array:
         trend = x[START] - self._span(x) * self._loss(x)
-        return np.asarray(trend + x[OFFSET] + x[REGENERATION] - self._usual_regeneration)
+        return np.asarray(trend + x[OFFSET:].sum(axis=0) - self._usual_regeneration)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        return self.observe(x, u), np.ones(2), self.measurement_sd
+        return self.observe(x, u), np.ones(3), self.measurement_sd
 
     def diffusion(self, name: str, x: Array) -> float | Array:
-        return self._wander(x, 0.0) if name in ("value", "offset") else 0.0
+        return self._wander(x, 0.0) + 2 * self.misfit_sd**2 / self.misfit_time if name == "value" else 0.0
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         life = fade_curve.life(x[LOG_LIFE])
@@ -106,6 +119,8 @@ class CapacityFade(PartlyLinear):
         x = np.zeros((len(self.states), count))
         for name, values in self.prior.draw(count, rng).items():
             x[self.states.index(name)] = values
+        x[LOG_LIFE] += (rng.random(count) < self.odd_share) * rng.normal(0.0, ODD_LIFE_SD, count)
+        x[MISFIT] = rng.normal(0.0, self.misfit_sd, count)
         _, mean, variance = self._regeneration_step(math.inf)
         x[REGENERATION] = _bursts(mean, variance, rng.standard_normal(count))
         return x
@@ -153,13 +168,17 @@ class CapacityFade(PartlyLinear):
         return np.asarray(np.maximum(x[START] - self.worn_out, self.measurement_sd))
 
     def _loss(self, x: Array) -> Array:
-        return fade_curve.loss(x[AGE], x[SHAPE], self.break_in_time, self.correction)
+        return fade_curve.loss(x[AGE], x[SHAPE], self.correction)
 
     def _wander(self, x: Array, ahead: float) -> Array:
         """The offset's variance in unit time. The steeper the curve, the further a cell strays from it."""
-        steepness = fade_curve.steepness(x[AGE] + ahead, x[SHAPE])
-        in_a_life = self.level_noise**2 + (self.rate_noise * steepness) ** 2
+        noises = self.level_noise, self.knee_noise, self.settling_sd
+        in_a_life = fade_curve.straying(x[AGE] + ahead, x[SHAPE], *noises)
         return np.asarray(self._span(x) ** 2 * in_a_life / fade_curve.life(x[LOG_LIFE]))
+
+    def _misfit_step(self, dt: float) -> tuple[float, float]:
+        kept = math.exp(-dt / self.misfit_time)
+        return kept, self.misfit_sd**2 * (1 - kept**2)
 
     @property
     def _usual_regeneration(self) -> float:

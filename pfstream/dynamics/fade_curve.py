@@ -11,19 +11,20 @@ import numpy as np
 
 from pfstream.weighted import Array
 
-SHAPE = ("log_life", "knee_logit", "log_sharpness", "bend", "break_in")
+SHAPE = ("log_life", "knee_logit", "log_sharpness", "bend", "break_in", "log_break_in_time")
 LAST_PHASE = 20.0
+SETTLING_PHASE = 0.1
 
 
 def life(log_life: Array) -> Array:
     return np.asarray(np.exp(np.minimum(np.maximum(log_life, -40.0), 40.0)))
 
 
-def loss(age: Array, shape: Array, break_in_time: float, correction: Sequence[float] = ()) -> Array:
+def loss(age: Array, shape: Array, correction: Sequence[float] = ()) -> Array:
     """The share of the way to worn out. `shape` has a row for each name in `SHAPE`."""
     phase, knee_share, sharpness, bend = _terms(age, shape)
     worn = (1 - knee_share) * _growth(phase, bend) + knee_share * _growth(phase, sharpness)
-    gained = -np.expm1(-np.maximum(age, 0.0) / break_in_time)
+    gained = -np.expm1(-np.maximum(age, 0.0) / life(shape[5]))
     worn = worn + shape[4] * (np.minimum(worn, 1.0) - 1) * gained
     if len(correction):
         worn += np.interp(phase, np.linspace(0.0, 1.0, len(correction)), correction)
@@ -36,9 +37,18 @@ def steepness(age: Array, shape: Array) -> Array:
     return (1 - knee_share) * _slope(phase, bend) + knee_share * _slope(phase, sharpness)
 
 
+def straying(age: Array, shape: Array, level: float, rate: float, settling: float) -> Array:
+    """The variance that a cell's loss gains in a life: more while it is new, and where the curve is steep."""
+    phase, knee_share, sharpness, _ = _terms(age, shape)
+    unsettled = np.exp(-phase / SETTLING_PHASE) / SETTLING_PHASE
+    return np.asarray(
+        level**2 + (rate * knee_share * _slope(phase, sharpness)) ** 2 + settling**2 * unsettled
+    )
+
+
 def _terms(age: Array, shape: Array) -> tuple[Array, Array, Array, Array]:
     # A heavy-tailed prior draws some absurd shapes, which must stay finite.
-    log_life, knee_logit, log_sharpness, bend, _ = shape
+    log_life, knee_logit, log_sharpness, bend = shape[:4]
     return (
         np.minimum(np.maximum(age, 0.0) / life(log_life), LAST_PHASE),
         0.5 + 0.5 * np.tanh(0.5 * knee_logit),

@@ -8,46 +8,95 @@ import numpy as np
 from pfstream.dynamics.capacity_fade import CONSTANTS
 from pfstream.errors import InputError
 from pfstream.fitting import fade_noise
-from pfstream.fitting.fade_fleet import RATE_NOISE, Fleet, Unit
+from pfstream.fitting.fade_fleet import FEWEST_TO_CORRECT, KNEE_NOISE, LEVEL_NOISE, MISFIT_SHARE, Fleet, Unit
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.settings import Table
 from pfstream.weighted import Array
 
 HORIZON_LIVES = 5
 KERNEL_SHARE = 0.3
-TAIL_FREEDOM = 4.0
-LEVEL_GAIN = 2.0
+TAIL_FREEDOM = 20.0
+ODD_SHARE = 0.2
 
 
 def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
     logs = [_readings(life, threshold) for life in lives]
-    fleet = Fleet([Unit.of(ages, readings, threshold) for ages, readings in logs])
+    zone = _hazard_zone(
+        [readings for (_, readings), life in zip(logs, lives, strict=True) if life.failed], threshold
+    )
+    worn_out = threshold + zone.get("unit_shift", 0.0)
+    fleet = Fleet([Unit.of(*log, worn_out, life.failed) for log, life in zip(logs, lives, strict=True)])
     residuals = [
         fade_noise.Residuals(ages, readings - unit.start + unit.span * fleet.loss(ages, shape))
         for (ages, readings), unit, shape in zip(logs, fleet.units, fleet.shapes, strict=True)
     ]
+    count, usual_life = len(lives), math.exp(fleet.mean[0])
     span = float(np.median([unit.span for unit in fleet.units]))
     noise = max(fade_noise.reading_sd(residuals), 1e-4 * span)
+    regeneration = fade_noise.regeneration(residuals, noise)
+    # A bump on the curve is the sensor's, or a rest's, or the curve's own: count it once.
+    own = (fleet.misfit_sd * span) ** 2 - fade_noise.regeneration_variance(**regeneration)
     parameters = {
-        "worn_out": threshold,
+        "worn_out": worn_out,
         "measurement_sd": noise,
-        "level_noise": LEVEL_GAIN * fleet.level_noise,
-        "rate_noise": RATE_NOISE,
-        "break_in_time": fleet.break_in_time,
-        **fade_noise.regeneration(residuals, noise),
+        "level_noise": LEVEL_NOISE,
+        "knee_noise": KNEE_NOISE,
+        "settling_sd": fleet.settling_sd,
+        "misfit_sd": math.sqrt(max(own, (0.5 * fleet.misfit_sd * span) ** 2)),
+        "misfit_time": MISFIT_SHARE * usual_life,
+        **regeneration,
+        # Narrow kernels leave gaps for odd units to fill, and one or two units say little of the next.
+        "odd_share": ODD_SHARE * (1 - _kernel_width(count) ** 2) + 0.6 / count**4,
         **({"correction": fleet.correction.tolist()} if fleet.correction.any() else {}),
         "prior": _prior(fleet, span),
     }
+    step = float(np.median(np.concatenate([np.diff(ages) for ages, _ in logs])))
     model = {
         "kind": "capacity-fade",
         "time_unit": lives[0].run.time_unit,
         "parameters": parameters,
-        "hazard": {"direction": "falling", "threshold": threshold},
-        "prediction": {"horizon": HORIZON_LIVES * math.exp(fleet.shapes[:, 0].max())},
+        "hazard": {"direction": "falling", "threshold": threshold, **zone},
+        "prediction": {
+            "horizon": HORIZON_LIVES * math.exp(fleet.shapes[:, 0].max()),
+            "paths": 1000,
+            "steps": 40,
+        },
         "filter": {"particles": 2000, "smoothing": 0.15},
-        "update": {"max_age_share": 0.03, "least_age_samples": 2, "least_half_width": 0.03 * span},
+        "update": {
+            "max_age_share": 0.02,
+            "least_age_samples": min(max(round(usual_life / step / 50), 1), 12),
+            "least_half_width": max(0.1, 4 * fleet.misfit_sd) * span,
+        },
+        "simulation": {"step": step},
     }
-    return Fit(model, [])
+    return Fit(model, _notes(fleet, span, noise, regeneration))
+
+
+def _hazard_zone(failed: Sequence[Array], threshold: float) -> dict[str, float]:
+    """Where the units failed, if that was well short of the threshold."""
+    margins = np.array([max(readings[-1] - threshold, 0.0) for readings in failed])
+    if not failed or margins.mean() < 0.02 * np.mean([readings[0] - threshold for readings in failed]):
+        return {}
+    spread = margins.std(ddof=1) if len(margins) > 1 else 0.5 * margins[0]
+    return {"unit_shift": float(margins.mean()), "unit_sd": float(spread)}
+
+
+def _notes(fleet: Fleet, span: float, noise: float, regeneration: dict[str, float]) -> list[str]:
+    lives = np.exp(fleet.shapes[:, 0])
+    notes = [
+        f"The curves last {lives.min():.4g} to {lives.max():.4g}, and miss the readings' trend by "
+        f"{fleet.misfit_sd * span:.2g}. The sensor's noise is {noise:.2g}."
+    ]
+    if regeneration:
+        size, every = regeneration["regeneration_size"], 1 / regeneration["regeneration_rate"]
+        notes.append(f"Capacity regenerates by about {size:.2g}, once in {every:.3g}.")
+    if not any(unit.life for unit in fleet.units):
+        notes.append(
+            "No unit failed, so the lives are extrapolated, and a knee may come sooner; add a failure."
+        )
+    if len(lives) < FEWEST_TO_CORRECT:
+        notes.append(f"With {len(lives)} unit(s), the spread between units is partly assumed; add more logs.")
+    return notes
 
 
 def _readings(life: Life, threshold: float) -> tuple[Array, Array]:
@@ -61,11 +110,15 @@ def _readings(life: Life, threshold: float) -> tuple[Array, Array]:
     return t - t[0], readings
 
 
+def _kernel_width(count: int) -> float:
+    return float(min(KERNEL_SHARE * (40 / count) ** 0.45, 1.0))
+
+
 def _prior(fleet: Fleet, span: float) -> Table:
     """Each unit's curve is a point, blurred by a kernel that is wider the fewer they are."""
     count = len(fleet.units)
     starts = np.array([unit.start for unit in fleet.units])
-    width = min(KERNEL_SHARE * (40 / count) ** 0.45, 1.0)
+    width = _kernel_width(count)
     kept = math.sqrt(1 - width**2)
     points = fleet.mean + kept * (fleet.shapes - fleet.mean)
     kernel = np.zeros((len(CONSTANTS), len(CONSTANTS)))

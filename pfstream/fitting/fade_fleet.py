@@ -11,18 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfstream.dynamics import fade_curve
+from pfstream.fitting.fade_noise import robust_sd
 from pfstream.weighted import Array
 
-BINS = 40
+BINS = 60
 KNOTS = 21
 ROUNDS = 4
+LIFE_TOLERANCE = 0.03
+MISFIT_SHARE = 0.1
+FEWEST_TO_CORRECT = 8
 # What is believed of any cell, in the order of `fade_curve.SHAPE`. It counts as this many units.
-USUAL_SHAPE = np.array([0.0, 0.0, 2.0, 0.0, 0.0])
-USUAL_SD = np.array([0.25, 1.0, 0.3, 0.8, 0.02])
+USUAL_SHAPE = np.array([0.0, 0.0, 2.0, 0.0, 0.0, 0.0])
+USUAL_SD = np.array([0.13, 0.5, 0.15, 0.25, 0.01, 0.2])
 USUAL_UNITS = 2.0
-VAGUE_SD = np.array([1.5, 3.0, 0.5, 1.5, 0.1])
-RATE_NOISE = 0.04
-LEAST_LEVEL_NOISE = 0.005
+VAGUE_SD = np.array([1.5, 3.0, 0.5, 1.5, 0.1, 0.5])
+KNEE_NOISE = 0.06
+LEVEL_NOISE = 0.02
+SETTLING_MISFITS = 3.0
 BREAK_IN_SHARE = 0.04
 
 
@@ -34,17 +39,21 @@ class Unit:
     span: float
     ages: Array
     losses: Array
+    life: float | None
+    """None if the log is censored."""
 
     @classmethod
-    def of(cls, ages: Array, readings: Array, worn_out: float) -> "Unit":
+    def of(cls, ages: Array, readings: Array, worn_out: float, failed: bool) -> "Unit":
         stretches = np.array_split(np.arange(len(ages)), min(BINS, len(ages)))
         levels = np.array([np.median(readings[rows]) for rows in stretches])
         span = max(levels[0] - worn_out, 1e-3 * float(np.ptp(readings)), 1e-12)
         middles = np.array([np.median(ages[rows]) for rows in stretches])
-        return cls(float(levels[0]), span, middles, (levels[0] - levels) / span)
+        return cls(
+            float(levels[0]), span, middles, (levels[0] - levels) / span, float(ages[-1]) if failed else None
+        )
 
     def rough_life(self) -> float:
-        return float(self.ages[-1] / math.sqrt(min(max(self.losses[-1], 0.01), 1.0)))
+        return self.life or float(self.ages[-1] / math.sqrt(min(max(self.losses[-1], 0.01), 1.0)))
 
 
 class Fleet:
@@ -52,23 +61,28 @@ class Fleet:
         self.units = units
         self.shapes = np.tile(USUAL_SHAPE, (len(units), 1))
         self.shapes[:, 0] = np.log([unit.rough_life() for unit in units])
-        self._usual = np.median(self.shapes, axis=0)
-        self.break_in_time = BREAK_IN_SHARE * math.exp(self._usual[0])
+        self.shapes[:, 5] = np.median(self.shapes[:, 0]) + math.log(BREAK_IN_SHARE)
         self.correction = np.zeros(KNOTS)
-        self.level_noise = 0.03
-        self.mean, self.covariance = self._usual, np.diag(VAGUE_SD**2)
+        self.misfit_sd = 0.02
+        self.mean, self.covariance = np.median(self.shapes, axis=0), np.diag(VAGUE_SD**2)
         for _ in range(ROUNDS):
             self._match_units()
             self._learn_misfit()
 
+    @property
+    def settling_sd(self) -> float:
+        return SETTLING_MISFITS * self.misfit_sd
+
     def loss(self, ages: Array, shape: Array) -> Array:
-        return fade_curve.loss(ages, shape, self.break_in_time, self.correction.tolist())
+        return fade_curve.loss(ages, shape, self.correction.tolist())
 
     def _match_units(self) -> None:
         matches = [self._match(unit, shape) for unit, shape in zip(self.units, self.shapes, strict=True)]
         count = len(matches)
         self.shapes = np.array([shape for shape, _ in matches])
-        self.doubt = np.mean([doubt for _, doubt in matches], axis=0)
+        self.doubt = np.mean(
+            [_bounded(doubt, unit) for (_, doubt), unit in zip(matches, self.units, strict=True)], axis=0
+        )
         self.mean = self.shapes.mean(axis=0)
         deviations = self.shapes - self.mean
         self.scatter = deviations.T @ deviations / max(count - 1, 1)
@@ -79,41 +93,56 @@ class Fleet:
         """The likeliest shape, and its covariance."""
         from scipy.optimize import least_squares
 
-        whiten = np.linalg.inv(np.linalg.cholesky(self.covariance))
-        sd = np.sqrt(self._steps(unit, guess)) * np.hypot(self.level_noise, self._rate_error(unit, guess))
+        whiten_shape, whiten_errors = _whitener(self.covariance), _whitener(self._noise(unit, guess))
 
         def misfits(shape: Array) -> Array:
-            errors = self._errors(unit, shape) / sd
+            errors = whiten_errors @ self._errors(unit, shape)
             # Student's t, so that a step in the readings does not bend the curve.
-            softened = np.sign(errors) * np.sqrt(5 * np.log1p(errors**2 / 4))
-            # The life is where the curve ends, so the level must be right as well as the changes.
-            level = self._errors(unit, shape).sum() / np.linalg.norm(sd)
-            return np.concatenate([softened, [level], whiten @ (shape - self.mean)])
+            softened = np.sign(errors) * np.sqrt(9 * np.log1p(errors**2 / 8))
+            ending = (
+                [(shape[0] - math.log(unit.life)) / (LIFE_TOLERANCE + 2 * self.settling_sd)]
+                if unit.life
+                else []
+            )
+            return np.concatenate([softened, ending, whiten_shape @ (shape - self.mean)])
 
         found = least_squares(misfits, guess, x_scale=USUAL_SD, ftol=1e-4, max_nfev=40)
         return found.x, np.linalg.inv(found.jac.T @ found.jac)
 
+    def _noise(self, unit: Unit, shape: Array) -> Array:
+        """The covariance of a unit's errors, as the kind models them."""
+        phases = unit.ages / math.exp(shape[0])
+        in_a_life = fade_curve.straying(unit.ages, shape, LEVEL_NOISE, KNEE_NOISE, self.settling_sd)
+        walk = (in_a_life * np.diff(phases, prepend=0.0)).cumsum()
+        passing = np.exp(-np.abs(phases - phases[:, None]) / MISFIT_SHARE) + 0.1 * np.eye(len(phases))
+        # The first stretch only roughly gives the start, which moves the early errors together.
+        start = np.outer(1 - np.minimum(phases, 1), 1 - np.minimum(phases, 1)) * 0.1**2
+        return np.asarray(np.minimum(walk, walk[:, None]) + self.misfit_sd**2 * passing + start)
+
     def _learn_misfit(self) -> None:
-        """What the units' misfits share corrects the curve, and the rest is noise."""
-        knots, shared, votes, scaled = np.linspace(0, 1, KNOTS), np.zeros(KNOTS - 1), np.zeros(KNOTS - 1), []
+        """What the units' errors share corrects the curve, and the rest is noise."""
+        knots, shared, votes, strays = np.linspace(0, 1, KNOTS), np.zeros(KNOTS - 1), np.zeros(KNOTS - 1), []
         for unit, shape in zip(self.units, self.shapes, strict=True):
             errors, phases = self._errors(unit, shape), unit.ages / math.exp(shape[0])
-            shared += np.diff(np.interp(knots, phases, np.concatenate([[0.0], errors.cumsum()])))
+            shared += np.diff(np.interp(knots, phases, errors))
             votes += knots[:-1] < phases[-1]
-            gentle = self._rate_error(unit, shape) <= 1.5 * np.median(self._rate_error(unit, shape))
-            scaled.append((errors / np.sqrt(self._steps(unit, shape)))[gentle])
-        if len(self.units) >= 8:
+            early = errors[: max(2 * len(errors) // 3, 2)]
+            strays.append(early - np.median(early))
+        if len(self.units) >= FEWEST_TO_CORRECT:
             change = np.concatenate([[0.0], (shared / (votes + 5)).cumsum()])
             self.correction = self.correction + change - change[-1] * knots**8
-        spread = float(np.quantile(np.abs(np.concatenate(scaled)), 0.8)) / 1.2816
-        self.level_noise = max(spread, LEAST_LEVEL_NOISE)
+        self.misfit_sd = max(robust_sd(np.concatenate(strays)), 1e-3)
 
     def _errors(self, unit: Unit, shape: Array) -> Array:
-        curve = self.loss(unit.ages, shape)
-        return np.asarray(np.diff(unit.losses * (1 - curve[0]) - curve))
+        return unit.losses - self.loss(unit.ages, shape)
 
-    def _steps(self, unit: Unit, shape: Array) -> Array:
-        return np.asarray(np.diff(unit.ages) / math.exp(shape[0]))
 
-    def _rate_error(self, unit: Unit, shape: Array) -> Array:
-        return RATE_NOISE * fade_curve.steepness(0.5 * (unit.ages[1:] + unit.ages[:-1]), shape)
+def _bounded(doubt: Array, unit: Unit) -> Array:
+    """A log that says nothing of a shape would hand the first, vague guess on from round to round."""
+    most = np.array([LIFE_TOLERANCE if unit.life else math.inf, *USUAL_SD[1:]])
+    scale = np.minimum(most / np.sqrt(np.diag(doubt)), 1.0)
+    return np.asarray(doubt * np.outer(scale, scale))
+
+
+def _whitener(covariance: Array) -> Array:
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))

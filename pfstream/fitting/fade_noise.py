@@ -44,3 +44,9 @@ def regeneration(units: Sequence[Residuals], noise: float) -> dict[str, float]:
         "regeneration_size": float(np.median(sizes)),
         "regeneration_time": float(np.median(times)),
     }
+
+
+def regeneration_variance(
+    regeneration_rate: float = 0.0, regeneration_size: float = 0.0, regeneration_time: float = 0.0
+) -> float:
+    return regeneration_rate * regeneration_time * regeneration_size**2

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Dynamics, Load
-from pfstream.dynamics.monitor import Use
+from pfstream.dynamics.monitor import NEW_RUN, Use
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.history import History
 from pfstream.forecast.steadiness import is_steadier
@@ -33,8 +33,9 @@ class Outlook:
         self.elapsed = 0.0
 
     def observe(self, use: Sequence[Use]) -> None:
-        for dt, loads, peaks in use:
-            if not loads:
+        for stretch in use:
+            dt, loads, peaks = stretch
+            if stretch is NEW_RUN:
                 for forecaster in self._forecasters.values():
                     forecaster.begin_run()
                 continue

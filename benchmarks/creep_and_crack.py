@@ -2,7 +2,7 @@
 
     python benchmarks/creep_and_crack.py [--blades 250] [--cracks 200]
 
-Creep: monthly readings, and the relative error and 68% coverage of the time left at set shares of each life.
+Creep: monthly readings, and the relative error and 68% coverage of the time left, every 17 months.
 Crack: ultrasonic inspections; the part is replaced when the newest advice falls before the next inspection.
 """
 
@@ -14,7 +14,11 @@ import numpy as np
 from pfstream import Tracker, load_model
 from pfstream.simulation import simulate_with_truth
 
-SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
+DAYS = (510, 1020, 1530, 2040)
+STEADY = {
+    "temperature_c": {"low": 826.85, "high": 826.85},
+    "speed_rpm": {"low": 3000.0, "high": 3000.0},
+}
 FAILURE_COST = 10.0
 INTERVALS = (100, 50)
 
@@ -29,23 +33,30 @@ def life_of(model, seed):
     )
 
 
-def creep(blades):
-    model = load_model("creep", {"prediction": {"paths": 200, "steps": 40}})
-    errors, covered = np.zeros((2, blades, len(SHARES)))
+def creep(blades, label, changes):
+    every_17_months = {"warmup_samples": 18, "threshold": 0.0, "max_age": 510.0, "max_age_share": 1e9}
+    model = load_model(
+        "creep", changes | {"update": every_17_months, "prediction": {"paths": 300, "steps": 40}}
+    )
+    rows, by_life = [], []
     for seed in range(blades):
         samples, end = life_of(model, seed)
-        tracker = Tracker(model, seed=seed)
-        steps = [tracker.step(sample) for sample in samples if sample.t <= SHARES[-1] * end]
-        for column, share in enumerate(SHARES):
-            step = next(step for step in reversed(steps) if step.t <= share * end)
-            left = end - step.t
-            errors[seed, column] = abs(step.remaining.median - left) / left
-            covered[seed, column] = 0.16 <= step.risk(left) <= 0.84
-    print(f"| Creep, {blades} lives |", *(f"{share:.0%} |" for share in SHARES), "Mean |")
-    print("|---" * (len(SHARES) + 2) + "|")
-    for label, table in (("Relative error", errors), ("68% coverage", covered)):
-        overall = f"{table.mean():.3f} ± {table.mean(axis=1).std() / blades**0.5:.3f} |"
-        print(f"| {label} |", *(f"{mean:.3f} |" for mean in table.mean(axis=0)), overall)
+        steps = map(Tracker(model, seed=seed).step, samples)
+        scores = [
+            (step.t, abs(step.remaining.median / (end - step.t) - 1), 0.16 <= step.risk(end - step.t) <= 0.84)
+            for step in steps
+            if step.predicted and step.prediction.reason in ("first", "age")
+        ]
+        rows += scores
+        by_life.append(np.mean(scores, axis=0)[1:])
+    print(f"| Creep, {label}, {blades} lives | Relative error | 68% coverage |\n|---|---|---|")
+    table = np.array(rows)
+    for day in DAYS:
+        print("| Day {:.0f} | {:.3f} | {:.3f} |".format(*table[table[:, 0] == day].mean(axis=0)))
+    means, errors = np.mean(by_life, axis=0), np.std(by_life, axis=0) / blades**0.5
+    print(
+        "| Whole life |", *(f"{mean:.3f} ± {error:.3f} |" for mean, error in zip(means, errors, strict=True))
+    )
 
 
 def planned_age(model, samples, interval, seed):
@@ -87,6 +98,7 @@ if __name__ == "__main__":
     parser.add_argument("--blades", type=int, default=250)
     parser.add_argument("--cracks", type=int, default=200)
     options = parser.parse_args()
-    creep(options.blades)
+    creep(options.blades, "steady inputs", {"simulation": {"inputs": STEADY}})
+    creep(options.blades, "changing inputs", {})
     crack(options.cracks)
     print(f"\n{time.process_time():.0f} s of CPU in all")

@@ -1,6 +1,6 @@
 """Test-informed against uniform priors (Liu, Zio and Hu, 2018), on simulated fuel cells and batteries.
 
-    python benchmarks/priors.py [--tests 5] [--units 12]
+    python benchmarks/priors.py [--tests 5] [--units 12] [--cases battery] [--full]
 
 Each row repeats a reliability test, makes a prior of each, and follows new units with it through the early
 part of their lives. Error and width are medians, as shares of the true time left; the interval holds 90%.
@@ -35,8 +35,11 @@ class PaperCell(Dynamics):
     prior: Prior
 
     def initial(self, count, u, reading, rng):
-        x = np.stack([np.ones(count), np.ones(count), *self.prior.draw(count, rng).values()])
+        size = count if math.isnan(reading) else 10 * count
+        x = np.stack([np.ones(size), np.ones(size), *self.prior.draw(size, rng).values()])
         if not math.isnan(reading):
+            # The parameters go together, so keep the units that start near the reading.
+            x = x[:, np.abs(self.observe(x, u) - reading).argsort()[:count]]
             x[2] = rng.normal(reading, self.measurement_sd, count) - x[4]
         return x
 
@@ -70,7 +73,7 @@ def fuel_cell():
 
 # The early moment; then each test's units and duration, the one nearest the paper's first.
 CASES = {
-    "fuel cell": (fuel_cell, 100, [(20, 1750), (20, 1000), (20, 1400), (20, 2500), (5, 1750), (80, 1750)]),
+    "fuel-cell": (fuel_cell, 100, [(20, 1750), (20, 1000), (20, 1400), (20, 2500), (5, 1750), (80, 1750)]),
     "battery": (battery, 20, [(35, 135), (35, 100), (35, 129), (35, 150), (5, 135), (100, 135)]),
 }
 
@@ -110,8 +113,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tests", type=int, default=5)
     parser.add_argument("--units", type=int, default=12)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--full", action="store_true", help="simulate as much as the command does")
     options = parser.parse_args()
-    for name, (case, moment, plans) in CASES.items():
+    effort = Effort() if options.full else EFFORT
+    for name in options.cases:
+        case, moment, plans = CASES[name]
         table, true_prior, uniform_prior = case()
         truth, uniform = with_prior(table, true_prior), with_prior(table, uniform_prior)
         seeds = np.arange(options.tests * options.units).reshape(options.tests, -1).tolist()
@@ -136,7 +143,7 @@ def main():
             scores, failures = [], 0
             for seed, fleet in enumerate(fleets):
                 test = run_test(truth, units, duration, seed)
-                refined = refine(uniform, test, Request(seed=seed, effort=EFFORT, **choices))
+                refined = refine(uniform, test, Request(seed=seed, effort=effort, **choices))
                 scores += early_scores(refined.model, fleet, moment)
                 failures += test.failures
             show(label, f"{failures / units / len(fleets):.0%}", scores)

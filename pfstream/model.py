@@ -94,7 +94,21 @@ def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
     if not path.exists():
         cure = suggest(name, shipped_models())
         raise InputError(f"{name}: neither a model file nor a shipped model; check the path, or {cure}")
-    return build_model(merge(_placed(read_toml(path), path.parent), _placed(overrides or {}, Path())), name)
+    table = override(_placed(read_toml(path), path.parent), _placed(overrides or {}, Path()))
+    return build_model(table, name)
+
+
+def override(table: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
+    """Merge. A hazard that moves to another quantity loses its zone, which is in the old one's unit."""
+    old, new = table.get("hazard"), changes.get("hazard")
+    if (
+        isinstance(old, Mapping)
+        and isinstance(new, Mapping)
+        and new.get("on", old.get("on")) != old.get("on")
+    ):
+        kept = {key: value for key, value in old.items() if key not in ("sd", "unit_sd", "unit_shift")}
+        table = {**table, "hazard": kept}
+    return merge(table, changes)
 
 
 def build_model(table: Mapping[str, Any], name: str) -> Model:
@@ -117,6 +131,10 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
+    hazard = settings.hazard
+    if hazard.on == "soc" and (not 0 <= hazard.threshold < 1 or hazard.unit_sd > 0.2):
+        cure = "give a threshold from 0 to 1, and remove a unit_sd that is in volts"
+        raise InputError(f"{name}: hazard: it is on soc, but its figures are not an SOC's; {cure}")
     for simulated in settings.simulation.inputs:
         _require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
     for label, alert in settings.alerts.items():

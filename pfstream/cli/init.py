@@ -18,11 +18,12 @@ def init(
 ) -> None:
     """Make a battery model from the pack's label."""
     from pfstream.fitting.nameplate import from_nameplate
-    from pfstream.model import save_model
-    from pfstream.settings import merge, parse_overrides
+    from pfstream.model import override, save_model
+    from pfstream.settings import parse_overrides
 
     model = from_nameplate(chemistry.strip().lower(), cells, capacity_ah, threshold)
-    model = merge(model, parse_overrides(overrides or []))
+    model = override(model, parse_overrides(overrides or []))
     save_model(model, output)
-    full, cut_off = model["parameters"]["ocv"][-1], model["hazard"]["threshold"]
-    print(f"{model['description']}: full at {full:.4g} V, cut-off at {cut_off:.4g} V\nwrote {output}")
+    full, hazard = model["parameters"]["ocv"][-1], model["hazard"]
+    print(f"{model['description']}: full at {full:.4g} V, empty at {hazard['on']} {hazard['threshold']:.4g}")
+    print(f"wrote {output}")

@@ -1,0 +1,72 @@
+"""One condition indicator from many features.
+
+Each feature is smoothed by a causal moving average, measured from its level in a healthy unit, and divided
+by its spread. The indicator is the weighted sum of these: 0 when healthy, and rising with wear.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from pfstream.indicators.features import FeatureSettings
+from pfstream.settings import Settings
+from pfstream.weighted import Array
+
+# A feature on a log scale stops here, so that a zero stays finite.
+SMALLEST = 1e-30
+
+
+class Term(Settings):
+    """One feature's part: weight × (level − centre) / sd. With `log`, the level is the feature's logarithm."""
+
+    weight: float
+    centre: float = 0.0
+    sd: PositiveFloat = 1.0
+    log: bool = False
+
+    def level(self, feature: float) -> float:
+        return math.log(max(feature, SMALLEST)) if self.log else feature
+
+
+class IndicatorSettings(Settings):
+    sample_rate_hz: PositiveFloat | None = None
+    window: PositiveInt | None = None
+    """Points in a window. Like the rate, it is absent if the model was learnt from ready-made features."""
+    channels: PositiveInt = 1
+    idle_rms: NonNegativeFloat = 0.0
+    """A window with less RMS than this is from a stopped machine."""
+    average: PositiveInt = 1
+    """Windows in the moving average."""
+    baseline: NonNegativeInt = 0
+    """The median of this many first windows is the unit's own healthy level, and replaces each `centre`."""
+    features: FeatureSettings = Field(default_factory=FeatureSettings)
+    terms: dict[str, Term] = Field(min_length=1)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.terms)
+
+
+class Indicator:
+    """Follows one unit, a window at a time."""
+
+    def __init__(self, settings: IndicatorSettings) -> None:
+        self._settings = settings
+        self._gains = np.array([term.weight / term.sd for term in settings.terms.values()])
+        self._healthy = np.array([term.centre for term in settings.terms.values()])
+        self._first: list[Array] = []
+        self._latest: list[Array] = []
+
+    def update(self, features: Mapping[str, float]) -> float:
+        """The indicator after this window. NaN, and nothing changes, if a feature is missing or not finite."""
+        terms = self._settings.terms
+        if not all(math.isfinite(features.get(name, math.nan)) for name in terms):
+            return math.nan
+        levels = np.array([term.level(features[name]) for name, term in terms.items()])
+        if len(self._first) < self._settings.baseline:
+            self._first.append(levels)
+            self._healthy = np.median(self._first, axis=0)
+        self._latest = [*self._latest, levels][-self._settings.average :]
+        return float(self._gains @ (np.mean(self._latest, axis=0) - self._healthy))

@@ -59,7 +59,6 @@ class Crack(Wear):
         return x
 
     def wear(self, x: Array, span: Span, noise: Array) -> Array:
-        span = jittered(span, self.pace_noise, noise[0])
         spell = average = x[3]
         if self.spell_sd:
             reaches = np.maximum((self._grown(x, span * bounded_exp(spell)) - x[0]) / self.spell_reach, 1e-4)
@@ -67,18 +66,25 @@ class Crack(Wear):
             spell = kept * x[3] + self.spell_sd * np.sqrt(1 - kept**2) * noise[1]
             between = self.spell_sd * np.sqrt(2 * (1 - 2 * ends_weight) / reaches) * noise[2]
             average = ends_weight * (x[3] + spell) + between
-        return np.stack([self._grown(x, span * bounded_exp(average)), x[1], x[2], spell])
+        growth = np.expm1(self._grown(x, span * bounded_exp(average)) - x[0])
+        luck = jittered(span, self.pace_noise, noise[0]) / np.maximum(span, 1e-100)
+        log_length = np.minimum(x[0] + np.log1p(np.maximum(growth * luck, 0.0)), self._end)
+        return np.stack([log_length, x[1], x[2], spell])
+
+    @property
+    def _end(self) -> float:
+        return math.log(self.size * (1 - EDGE))
 
     def _grown(self, x: Array, span: Array) -> Array:
-        log_length, end = np.asarray(x[0]), math.log(self.size * (1 - EDGE))
-        bend = x[2] / 2 - 1
+        log_length, bend = np.asarray(x[0]), x[2] / 2 - 1
         if not self.geometry:
-            return np.minimum(log_length + _growth(self._speed(x, log_length) * span, bend), end)
+            log_length = log_length + _growth(self._speed(x, log_length) * span, bend)
+            return np.asarray(np.minimum(log_length, self._end))
         for _ in range(GEOMETRY_SUBSTEPS):
             straight = self._speed(x, log_length) * span / GEOMETRY_SUBSTEPS
             guess = _growth(straight, bend) + 1e-9
             secant = (self._shape(log_length + guess) - self._shape(log_length)) / guess
-            log_length = np.minimum(log_length + _growth(straight, bend + secant), end)
+            log_length = np.minimum(log_length + _growth(straight, bend + secant), self._end)
         return log_length
 
     def _speed(self, x: Array, log_length: Array) -> Array:

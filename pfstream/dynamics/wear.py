@@ -10,10 +10,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import model_validator
+from pydantic import PositiveFloat, model_validator
 
 from pfstream.dynamics.base import Dynamics, Inputs, Load
+from pfstream.dynamics.monitor import Monitor
 from pfstream.dynamics.prior import Prior
+from pfstream.dynamics.wear_monitor import FLAT, WearMonitor
 from pfstream.weighted import Array
 
 Span = float | Array
@@ -37,6 +39,8 @@ class Wear(Dynamics):
     """The states that are per time, per time squared, and so on. With none, the pace is `log_rate`."""
 
     prior: Prior
+    flat_after: PositiveFloat | None = None
+    """Readings that stay within their noise for this much wear time mean that the unit is not wearing."""
 
     @model_validator(mode="after")
     def _check_prior(self) -> Self:
@@ -59,7 +63,11 @@ class Wear(Dynamics):
         return 1.0
 
     def pace(self, u: Inputs) -> Span:
-        return math.prod((self.stress(name, u[name]) for name in self.inputs if name in u), start=1.0)
+        stresses = (self.stress(name, u[name]) for name in self.inputs if name in u)
+        return 0.0 if FLAT in u else math.prod(stresses, start=1.0)
+
+    def monitor(self) -> Monitor:
+        return WearMonitor(self) if self.flat_after else super().monitor()
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         return self.wear(x, dt * self.pace(u), noise)
@@ -67,6 +75,8 @@ class Wear(Dynamics):
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
     ) -> tuple[Array, Inputs]:
+        if FLAT in u:
+            return x, u
         pace = math.prod((self._mean_stress(name, load) for name, load in loads.items()), start=1.0)
         return self.wear(x, dt * pace, noise), {name: load.peak for name, load in loads.items()}
 
@@ -113,7 +123,7 @@ class Wear(Dynamics):
         return self._placed_near(x, u, reading, rng)
 
     def _placed_near(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
-        return self.placed(x, u, self.blurred(reading, rng.standard_normal(x.shape[1])))
+        return self.placed(x, u, self.blurred(reading, rng.standard_normal(x.shape[1:])))
 
     def blurred(self, reading: Span, noise: Array) -> Array:
         return np.asarray(reading + self.measurement_sd * noise)

@@ -8,11 +8,12 @@ import numpy as np
 
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.wear import Wear
+from pfstream.dynamics.wear_monitor import FLAT_WITHIN_SD
 from pfstream.errors import InputError
 from pfstream.fitting.fleet_paths import Learnt, Recipe, learn
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.fitting.panel import Panel
-from pfstream.fitting.recipes import RECIPES, Sketch, build
+from pfstream.fitting.recipes import READING_SD, RECIPES, Sketch, build
 from pfstream.fitting.zone import fit_zone
 from pfstream.settings import Table
 
@@ -46,6 +47,10 @@ def fit_fleet(
     parameters["prior"] = _prior(dynamics, names, learnt, count)
     interval = float(np.median([np.median(np.diff(life.run.t)) for life in lives]))
     longest = max(float(sketch.lives.max()), *(float(np.ptp(life.run.t)) for life in lives))
+    if isinstance(dynamics, Wear):
+        # Long enough that a unit which would fail within the horizon has left its noise behind.
+        hidden = FLAT_WITHIN_SD * learnt.reading_scale * READING_SD
+        parameters["flat_after"] = max(longest, hidden * HORIZON_LIVES * longest)
     model = {
         "kind": kind,
         "time_unit": lives[0].run.time_unit,

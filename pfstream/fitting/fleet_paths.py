@@ -64,6 +64,8 @@ class Learnt(NamedTuple):
     mean: Array
     covariance: Array
     paths: Array
+    reading_scale: float
+    """`measurement_sd` over the recipe's guess of it."""
     deviance: float
     spikes: int
 
@@ -92,7 +94,13 @@ def learn(recipe: Recipe, panel: Panel) -> Learnt:
         mean += [parameters[name] ** 2 / 2 * (state == noise.drags) for state in recipe.spreads]
     covariance = solution.covariance * np.outer(fleet.spreads, fleet.spreads)
     return Learnt(
-        parameters, mean, covariance, fleet.likeliest, solution.deviance, int((panel.used ^ used).sum())
+        parameters,
+        mean,
+        covariance,
+        fleet.likeliest,
+        solution.reading_sd,
+        solution.deviance,
+        int((panel.used ^ used).sum()),
     )
 
 

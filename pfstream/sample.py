@@ -2,7 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 TimeUnit = Literal["s", "min", "h", "d", "cycle"]
 
@@ -18,3 +22,6 @@ class Sample:
 
     t: float
     values: Mapping[str, float]
+    signal: "NDArray[np.float64] | None" = None
+    """A piece of a waveform that begins at `t`: channels by points."""
+    sample_rate_hz: float | None = None

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from pfstream.errors import SampleRefused
 from pfstream.sample import Sample
+from pfstream.weighted import Array
 
 # Far above any physical reading, and small enough that its square is harmless.
 LARGEST_VALUE = 1e15
@@ -50,6 +51,10 @@ class Seen:
     activity: Activity = "working"
     notices: Sequence[Notice] = ()
     after_gap: bool = False
+    is_stopped: bool = False
+    """The machine stands still: it does not wear, and its readings say nothing of its health."""
+    features: Mapping[str, float] | None = None
+    """What is behind the reading, if that is an indicator."""
 
 
 class Monitor:
@@ -68,6 +73,10 @@ class Monitor:
         reading = self._reading(sample)
         inputs = self._inputs(sample)
         return Seen(inputs, reading, [Use(dt, inputs)])
+
+    def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
+        """What the user should hear of the belief, once the filter has taken in a sample."""
+        return ()
 
     def explain_jump(self, before: float, after: float) -> Jump:
         """The watched quantity was thought to be `before`, and the readings insist on `after`."""

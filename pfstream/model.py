@@ -14,6 +14,9 @@ from pfstream.dynamics.custom import find_kind, source_file, try_out
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
 from pfstream.forecast import FORECASTERS, ForecastSettings
+from pfstream.indicators.fusion import IndicatorSettings
+from pfstream.ingest.payloads import Fields
+from pfstream.motor import Motor
 from pfstream.prognosis.alerts import Alert
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.maintenance import Maintenance
@@ -39,6 +42,8 @@ class SimulatedInput(Settings):
 class SimulationSettings(Settings):
     step: PositiveFloat = 1.0
     inputs: dict[str, SimulatedInput] = Field(default_factory=dict)
+    motor: Motor | None = None
+    """Simulate this motor's current, in place of the kind's own equations."""
 
 
 class ModelFile(Settings):
@@ -46,6 +51,7 @@ class ModelFile(Settings):
     kind: str
     description: str = ""
     time_unit: TimeUnit = "s"
+    indicator: IndicatorSettings | None = None
     parameters: Table
     hazard: Hazard
     prediction: PredictionSettings
@@ -75,6 +81,12 @@ class Model:
     @property
     def time_unit(self) -> TimeUnit:
         return self.settings.time_unit
+
+    @property
+    def fields(self) -> Fields:
+        """What a sample may carry."""
+        features = self.settings.indicator.names if self.settings.indicator else ()
+        return Fields(self.dynamics.measurement, self.dynamics.inputs, self.time_unit, features)
 
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
@@ -116,9 +128,10 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
     if isinstance(table.get("alerts"), list):
         raise InputError(f"{name}: alerts: each needs a name; write [alerts.NAME] in place of [[alerts]]")
-    if isinstance(table.get("maintenance"), Mapping):
-        # On its own, a misspelt key in an optional table gets its suggestion.
-        validate(Maintenance, table["maintenance"], name, "maintenance")
+    # On its own, a misspelt key in an optional table gets its suggestion.
+    for section, schema in ("maintenance", Maintenance), ("indicator", IndicatorSettings):
+        if isinstance(table.get(section), Mapping):
+            validate(schema, table[section], name, section)
     file = _schedule_file(table)
     settings = validate(ModelFile, merge(table, {"forecast": {"schedule": {}}}) if file else table, name)
     with _blaming(f"{name}: kind"):

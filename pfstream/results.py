@@ -1,6 +1,7 @@
 """What comes out of a tracker, and the messages that carry it."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -73,6 +74,9 @@ class Step:
     age: float = 0.0
     """The time in use since this life began."""
     alerts: Mapping[str, AlertState] = field(default_factory=dict)
+    reading: float = math.nan
+    features: Mapping[str, float] = field(default_factory=dict)
+    """What is behind the reading, if the model makes its own indicator."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -122,7 +126,7 @@ class Step:
         return Event(self.asset, self.t, change, f"{name}: {why}", name)
 
     def state_message(self) -> Message:
-        return _envelope("state", self.asset, self.t) | {
+        message = _envelope("state", self.asset, self.t) | {
             "samples": self.samples,
             "status": self.status,
             "estimate": {name: estimate._asdict() for name, estimate in self.estimate.items()},
@@ -130,6 +134,10 @@ class Step:
             "remaining": self.remaining and self.remaining._asdict(),
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
         }
+        if self.model.settings.indicator:
+            message["indicator"] = self.reading if math.isfinite(self.reading) else None
+            message["features"] = dict(self.features)
+        return message
 
     def prediction_message(self) -> Message:
         if (prediction := self.prediction) is None:

@@ -8,12 +8,15 @@ from numpy.random import Generator
 
 from pfstream.errors import InputError
 from pfstream.model import Model
+from pfstream.motor import simulate_motor
 from pfstream.sample import Sample
 from pfstream.weighted import Array
 
 
 def simulate(model: Model, seed: int = 0) -> Iterator[Sample]:
     """The samples of one simulated life. The last one is the failure."""
+    if motor := model.settings.simulation.motor:
+        return simulate_motor(motor, seed, model.settings.simulation.step)
     return (sample for sample, _ in simulate_with_truth(model, seed))
 
 

@@ -9,21 +9,25 @@ import hashlib
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics.monitor import LARGEST_VALUE, Seen
+from pfstream.dynamics.monitor import LARGEST_VALUE, Monitor, Seen
 from pfstream.errors import SampleRefused
 from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.belief import Belief
 from pfstream.forecast.outlook import Outlook
+from pfstream.indicators.monitor import IndicatorMonitor
+from pfstream.indicators.windows import Cutter
 from pfstream.model import Model
 from pfstream.prognosis.failure import FailureWatch
 from pfstream.prognosis.predictor import Prediction, Predictor
 from pfstream.prognosis.update_rule import Age, Verdict
 from pfstream.results import Event, Status, Step
-from pfstream.sample import Sample
+from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.weighted import Array
 
 
 class Tracker:
+    _monitor: Monitor
+    _cutter: Cutter | None
     _belief: Belief | None
     _prediction: Prediction | None
     _change: str | None
@@ -58,6 +62,13 @@ class Tracker:
             self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
         return self._report(sample.t, seen, verdict)
 
+    def windows(self, chunk: Sample) -> list[Sample]:
+        """What to `step` for a chunk of a continuous waveform: the windows that it completes, if any.
+
+        Any other sample comes back as it is. Raises `SampleRefused`.
+        """
+        return self._cutter.cut(chunk) if self._cutter else [chunk]
+
     def reset(self) -> Event:
         """The pack was swapped or the part replaced: forget this life. The clock may start again too."""
         event = Event(self.asset, self._t, "reset", "tracking starts again with the next sample")
@@ -66,7 +77,11 @@ class Tracker:
 
     def _begin_life(self, unit_age: float = 0.0) -> None:
         dynamics, settings = self.model.dynamics, self.model.settings
-        self._monitor = dynamics.monitor()
+        self._monitor, self._cutter = dynamics.monitor(), None
+        if indicator := settings.indicator:
+            self._monitor = IndicatorMonitor(dynamics, indicator)
+            if seconds := SECONDS_PER_UNIT.get(settings.time_unit):
+                self._cutter = Cutter(indicator.window, indicator.sample_rate_hz, seconds)
         self._outlook = Outlook(dynamics, settings.forecast)
         self._failure = FailureWatch(dynamics, settings.hazard)
         self._belief = None
@@ -105,6 +120,8 @@ class Tracker:
 
     def _follow(self, seen: Seen, dt: float) -> Belief | None:
         before = self._belief
+        if seen.is_stopped:
+            return before
         belief = self._filter.update(before, seen.inputs, seen.reading, dt)
         if not (before and belief and belief.jumped):
             return belief
@@ -158,6 +175,8 @@ class Tracker:
             predicted=verdict.reason is not None,
             events=events,
             age=self._unit_age,
+            reading=seen.reading,
+            features=seen.features or {},
         ).with_alerts(self.last)
         return self.last
 

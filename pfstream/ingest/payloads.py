@@ -12,10 +12,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
+import numpy as np
+
 from pfstream.errors import SampleRefused
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.weighted import Array
 
 MEASUREMENTS = ("voltage", "value", "signal")
+# Beside ready-made features, these show that a machine is stopped.
+_LEVELS = ("rms", "sd")
 RESET = '{"command": "reset"}'
 
 
@@ -26,6 +31,8 @@ class Fields:
     measurement: str
     inputs: Collection[str]
     time_unit: str
+    features: Collection[str] = ()
+    """Those of a model that makes its own indicator. It takes a `signal` in their place."""
 
 
 def split_records(payload: bytes) -> list[object]:
@@ -42,11 +49,17 @@ def require_object(record: object) -> Mapping[str, object]:
 
 def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) -> Sample:
     """Turn a record into a sample. `arrived`, in Unix seconds, is the time of a record that has none."""
-    names = [name for name in (*fields.inputs, fields.measurement) if name in record]
+    if fields.features and "signal" in record:
+        return _read_chunk(record, fields, arrived)
+    names = [name for name in (*fields.inputs, *fields.features, fields.measurement) if name in record]
+    if any(name in record for name in fields.features):
+        names += [name for name in _LEVELS if name in record]
     # A bare time is a predict-only step. But `{}` would be dated now and lock out the device's own clock,
     # and another kind's reading means that the asset has the wrong model.
     if not names and (record.get("t") is None or any(name in record for name in MEASUREMENTS)):
         wanted = " and ".join((*fields.inputs, fields.measurement))
+        if fields.features:
+            wanted = f"signal, or {' and '.join(fields.features)}"
         raise SampleRefused(
             "missing_input", f"this asset's model reads {wanted}; send that, or change its model"
         )
@@ -63,11 +76,42 @@ def read_command(payload: bytes) -> Literal["reset"]:
 
 def write_samples(samples: Sequence[Sample]) -> str:
     """The payload that carries these samples, to the last digit."""
-    records = [
-        {"t": sample.t} | {name: None if math.isnan(x) else x for name, x in sample.values.items()}
-        for sample in samples
-    ]
+    records = [_record(sample) for sample in samples]
     return json.dumps(records[0] if len(records) == 1 else records, separators=(",", ":"))
+
+
+def _record(sample: Sample) -> dict[str, object]:
+    record: dict[str, object] = {"t": sample.t}
+    record |= {name: None if math.isnan(x) else x for name, x in sample.values.items()}
+    if sample.signal is not None:
+        points = sample.signal[0] if len(sample.signal) == 1 else sample.signal
+        is_finite = np.isfinite(points)
+        record["signal"] = (
+            points if is_finite.all() else np.where(is_finite, points, np.array(None))
+        ).tolist()
+        record["sample_rate_hz"] = sample.sample_rate_hz
+    return record
+
+
+def _read_chunk(record: Mapping[str, object], fields: Fields, arrived: float) -> Sample:
+    t, rate = _read_time(record.get("t"), fields.time_unit, arrived), record.get("sample_rate_hz")
+    inputs = {name: _read_number(name, record[name]) for name in fields.inputs if name in record}
+    rate_hz = None if rate is None else _read_number("sample_rate_hz", rate)
+    return Sample(t, inputs, _read_signal(record["signal"]), rate_hz)
+
+
+def _read_signal(value: object) -> Array:
+    """Channels by points."""
+    if not isinstance(value, list):
+        raise SampleRefused("malformed", "signal is not a list; send its points, or a list of them a channel")
+    channels = value if value and all(isinstance(item, list) for item in value) else [value]
+    if len(set(map(len, channels))) > 1:
+        raise SampleRefused(
+            "malformed", "the channels of signal differ in length; send as many points of each"
+        )
+    if any(set(map(type, points)) - {float} for points in channels):
+        channels = [[_read_number("a point of signal", point) for point in points] for points in channels]
+    return np.array(channels, dtype=np.float64)
 
 
 def _parse(payload: bytes) -> object:

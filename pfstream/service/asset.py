@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.payloads import Fields, read_command, read_sample, require_object, split_records
+from pfstream.ingest.payloads import read_command, read_sample, require_object, split_records
 from pfstream.model import Model
 from pfstream.results import Event, Step, encode
+from pfstream.sample import Sample
 from pfstream.service.catalogue import Catalogue
 from pfstream.service.inbox import Delivery, Inbox, Overflow
 from pfstream.service.topics import Outbound
@@ -60,6 +61,7 @@ class Asset:
         self._seed = seed
         self._tracker: Tracker | None = None
         self._records: deque[tuple[object, float]] = deque()
+        self._windows: deque[tuple[Sample, float]] = deque()
         self._unreported: Step | None = None
         self._state: Mapping[str, Any] | None = None
         self._last_arrival: float | None = None
@@ -70,7 +72,7 @@ class Asset:
     @property
     def backlog(self) -> int:
         """Messages that are waiting, or only partly worked through."""
-        return len(self.inbox) + bool(self._records)
+        return len(self.inbox) + bool(self._records or self._windows)
 
     def take_turn(self) -> Turn:
         """Work on what is waiting, in order. Only the turn's last state is published."""
@@ -79,8 +81,10 @@ class Asset:
         for _ in range(STEPS_PER_TURN):
             if not self.backlog or self._predictions.total() > predictions_before:
                 break
-            if self._records:
-                self._track(*self._records.popleft(), turn)
+            if self._windows:
+                self._track(*self._windows.popleft(), turn)
+            elif self._records:
+                self._read(*self._records.popleft(), turn)
             else:
                 self._open(self.inbox.take(), turn)
         with self._contained(turn):
@@ -108,13 +112,20 @@ class Asset:
             else:
                 self._records.extend((record, item.arrived) for record in split_records(item.payload))
 
-    def _track(self, record: object, arrived: float, turn: Turn) -> None:
+    def _read(self, record: object, arrived: float, turn: Turn) -> None:
         with self._contained(turn, _stated_time(record)):
             readings = require_object(record)
             tracker = self._tracker or self._start_tracker(readings, turn)
-            model = tracker.model
-            fields = Fields(model.dynamics.measurement, model.dynamics.inputs, model.time_unit)
-            step = tracker.step(read_sample(readings, fields, arrived))
+            sample = read_sample(readings, tracker.model.fields, arrived)
+            self._windows.extend((window, arrived) for window in tracker.windows(sample))
+        # A long chunk's other windows wait their turn.
+        if self._windows:
+            self._track(*self._windows.popleft(), turn)
+
+    def _track(self, sample: Sample, arrived: float, turn: Turn) -> None:
+        assert self._tracker is not None
+        with self._contained(turn, sample.t if math.isfinite(sample.t) else None):
+            step = self._tracker.step(sample)
             self._unreported, self._last_arrival = step, arrived
             self._accepted += 1
             for event in step.events:

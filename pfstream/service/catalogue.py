@@ -33,6 +33,8 @@ class Catalogue:
         cure = "add it to the configuration, or give a fallback with --model"
         if self.guesses:
             cure = f"send {' or '.join(m.dynamics.measurement for m in self.guesses)}, or give --model"
+        if "signal" in fields:
+            cure = "learn one for its waveforms with `pfstream indicator`, and pass it with --model"
         raise SampleRefused("no_model", f"this asset has no model; {cure}")
 
     def describe(self) -> list[tuple[str, str]]:

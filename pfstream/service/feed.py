@@ -16,6 +16,7 @@ from pfstream.service.topics import ASSET_RULE, Topics, is_asset_id
 
 # A stock Mosquitto drops whatever passes 1,000 queued messages, so a fast feed sends few, large ones.
 LARGEST_BATCH = 500
+LARGEST_BATCH_POINTS = 20_000
 SHORTEST_PAUSE_SECONDS = 0.02
 
 
@@ -57,6 +58,7 @@ async def paced(samples: Iterable[Sample], seconds_per_unit: float) -> AsyncIter
     """Release each sample when the wall clock reaches its time, together with any others then due."""
     origin: float | None = None
     batch: list[Sample] = []
+    points = 0
     for sample in samples:
         due = -math.inf
         if math.isfinite(offset := sample.t * seconds_per_unit):
@@ -64,11 +66,12 @@ async def paced(samples: Iterable[Sample], seconds_per_unit: float) -> AsyncIter
                 origin = time.monotonic() - offset
             due = origin + offset
         is_early = due > time.monotonic()
-        if batch and (is_early or len(batch) == LARGEST_BATCH):
+        if batch and (is_early or len(batch) == LARGEST_BATCH or points >= LARGEST_BATCH_POINTS):
             yield batch
-            batch = []
+            batch, points = [], 0
         if is_early:
             await asyncio.sleep(max(due - time.monotonic(), SHORTEST_PAUSE_SECONDS))
         batch.append(sample)
+        points += 0 if sample.signal is None else sample.signal.size
     if batch:
         yield batch

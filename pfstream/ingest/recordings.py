@@ -1,0 +1,209 @@
+"""A recording of one unit as a stream of samples: windows of a waveform, or rows of ready-made features."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from pfstream.errors import InputError
+from pfstream.ingest.feature_tables import FeatureTable
+from pfstream.ingest.logs import Row, Skipped
+from pfstream.ingest.options import LogOptions
+from pfstream.ingest.waveform_text import read_text, starts_with_numbers
+from pfstream.ingest.waveforms import Piece, read_matlab, read_numpy, read_wav
+from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
+
+_BINARY: dict[str, Callable[[Path, str | None], list[Piece]]] = {
+    ".npz": read_numpy,
+    ".npy": read_numpy,
+    ".mat": read_matlab,
+    ".wav": read_wav,
+}
+_DATE_IN_NAME = re.compile(r"((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)")
+_DAY = SECONDS_PER_UNIT["d"]
+
+
+@dataclass(frozen=True)
+class RecordingOptions:
+    """What a user can say about a recording when its files do not."""
+
+    sample_rate_hz: float | None = None
+    window: int | None = None  # points; with none, a file's own windows, or a second of one long waveform
+    interval_s: float | None = None  # from the start of one window, or file, to the next
+    channels: tuple[int, ...] = ()  # counted from 1; with none, all
+    variable: str | None = None  # the array in a NumPy or MATLAB file
+    log: LogOptions = field(default_factory=LogOptions)
+
+    def __post_init__(self) -> None:
+        given = {"--sample-rate": self.sample_rate_hz, "--window": self.window, "--interval": self.interval_s}
+        for flag, value in (*given.items(), *(("--channel", channel) for channel in self.channels)):
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{flag} {value:g}: out of range; give a number above 0")
+
+
+_NO_OPTIONS = RecordingOptions()
+
+
+class Recording:
+    """Iterates once over the samples. `rows` also gives their numbers, and what could not be read."""
+
+    def __init__(self, name: str, source: "FeatureTable | _Windows") -> None:
+        self.name, self._source = name, source
+        self.time_unit: TimeUnit = source.time_unit
+        self.place = "line" if isinstance(source, FeatureTable) else "window"
+        self.skipped: list[Skipped] = []
+
+    @property
+    def fraction_read(self) -> float | None:
+        return self._source.fraction_read
+
+    def __iter__(self) -> Iterator[Sample]:
+        return (row.sample for row in self.rows() if isinstance(row, Row))
+
+    def rows(self) -> Iterator[Row | Skipped]:
+        is_usable = False
+        for row in self._source:
+            if isinstance(row, Skipped):
+                self.skipped.append(row)
+            is_usable |= isinstance(row, Row)
+            yield row
+        if not is_usable:
+            why = self.skipped[0].message if self.skipped else "it is empty; give a recording with some"
+            raise InputError(f"{self.name}: no usable window: {why}")
+
+
+def holds_waveforms(path: str | Path) -> bool:
+    """Whether the path alone shows it. A text file may be a waveform too."""
+    return Path(path).is_dir() or Path(path).suffix.lower() in _BINARY
+
+
+def open_recording(
+    path: str | Path,
+    *,
+    time_unit: TimeUnit | None = None,
+    options: RecordingOptions = _NO_OPTIONS,
+    features: Collection[str] = (),
+    usual_rate_hz: float | None = None,
+) -> Recording:
+    """Open a file or a folder. With no `time_unit`, times are in a table's own unit, or in seconds.
+
+    A model supplies the rest: the `features` that a table must have, and the rate of a file that has none.
+    """
+    path = Path(path)
+    if holds_waveforms(path) or options.sample_rate_hz or (path.is_file() and starts_with_numbers(path)):
+        return Recording(str(path), _Windows(path, time_unit or "s", options, usual_rate_hz))
+    return Recording(str(path), FeatureTable(path, time_unit, options.log, features))
+
+
+class _Windows:
+    def __init__(
+        self, path: Path, time_unit: TimeUnit, options: RecordingOptions, usual_rate_hz: float | None
+    ) -> None:
+        if time_unit not in SECONDS_PER_UNIT:
+            raise InputError(
+                f"{path}: a waveform is timed in seconds; use a model that does not count cycles"
+            )
+        self.time_unit, self.fraction_read = time_unit, 0.0
+        self._path, self._options, self._usual_rate_hz = path, options, usual_rate_hz
+        self._files = _files_in(path) if path.is_dir() else [path]
+        self._count = 0
+        self._origin: float | None = None
+        self._latest: float | None = None
+
+    def __iter__(self) -> Iterator[Row | Skipped]:
+        index = 0
+        for done, file in enumerate(self._files):
+            try:
+                pieces = _BINARY.get(file.suffix.lower(), read_text)(file, self._options.variable)
+            except InputError as error:
+                if file == self._path:
+                    raise
+                index, self._count = index + 1, self._count + 1
+                yield Skipped(self._count, "unreadable", str(error))
+                continue
+            for number, piece in enumerate(pieces, 1):
+                self.fraction_read = (done + number / len(pieces)) / len(self._files)
+                yield from self._cut(file, piece, index, is_whole=len(pieces) == 1 and file == self._path)
+                index += 1
+
+    def _cut(self, file: Path, piece: Piece, index: int, is_whole: bool) -> Iterator[Row | Skipped]:
+        options, (channels, length) = self._options, piece.points.shape
+        rate = options.sample_rate_hz or piece.rate_hz or self._usual_rate_hz
+        if rate is None:
+            raise InputError(f"{file}: it does not say its sample rate; give --sample-rate HZ")
+        if max(options.channels, default=0) > channels:
+            raise InputError(
+                f"{file}: --channel {max(options.channels)}: it has {channels}; choose from those"
+            )
+        rows = [channel - 1 for channel in options.channels] or list(range(channels))
+        window = max(min(options.window or (round(rate) if is_whole else length), length), 1)
+        start = self._start(file, piece, index, is_whole)
+        spacing = options.interval_s if is_whole and options.interval_s else window / rate
+        for number in range(windows := max(length // window, 1)):
+            self._count += 1
+            if is_whole:
+                self.fraction_read = (number + 1) / windows
+            with np.errstate(invalid="ignore"):
+                points = piece.points[rows, number * window : (number + 1) * window].astype(np.float64)
+            t = (start + number * spacing) / SECONDS_PER_UNIT[self.time_unit]
+            yield Row(self._count, Sample(t, {}, points / piece.full_scale, rate), None)
+
+    def _start(self, file: Path, piece: Piece, index: int, is_whole: bool) -> float:
+        """In seconds. Dates and times of day count from the first window's."""
+        if self._options.interval_s:
+            return index * self._options.interval_s
+        if is_whole:
+            return 0.0 if piece.is_time_of_day else piece.seconds or 0.0
+        seconds, is_clock = piece.seconds, piece.is_time_of_day
+        if file != self._path and not is_clock and not seconds and (date := _date_in(file.name)):
+            seconds, is_clock = date, True
+        if seconds is None or (index == 1 and seconds == self._latest and file != self._path):
+            raise InputError(f"{self._path}: it does not say when each window was taken; give --interval S")
+        if piece.is_time_of_day and self._latest is not None:
+            seconds += _DAY * round((self._latest - seconds) / _DAY)  # past midnight
+        self._latest = seconds
+        if self._origin is None:
+            self._origin = seconds if is_clock else 0.0
+        return round(seconds - self._origin, 6) if is_clock else seconds
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """The largest family of files whose names differ only in their digits, in the order of those."""
+    try:
+        files = [file for file in folder.iterdir() if file.is_file() and not file.name.startswith(".")]
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; check the path") from None
+    # A rig's temperatures lie beside its vibration, and may be as many.
+    files = [
+        file for file in files if re.search(r"\d", file.name) and not file.name.lower().startswith("temp")
+    ]
+    families = Counter(_family(file) for file in sorted(files))
+    if not families:
+        raise InputError(f"{folder}: it holds no numbered files; give a folder with a file for each window")
+    family = families.most_common(1)[0][0]
+    return sorted((file for file in files if _family(file) == family), key=_numbers_in)
+
+
+def _family(file: Path) -> str:
+    return re.sub(r"\d+", "0", file.name.lower())
+
+
+def _numbers_in(file: Path) -> tuple[list[int], str]:
+    return [int(digits) for digits in re.findall(r"\d+", file.name)], file.name
+
+
+def _date_in(name: str) -> float | None:
+    if found := _DATE_IN_NAME.search(name):
+        with suppress(ValueError):
+            return (
+                datetime.strptime(" ".join(found.groups()), "%Y %m %d %H %M %S")
+                .replace(tzinfo=UTC)
+                .timestamp()
+            )
+    return None

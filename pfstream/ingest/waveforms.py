@@ -1,0 +1,165 @@
+"""One file of a waveform, as pieces: NumPy, MATLAB or WAV."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfstream.errors import InputError
+from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.weighted import Array
+
+# With no times to go by, a matrix with no more rows than this holds channels, and not windows.
+MOST_CHANNELS = 8
+_RATE = re.compile(r"(?:fs|sr|rate|sampl(?:e|ing)_?(?:rate|freq|frequency))(?:_?hz)?")
+_TIME = re.compile(r"(?:t|times?|timestamps?)(?:_(s|min|h|d))?")
+
+
+class Piece(NamedTuple):
+    """An unbroken stretch of waveform, with as much as its file says about it."""
+
+    points: NDArray[Any]
+    """Channels by points, as stored: a long file is converted a window at a time."""
+    seconds: float | None = None
+    rate_hz: float | None = None
+    full_scale: float = 1.0
+    is_time_of_day: bool = False
+
+
+def read_wav(path: Path, _: str | None = None) -> list[Piece]:
+    from scipy.io import wavfile
+
+    with _reading(path, "WAV", "save it as PCM or floating point"):
+        try:
+            rate, data = wavfile.read(path, mmap=True)
+        except ValueError:  # 24 bits cannot be mapped, nor can a file that was cut short
+            rate, data = wavfile.read(path)
+    if data.dtype == np.uint8:
+        data = data.astype(np.int16) * 256 ^ -32768
+    full_scale = 2.0 ** (8 * data.itemsize - 1) if data.dtype.kind == "i" else 1.0
+    return [Piece(np.atleast_2d(data.T), None, float(rate) or None, full_scale)]
+
+
+def read_numpy(path: Path, variable: str | None) -> list[Piece]:
+    with _reading(path, "NumPy", "save arrays of numbers with numpy.savez"), path.open("rb") as file:
+        loaded = np.load(file, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return _pieces(path, {"signal": loaded}, None)
+        arrays = {}
+        for name in loaded:
+            try:
+                arrays[name] = loaded[name]
+            except ValueError:  # notes beside the signal may be pickled, and are never opened
+                if name == (variable or "signal"):
+                    raise
+    return _pieces(path, arrays, variable)
+
+
+def read_matlab(path: Path, variable: str | None) -> list[Piece]:
+    from scipy.io import loadmat
+
+    with _reading(path, "MATLAB", "save it with -v7"):
+        arrays = dict(_flattened(loadmat(path, simplify_cells=True)))
+    return _pieces(path, arrays, variable)
+
+
+def even_rate_hz(seconds: Array) -> float | None:
+    """The rate of a clock that ticks evenly, but for rounding and the odd glitch."""
+    steps = np.diff(seconds)
+    steps = steps[np.isfinite(steps)]
+    if not steps.size or (usual := float(np.median(steps))) <= 0:
+        return None
+    even = steps[np.abs(steps - usual) < 0.75 * usual]
+    if even.size < 0.9 * steps.size:
+        return None
+    rate = 1 / float(even.mean())
+    return rounded if abs((rounded := float(f"{rate:.3g}")) / rate - 1) < 3e-4 else float(f"{rate:.6g}")
+
+
+@contextmanager
+def _reading(path: Path, kind: str, cure: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file raises whatever the reader trips over
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path}: {error.strerror}; check the path") from None
+        raise InputError(f"{path}: not a {kind} file that can be read; copy it again, or {cure}") from None
+
+
+def _flattened(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
+    for name, value in fields.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray | float | int):
+            yield prefix + name, np.asarray(value)
+
+
+def _pieces(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None) -> list[Piece]:
+    rates: Array = np.empty(0)
+    seconds: Array = np.empty(0)
+    others = {}
+    for name, array in arrays.items():
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu":
+            continue
+        word = name.rpartition(".")[2].lower()
+        if _RATE.fullmatch(word):
+            rates = array.astype(float).ravel()
+        elif time := _TIME.fullmatch(word):
+            seconds = array.astype(float).ravel() * SECONDS_PER_UNIT[time[1] or "s"]
+        else:
+            others[name] = array
+    if not all(0 < rate < math.inf for rate in rates):
+        raise InputError(f"{path}: its sample rate is not a positive number; mend it")
+    signal = _signal(path, others, variable)
+    windows = _as_windows(path, signal, len(seconds))
+    if len(seconds) not in (0, len(windows)):  # a time for each point
+        return [
+            Piece(windows[0], float(seconds[0]), float(rates[0]) if rates.size else even_rate_hz(seconds))
+        ]
+    return [
+        Piece(
+            window,
+            float(seconds[index]) if seconds.size else None,
+            float(rates[index if len(rates) == len(windows) else 0]) if rates.size else None,
+        )
+        for index, window in enumerate(windows)
+    ]
+
+
+def _signal(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None) -> NDArray[Any]:
+    """The array that is named, or else the largest. Vectors that tie are channels."""
+    if (variable or "signal") in arrays:
+        return arrays[variable or "signal"]
+    most = max((array.size for array in arrays.values()), default=0)
+    largest = [array for array in arrays.values() if array.size == most]
+    if most < 2:
+        raise InputError(f"{path}: it holds no waveform; save one as an array called signal")
+    if variable or (len(largest) > 1 and any(array.ndim > 1 for array in largest)):
+        raise InputError(f"{path}: which array is the waveform? Give --variable one of {', '.join(arrays)}")
+    return largest[0] if len(largest) == 1 else np.stack(largest)
+
+
+def _as_windows(path: Path, signal: NDArray[Any], times: int) -> NDArray[Any]:
+    """Windows by channels by points, whichever way round they were stored."""
+    if signal.ndim == 3 and times in (0, len(signal)):
+        return signal if signal.shape[1] <= signal.shape[2] else signal.transpose(0, 2, 1)
+    if signal.ndim in (1, 2):
+        rows = np.atleast_2d(signal)
+        wide = rows if len(rows) <= rows.shape[1] else rows.T
+        if len(wide) <= MOST_CHANNELS and times != len(wide) and times in (0, 1, wide.shape[1]):
+            return wide[None]
+        if times in (0, *rows.shape):
+            return (wide if not times else rows if times == len(rows) else rows.T)[:, None]
+    raise InputError(
+        f"{path}: a signal of shape {signal.shape} does not go with {times} times; "
+        "save it as windows by points, with a time for each window"
+    )

@@ -11,6 +11,7 @@ from pfstream.dynamics.cubic import Cubic
 from pfstream.dynamics.exponential import Exponential
 from pfstream.dynamics.fuel_cell import FuelCell
 from pfstream.dynamics.linear import Linear
+from pfstream.dynamics.onset import Onset
 from pfstream.dynamics.regenerative import Regenerative
 
 KINDS: dict[str, type[Dynamics]] = {
@@ -25,6 +26,7 @@ KINDS: dict[str, type[Dynamics]] = {
     Capacitor.kind: Capacitor,
     Exponential.kind: Exponential,
     Cubic.kind: Cubic,
+    Onset.kind: Onset,
 }
 
 __all__ = ["KINDS", "Dynamics", "Inputs", "Load"]

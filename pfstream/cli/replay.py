@@ -17,20 +17,28 @@ from pfstream.cli.log_options import (
 )
 from pfstream.cli.options import JsonOption, ModelOption, SeedOption, SetOption
 from pfstream.cli.progress import Report, progress
-from pfstream.errors import InputError, SampleRefused
+from pfstream.cli.recording_options import (
+    ChannelOption,
+    IntervalOption,
+    SampleRateOption,
+    VariableOption,
+    WindowOption,
+)
+from pfstream.errors import InputError
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 
 if TYPE_CHECKING:
-    from pfstream.ingest.logs import Log, Row, Skipped
+    from pfstream.cli.replay_source import Source
     from pfstream.model import Model
-    from pfstream.results import Step
 
 # Not the file's name: the id seeds the tracker, and renaming a file must not change its results.
 DEFAULT_ASSET = "asset"
 
 
 def replay(
-    path: Annotated[str, typer.Argument(metavar="LOG", help="A text table, gzipped or not; - for stdin.")],
+    path: Annotated[
+        str, typer.Argument(metavar="LOG", help="A text table (- for stdin), or a recording of waveforms.")
+    ],
     model: ModelOption = None,
     asset: Annotated[str, typer.Option(metavar="ID", help="The asset's id.")] = DEFAULT_ASSET,
     seed: SeedOption = 0,
@@ -54,11 +62,18 @@ def replay(
     unit: UnitOption = None,
     decimal: DecimalOption = None,
     dates: DatesOption = None,
+    sample_rate: SampleRateOption = None,
+    window: WindowOption = None,
+    interval: IntervalOption = None,
+    channel: ChannelOption = None,
+    variable: VariableOption = None,
 ) -> None:
     """Run a log through a tracker, or publish it to a broker as a live stream."""
-    from pfstream.ingest.logs import open_log
+    from pfstream.cli.replay_source import open_source
+    from pfstream.ingest.recordings import RecordingOptions
 
-    options = log_options(column, column_unit, unit, decimal, dates)
+    for_tables = log_options(column, column_unit, unit, decimal, dates)
+    options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
     if broker is not None and (as_json or forecaster or seed):
         raise InputError("--broker: the daemon does the tracking; leave out --json, --forecaster and --seed")
     if broker is None and speed is not None:
@@ -66,11 +81,10 @@ def replay(
     if model is None:
         if broker is None or assignments:
             raise InputError("replay: no model; give --model (`pfstream models` lists them), or --broker URL")
-        _publish(open_log(path, options=options), broker, asset, speed, prefix)
+        _publish(open_source(path, None, options), broker, asset, speed, prefix)
         return
     loaded = _load(model, assignments, forecaster)
-    measurement, inputs = loaded.dynamics.measurement, loaded.dynamics.inputs
-    log = open_log(path, time_unit=loaded.time_unit, measurement=measurement, inputs=inputs, options=options)
+    log = open_source(path, loaded, options)
     if broker is not None:
         _publish(log, broker, asset, speed, prefix)
         return
@@ -90,18 +104,19 @@ def _load(model: str, assignments: list[str] | None, forecaster: str | None) -> 
     return load_model(model, merge(parse_overrides(assignments or []), shorthand))
 
 
-def _print_messages(log: "Log", model: "Model", asset: str, seed: int) -> None:
+def _print_messages(log: "Source", model: "Model", asset: str, seed: int) -> None:
+    from pfstream.cli.replay_source import track
     from pfstream.cli.replay_summary import SkippedRows
     from pfstream.ingest.logs import Skipped
     from pfstream.results import Event, encode
 
-    skipped = SkippedRows()
+    skipped = SkippedRows(log.place)
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not sys.stdout.isatty()) as report:
-        for t, outcome in _track(log, model, asset, seed, report):
+        for t, outcome in track(log, model, asset, seed, report):
             if isinstance(outcome, Skipped):
                 skipped.add(outcome)
-                text = f"line {outcome.line}: {outcome.message}"
+                text = f"{log.place} {outcome.line}: {outcome.message}"
                 messages = [Event(asset, t, "sample_refused", text).to_message()]
             else:
                 messages = outcome.messages()
@@ -110,50 +125,27 @@ def _print_messages(log: "Log", model: "Model", asset: str, seed: int) -> None:
         print(line, file=sys.stderr)
 
 
-def _print_summary(log: "Log", model: "Model", asset: str, seed: int) -> None:
+def _print_summary(log: "Source", model: "Model", asset: str, seed: int) -> None:
+    from pfstream.cli.replay_source import track
     from pfstream.cli.replay_summary import ReplaySummary
 
-    summary = ReplaySummary(log.name, model)
+    summary = ReplaySummary(log.name, model, log.place)
     with progress(f"Replaying {log.name}") as report:
-        for _, outcome in _track(log, model, asset, seed, report):
+        for _, outcome in track(log, model, asset, seed, report):
             summary.add(outcome)
     print("\n".join(summary.lines()))
 
 
-def _track(
-    log: "Log", model: "Model", asset: str, seed: int, report: Report
-) -> Iterator[tuple[float | None, "Step | Skipped"]]:
-    """What became of each row, and its time if it had one."""
-    from pfstream.ingest.logs import Skipped
-    from pfstream.tracker import Tracker
-
-    tracker = Tracker(model, asset, seed)
-    step: Step | None = None
-    refused: Skipped | None = None
-    for row in _one_unit(log, report):
-        if isinstance(row, Skipped):
-            yield None, row
-            continue
-        try:
-            step = tracker.step(row.sample)
-        except SampleRefused as refusal:
-            refused = Skipped(row.line, refusal.reason, str(refusal))
-            yield row.sample.t, refused
-        else:
-            yield step.t, step
-    if refused and step is None:
-        raise InputError(f"{log.name}: no usable row: on line {refused.line}, {refused.message}")
-
-
-def _publish(log: "Log", broker: str, asset: str, speed: float | None, prefix: str) -> None:
+def _publish(log: "Source", broker: str, asset: str, speed: float | None, prefix: str) -> None:
+    from pfstream.cli.replay_source import one_unit
     from pfstream.cli.replay_summary import SkippedRows
     from pfstream.ingest.logs import Skipped
     from pfstream.service.feed import publish_samples
 
-    skipped = SkippedRows()
+    skipped = SkippedRows(log.place)
 
     def samples(report: Report) -> Iterator[Sample]:
-        for row in _one_unit(log, report):
+        for row in one_unit(log, report):
             if isinstance(row, Skipped):
                 skipped.add(row)
             else:
@@ -169,20 +161,3 @@ def _publish(log: "Log", broker: str, asset: str, speed: float | None, prefix: s
             prefix=prefix,
         )
     print("\n".join([f"Published {count:,} samples to {prefix}/{asset}/sample.", *skipped.lines()]))
-
-
-def _one_unit(log: "Log", report: Report) -> Iterator["Row | Skipped"]:
-    """The rows, as long as they are about one asset: a tracker would take a second for the first."""
-    from pfstream.ingest.logs import Row
-
-    first = None
-    for row in log:
-        if isinstance(row, Row):
-            first = first or row.unit
-            if row.unit != first:
-                raise InputError(
-                    f"{log.name}, line {row.line}: unit {row.unit} follows unit {first}, "
-                    f"and a replay is of one asset; choose it, as in --unit {first}"
-                )
-        report(log.fraction_read)
-        yield row

@@ -13,7 +13,8 @@ _MOST_PREDICTIONS_SHOWN = 12
 
 
 class SkippedRows:
-    def __init__(self) -> None:
+    def __init__(self, place: str = "line") -> None:
+        self._place, self.noun = place, "row" if place == "line" else place
         self._counts: Counter[str] = Counter()
         self._first: dict[str, Skipped] = {}
 
@@ -23,14 +24,14 @@ class SkippedRows:
 
     def lines(self) -> Iterator[str]:
         if self._counts:
-            yield f"{_counted(self._counts.total(), 'row')} skipped:"
+            yield f"{_counted(self._counts.total(), self.noun)} skipped:"
         for reason, count in self._counts.most_common():
             first = self._first[reason]
-            yield f"  {count:,} {_plain(reason)}, first on line {first.line}: {first.message}"
+            yield f"  {count:,} {_plain(reason)}, first on {self._place} {first.line}: {first.message}"
 
 
 class ReplaySummary:
-    def __init__(self, log_name: str, model: Model) -> None:
+    def __init__(self, log_name: str, model: Model, place: str = "line") -> None:
         self._log_name, self._model = log_name, model
         self._event = _plain(model.dynamics.event)
         self._ends: tuple[Step, Step] | None = None
@@ -42,7 +43,7 @@ class ReplaySummary:
         self._first_events: dict[tuple[str, str | None], str] = {}
         self._replace_at: float | None = None
         self._due_at: float | None = None
-        self._skipped = SkippedRows()
+        self._skipped = SkippedRows(place)
 
     def add(self, outcome: Step | Skipped) -> None:
         if isinstance(outcome, Skipped):
@@ -92,7 +93,7 @@ class ReplaySummary:
         for key, count in self._events.items():
             times = f", {count:,} times, first" if count > 1 else ""
             yield f"  {_plain(key[0])}{times} {self._first_events[key]}"
-        yield from list(self._skipped.lines()) or ["No rows skipped."]
+        yield from list(self._skipped.lines()) or [f"No {self._skipped.noun}s skipped."]
 
     def _outlook(self, last: Step) -> str:
         left = last.remaining
@@ -114,6 +115,9 @@ class ReplaySummary:
     def _estimates(self, last: Step) -> Iterator[str]:
         for name, estimate in last.estimate.items():
             yield f"  {name}: {estimate.mean:.4g} ({estimate.low:.4g} to {estimate.high:.4g})"
+        if last.features:
+            behind = ", ".join(f"{name} {value:.4g}" for name, value in last.features.items())
+            yield f"  indicator: {last.reading:.4g}, from {behind}"
 
     def _maintenance(self, last: Step) -> Iterator[str]:
         if (advice := last.maintenance) is None:

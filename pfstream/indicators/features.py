@@ -234,7 +234,7 @@ def _line(peak: int) -> slice:
     return slice(max(peak - LINE_BINS, 0), peak + LINE_BINS + 1)
 
 
-def _ratio(above: float, below: float) -> float:
+def _ratio(above: float | Array, below: float) -> float:
     return float(above / below) if below > 0 else 0.0
 
 

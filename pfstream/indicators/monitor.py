@@ -11,6 +11,7 @@ from pfstream.errors import SampleRefused
 from pfstream.indicators.features import features, without_channel
 from pfstream.indicators.fusion import Indicator, IndicatorSettings
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
+from pfstream.ingest.payloads import LEVELS
 from pfstream.sample import Sample
 from pfstream.weighted import Array
 
@@ -22,12 +23,14 @@ class IndicatorMonitor(Monitor):
         self._indicator = Indicator(settings)
         self._rate_hz = settings.sample_rate_hz
         self._last_inputs: dict[str, float] = {}
+        self._is_stopped = False
 
     def read(self, sample: Sample, dt: float) -> Seen:
         found = self._describe(sample)
         inputs = self._inputs(sample)  # the last chance to refuse, before the indicator moves
         if sample.signal is not None:
             self._rate_hz = self._rate_hz or sample.sample_rate_hz
+        self._is_stopped = found is None
         if found is None:
             return Seen(self._last_inputs | inputs, math.nan, activity="idle", is_stopped=True)
         reading = {self._measurement: self._indicator.update(found)} if found else {}
@@ -36,7 +39,7 @@ class IndicatorMonitor(Monitor):
         return seen
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
-        return self._kind_monitor.review(particles, weights)
+        return () if self._is_stopped else self._kind_monitor.review(particles, weights)
 
     def explain_jump(self, before: float, after: float) -> Jump:
         return self._kind_monitor.explain_jump(before, after)
@@ -65,10 +68,10 @@ class IndicatorMonitor(Monitor):
         if missing := [name for name in settings.names if name not in found]:
             cure = "send the model's features as fields"
             raise SampleRefused("missing_input", f"{missing[0]} cannot be worked out from a waveform; {cure}")
-        return found
+        return {name: found[name] for name in settings.names}
 
     def _ready_made(self, values: Mapping[str, float]) -> dict[str, float] | None:
-        levels = [value for name, value in values.items() if without_channel(name) in ("rms", "sd")]
+        levels = [value for name, value in values.items() if without_channel(name) in LEVELS]
         if levels and all(abs(level) < self._settings.idle_rms for level in levels):
             return None
         for name in self._settings.names:

@@ -10,6 +10,7 @@ from pfstream.ingest.columns import find_layout, is_time_column
 from pfstream.ingest.logs import Row
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import LogOptions
+from pfstream.ingest.payloads import LEVELS
 from pfstream.ingest.tables import Column, Skipped, Table, looks_like_value
 from pfstream.ingest.times import make_clock
 from pfstream.ingest.units import squash
@@ -74,11 +75,11 @@ class FeatureTable:
     ) -> dict[str, Column]:
         """The wanted features; failing those, a ready-made indicator."""
         titled = {squash(c.title): c for c in numeric} | {c.title: c for c in numeric}
-        titles = {name: options.columns.get(name.lower(), name) for name in (*wanted, "value")}
+        titles = {name: options.columns.get(name.lower(), name) for name in (*wanted, *LEVELS, "value")}
         found = {name: titled.get(title) or titled.get(squash(title)) for name, title in titles.items()}
-        for names in wanted, ["value"]:
-            if all(found[name] for name in names):
-                return {name: column for name in names if (column := found[name])}
+        for needed, optional in (wanted, LEVELS), (["value"], ()):
+            if all(found[name] for name in needed):
+                return {name: column for name in (*needed, *optional) if (column := found[name])}
         missing = next(name for name in wanted if not found[name])
         raise InputError(
             f"{self._table.name}: no column for the feature {missing}; name it with --column {missing}=NAME, "

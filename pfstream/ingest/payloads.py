@@ -20,7 +20,7 @@ from pfstream.weighted import Array
 
 MEASUREMENTS = ("voltage", "value", "signal")
 # Beside ready-made features, these show that a machine is stopped.
-_LEVELS = ("rms", "sd")
+LEVELS = ("rms", "sd")
 RESET = '{"command": "reset"}'
 
 
@@ -53,7 +53,7 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
         return _read_chunk(record, fields, arrived)
     names = [name for name in (*fields.inputs, *fields.features, fields.measurement) if name in record]
     if any(name in record for name in fields.features):
-        names += [name for name in _LEVELS if name in record]
+        names += [name for name in LEVELS if name in record]
     # A bare time is a predict-only step. But `{}` would be dated now and lock out the device's own clock,
     # and another kind's reading means that the asset has the wrong model.
     if not names and (record.get("t") is None or any(name in record for name in MEASUREMENTS)):

@@ -21,7 +21,7 @@ HEADINGS = ("Asset", "Status", "Age", "Estimate", "Time left\n(95% interval)", "
 async def show_board(daemon: Daemon, speed: float) -> None:
     console = Console(highlight=False, markup=False)
     console.print(
-        f"A simulated e-bike at {speed:g} times real time, and a simulated machine. Ctrl-C stops.\n"
+        f"All simulated: an e-bike at {speed:g} times real time, a machine and a motor. Ctrl-C stops.\n"
         f"Metrics  http://{daemon.http}/metrics\n"
         f"Broker   {daemon.link.broker}, topics {daemon.topics.prefix}/#",
         soft_wrap=True,
@@ -71,6 +71,9 @@ def _figure(value: float | None) -> str:
 def _span(length: float | None, unit: str) -> str:
     if length is None:
         return "far off"
-    if unit != "s" or length >= 100 * SECONDS_PER_UNIT["min"]:
+    if unit == "s" and length >= 100 * SECONDS_PER_UNIT["min"]:
+        hours = length / SECONDS_PER_UNIT["h"]
+        return f"{hours:.{int(hours < 10)}f} h"
+    if unit != "s":
         return f"{length:.0f} {unit}"
     return "{}m{:02}s".format(*divmod(round(length), 60))

@@ -16,7 +16,7 @@ from pfstream.service.feed import paced
 from pfstream.simulation import simulate
 
 # Sent at once, so that there is a prediction to see however slow the speed.
-HEAD_START_SAMPLES = 60
+HEAD_START_SAMPLES, HEAD_START_WINDOWS = 60, 12
 # On the demo's clock: how long a finished life stays on show.
 REST_SECONDS = 60.0
 
@@ -29,8 +29,12 @@ class Actor:
     """How much faster than the demo's clock it ages."""
 
 
-# The machine lives for weeks, so an hour of its life takes five seconds of the ride.
-CAST = (Actor("simulated-ebike", "ebike-paper", 1), Actor("simulated-machine", "linear", 720))
+# The machine and the motor live for weeks, so an hour of their lives takes five seconds of the ride.
+CAST = (
+    Actor("simulated-ebike", "ebike", 1),
+    Actor("simulated-machine", "linear", 720),
+    Actor("simulated-motor", "motor", 720),
+)
 
 
 async def perform(daemon: Daemon, *, speed: float, duration: float | None, seed: int) -> None:
@@ -50,8 +54,9 @@ async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: flo
     topic = daemon.topics.of(actor.asset, "sample")
     for life in itertools.count(seed):
         samples = await asyncio.to_thread(_simulate_life, model, life)
-        await publish(client, topic, write_samples(samples[:HEAD_START_SAMPLES]))
-        async for batch in paced(samples[HEAD_START_SAMPLES:], pace):
+        head_start = HEAD_START_WINDOWS if model.settings.indicator else HEAD_START_SAMPLES
+        await publish(client, topic, write_samples(samples[:head_start]))
+        async for batch in paced(samples[head_start:], pace):
             await publish(client, topic, write_samples(batch))
             await daemon.caught_up()
         await asyncio.sleep(REST_SECONDS / speed)

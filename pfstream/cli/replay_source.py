@@ -1,0 +1,97 @@
+"""What a replay reads, a log or a recording, and what becomes of each of its rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pfstream.cli.progress import Report
+from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.logs import Log, Row, Skipped, open_log
+from pfstream.ingest.recordings import Recording, RecordingOptions, holds_waveforms, open_recording
+from pfstream.model import Model
+from pfstream.results import Step
+from pfstream.tracker import Tracker
+
+Outcome = tuple[float | None, Step | Skipped]
+
+
+class Source:
+    def __init__(self, opened: Log | Recording) -> None:
+        self._opened, self.name, self.time_unit = opened, opened.name, opened.time_unit
+        self.place = opened.place if isinstance(opened, Recording) else "line"
+        self.rows = opened.rows() if isinstance(opened, Recording) else iter(opened)
+
+    @property
+    def fraction_read(self) -> float | None:
+        return self._opened.fraction_read
+
+
+def open_source(path: str, model: Model | None, options: RecordingOptions) -> Source:
+    is_waveform = holds_waveforms(path) or options != RecordingOptions(log=options.log)
+    if model is None:
+        return Source(
+            open_recording(path, options=options) if is_waveform else open_log(path, options=options.log)
+        )
+    if indicator := model.settings.indicator:
+        recording = open_recording(
+            path,
+            time_unit=model.time_unit,
+            options=replace(options, window=options.window or indicator.window),
+            features=indicator.names,
+            usual_rate_hz=indicator.sample_rate_hz,
+        )
+        return Source(recording)
+    if is_waveform:
+        raise InputError(
+            f"{path}: not a log, and the model {model.name} reads no waveforms; "
+            "give a text table, or learn a model with `pfstream indicator`"
+        )
+    measurement, inputs = model.dynamics.measurement, model.dynamics.inputs
+    return Source(
+        open_log(path, time_unit=model.time_unit, measurement=measurement, inputs=inputs, options=options.log)
+    )
+
+
+def track(log: Source, model: Model, asset: str, seed: int, report: Report) -> Iterator[Outcome]:
+    """What became of each row, and its time if it had one."""
+    tracker = Tracker(model, asset, seed)
+    refused: Skipped | None = None
+    for row in one_unit(log, report):
+        if isinstance(row, Skipped):
+            yield None, row
+            continue
+        for t, outcome in _outcomes(tracker, row):
+            refused = outcome if isinstance(outcome, Skipped) else refused
+            yield t, outcome
+    if tracker.last is None and refused:
+        noun = "row" if log.place == "line" else log.place
+        raise InputError(f"{log.name}: no usable {noun}: on {log.place} {refused.line}, {refused.message}")
+    if tracker.last is None and (indicator := model.settings.indicator):
+        raise InputError(f"{log.name}: it is shorter than a window of {indicator.window} points; record more")
+
+
+def _outcomes(tracker: Tracker, row: Row) -> Iterator[Outcome]:
+    try:
+        samples = tracker.windows(row.sample)
+    except SampleRefused as refusal:
+        yield row.sample.t, Skipped(row.line, refusal.reason, str(refusal))
+        return
+    for sample in samples:
+        try:
+            yield sample.t, tracker.step(sample)
+        except SampleRefused as refusal:
+            yield sample.t, Skipped(row.line, refusal.reason, str(refusal))
+
+
+def one_unit(log: Source, report: Report) -> Iterator[Row | Skipped]:
+    """The rows, as long as they are about one asset: a tracker would take a second for the first."""
+    first = None
+    for row in log.rows:
+        if isinstance(row, Row):
+            first = first or row.unit
+            if row.unit != first:
+                raise InputError(
+                    f"{log.name}, line {row.line}: unit {row.unit} follows unit {first}, "
+                    f"and a replay is of one asset; choose it, as in --unit {first}"
+                )
+        report(log.fraction_read)
+        yield row

@@ -18,7 +18,7 @@ from pfstream.weighted import Array
 FEWEST_POINTS = 16
 EQUAL_BANDS = 8
 HIGHEST_HARMONIC = 13
-# A Hann taper spreads a line over two bins each side; one more takes in a line that lies between bins.
+# A Blackman taper spreads a line over this many bins each side, and leaks a thousandth of it beyond.
 LINE_BINS = 3
 # How far the supply may be from its stated frequency.
 SUPPLY_DRIFT = 0.03
@@ -112,7 +112,7 @@ class _Channel:
     @cached_property
     def tapered(self) -> Array:
         """`power` under a taper, without which a strong line leaks over the weak ones beside it."""
-        return _scaled(np.abs(np.fft.rfft(self.centred * _hann(len(self.x)))) ** 2, self.variance)
+        return _scaled(np.abs(np.fft.rfft(self.centred * _blackman(len(self.x)))) ** 2, self.variance)
 
     def bins(self, low_hz: float, high_hz: float) -> slice:
         """The bins above `low_hz`, up to and including `high_hz`."""
@@ -240,6 +240,11 @@ def _ratio(above: float | Array, below: float) -> float:
 
 def _scaled(power: Array, total: float) -> Array:
     return power * _ratio(total, power.sum())
+
+
+@lru_cache(maxsize=8)
+def _blackman(points: int) -> Array:
+    return np.asarray(np.blackman(points + 1)[:-1], dtype=np.float64)
 
 
 @lru_cache(maxsize=8)

@@ -64,8 +64,8 @@ def read_numpy(path: Path, variable: str | None) -> list[Piece]:
 def read_matlab(path: Path, variable: str | None) -> list[Piece]:
     from scipy.io import loadmat
 
-    with _reading(path, "MATLAB", "save it with -v7"):
-        arrays = dict(_flattened(loadmat(path, simplify_cells=True)))
+    with _reading(path, "MATLAB", "save it with -v7"), path.open("rb") as file:
+        arrays = dict(_flattened(loadmat(file, simplify_cells=True)))
     return _pieces(path, arrays, variable)
 
 

@@ -93,8 +93,8 @@ def test_files_that_say_nothing_ask_for_each_flag_and_a_bad_one_costs_only_itsel
 
 def test_a_time_column_gives_the_rate(tmp_path):
     for k, window in enumerate(WINDOWS):
-        rows = "".join(f"{10_000 * k + n},{x}\n" for n, x in enumerate(window))
-        (tmp_path / f"w{k}.csv").write_text(f"Rig 4\nTime (ms),g\n{rows}")
+        rows = "".join(f"{x},ok,{10_000 * k + n}\n" for n, x in enumerate(window))
+        (tmp_path / f"w{k}.csv").write_text(f"Rig 4\ng,note,Time (ms)\n{rows}")
     assert_reads_back(tmp_path)
 
 

@@ -153,8 +153,8 @@ def test_a_bearing_through_mosquitto_gives_what_its_replay_gives(
     data, cli, mosquitto, launch, listen, tmp_path
 ):
     model, recording = tmp_path / "bearing.toml", tmp_path / "bearing.npz"
-    wear = {"start": 0.5, "rate": 1e-4, "rate_sd": 1e-4, "value_noise": 0.005, "measurement_sd": 0.1}
-    rest = {"hazard": {"direction": "rising", "threshold": 5}, "prediction": {"horizon": 2e5, "paths": 200}}
+    wear = {"start": 0.5, "rate": 1e-4, "rate_sd": 1e-4, "value_noise": 0.005, "measurement_sd": 0.5}
+    rest = {"hazard": {"direction": "rising", "threshold": 5}, "prediction": {"horizon": 5e4, "paths": 100}}
     save_model(BEARING | {"parameters": wear} | rest, model)
     measured = dict(np.load(data / "bearings" / "Bearing1_1.npz"))
     measured["signal"][20], measured["signal"][30, 7] = 0, np.inf

@@ -112,7 +112,10 @@ class _Channel:
     @cached_property
     def tapered(self) -> Array:
         """`power` under a taper, without which a strong line leaks over the weak ones beside it."""
-        return _scaled(np.abs(np.fft.rfft(self.centred * _blackman(len(self.x)))) ** 2, self.variance)
+        taper = _blackman(len(self.x))
+        # Part of a cycle shifts the plain mean, and taking that away would put a line at 0 Hz.
+        level = self.centred - np.average(self.centred, weights=taper)
+        return _scaled(np.abs(np.fft.rfft(level * taper)) ** 2, self.variance)
 
     def bins(self, low_hz: float, high_hz: float) -> slice:
         """The bins above `low_hz`, up to and including `high_hz`."""
@@ -121,7 +124,7 @@ class _Channel:
     def centre_of(self, peak: int) -> float:
         """Where a line lies, in fractions of a bin."""
         power = self.tapered[line := _line(peak)]
-        return line.start + _ratio(power @ np.arange(len(power)), power.sum())
+        return int(line.start) + _ratio(power @ np.arange(len(power)), power.sum())
 
     def moment(self, order: int) -> float:
         square = self.centred * self.centred

@@ -35,7 +35,9 @@ class Linear(Wear):
             return table
         if not {"rate", "rate_sd"} <= table.keys():
             raise ValueError("the rate is not known; give rate and rate_sd, or a prior")
-        return table | {"prior": {"names": ["rate"], "mean": [table["rate"]], "sd": [table["rate_sd"]]}}
+        # A bad value is left for its own field to report, under the name that the user wrote.
+        rate, sd = (_number(table[key]) for key in ("rate", "rate_sd"))
+        return table | {"prior": {"names": ["rate"], "mean": [rate], "sd": [abs(sd)]}}
 
     def new_units(self, count: int, rng: Generator) -> Array:
         drawn = self.prior.draw(count, rng)
@@ -61,3 +63,10 @@ class Linear(Wear):
 
     def diffusion(self, name: str, x: Array) -> float:
         return self.value_noise**2 if name == "value" else self.rate_noise**2
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value) if math.isfinite(float(value)) else 0.0
+    except (TypeError, ValueError):
+        return 0.0

@@ -66,7 +66,7 @@ def _try(
     figures = []
     targets = [(life, target) for life in lives if (target := _target(life, threshold))]
     for life, (end, hazard) in targets[:MOST_TRIED_IN_A_FOLD]:
-        quick = {"hazard": hazard, "prediction": {"paths": 200, "steps": 50}}
+        quick = {"hazard": hazard, "prediction": {"paths": 200, "steps": 40}, "filter": {"particles": 1000}}
         samples = samples_of(life.run)[:: len(life.run.t) // MOST_SAMPLES + 1]
         figures.append(judge(build_model(merge(model, quick), "fit auto"), samples, end, checkpoints))
     return figures

@@ -22,6 +22,9 @@ HORIZON_LIVES = 10
 PACE_DOUBT = 0.4
 TIMING_DOUBT = 0.15
 FEW_UNITS = 5
+# A sensor sharper than this share of the way to failure tells no more, and wastes particles.
+SHARPEST = 0.003
+PARTICLES = 4000
 
 
 def fit_fleet(
@@ -39,6 +42,10 @@ def fit_fleet(
     dynamics, count = recipe.dynamics, len(lives)
 
     parameters = dynamics.model_dump(exclude_unset=True) | learnt.parameters | sketch.given
+    if "measurement_sd" not in sketch.given:
+        moves = np.concatenate([np.abs(np.diff(life.run.values[dynamics.measurement])) for life in lives])
+        least = min(SHARPEST / READING_SD * dynamics.measurement_sd, np.median(np.nan_to_num(moves)) / 2)
+        parameters["measurement_sd"] = max(parameters["measurement_sd"], float(least))
     names = list(recipe.spreads)
     if "start" in recipe.dynamics.model_fields_set:
         # This kind keeps a new unit's level out of its prior.
@@ -56,7 +63,12 @@ def fit_fleet(
         "time_unit": lives[0].run.time_unit,
         "parameters": parameters,
         "hazard": _hazard(sketch, dynamics, learnt, lives),
-        "prediction": {"horizon": HORIZON_LIVES * longest, "timing_sd": TIMING_DOUBT / count**0.5},
+        "prediction": {
+            "horizon": HORIZON_LIVES * longest,
+            "steps": 50,
+            "timing_sd": TIMING_DOUBT / count,
+        },
+        "filter": {"particles": PARTICLES},
         "update": {
             "warmup_samples": 2 if dynamics.inputs else 1,
             "max_age_share": 0.03,

@@ -1,9 +1,9 @@
 """A cell's capacity over its life: a double exponential, with regeneration.
 
-    value = start − (start − worn_out) · loss(age) + offset + regeneration
+    value = start − (start − worn_out) · loss(age) + offset + misfit + regeneration
 
-No cell follows the curve exactly, and its misfit changes slowly. `offset` is that misfit, as a random walk.
-Without it, a thousand precise readings would count as a thousand facts about the curve, and not as a dozen.
+No cell follows the curve exactly. `offset` is the error that stays, and `misfit` the one that passes.
+Without them, a thousand precise readings would count as a thousand facts about the curve, and not as a dozen.
 `regeneration` is capacity that a rest brings back, and that is soon lost again.
 """
 
@@ -44,9 +44,11 @@ class CapacityFade(PartlyLinear):
     level_noise: NonNegativeFloat = 0.02
     knee_noise: NonNegativeFloat = 0.04
     settling_sd: NonNegativeFloat = 0.0
+    roughness: NonNegativeFloat = 0.0
     misfit_sd: NonNegativeFloat = 0.0
     misfit_time: PositiveFloat = 1.0
-    pace_changes: NonNegativeFloat = 0.03
+    pace_changes: NonNegativeFloat = 0.02
+    search_changes: NonNegativeFloat = 0.1
     regeneration_rate: NonNegativeFloat = 0.0
     regeneration_size: NonNegativeFloat = 0.0
     regeneration_time: PositiveFloat = 1.0
@@ -73,7 +75,7 @@ class CapacityFade(PartlyLinear):
         return found
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
-        after = self._aged(x, dt, noise[0])
+        after = self._aged(x, dt, self.pace_changes, noise[0])
         after[OFFSET] += np.sqrt(self._wander(x, dt / 2) * dt) * noise[1]
         kept, fresh = self._misfit_step(dt)
         after[MISFIT] = kept * x[MISFIT] + math.sqrt(fresh) * noise[2]
@@ -84,7 +86,8 @@ class CapacityFade(PartlyLinear):
     def advance_centres(
         self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
     ) -> tuple[Array, Array, Array]:
-        after = self._aged(x, dt, noise[0])
+        # Extra changes of pace let the particles find a life that they had ruled out too soon.
+        after = self._aged(x, dt, self.pace_changes + self.search_changes, noise[0])
         decay, mean, variance = self._regeneration_step(dt)
         after[REGENERATION] = decay * x[REGENERATION] + mean
         kept, fresh = self._misfit_step(dt)
@@ -101,7 +104,10 @@ class CapacityFade(PartlyLinear):
         return np.asarray(trend + x[OFFSET:].sum(axis=0) - self._usual_regeneration)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        return self.observe(x, u), np.ones(3), self.measurement_sd
+        return self.observe(x, u), np.ones(3), self.reading_sd(x, u)
+
+    def reading_sd(self, x: Array, u: Inputs) -> float:
+        return math.hypot(self.measurement_sd, self.roughness)
 
     def diffusion(self, name: str, x: Array) -> float | Array:
         return self._wander(x, 0.0) + 2 * self.misfit_sd**2 / self.misfit_time if name == "value" else 0.0
@@ -148,12 +154,12 @@ class CapacityFade(PartlyLinear):
             x[AGE] -= np.where(lost < 0.3, 0.0, gap / slope)
         return x
 
-    def _aged(self, x: Array, dt: float, noise: Array) -> Array:
+    def _aged(self, x: Array, dt: float, changes: float, noise: Array) -> Array:
         """Now and then a unit's duty changes, and the rest of its curve is stretched or squeezed."""
         from scipy.special import ndtr, ndtri
 
         after = x.copy()
-        chance = -np.expm1(-self.pace_changes * dt / fade_curve.life(x[LOG_LIFE]))
+        chance = -np.expm1(-changes * dt / fade_curve.life(x[LOG_LIFE]))
         tail = 2 * ndtr(-np.abs(noise))
         changed = np.flatnonzero(tail < chance)
         size = -ndtri(np.maximum(0.5 * tail[changed] / chance[changed], 1e-9))
@@ -171,7 +177,7 @@ class CapacityFade(PartlyLinear):
         return fade_curve.loss(x[AGE], x[SHAPE], self.correction)
 
     def _wander(self, x: Array, ahead: float) -> Array:
-        """The offset's variance in unit time. The steeper the curve, the further a cell strays from it."""
+        """The offset's variance in unit time."""
         noises = self.level_noise, self.knee_noise, self.settling_sd
         in_a_life = fade_curve.straying(x[AGE] + ahead, x[SHAPE], *noises)
         return np.asarray(self._span(x) ** 2 * in_a_life / fade_curve.life(x[LOG_LIFE]))

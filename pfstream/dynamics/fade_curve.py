@@ -37,13 +37,12 @@ def steepness(age: Array, shape: Array) -> Array:
     return (1 - knee_share) * _slope(phase, bend) + knee_share * _slope(phase, sharpness)
 
 
-def straying(age: Array, shape: Array, level: float, rate: float, settling: float) -> Array:
-    """The variance that a cell's loss gains in a life: more while it is new, and where the curve is steep."""
+def straying(age: Array, shape: Array, level: float, knee: float, settling: float) -> Array:
+    """The variance that a cell's loss gains in a life: more while it is new, and past its knee."""
     phase, knee_share, sharpness, _ = _terms(age, shape)
+    past_knee = knee * knee_share * _slope(phase, sharpness)
     unsettled = np.exp(-phase / SETTLING_PHASE) / SETTLING_PHASE
-    return np.asarray(
-        level**2 + (rate * knee_share * _slope(phase, sharpness)) ** 2 + settling**2 * unsettled
-    )
+    return np.asarray(level**2 + past_knee**2 + settling**2 * unsettled)
 
 
 def _terms(age: Array, shape: Array) -> tuple[Array, Array, Array, Array]:

@@ -14,9 +14,10 @@ from pfstream.settings import Table
 from pfstream.weighted import Array
 
 HORIZON_LIVES = 5
-KERNEL_SHARE = 0.3
+KERNEL_SHARE = 0.17
 TAIL_FREEDOM = 20.0
-ODD_SHARE = 0.2
+ODD_SHARE = 0.08
+ROUGHNESS = 0.004
 
 
 def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
@@ -36,17 +37,21 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
     regeneration = fade_noise.regeneration(residuals, noise)
     # A bump on the curve is the sensor's, or a rest's, or the curve's own: count it once.
     own = (fleet.misfit_sd * span) ** 2 - fade_noise.regeneration_variance(**regeneration)
+    narrowness = 1 - _kernel_width(count) ** 2
     parameters = {
         "worn_out": worn_out,
         "measurement_sd": noise,
+        # The next unit may be noisier than these, and the trend needs none of the finest detail.
+        "roughness": ROUGHNESS * span,
         "level_noise": LEVEL_NOISE,
         "knee_noise": KNEE_NOISE,
         "settling_sd": fleet.settling_sd,
-        "misfit_sd": math.sqrt(max(own, (0.5 * fleet.misfit_sd * span) ** 2)),
+        "misfit_sd": math.sqrt(max(own, (0.3 * fleet.misfit_sd * span) ** 2)),
         "misfit_time": MISFIT_SHARE * usual_life,
         **regeneration,
         # Narrow kernels leave gaps for odd units to fill, and one or two units say little of the next.
-        "odd_share": ODD_SHARE * (1 - _kernel_width(count) ** 2) + 0.6 / count**4,
+        "odd_share": ODD_SHARE * narrowness + 0.6 / count**4,
+        "search_changes": 0.3 * max(narrowness, 0.1),
         **({"correction": fleet.correction.tolist()} if fleet.correction.any() else {}),
         "prior": _prior(fleet, span),
     }
@@ -61,7 +66,7 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
             "paths": 1000,
             "steps": 40,
         },
-        "filter": {"particles": 2000, "smoothing": 0.15},
+        "filter": {"particles": 4000, "resample_below": 0.25, "smoothing": 0.2},
         "update": {
             "max_age_share": 0.02,
             "least_age_samples": min(max(round(usual_life / step / 50), 1), 12),
@@ -111,7 +116,7 @@ def _readings(life: Life, threshold: float) -> tuple[Array, Array]:
 
 
 def _kernel_width(count: int) -> float:
-    return float(min(KERNEL_SHARE * (40 / count) ** 0.45, 1.0))
+    return float(min(KERNEL_SHARE * (40 / count) ** 0.685, 1.0))
 
 
 def _prior(fleet: Fleet, span: float) -> Table:
@@ -123,7 +128,7 @@ def _prior(fleet: Fleet, span: float) -> Table:
     points = fleet.mean + kept * (fleet.shapes - fleet.mean)
     kernel = np.zeros((len(CONSTANTS), len(CONSTANTS)))
     kernel[0, 0] = (0.02 * span) ** 2
-    kernel[1:, 1:] = width**2 * fleet.covariance + kept**2 * fleet.doubt
+    kernel[1:, 1:] = width**2 * fleet.covariance + 0.25 * kept**2 * fleet.doubt
     sd = np.sqrt(np.diag(kernel))
     return {
         "names": list(CONSTANTS),

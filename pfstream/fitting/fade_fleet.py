@@ -1,7 +1,7 @@
 """Each unit's fade curve, and the spread of the curves over the fleet, by expectation-maximisation.
 
-A curve is matched to its log's *changes*, because that is how the filter weighs it. A censored log leaves
-its curve in doubt; the fleet fills that in, and the doubt goes into the fleet's spread.
+A curve is matched under the slow errors that the filter allows for. A censored log leaves its
+curve in doubt; the fleet fills that in, and the doubt goes into the fleet's spread.
 """
 
 import math
@@ -22,12 +22,13 @@ MISFIT_SHARE = 0.1
 FEWEST_TO_CORRECT = 8
 # What is believed of any cell, in the order of `fade_curve.SHAPE`. It counts as this many units.
 USUAL_SHAPE = np.array([0.0, 0.0, 2.0, 0.0, 0.0, 0.0])
-USUAL_SD = np.array([0.13, 0.5, 0.15, 0.25, 0.01, 0.2])
-USUAL_UNITS = 2.0
+USUAL_SD = np.array([0.1, 0.6, 0.15, 0.6, 0.01, 0.4])
+USUAL_UNITS = 3.0
 VAGUE_SD = np.array([1.5, 3.0, 0.5, 1.5, 0.1, 0.5])
 KNEE_NOISE = 0.06
-LEVEL_NOISE = 0.02
-SETTLING_MISFITS = 3.0
+LEVEL_NOISE = 0.009
+SETTLING_MISFITS = 1.3
+SMOOTH_MISFIT = 0.002
 BREAK_IN_SHARE = 0.04
 
 
@@ -71,7 +72,7 @@ class Fleet:
 
     @property
     def settling_sd(self) -> float:
-        return SETTLING_MISFITS * self.misfit_sd
+        return max(SETTLING_MISFITS * (self.misfit_sd - SMOOTH_MISFIT), SMOOTH_MISFIT)
 
     def loss(self, ages: Array, shape: Array) -> Array:
         return fade_curve.loss(ages, shape, self.correction.tolist())

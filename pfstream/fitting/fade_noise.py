@@ -10,6 +10,8 @@ from pfstream.weighted import Array
 
 JUMP_SD = 4.0
 FEWEST_JUMPS = 3
+# Regained capacity goes quickly at first, and then lingers: the first readings understate its time.
+LINGERING = 2.0
 
 
 class Residuals(NamedTuple):
@@ -31,18 +33,18 @@ def regeneration(units: Sequence[Residuals], noise: float) -> dict[str, float]:
     far = JUMP_SD * math.sqrt(2) * noise
     sizes, times = [], []
     for t, values in units:
-        before, peak, after, later = values[:-3], values[1:-2], values[2:-1], values[3:]
+        before, peak, after, later = values[:-5], values[1:-4], values[2:-3], values[5:]
         jump = peak - before
         found = (jump > far) & (peak > 0.25 * jump) & (after - before > 0.25 * jump)
         kept = np.clip((later - before)[found] / jump[found], 0.05, 0.95)
         sizes += jump[found].tolist()
-        times += ((t[3:] - t[1:-2])[found] / -np.log(kept)).tolist()
+        times += ((t[5:] - t[1:-4])[found] / -np.log(kept)).tolist()
     if len(sizes) < max(FEWEST_JUMPS, len(units)):
         return {}
     return {
         "regeneration_rate": len(sizes) / sum(float(np.ptp(unit.t)) for unit in units),
-        "regeneration_size": float(np.median(sizes)),
-        "regeneration_time": float(np.median(times)),
+        "regeneration_size": float(np.minimum(sizes, 4 * np.median(sizes)).mean()),
+        "regeneration_time": LINGERING * float(np.median(times)),
     }
 
 

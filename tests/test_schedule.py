@@ -102,8 +102,8 @@ def test_a_schedule_is_read_as_a_log_is(load, text):
     assert load(text).settings.forecast.schedule == COLUMNS
 
 
-def test_a_kind_with_current_takes_power_and_an_empty_cell_keeps_the_value_above(load):
-    settings = load("time_s,Power (kW)\n0,0.25\n10,\n20,0.5\n").settings.forecast
+def test_the_kind_battery_takes_power_and_an_empty_cell_keeps_the_value_above(load):
+    settings = load("time_s,Power (kW)\n0,0.25\n10,\n20,0.5\n", model="ebike").settings.forecast
     assert settings.schedule["power"] == (250, 250, 500)
     assert settings.scheduled_inputs() == {"power"}
 
@@ -145,8 +145,8 @@ def test_a_saved_model_carries_its_schedule(tmp_path):
         ("", {}, "empty"),
         ("time_s,current_a\n", {}, "only a header"),
         ("step,current_a\n0,5\n", {}, "title one column time_s"),
-        ("time_s,slope\n0,5\n", {}, "title one current or power"),
-        ("time_s,power (hp)\n0,5\n", {}, "put the unit in the column's title"),
+        ("time_s,slope\n0,5\n", {"model": "ebike"}, "title one current or power"),
+        ("time_s,power (hp)\n0,5\n", {"model": "ebike"}, "put the unit in the column's title"),
         ("time_s,current_a,amps\n0,5,5\n", {}, "keep one column"),
         ("time_s,current_a\n0,5\n9,lots\n", {}, "line 3: current_a is not a number"),
         ("time_s,current_a\n0,5\n9,6\n8,7\n", {}, "line 4: time goes back"),

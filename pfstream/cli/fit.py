@@ -31,11 +31,12 @@ def fit(
 ) -> None:
     """Learn a model from logs."""
     from pfstream.cli.progress import progress
+    from pfstream.dynamics.custom import installed_kinds
     from pfstream.fitting import FITTERS, fit_logs
     from pfstream.model import save_model
     from pfstream.settings import merge, parse_overrides, suggest
 
-    if kind not in FITTERS:
+    if kind not in FITTERS and ":" not in kind and kind not in installed_kinds():
         raise InputError(f"fit {kind}: no such kind to fit; {suggest(kind, FITTERS)}")
     if not math.isfinite(threshold):
         raise InputError(

@@ -6,13 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pfstream.dynamics import KINDS
+from pfstream.dynamics.custom import find_kind
 from pfstream.fitting.auto import Fitter, fit_auto
 from pfstream.fitting.battery import fit_battery
 from pfstream.fitting.battery_pola import fit_battery_pola
 from pfstream.fitting.capacity_fade import fit_capacity_fade
 from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.fuel_cell import decide_stacks, fit_fuel_cell
+from pfstream.fitting.lifetime_logs import fit_own_kind
 from pfstream.fitting.outcome import Fit, Life, Outcome, decide
 from pfstream.fitting.recipes import RECIPES
 from pfstream.ingest.logs import LogOptions, read_runs
@@ -48,7 +49,7 @@ def fit_logs(
     given: Mapping[str, Any] | None = None,
 ) -> tuple[list[Life], Fit]:
     """Read the logs, decide how each ended, and fit them. `given` parameters are taken as known."""
-    dynamics = KINDS["creep" if kind == "auto" else kind]  # Creep has every input that a candidate has.
+    dynamics = find_kind("creep" if kind == "auto" else kind)  # Creep has every input that a candidate has.
     is_battery = dynamics.event == "end_of_discharge"
     # An input that a log lacks stays unknown, until the fit has a nominal value for it.
     inputs = {
@@ -65,6 +66,8 @@ def fit_logs(
         lives = decide_stacks(runs, threshold, outcome, given or {})
         return lives, fit_fuel_cell(lives, threshold, given)
     lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
+    if kind not in FITTERS:
+        return lives, fit_own_kind(kind, lives, threshold, given)
     return lives, fit_fleet(kind, lives, threshold, given) if kind in RECIPES else FITTERS[kind](
         lives, threshold
     )

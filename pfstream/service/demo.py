@@ -15,8 +15,8 @@ from pfstream.service.daemon import Daemon
 from pfstream.service.feed import paced
 from pfstream.simulation import simulate
 
-# Sent at once, so that there is a prediction to see however slow the speed.
-HEAD_START_SAMPLES, HEAD_START_WINDOWS = 60, 12
+# A life's first message is full, so that there is a prediction to see however slow the speed.
+SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4
 # On the demo's clock: how long a finished life stays on show.
 REST_SECONDS = 60.0
 
@@ -52,13 +52,15 @@ async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: flo
     model = load_model(actor.model)
     pace = SECONDS_PER_UNIT[model.time_unit] / (actor.time_lapse * speed)
     topic = daemon.topics.of(actor.asset, "sample")
+    at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
     for life in itertools.count(seed):
         samples = await asyncio.to_thread(_simulate_life, model, life)
-        head_start = HEAD_START_WINDOWS if model.settings.indicator else HEAD_START_SAMPLES
-        await publish(client, topic, write_samples(samples[:head_start]))
-        async for batch in paced(samples[head_start:], pace):
-            await publish(client, topic, write_samples(batch))
-            await daemon.caught_up()
+        await publish(client, topic, write_samples(samples[:at_once]))
+        async for batch in paced(samples[at_once:], pace):
+            # At a speed that the daemon cannot keep up, small messages leave little waiting at Ctrl-C.
+            for first in range(0, len(batch), at_once):
+                await publish(client, topic, write_samples(batch[first : first + at_once]))
+                await daemon.caught_up()
         await asyncio.sleep(REST_SECONDS / speed)
         await publish(client, daemon.topics.of(actor.asset, "command"), RESET)
 

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from pfstream.cli import check, demo, evaluate, fit, init, models, prior, replay, run, simulate
+from pfstream.cli import check, demo, evaluate, fit, indicator, init, models, prior, replay, run, simulate
 from pfstream.errors import InputError
 
 COMMANDS = (
@@ -16,6 +16,7 @@ COMMANDS = (
     fit.fit,
     init.init,
     prior.prior,
+    indicator.indicator,
     evaluate.evaluate,
     simulate.simulate,
     models.models,

@@ -52,9 +52,7 @@ def learn_indicator(
         "baseline": max(round(BASELINE_SHARE * windows), 3),
     }
     section = {**usual, **(given or {})}
-    settings = validate(
-        IndicatorSettings, section | {"terms": {"any": {"weight": 0.0}}}, "--set", "indicator"
-    )
+    settings = unlearnt(section)
 
     # Wear multiplies an amplitude, so that a feature which is always positive is taken on a log scale.
     logs = {name: all((run.values[name] > 0).all() for run in runs) for name in names}
@@ -86,6 +84,13 @@ def learn_indicator(
     wear = fit_onset(traces, settings.average, level)
     model = {"kind": wear["kind"], "time_unit": runs[0].time_unit, "indicator": section, **wear}
     return LearntIndicator(model, ranking, traces, explained)
+
+
+def unlearnt(section: Table) -> IndicatorSettings:
+    """Check the settings that a user gave, before there are any terms."""
+    if "terms" in section:
+        raise InputError("--set: indicator.terms: these are learnt; edit the model file afterwards")
+    return validate(IndicatorSettings, section | {"terms": {"any": {"weight": 0.0}}}, "--set", "indicator")
 
 
 def moving_average(series: Array, length: int) -> Array:

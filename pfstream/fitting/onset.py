@@ -111,10 +111,15 @@ def _life(trace: Trace, onset: float, threshold: float) -> float:
 
 
 def _spread(values: Array, doubt: float) -> float:
-    """The sd of the next value. `doubt` stands for it when there is one value, and fades with more."""
+    """The sd of the next value, stretched to the 95% interval of Student's t.
+
+    `doubt` stands for it when there is one value, and fades with more.
+    """
+    from scipy.special import stdtrit
+
     count = len(values)
     variance = np.var(values, ddof=1) * (1 + 1 / count) if count > 1 else 0.0
-    return math.sqrt(variance + (doubt / count) ** 2)
+    return math.sqrt(variance + (doubt / count) ** 2) * float(stdtrit(count + 1, 0.975)) / 1.96
 
 
 def _wear(traces: Sequence[Trace], onset: float, top: float, life: float, average: int) -> Table:
@@ -149,10 +154,13 @@ def _wear(traces: Sequence[Trace], onset: float, top: float, life: float, averag
 
 
 def _wander(traces: Sequence[Trace], wear: Table, onset: float, average: int) -> float:
-    """The random walk that is left in each run once its own pace and its noise are taken out."""
-    lag, variances = 2 * average, []
+    """The random walk that is left in each run once its own pace and its noise are taken out.
+
+    It is measured over long spans, or the filter would take every burst for a lasting change of pace.
+    """
+    variances = []
     for trace in traces:
-        if len(trace.t) <= lag:
+        if len(trace.t) <= (lag := max(len(trace.t) // 10, average)):
             continue
         rates = np.where(trace.value < onset, 0.0, np.interp(trace.value, wear["levels"], wear["rates"]))
         typical = np.append(0.0, (np.diff(trace.t) * (rates[1:] + rates[:-1]) / 2).cumsum())
@@ -160,4 +168,4 @@ def _wander(traces: Sequence[Trace], wear: Table, onset: float, average: int) ->
         left = rise - expected * (rise @ expected) / max(expected @ expected, 1e-100)
         noise = 2 * trace.noise**2 / average
         variances.append(max(np.mean(left**2) - noise, noise / 4) / span.mean())
-    return math.sqrt(np.median(variances)) if variances else 0.0
+    return math.sqrt(np.mean(variances)) if variances else 0.0

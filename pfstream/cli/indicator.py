@@ -1,0 +1,110 @@
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from pfstream.cli import log_options as reading
+from pfstream.cli import recording_options as recording
+from pfstream.cli.options import OutputOption, SetOption
+from pfstream.errors import InputError
+
+if TYPE_CHECKING:
+    from pfstream.fitting.indicator import LearntIndicator, Threshold
+
+FEW_UNITS = 5
+
+
+def indicator(
+    paths: Annotated[
+        list[Path],
+        Argument(metavar="RECORDING...", help="Each a unit's run to failure: waveforms, or features."),
+    ],
+    output: OutputOption,
+    threshold: Annotated[
+        str | None,
+        Option(
+            metavar="[FEATURE=]X",
+            help="The level at failure, of the indicator or of a feature (rms=2). The runs need not reach it.",
+        ),
+    ] = None,
+    overrides: SetOption = None,
+    sample_rate: recording.SampleRateOption = None,
+    window: recording.WindowOption = None,
+    interval: recording.IntervalOption = None,
+    channel: recording.ChannelOption = None,
+    variable: recording.VariableOption = None,
+    column: reading.ColumnOption = None,
+    column_unit: reading.ColumnUnitOption = None,
+    unit: reading.UnitOption = None,
+    decimal: reading.DecimalOption = None,
+    dates: reading.DatesOption = None,
+) -> None:
+    """Learn a condition indicator, and how it wears, from waveforms."""
+    from pfstream.cli.progress import progress
+    from pfstream.fitting.indicator import learn_indicator
+    from pfstream.fitting.indicator_runs import read_feature_runs
+    from pfstream.ingest.recordings import RecordingOptions
+    from pfstream.model import save_model
+    from pfstream.settings import merge, parse_overrides
+
+    level = None if threshold is None else _parse_threshold(threshold)
+    if output.resolve() in [path.resolve() for path in paths]:
+        raise InputError(f"{output}: that is one of the recordings; name a new file with -o")
+    changes = parse_overrides(overrides or [])
+    if not isinstance(given := changes.pop("indicator", {}), dict):
+        raise InputError("--set indicator: it is a section; write --set indicator.KEY=VALUE")
+    for_tables = reading.log_options(column, column_unit, unit, decimal, dates)
+    options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
+    with progress("Reading") as report:
+        runs, section, notes = read_feature_runs(paths, options, given, report)
+    learnt = learn_indicator(runs, section, level)
+    ending = "and a threshold" if level else "to failure"
+    described = {"kind": learnt.model["kind"], "description": f"Learnt from {len(runs)} run(s) {ending}"}
+    save_model(merge(described | learnt.model, changes), output)
+    print(*_ranking(learnt), "", *notes, *_summary(learnt, level is None), f"wrote {output}", sep="\n")
+
+
+def _parse_threshold(text: str) -> "Threshold":
+    from pfstream.fitting.indicator import Threshold
+
+    name, _, number = text.rpartition("=")
+    try:
+        level = float(number)
+    except ValueError:
+        level = math.nan
+    if not abs(level) < 1e15:
+        raise InputError(f"--threshold {text}: not a level; write a number, or one for a feature, like rms=2")
+    return Threshold(level, name.strip() or None)
+
+
+def _ranking(learnt: "LearntIndicator") -> Iterator[str]:
+    from pfstream.indicators.ranking import CUT
+
+    terms, width = learnt.model["indicator"]["terms"], max(7, *(len(each.name) for each in learnt.ranking))
+    yield f"{'feature':{width}}  monotonicity  trendability  score  weight"
+    for name, monotonicity, trendability, score, kept in learnt.ranking:
+        weight = f"  {terms[name]['weight']:6.2f}" if kept else ""
+        yield f"{name:{width}}  {monotonicity:12.2f}  {trendability:12.2f}  {score:5.2f}{weight}"
+    why = f"reach {CUT}" if learnt.ranking[0].score >= CUT else f"are the best, though none reaches {CUT}"
+    yield f"{len(terms)} feature(s) {why}; the indicator holds {learnt.explained:.0%} of their variance"
+
+
+def _summary(learnt: "LearntIndicator", have_failed: bool) -> Iterator[str]:
+    from pfstream.dynamics.onset import Lifetimes
+    from pfstream.fitting.onset import is_abrupt
+
+    parameters, hazard, unit = (learnt.model[key] for key in ("parameters", "hazard", "time_unit"))
+    for trace in learnt.traces:
+        ending = ("failed abruptly" if is_abrupt(trace) else "failed") if have_failed else "ends"
+        level = f"the indicator at {trace.value[-1]:.3g}"
+        yield f"{trace.name}: {len(trace.t)} windows; {ending} after {trace.t[-1]:.6g} {unit}, {level}"
+    zone = f" ± {hazard['unit_sd']:.2g}" if "unit_sd" in hazard else ""
+    yield f"wear begins at {parameters['onset_level']:.3g}; units fail at {hazard['threshold']:.3g}{zone}"
+    low, median, high = map(Lifetimes(**parameters["lifetimes"]).quantile, (0.025, 0.5, 0.975))
+    yield f"a new unit lasts {median:.4g} {unit} (95%: {low:.4g} to {high:.4g})"
+    if not have_failed and all(trace.value.max() <= parameters["onset_level"] for trace in learnt.traces):
+        yield "no wear shows yet, so the features and the pace are guesses; learn again when it does"
+    elif len(learnt.traces) < FEW_UNITS:
+        yield f"{len(learnt.traces)} unit(s) say little of how units differ, so the prior is kept wide"

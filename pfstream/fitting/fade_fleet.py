@@ -22,12 +22,12 @@ MISFIT_SHARE = 0.1
 FEWEST_TO_CORRECT = 8
 # What is believed of any cell, in the order of `fade_curve.SHAPE`. It counts as this many units.
 USUAL_SHAPE = np.array([0.0, 0.0, 2.0, 0.0, 0.0, 0.0])
-USUAL_SD = np.array([0.1, 0.6, 0.15, 0.6, 0.01, 0.4])
-USUAL_UNITS = 3.0
+USUAL_SD = np.array([0.1, 0.6, 0.15, 0.5, 0.01, 0.4])
+USUAL_UNITS = 5.0
 VAGUE_SD = np.array([1.5, 3.0, 0.5, 1.5, 0.1, 0.5])
 KNEE_NOISE = 0.06
 LEVEL_NOISE = 0.009
-SETTLING_MISFITS = 1.3
+SETTLING_MISFITS = 1.8
 SMOOTH_MISFIT = 0.002
 BREAK_IN_SHARE = 0.04
 

@@ -17,6 +17,7 @@ from pfstream.ingest.units import UNIT_WORDS, squash
 # Whatever needs evidence gets it from this many rows, so that a reading never depends on the file's length.
 OPENING_ROWS = 1000
 _LONGEST_PREAMBLE = 1000
+_PREAMBLE_WIDTH = 500
 _LINES_IN_A_CELL = 8
 _SEPARATORS = "\t;,| "
 
@@ -66,6 +67,7 @@ class Table:
         self.file = TextFile(path)
         self.name = self.file.name
         self._is_key = is_key
+        self.preamble: list[str] = []  # the lines above the header that are not empty, each cut to a bound
         lines = iter(self.file)
         (self.separator, self.columns), first_lines = self._find_header(lines, key_cure)
         self._rest = self._split(chain(first_lines, lines))
@@ -124,6 +126,7 @@ class Table:
         header: _Header | None = None
         below: list[Line] = []
         likeliest = ""
+        seen: list[str] = []
         for number, text in islice(lines, _LONGEST_PREAMBLE):
             if not _ALPHANUMERIC.search(text):
                 continue
@@ -132,13 +135,14 @@ class Table:
                 with_units = zip(header.columns, chain(cells, [""] * len(header.columns)), strict=False)
                 header.columns[:] = [replace(column, unit_below=cell.strip()) for column, cell in with_units]
             elif found := self._as_header(text):
-                header, below = found, []
+                header, below, self.preamble = found, [], seen.copy()
             elif header:
                 below.append((number, text))
                 if self._is_data(header, cells):
                     break
             elif not likeliest or (not looks_like_value(text) and number < 20):
                 likeliest = text.strip()
+            seen.append(text.strip()[:_PREAMBLE_WIDTH])
         if header:
             return header, below
         if not likeliest:

@@ -1,4 +1,4 @@
-"""The two ways that input can be wrong."""
+"""The ways that input can be wrong."""
 
 
 class InputError(ValueError):
@@ -14,3 +14,7 @@ class SampleRefused(ValueError):
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+
+class DamagedCheckpoint(ValueError):
+    """A checkpoint is corrupt, or is for another model or release. Nothing of it has been loaded."""

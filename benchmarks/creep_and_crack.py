@@ -12,6 +12,7 @@ import time
 import numpy as np
 
 from pfstream import Tracker, load_model
+from pfstream.settings import merge
 from pfstream.simulation import simulate_with_truth
 
 DAYS = (510, 1020, 1530, 2040)
@@ -36,7 +37,7 @@ def life_of(model, seed):
 def creep(blades, label, changes):
     every_17_months = {"warmup_samples": 18, "threshold": 0.0, "max_age": 510.0, "max_age_share": 1e9}
     model = load_model(
-        "creep", changes | {"update": every_17_months, "prediction": {"paths": 300, "steps": 40}}
+        "creep", merge({"update": every_17_months, "prediction": {"paths": 300, "steps": 40}}, changes)
     )
     rows, by_life = [], []
     for seed in range(blades):

@@ -6,8 +6,11 @@ from scipy.integrate import solve_ivp
 
 from pfstream import Sample, Tracker, load_model, simulate
 from pfstream.dynamics import Load
+from pfstream.dynamics.monitor import Use
 from pfstream.errors import InputError
 from pfstream.fitting.trial import predict_at
+from pfstream.forecast import Stage
+from pfstream.forecast.outlook import Outlook
 
 MODELS = ["linear", "exponential", "cubic", "crack", "crack-ultrasonic", "creep", "capacitor", "fuel-cell"]
 
@@ -150,3 +153,30 @@ def test_a_stack_loses_the_voltage_of_the_paper_s_equation_16():
 def test_a_prior_must_name_the_kind_s_states():
     with pytest.raises(InputError, match="pace is not a state; choose from value, log_rate"):
         load_model("creep", {"parameters": {"prior": {"names": ["pace"]}}})
+
+
+def blade_in_shifts(settings):
+    """The paces that are forecast for a blade that is hot and fast half of the time."""
+    model = load_model("creep", settings | {"parameters": {"pace_noise": 0}})
+    creep, outlook = model.dynamics, Outlook(model.dynamics, model.settings.forecast)
+    shifts = [{"temperature_c": 800.0, "speed_rpm": 2700.0}, {"temperature_c": 850.0, "speed_rpm": 3200.0}]
+    outlook.observe([Use(7.5, shift) for shift in shifts * 100])
+    loads = next(outlook.draw([Stage(3000.0, 1)], 1000, np.random.default_rng(0)))
+    strain = creep.leap(np.zeros((2, 1000)), shifts[0], loads, 1.0, np.zeros((1, 1000)))[0][0]
+    return strain, creep, shifts
+
+
+@pytest.mark.parametrize("method", ["auto", "bootstrap", "markov", "constant"])
+def test_inputs_that_rise_together_are_forecast_together(method):
+    paces, creep, shifts = blade_in_shifts({"forecast": {"method": method}})
+    truth = np.mean([creep.pace(shift) for shift in shifts])
+    assert np.median(paces) == pytest.approx(truth, rel=0.02)
+    assert truth / 3 < paces.min() <= paces.max() < 3 * truth
+
+
+def test_a_scheduled_input_is_followed_while_the_other_is_forecast():
+    schedule = {"time": [0.0, 1500.0], "temperature_c": [826.85, 870.0]}
+    paces, creep, shifts = blade_in_shifts({"forecast": {"method": "schedule", "schedule": schedule}})
+    truth = np.mean([creep.pace(shift | {"temperature_c": 870.0}) for shift in shifts])
+    assert np.median(paces) == pytest.approx(truth, rel=0.02)
+    assert truth / 3 < paces.min() <= paces.max() < 3 * truth

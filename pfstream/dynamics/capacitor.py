@@ -23,6 +23,7 @@ class Capacitor(Wear):
     constants = ("log_rate",)
     noises = 1
     inputs = _NOMINAL
+    stressors = tuple(_NOMINAL)
 
     scale: float
     """Negative for a reading that falls, such as the capacitance itself."""

@@ -22,6 +22,7 @@ class Creep(Wear):
     constants = ("log_rate",)
     noises = 1
     inputs = _NOMINAL
+    stressors = tuple(_NOMINAL)
 
     activation_energy: float = 290_000.0
     stress_exponent: NonNegativeFloat = 6.0

@@ -20,6 +20,8 @@ from pfstream.weighted import Array
 
 Span = float | Array
 
+PACE = "pace"
+"""A load that stands for several inputs: the product of their stresses."""
 GAS_CONSTANT = 8.314
 ZERO_CELSIUS = 273.15
 # Exponents stop here, so that a path far past failure stays finite, and so does its square.
@@ -37,6 +39,8 @@ class Wear(Dynamics):
     """The states that the prior must name. Any other starts at 0 unless it is named too."""
     rates: ClassVar[tuple[str, ...]] = ()
     """The states that are per time, per time squared, and so on. With none, the pace is `log_rate`."""
+    stressors: ClassVar[tuple[str, ...]] = ()
+    """The inputs that act through `stress` alone, and so may be forecast together as `PACE`."""
 
     prior: Prior
     flat_after: PositiveFloat | None = None
@@ -78,10 +82,13 @@ class Wear(Dynamics):
         if FLAT in u:
             return x, u
         pace = math.prod((self._mean_stress(name, load) for name, load in loads.items()), start=1.0)
-        return self.wear(x, dt * pace, noise), {name: load.peak for name, load in loads.items()}
+        harshest = {name: load.peak for name, load in loads.items() if name != PACE}
+        return self.wear(x, dt * pace, noise), {**u, **harshest}
 
     def _mean_stress(self, name: str, load: Load) -> Span:
         """Stress is convex, so the mean load's is too little. Take two levels with this mean, sd and peak."""
+        if name == PACE:
+            return np.maximum(load.mean, 0.0)
         above = np.maximum(load.peak - load.mean, load.sd * 1e-3 + 1e-12)
         share = load.sd**2 / (load.sd**2 + above**2)
         high, low = load.mean + above, load.mean - load.sd**2 / above

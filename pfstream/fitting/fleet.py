@@ -77,7 +77,8 @@ def fit_fleet(
         "simulation": {"step": interval},
     }
     if dynamics.inputs:
-        model["forecast"] = {"method": "bootstrap", "resolution": interval}
+        is_paced = isinstance(dynamics, Wear) and dynamics.stressors
+        model["forecast"] = {"method": "auto" if is_paced else "bootstrap", "resolution": interval}
     return Fit(model, _notes(model, recipe, learnt, lives))
 
 

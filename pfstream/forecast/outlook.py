@@ -1,7 +1,11 @@
-"""The future of all of an asset's loads."""
+"""The future of all of an asset's loads.
+
+Inputs that only speed up wear are forecast as one load, the pace that they give together. That keeps what
+they do to each other, and a doubt of a quarter is sensible for a pace, as it is not for a temperature.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 
 import numpy as np
@@ -9,6 +13,7 @@ from numpy.random import Generator
 
 from pfstream.dynamics import Dynamics, Load
 from pfstream.dynamics.monitor import NEW_RUN, Use
+from pfstream.dynamics.wear import PACE, Wear
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.history import History
 from pfstream.forecast.steadiness import is_steadier
@@ -22,11 +27,16 @@ class Outlook:
         self.method = settings.method
         self._settings = settings
         self._choose_one = bool(dynamics.interchangeable_loads)
+        self._dynamics = dynamics
+        told = settings.scheduled_inputs() | set(settings.usual)
+        stressors = dynamics.stressors if isinstance(dynamics, Wear) else ()
+        self._paced = [name for name in stressors if name not in told]
+        loads = dynamics.interchangeable_loads or dynamics.inputs
         self._forecasters = {
             name: FORECASTERS[settings.method](
                 History(settings.resolution, settings.memory or math.inf), settings, name
             )
-            for name in dynamics.interchangeable_loads or dynamics.inputs
+            for name in dict.fromkeys(PACE if load in self._paced else load for load in loads)
         }
         self._chosen = list(self._forecasters)
         self.samples = 0
@@ -41,8 +51,14 @@ class Outlook:
                 continue
             self.samples += 1
             self.elapsed += dt
+            loads = self._with_pace(loads)
             for name, forecaster in self._forecasters.items():
                 forecaster.history.add(loads[name], dt, peaks.get(name))
+
+    def _with_pace(self, loads: Mapping[str, float]) -> Mapping[str, float]:
+        if not (self._paced and isinstance(self._dynamics, Wear)):
+            return loads
+        return {**loads, PACE: float(self._dynamics.pace({name: loads[name] for name in self._paced}))}
 
     def can_stand_in(self) -> bool:
         """Whether there is a load to assume before any has been seen."""

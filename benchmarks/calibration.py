@@ -28,8 +28,11 @@ def calibrate(model: Model, count: int) -> tuple[str, bool]:
     age = FIXED_AGE * np.median([life[-1].t for life in lives])
     rng, intervals, places = np.random.default_rng(0), [], []
     for seed, life in enumerate(lives):
-        # The last sample is the first after the failure.
+        # The last sample is the first after the failure. In whole steps it is the failure itself, and the
+        # PMF's bin for that step is centred on it.
         end = rng.uniform(life[-2].t, life[-1].t)
+        if model.settings.prediction.discrete:
+            end += (life[-1].t - life[-2].t) / 2
         times = sorted({LATE * end, min(age, end)})
         steps = dict(zip(times, predict_at(model, life, times, seed), strict=True))
         late = steps[LATE * end]

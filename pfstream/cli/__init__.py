@@ -6,7 +6,20 @@ import sys
 
 import typer
 
-from pfstream.cli import check, demo, evaluate, fit, indicator, init, models, prior, replay, run, simulate
+from pfstream.cli import (
+    check,
+    demo,
+    evaluate,
+    fit,
+    indicator,
+    init,
+    inspect,
+    models,
+    prior,
+    replay,
+    run,
+    simulate,
+)
 from pfstream.errors import InputError
 
 COMMANDS = (
@@ -19,6 +32,7 @@ COMMANDS = (
     indicator.indicator,
     evaluate.evaluate,
     simulate.simulate,
+    inspect.inspect,
     models.models,
     check.check,
 )

@@ -52,6 +52,9 @@ def evaluate(
     unit: reading.UnitOption = None,
     decimal: reading.DecimalOption = None,
     dates: reading.DatesOption = None,
+    adapter: reading.AdapterOption = None,
+    sign: reading.SignOption = None,
+    row_rate: reading.RowRateOption = None,
 ) -> None:
     """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
     from pfstream.evaluation import output
@@ -83,7 +86,7 @@ def evaluate(
             time_unit=loaded.time_unit,
             measurement=loaded.dynamics.measurement,
             inputs=loaded.dynamics.inputs,
-            options=reading.log_options(column, column_unit, unit, decimal, dates),
+            options=reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate),
         )
         truths = find_truths(runs, loaded, threshold, outcome, end or ())
         comparison = compare(loaded, variants, truths, criteria, seed, report)

@@ -28,6 +28,9 @@ def fit(
     unit: reading.UnitOption = None,
     decimal: reading.DecimalOption = None,
     dates: reading.DatesOption = None,
+    adapter: reading.AdapterOption = None,
+    sign: reading.SignOption = None,
+    row_rate: reading.RowRateOption = None,
 ) -> None:
     """Learn a model from logs."""
     from pfstream.cli.progress import progress
@@ -45,7 +48,7 @@ def fit(
     if output.resolve() in [log.resolve() for log in logs]:
         raise InputError(f"{output}: that is one of the logs; name a new file with -o")
     changes = parse_overrides(overrides or [])
-    options = reading.log_options(column, column_unit, unit, decimal, dates)
+    options = reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
     given = changes["parameters"] if isinstance(changes.get("parameters"), dict) else {}
     with progress("Fitting"):
         lives, fitted = fit_logs(kind, logs, threshold, outcome, options, given)

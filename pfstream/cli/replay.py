@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pfstream.cli.log_options import (
+    AdapterOption,
     ColumnOption,
     ColumnUnitOption,
     DatesOption,
     DecimalOption,
+    RowRateOption,
+    SignOption,
     UnitOption,
     log_options,
 )
@@ -62,6 +65,9 @@ def replay(
     unit: UnitOption = None,
     decimal: DecimalOption = None,
     dates: DatesOption = None,
+    adapter: AdapterOption = None,
+    sign: SignOption = None,
+    row_rate: RowRateOption = None,
     sample_rate: SampleRateOption = None,
     window: WindowOption = None,
     interval: IntervalOption = None,
@@ -72,7 +78,7 @@ def replay(
     from pfstream.cli.replay_source import open_source
     from pfstream.ingest.recordings import RecordingOptions
 
-    for_tables = log_options(column, column_unit, unit, decimal, dates)
+    for_tables = log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
     options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
     if broker is not None and (as_json or forecaster or seed):
         raise InputError("--broker: the daemon does the tracking; leave out --json, --forecaster and --seed")

@@ -1,13 +1,16 @@
 """Adapter files: what a logger's header, or a device's topics, leave unsaid. They hold no code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
 
 from pfstream.errors import InputError
-from pfstream.ingest.options import DateOrder
+from pfstream.ingest.options import DateOrder, Sign
+from pfstream.ingest.tables import Column
+from pfstream.ingest.titles import titled
 from pfstream.ingest.units import READINGS, TIME_UNITS, squash
 from pfstream.settings import Settings, read_toml, suggest, validate
 
@@ -26,10 +29,15 @@ class LogHints(Settings):
 
     recognise: tuple[Annotated[Titles, Field(min_length=1)], ...] = ()  # a header has all of one group
     columns: Mapping[str, Titles] = {}  # role -> titles, the best first
+    ignore: Titles = ()  # columns that are not what their titles suggest
     units: Mapping[str, str] = {}  # role -> the unit of a column that names none
-    sign: Literal["discharge-positive", "discharge-negative"] | None = None
+    sign: Sign | None = None
     dates: DateOrder | None = None
     wraps_at_midnight: bool = False
+    rates_hz: tuple[PositiveFloat, ...] = ()  # at which a logger with no time column may write
+
+    def recognises(self, columns: Sequence[Column]) -> bool:
+        return any(all(titled(columns, title) for title in group) for group in self.recognise)
 
     @field_validator("units")
     @classmethod
@@ -67,3 +75,8 @@ def load_adapter(name_or_path: str | Path) -> Adapter:
     if isinstance(table.get("format"), int) and table["format"] > FORMAT:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
     return validate(Adapter, {"name": path.stem, **table}, name)
+
+
+@cache
+def shipped_log_adapters() -> tuple[Adapter, ...]:
+    return tuple(adapter for adapter in map(load_adapter, shipped_adapters()) if adapter.log)

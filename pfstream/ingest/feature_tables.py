@@ -40,6 +40,8 @@ class FeatureTable:
         roles = {role: title for role, title in options.columns.items() if role in ("time", "unit")}
         general = replace(options, columns=roles | {"value": numeric[-1].title})
         layout = find_layout(table, general, time_unit, "value", {})
+        if layout.time is None:
+            raise InputError(f"{table.name}: --row-rate is for logs; give a table of features a time column")
         self._clock, self.time_unit = make_clock(table, layout.time, time_unit, options)
         self._unit_column, self._only_unit = layout.unit_under_test, options.unit
         numeric = [column for column in numeric if column != self._unit_column]

@@ -3,18 +3,19 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns import TimeColumn, _Finder, _names
+from pfstream.ingest.columns import Finder, TimeColumn, is_time_column
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import LogOptions
 from pfstream.ingest.tables import Column, Skipped, Table, _cells, _Header, looks_like_value
-from pfstream.ingest.times import _DATE, _iso_moment, make_clock
+from pfstream.ingest.times import is_date, make_clock
+from pfstream.ingest.titles import names
 from pfstream.ingest.units import CYCLES, ELAPSED, TIME_UNITS, Quantity, squash, words
 from pfstream.sample import TimeUnit
 from pfstream.weighted import Array
@@ -51,6 +52,8 @@ class Lifetimes:
     failed: NDArray[np.bool_]
     counts: Array
     skipped: tuple[Skipped, ...] = ()
+    titles: dict[str, str] = field(default_factory=dict)  # role -> the column that it was read from
+    is_unmistakable: bool = True  # a log with a time column can be read as lifetimes too
 
     @property
     def failures(self) -> int:
@@ -79,17 +82,17 @@ def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | 
     chosen = squash(options.columns.get("time", ""))
 
     def is_time(column: Column) -> bool:
-        return squash(column.title) == chosen if chosen else _names(column, _TIME)
+        return squash(column.title) == chosen if chosen else names(column, _TIME)
 
     table = _Table(path, is_time, "title one column time_h or cycles, or name it with --column time=NAME")
-    finder = _Finder(table, options)
+    finder = Finder(table, options)
     finder.check_roles(["time", "failed", "censored", "count"])
     time = finder.one("time", list(filter(is_time, table.columns)), is_needed=True)
     assert time is not None
     read_time = _time_reader(table, finder, time, time_unit, options)
     count = _count_column(table, finder, options)
     read_count = NumberReader(table, count, options.decimal).read if count else None
-    has_failed = _status_reader(table, finder, options, taken=[time, count])
+    outcome, has_failed = _status_reader(table, finder, options, taken=[time, count])
 
     rows, skipped = [], []
     for row in table:
@@ -109,19 +112,28 @@ def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | 
         cause = f"line {skipped[0].line}: {skipped[0].message}" if skipped else "there is only a header"
         raise InputError(f"{table.name}: {cause}; give a row for each unit, with its time and its outcome")
     times, failed, counts = map(np.array, zip(*rows, strict=True))
-    return Lifetimes(table.name, times, failed, counts, tuple(skipped))
+    columns = {"time": time, "outcome": outcome, "count": count}
+    titles = {role: column.title for role, column in columns.items() if column}
+    is_clear = len(table.columns) == 1 or not is_time_column(time, LogOptions())
+    is_clear = is_clear or (outcome is not None and not skipped) or len(titles) == len(table.columns)
+    return Lifetimes(table.name, times, failed, counts, tuple(skipped), titles, is_clear)
+
+
+def is_outcome(column: Column) -> bool:
+    """Whether the title is one for outcomes, or for counts of units."""
+    return _title(column) in _FAILED | _CENSORED | _NEUTRAL | _EITHER_WAY | {"count", "qty", "quantity"}
 
 
 def _time_reader(
-    table: Table, finder: _Finder, column: Column, time_unit: TimeUnit, options: LogOptions
+    table: Table, finder: Finder, column: Column, time_unit: TimeUnit, options: LogOptions
 ) -> Callable[[list[str]], float]:
     first = next(filter(looks_like_value, table.opening_cells(column)), "")
-    if _DATE.fullmatch(first.lower()) or (not first.isdigit() and _iso_moment(first)):
+    if is_date(first):
         raise InputError(f"{table.name}: {column.title} holds dates; give how long each unit ran instead")
     _require_clear_points(table, column, options)
     # The unit may lead the title, as in "hours to failure".
-    unit = finder._unit("time", column, _TIME) or TIME_UNITS.get("".join(words(column.title)[:1]))
-    unit = unit or (TIME_UNITS["cycle"] if _names(column, CYCLES) else None)
+    unit = finder.unit_of("time", column, _TIME) or TIME_UNITS.get("".join(words(column.title)[:1]))
+    unit = unit or (TIME_UNITS["cycle"] if names(column, CYCLES) else None)
     clock, _ = make_clock(table, TimeColumn(column, unit, None), time_unit, options)
 
     def read(cells: list[str]) -> float:
@@ -145,7 +157,7 @@ def _require_clear_points(table: Table, column: Column, options: LogOptions) -> 
         )
 
 
-def _count_column(table: Table, finder: _Finder, options: LogOptions) -> Column | None:
+def _count_column(table: Table, finder: Finder, options: LogOptions) -> Column | None:
     if "count" in options.columns:
         return finder.one("count", finder.candidates("count"), is_needed=True)
 
@@ -159,8 +171,8 @@ def _count_column(table: Table, finder: _Finder, options: LogOptions) -> Column 
 
 
 def _status_reader(
-    table: Table, finder: _Finder, options: LogOptions, taken: list[Column | None]
-) -> Callable[[list[str]], bool]:
+    table: Table, finder: Finder, options: LogOptions, taken: list[Column | None]
+) -> tuple[Column | None, Callable[[list[str]], bool]]:
     def spellings(column: Column) -> set[str]:
         return {_spelling(cell) for cell in table.opening_cells(column)} - {""}
 
@@ -172,7 +184,7 @@ def _status_reader(
     likely = [c for c in free if len(spellings(c) & outcomes) >= max(len(spellings(c)) - 1, 2)]
     column = finder.one("failed", finder.candidates(role) if role else titled or likely, is_needed=False)
     if column is None:
-        return lambda cells: True
+        return None, lambda cells: True
 
     title, found = role or _title(column), spellings(column)
     # F is for failed beside S or C, and for false under a title that says what true is.
@@ -194,7 +206,7 @@ def _status_reader(
             raise SampleRefused("malformed", f"{column.title} is {cell!r}, neither failed nor censored")
         return outcome
 
-    return has_failed
+    return column, has_failed
 
 
 def _title(column: Column) -> str:

@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
 
@@ -11,24 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns import find_layout, is_time_column
+from pfstream.ingest.adapters import Adapter
+from pfstream.ingest.clocks import Clock, across_steps, by_counting, rate_from_charge
+from pfstream.ingest.columns import NO_HINTS, find_layout
+from pfstream.ingest.headers import open_table
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.tables import Skipped, Table
-from pfstream.ingest.times import make_clock
-from pfstream.sample import Sample, TimeUnit
+from pfstream.ingest.rows import Row
+from pfstream.ingest.signing import STATE, Signer
+from pfstream.ingest.signs import direction_of
+from pfstream.ingest.tables import Column, Skipped, Table
+from pfstream.ingest.times import make_clock, with_midnights
+from pfstream.ingest.titles import names, titled
+from pfstream.ingest.units import STEP_TIME
+from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
 __all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "open_log", "read_runs"]
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    line: int
-    sample: Sample
-    unit: str | None  # the unit under test, in a log that has a column for it
 
 
 class Log:
@@ -41,11 +42,20 @@ class Log:
         measurement: str | None,
         inputs: Mapping[str, float | None],
         options: LogOptions,
+        adapter: Adapter | None = None,
     ) -> None:
-        layout = find_layout(table, options, time_unit, measurement, inputs)
-        self.name = table.name
+        self._hints = hints = (adapter and adapter.log) or NO_HINTS
+        self.layout = layout = find_layout(table, options, time_unit, measurement, inputs, hints)
+        self.name, self.adapter = table.name, adapter
         self.measurement = layout.measurement
-        self._clock, self.time_unit = make_clock(table, layout.time, time_unit, options)
+        self.row_rate_hz = options.row_rate_hz
+        self._clock, self.time_unit = self._make_clock(table, time_unit, options)
+        self.signer: Signer | None = None
+        if layout.measurement == "voltage" and "current" in layout.readings:
+            seconds = SECONDS_PER_UNIT.get(self.time_unit, math.inf)
+            self.signer = Signer(table.name, layout.readings["current"].column, seconds, options, adapter)
+        self.state_column: Column | None = None  # once one has said "charge" or "discharge"
+        self._states = () if options.sign else layout.states
         self._table, self._unit_column, self._only_unit = table, layout.unit_under_test, options.unit
         self._readings = layout.readings
         self._readers = [
@@ -62,7 +72,7 @@ class Log:
         """Ends in an `InputError` if no row had both a time and a measurement."""
         first_skipped: Skipped | None = None
         has_rows = is_measured = False
-        for row in self._rows():
+        for row in self.signer.signed(self._rows()) if self.signer else self._rows():
             if isinstance(row, Skipped):
                 first_skipped = first_skipped or row
             elif not is_measured:
@@ -70,6 +80,31 @@ class Log:
             yield row
         if not is_measured:
             raise InputError(f"{self.name}: no usable row: {self._why_unusable(first_skipped, has_rows)}")
+
+    def _make_clock(
+        self, table: Table, wanted: TimeUnit | None, options: LogOptions
+    ) -> tuple[Clock, TimeUnit]:
+        layout, hints = self.layout, self._hints
+        if layout.time is None:
+            if wanted == "cycle":
+                raise InputError(
+                    f"{self.name}: rows at a fixed rate count time, not cycles; add a cycle column"
+                )
+            if self.row_rate_hz is None:
+                counters = (
+                    c for title in hints.columns.get("charge", ()) for c in titled(table.columns, title)
+                )
+                current = layout.readings.get("current") or layout.readings[layout.measurement]
+                self.row_rate_hz = rate_from_charge(
+                    table, current.column, next(counters, None), hints.rates_hz
+                )
+            return by_counting(self.row_rate_hz * SECONDS_PER_UNIT[wanted or "s"]), wanted or "s"
+        clock, unit = make_clock(
+            table, layout.time, wanted, replace(options, dates=options.dates or hints.dates)
+        )
+        if (is_step_time := names(layout.time.column, STEP_TIME)) or layout.steps or layout.states:
+            clock = across_steps(clock, layout.steps, layout.states, is_step_time)
+        return with_midnights(clock, table, layout.time, unit), unit
 
     def _rows(self) -> Iterator[Row | Skipped]:
         for row in self._table:
@@ -95,6 +130,10 @@ class Log:
                 values[name] = number
             elif self._readings[name].is_required:
                 raise SampleRefused("missing", f"{self._readings[name].column.title} is missing")
+        for column in self._states:
+            if direction := direction_of(cells[column.index]):
+                values[STATE], self.state_column = direction, column
+                break
         return values
 
     def _why_unusable(self, first_skipped: Skipped | None, has_rows: bool) -> str:
@@ -123,11 +162,8 @@ def open_log(
     `measurement`, every input that the header names is read too. `inputs` maps names to nominal values,
     None for one that every row must have. An optional input that a row lacks is left out of its sample.
     """
-    cure = "name the time column with --column time=NAME"
-    if "time" in options.columns:
-        cure = f"no column is called {options.columns['time']}, so check --column time=NAME"
-    table = Table(path, lambda column: is_time_column(column, options), cure)
-    return Log(table, time_unit, measurement, inputs, options)
+    table, adapter = open_table(path, options)
+    return Log(table, time_unit, measurement, inputs, options, adapter)
 
 
 @dataclass(frozen=True)

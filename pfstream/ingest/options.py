@@ -6,6 +6,7 @@ from typing import Literal
 
 DecimalMark = Literal["point", "comma"]
 DateOrder = Literal["day-first", "month-first"]
+Sign = Literal["discharge-positive", "discharge-negative"]
 
 
 @dataclass(frozen=True)
@@ -15,3 +16,6 @@ class LogOptions:
     unit: str | None = None  # the one unit under test to read, of a log that holds several
     decimal: DecimalMark | None = None
     dates: DateOrder | None = None
+    adapter: str | None = None  # a shipped one's name, a path, or "none"; recognised if not given
+    sign: Sign | None = None
+    row_rate_hz: float | None = None  # of a log with no time column

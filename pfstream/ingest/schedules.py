@@ -8,11 +8,12 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns import ReadingColumn, _Finder, _names, is_time_column
+from pfstream.ingest.columns import Finder, ReadingColumn, is_time_column
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import LogOptions
 from pfstream.ingest.tables import Skipped, Table
 from pfstream.ingest.times import make_clock
+from pfstream.ingest.titles import names
 from pfstream.ingest.units import Quantity, Unit
 from pfstream.sample import TimeUnit
 
@@ -43,7 +44,7 @@ def read_schedule(path: str, time_unit: TimeUnit, inputs: Collection[str]) -> di
 
 
 def _read(table: Table, time_unit: TimeUnit, inputs: Collection[str]) -> dict[str, list[float]]:
-    finder = _Finder(table, _NO_OPTIONS)
+    finder = Finder(table, _NO_OPTIONS)
     clock, _ = make_clock(table, finder.time(time_unit, prefer_time=True), time_unit, _NO_OPTIONS)
     readers = {
         name: (found.column.index, NumberReader(table, found.column, None, found.unit, found.units))
@@ -73,9 +74,11 @@ def _read(table: Table, time_unit: TimeUnit, inputs: Collection[str]) -> dict[st
     return {"time": [time - times[0] for time in times], **columns}
 
 
-def _find(table: Table, finder: _Finder, name: str) -> ReadingColumn | None:
+def _find(table: Table, finder: Finder, name: str) -> ReadingColumn | None:
     if name != "power":
         column = finder.one(name, finder.candidates(name), is_needed=False)
         return finder.reading(name, column, is_required=False) if column else None
-    column = finder.one(name, [each for each in table.columns if _names(each, _POWER)], is_needed=False)
-    return ReadingColumn(column, finder._unit(name, column, _POWER), _POWER.units, False) if column else None
+    column = finder.one(name, [each for each in table.columns if names(each, _POWER)], is_needed=False)
+    return (
+        ReadingColumn(column, finder.unit_of(name, column, _POWER), _POWER.units, False) if column else None
+    )

@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
+from functools import lru_cache
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.clocks import Clock, across_midnight
 from pfstream.ingest.columns import TimeColumn
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import DateOrder, LogOptions
@@ -14,16 +16,20 @@ from pfstream.ingest.tables import Table, looks_like_value
 from pfstream.ingest.units import TIME_UNITS, Unit, squash
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
-# Takes a row's cells and the unit under test that it is about, since each unit's dates have their own start.
-Clock = Callable[[Sequence[str], str | None], float]
-
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)?,? *)?(\d+):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)?")
-_DATE = re.compile(
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<gap>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ] ?(?P<c>\d{4}|\d\d?)"
-    r"(?:[t_, ]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
-    r" ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
+_DURATION = re.compile(
+    r"(?:(\d+)(?: ?d(?:ays?)?,? *|[-. :](?=\d+:\d\d:\d\d(?!\d))))?(\d+):([0-5]?\d)(?::([0-5]?\d))?"
+    r"([.,]\d+|:\d{3})? ?([AaPp][Mm])?"
 )
+_PARTS = re.compile(r"(?i)p?(?:(\d+) ?d)?[ t]?(?:(\d+) ?h)? ?(?:(\d+) ?m(?:in)?)? ?(?:(\d+(?:\.\d+)?) ?s)?")
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<gap>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ] ?(?P<c>\d{4}|\d\d?)"
+    r"(?:[t_, ]+(?P<hour>\d\d?)[-:.](?P<minute>\d\d?)(?:[-:.](?P<second>\d\d?)(?:[.,:](?P<part>\d+))?)?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
+)
+_PACKED_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[_ ]?([0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?)")
+_LONGEST_NIGHT_S = 6 * 3600
 _EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"), (1e9, "s"))
 _LEAST_SPREADSHEET_DAY = 20_000
 _SPREADSHEET_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # 1954 to 2119
@@ -35,26 +41,42 @@ def make_clock(
 ) -> tuple[Clock, TimeUnit]:
     """The reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
     first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
-    is_date = time.date is not None or _DATE.fullmatch(first.lower()) or _iso_moment(first)
+    has_dates = time.date is not None or is_date(first)
     if time.unit is None and squash(time.column.title).startswith("date"):
-        is_date = is_date or _spreadsheet_moment(first)
-    is_duration = _DURATION.fullmatch(first)
+        has_dates = has_dates or bool(_spreadsheet_moment(first))
+    is_duration = _DURATION.fullmatch(first) or (
+        len(re.findall(r"\d+ ?[dhms]", first)) > 1 and _PARTS.fullmatch(first)
+    )
     unit = time.unit
-    if unit is None and not (is_date or is_duration):
+    if unit is None and not (has_dates or is_duration):
         unit = _unnamed_unit(table, time, first, options)
     target = wanted or _nearest_time_unit(unit)
-    counts_cycles = unit.counts_cycles if unit else target == "cycle" and not (is_date or is_duration)
+    counts_cycles = unit.counts_cycles if unit else target == "cycle" and not (has_dates or is_duration)
     if counts_cycles != (target == "cycle"):
         has, needs = ("cycles", f"time in {target}") if counts_cycles else ("time", "cycles")
         raise InputError(
             f"{table.name}: the column {time.column.title!r} counts {has}, but {needs} is needed; "
             f"use a model and logs that all count {has}, or choose a column with --column time=NAME"
         )
-    if is_date:
+    if has_dates:
         return _Calendar(table, time, SECONDS_PER_UNIT[target], options.dates).read, target
     if is_duration:
-        return _duration_clock(table, time, SECONDS_PER_UNIT[target]), target
-    return _number_clock(table, time, unit or TIME_UNITS[target], TIME_UNITS[target], options), target
+        clock = _duration_clock(table, time, SECONDS_PER_UNIT[target])
+    else:
+        clock = _number_clock(table, time, unit or TIME_UNITS[target], TIME_UNITS[target], options)
+    return clock, target
+
+
+def with_midnights(clock: Clock, table: Table, time: TimeColumn, unit: TimeUnit) -> Clock:
+    """The clock, running on through midnight if it may be a time of day."""
+    first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
+    if unit == "cycle" or time.date or is_date(first):
+        return clock
+    return across_midnight(clock, 86400 / SECONDS_PER_UNIT[unit], time.wraps_at_midnight or ":" in first)
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell.lower()) or _iso_moment(cell))
 
 
 def _nearest_time_unit(unit: Unit | None) -> TimeUnit:
@@ -104,10 +126,15 @@ def _number_clock(table: Table, time: TimeColumn, unit: Unit, target: Unit, opti
 def _duration_clock(table: Table, time: TimeColumn, seconds_per_unit: float) -> Clock:
     def read(cells: Sequence[str], _: str | None) -> float:
         text = cells[time.column.index].strip()
+        if ":" not in text and len(text) < 40 and (parts := _PARTS.fullmatch(text)) and any(parts.groups()):
+            sized = zip(parts.groups("0"), (86400, 3600, 60, 1), strict=True)
+            return sum(float(count) * size for count, size in sized) / seconds_per_unit
         if len(text) > 40 or not (found := _DURATION.fullmatch(text)):
             raise SampleRefused("malformed", f"{time.column.title} is not a duration: {text[:40]!r}")
-        days, first, second, third, fraction = found.groups()
-        if third:
+        days, first, second, third, fraction, half = found.groups()
+        if half:
+            seconds = _hour(first, half) * 3600 + int(second) * 60 + int(third or 0)
+        elif third:
             seconds = int(first) * 3600 + int(second) * 60 + int(third)
         elif fraction or time.unit:
             in_hours = not fraction and time.unit and time.unit.scale >= Fraction(3600)
@@ -117,7 +144,7 @@ def _duration_clock(table: Table, time: TimeColumn, seconds_per_unit: float) -> 
                 f"{table.name}: in {time.column.title}, {text} may be hours:minutes or minutes:seconds; "
                 "say which with --column-unit time=h or --column-unit time=min"
             )
-        part = float(fraction.replace(",", ".")) if fraction else 0.0
+        part = float(f".{fraction[1:]}") if fraction else 0.0
         return (int(days or 0) * 86400 + seconds + part) / seconds_per_unit
 
     return read
@@ -136,6 +163,7 @@ class _Calendar:
         self._table, self._time, self._seconds_per_unit = table, time, seconds_per_unit
         self._orders: list[DateOrder] = [order] if order else ["day-first", "month-first"]
         self._starts: dict[str | None, str] = {}
+        self._latest = 0.0
 
     def read(self, cells: Sequence[str], unit: str | None) -> float:
         text = self._text(cells)
@@ -144,6 +172,10 @@ class _Calendar:
         if len(elapsed) > 1:
             self._orders = self._orders_that_fit_best()
             elapsed = self._elapsed(start, text)
+        if len(elapsed) > 1 and ":" in text and 0 <= min(elapsed) - self._latest < _LONGEST_NIGHT_S:
+            # Just past midnight it is the next day, and not the next month.
+            elapsed = {min(elapsed)}
+            self._orders = [order for order in self._orders if _between(start, text, order) in elapsed]
         if len(elapsed) > 1:
             raise InputError(
                 f"{self._table.name}: {text} may have the day or the month first; "
@@ -151,16 +183,16 @@ class _Calendar:
             )
         if not elapsed:
             raise SampleRefused("malformed", f"{self._time.column.title} is not a date: {text[:40]!r}")
-        self._starts[unit] = start
-        return elapsed.pop() / self._seconds_per_unit
+        self._starts[unit], self._latest = start, elapsed.pop()
+        return self._latest / self._seconds_per_unit
 
     def _text(self, cells: Sequence[str]) -> str:
         text = cells[self._time.column.index].strip()
         return f"{cells[self._time.date.index].strip()} {text or '?'}" if self._time.date else text
 
     def _elapsed(self, start: str, text: str) -> set[float]:
-        pairs = ((_moment(start, order), _moment(text, order)) for order in self._orders)
-        return {(now - then).total_seconds() for then, now in pairs if then and now}
+        orders = self._orders[:1] if text[4:5] == "-" == start[4:5] and text[:4].isdigit() else self._orders
+        return {seconds for order in orders if (seconds := _between(start, text, order)) is not None}
 
     def _orders_that_fit_best(self) -> list[DateOrder]:
         width = len(self._table.columns)
@@ -169,7 +201,18 @@ class _Calendar:
         return [order for order in self._orders if fits[order] == max(fits.values())]
 
 
+def _between(start: str, text: str, order: DateOrder) -> float | None:
+    then, now = _moment(start, order), _moment(text, order)
+    return (now - then).total_seconds() if then and now else None
+
+
+def _hour(hour: str, half: str | None) -> int:
+    return int(hour) % 12 + (12 if half.lower() == "pm" else 0) if half else int(hour)
+
+
 def _iso_moment(text: str) -> datetime | None:
+    if packed := _PACKED_DATE.fullmatch(text):
+        text = f"{packed[1]}T{packed[2]}"
     if not ("-" in text[4:5] or "T" in text):  # a bare 20240131 may as well be a count
         return None
     try:
@@ -186,6 +229,7 @@ def _spreadsheet_moment(text: str) -> datetime | None:
     return _SPREADSHEET_DAY_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * 86400, 3))
 
 
+@lru_cache(maxsize=8)  # every row asks for its log's first moment again
 def _moment(text: str, order: DateOrder) -> datetime | None:
     if moment := _iso_moment(text) or _spreadsheet_moment(text):
         return moment
@@ -200,8 +244,7 @@ def _moment(text: str, order: DateOrder) -> datetime | None:
         day, month, year = a, b, c
     if month[:3] in _MONTHS:
         month = str(_MONTHS.index(month[:3]) + 1)
-    hour = int(found["hour"] or 0)
-    if found["half"]:
-        hour = hour % 12 + (12 if found["half"] == "pm" else 0)
-    clock = f"{hour:02}:{found['minute'] or '00'}:{found['second'] or '00'}{found['zone'] or ''}"
+    hour = _hour(found["hour"] or "0", found["half"])
+    second = f"{found['second'] or 0:0>2}.{found['part'] or 0}"
+    clock = f"{hour:02}:{found['minute'] or 0:0>2}:{second}{found['zone'] or ''}"
     return _iso_moment(f"{'20' if len(year) == 2 else ''}{year}-{month:0>2}-{day:0>2}T{clock}")

@@ -56,7 +56,7 @@ def _spelt(units: Mapping[str, Unit]) -> Mapping[str, Unit]:
 
 
 _MU = str.maketrans("μ", "u")
-_MILLI, _MICRO = Unit(Fraction(1, 10**3)), Unit(Fraction(1, 10**6))
+_CENTI, _MILLI, _MICRO = Unit(Fraction(1, 100)), Unit(Fraction(1, 10**3)), Unit(Fraction(1, 10**6))
 
 TIME_UNITS = _spelt(
     {
@@ -72,25 +72,72 @@ TIME_UNITS = _spelt(
     }
 )
 
-ELAPSED = Quantity(
+# A cycler's plain "time" may restart each step, so these names come first.
+WHOLE_TEST = Quantity(
     (
-        *("time", "t", "elapsed", "elapsedtime", "testtime", "totaltime", "cumulativetime", "runtime"),
-        *("operatingtime", "operating", "age", "seconds", "millis", "minutes", "hours", "days"),
+        *("testtime", "totaltime", "cumulativetime", "elapsed", "elapsedtime", "timeelapsed", "progtime"),
+        *("programtime", "timesincestart"),
     ),
     TIME_UNITS,
 )
-CALENDAR = Quantity(("timestamp", "datetime", "date", "timeutc", "datetimeutc", "unixtime"), TIME_UNITS)
+ELAPSED = Quantity(
+    (
+        *(
+            "time",
+            "t",
+            *WHOLE_TEST.names,
+            "runtime",
+            "operatingtime",
+            "operating",
+            "age",
+            "uptime",
+            "timeboot",
+        ),
+        *("seconds", "secs", "millis", "milliseconds", "micros", "minutes", "hours", "days"),
+        *("timeofday", "zeit", "tiempo", "tijd", "时间"),
+    ),
+    TIME_UNITS,
+)
+CALENDAR = Quantity(
+    (
+        *(
+            "timestamp",
+            "datetime",
+            "date",
+            "timeutc",
+            "datetimeutc",
+            "unixtime",
+            "dateandtime",
+            "timestamputc",
+        ),
+        *(
+            "utc",
+            "utctime",
+            "localtime",
+            "systemtime",
+            "absolutetime",
+            "realtime",
+            "epochtime",
+            "unixtimestamp",
+        ),
+        *("datum", "zeitstempel", "fecha", "日期"),
+    ),
+    TIME_UNITS,
+)
+STEP_TIME = Quantity(("steptime", "relativetime", "steptimeelapsed"), TIME_UNITS)
 CYCLES = Quantity(("cycle", "cycles", "cycleindex", "cyclenumber", "cycleno", "cyclecount"), TIME_UNITS)
 
 # Keyed by the names that payloads use.
 READINGS: Mapping[str, Quantity] = {
     "current": Quantity(
         ("current", "i", "amps", "batterycurrent", "packcurrent", "cellcurrent"),
-        _spelt({"a amp amps ampere amperes": Unit(), "ma milliamps": _MILLI, "ua": _MICRO}),
+        _spelt(
+            {"a amp amps ampere amperes": Unit(), "ma mamps milliamps": _MILLI, "ua": _MICRO, "ca": _CENTI}
+        ),
     ),
     "voltage": Quantity(
         ("voltage", "v", "u", "volts", "batteryvoltage", "packvoltage", "cellvoltage"),
-        _spelt({"v volt volts": Unit(), "mv millivolts": _MILLI}),
+        _spelt({"v volt volts": Unit(), "mv mvolts millivolts": _MILLI, "uv": _MICRO, "cv": _CENTI}),
     ),
     "temperature_c": Quantity(
         ("temperature", "temp", "t", "batterytemperature", "celltemperature"),

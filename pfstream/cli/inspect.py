@@ -1,0 +1,62 @@
+"""`pfstream inspect`: how a file is read."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+from typer import Argument
+
+from pfstream.cli import log_options as reading
+from pfstream.cli.options import JsonOption
+
+_KINDS = {"battery": "a battery log", "indicator": "an indicator log", "lifetimes": "a lifetimes table"}
+
+
+def inspect(
+    path: Annotated[str, Argument(metavar="LOG", help="A log or a lifetimes table (- for stdin).")],
+    as_json: JsonOption = False,
+    column: reading.ColumnOption = None,
+    column_unit: reading.ColumnUnitOption = None,
+    unit: reading.UnitOption = None,
+    decimal: reading.DecimalOption = None,
+    dates: reading.DatesOption = None,
+    adapter: reading.AdapterOption = None,
+    sign: reading.SignOption = None,
+    row_rate: reading.RowRateOption = None,
+) -> None:
+    """Say how a log is read: adapter, columns, units, sign, and the rows kept and skipped."""
+    from pfstream.ingest.inspection import inspect_file
+
+    options = reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
+    report = inspect_file(path, options)
+    if as_json:
+        print(json.dumps(report))
+        return
+    print(f"{report['file']}: {_KINDS[report['kind']]}")
+    for label, text in _lines(report):
+        print(f"  {label:<15}{text}")
+
+
+def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "adapter", report["adapter"] or "none: read from the header"
+    if rate := report.get("row_rate_hz"):
+        yield "time", f"counted, at {rate:g} rows a second"
+    for role, column in report["columns"].items():
+        yield role, repr(column["title"]) + (f" in {column['unit']}" if column["unit"] else "")
+    if "sign" in report:
+        yield "sign", f"{report['sign'] or 'not needed'}: {report['sign_reason']}"
+    yield "rows", f"{report['rows']:,} kept"
+    if repeats := report.get("repeated_times"):
+        yield "", f"{repeats:,} of them repeat a time; a tracker takes the first of each"
+    if unmeasured := report.get("without_measurement"):
+        yield "", f"{unmeasured:,} of them have no measurement"
+    for reason, rows in report["skipped"].items():
+        cause = f"first on line {rows['first_line']}: {rows['message']}"
+        yield "skipped", f"{rows['rows']:,} {reason.replace('_', ' ')}, {cause}"
+    if "failures" in report:
+        yield "units", f"{report['units']:,}, of which {report['failures']:,} failed"
+    elif report["units"] > 1:
+        yield "units", f"{report['units']:,}"
+    yield "longest" if report["units"] > 1 else "duration", f"{report['duration']:,.7g} {report['time_unit']}"
+    if "charge_ah" in report:
+        yield "net charge", f"{report['charge_ah']:.4g} Ah, discharge positive"

@@ -1,0 +1,166 @@
+"""Which way a log's current runs.
+
+A battery's voltage falls as it gives more current, and sinks while it goes on giving. The first is asked as
+the rows come, and the stretch ends as soon as the answer is sure, so later rows cannot change it.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+from pfstream.ingest.options import Sign
+from pfstream.ingest.units import words
+
+STRETCH_ROWS = 10_000
+FACTORS: dict[Sign, float] = {"discharge-positive": 1.0, "discharge-negative": -1.0}
+
+_SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # standard scores; the first is high as it is tried on every swing
+_LEAST_SWING = 0.2  # of the current's level
+_LONGEST_SWING_S = 5.0
+_NEGLIGIBLE = 0.05  # of the largest current
+_STEP = 0.005  # of the voltage: more than a meter's jitter
+_FAR = 0.05  # of the voltage: more than it recovers at rest
+
+_DISCHARGE = re.compile(r"d|dis|dsg|(?:cc|cv|cccv|cp|cr)?(?:dch|disch|entlad|décharg|descarg).*|.*放电")
+_CHARGE = re.compile(
+    r"c|cha|(?:cc|cv|cccv|cp)?(?:chg|chrg|charg(?:e|ing)|laden?|ladung|carga)(?:c[cvp])*|.*充电"
+)
+
+
+class Verdict(NamedTuple):
+    factor: float  # makes discharge positive
+    why: str
+    is_by_state: bool = False  # the current has no sign, and each row's state gives it one
+
+
+class _Swing(NamedTuple):
+    current: float
+    voltage: float
+
+
+@lru_cache(maxsize=256)
+def direction_of(state: str) -> float:
+    """1 for a state such as `D` or `CC_DChg`, -1 for one such as `Charging`, and 0 for any other."""
+    said = words(state)
+    if {"not", "no"} & set(said):
+        return 0.0
+    return 1.0 if any(map(_DISCHARGE.fullmatch, said)) else -1.0 * any(map(_CHARGE.fullmatch, said))
+
+
+class Evidence:
+    """What the opening stretch shows. Each answer is the factor that makes discharge positive, or 0."""
+
+    def __init__(self) -> None:
+        self._currents: list[float] = []
+        self._directions: list[float] = []
+        self._voltages: list[float] = []
+        self._swings: list[_Swing] = []
+        self._steady_steps: list[float] = []
+        self._anchor: tuple[float, float, float] | None = None
+        self._votes = self._squared_votes = 0.0
+
+    def add(self, seconds: float, current: float, voltage: float, direction: float) -> None:
+        self._currents.append(current)
+        self._directions.append(direction)
+        if not voltage > 0:
+            return
+        then, was_current, was_voltage = self._anchor or (-math.inf, current, voltage)
+        swing = _Swing(current - was_current, voltage - was_voltage)
+        share = abs(swing.current) / (max(abs(current), abs(was_current)) or 1.0)
+        # A resistor's current follows the voltage in proportion; a battery's voltage moves far less.
+        is_swing = share > _LEAST_SWING and abs(swing.voltage) < 0.3 * share * max(voltage, was_voltage)
+        if is_swing:
+            self._swings.append(swing)
+            product = swing.current * swing.voltage
+            self._votes -= math.copysign(math.sqrt(abs(product)), product)
+            self._squared_votes += abs(product)
+        elif self._voltages:
+            self._steady_steps.append(abs(voltage - self._voltages[-1]))
+        if share > _LEAST_SWING or not 0 <= seconds - then < _LONGEST_SWING_S:
+            self._anchor = seconds, current, voltage
+        self._voltages.append(voltage)
+
+    @property
+    def is_sure(self) -> bool:
+        return self._votes**2 > _SURE_SCORE**2 * self._squared_votes
+
+    def verdict(self, presumed: Verdict | None) -> Verdict | None:
+        """`presumed` is what an adapter or the header suggests. It yields only to good evidence."""
+        least = _NEGLIGIBLE * max(map(abs, self._currents))
+        rows = zip(self._currents, self._directions, strict=True)
+        stated = [current * direction for current, direction in rows if direction and abs(current) > least]
+        if stated and min(self._currents) >= -least:
+            return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
+        if stated:
+            presumed = Verdict(_sign(sum(stated)), "the state column says so")
+        by_swings = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
+        if self.is_sure:
+            return by_swings
+        swings = [swing for swing in self._swings if abs(swing.current) > 2 * least]
+        noise = median(self._steady_steps or [0.0])
+        answer, drift = self._answer(swings, noise), self._drift(noise)
+        trend = -_sign(drift * sum(self._currents))
+        if answer:
+            found = by_swings._replace(factor=answer)
+        elif trend and not self._are_torn(swings, noise):
+            found = Verdict(trend, "the voltage sinks on discharge and climbs on charge")
+        else:
+            return presumed
+        if presumed is None or presumed.factor == found.factor:
+            return found
+        is_mostly_discharge = found.factor * sum(self._currents) > 0
+        is_plain = (
+            answer and max((abs(swing.voltage) for swing in swings), default=0) > _STEP * self._voltages[0]
+        )
+        return found if is_mostly_discharge or is_plain or abs(drift) > _FAR else presumed
+
+    def _answer(self, swings: Sequence[_Swing], noise: float) -> float:
+        """From many swings that lean one way, or from a few that agree and stand out from the noise."""
+        if self._votes**2 > _LIKELY_SCORE**2 * self._squared_votes:
+            return _sign(self._votes)
+        products = [swing.current * swing.voltage for swing in swings]
+        by_chance = noise * math.hypot(*(swing.current for swing in swings))
+        is_clear = abs(sum(products)) > max(0.7 * sum(map(abs, products)), 4 * by_chance)
+        return -_sign(sum(products)) if is_clear else 0.0
+
+    def _are_torn(self, swings: Sequence[_Swing], noise: float) -> bool:
+        """As they are when a current with no sign both charges and discharges."""
+        clear = [_sign(swing.current * swing.voltage) for swing in swings if abs(swing.voltage) > 10 * noise]
+        return len(swings) < 20 and any(a * b < 0 for a, b in pairwise(clear))
+
+    def _drift(self, noise: float) -> float:
+        """The voltage's relative change, if the current ran one way and the change went on throughout."""
+        volts, count = self._voltages, len(self._voltages)
+        if count < 3 or abs(sum(self._currents)) < 0.8 * sum(map(abs, self._currents)):
+            return 0.0
+        span = max(count // 10, 1)
+        first, middle, last = (median(volts[at : at + span]) for at in (0, (count - span) // 2, count - span))
+        whole, late = last - first, last - middle
+        # Recovery from an earlier load dies away, and so says nothing of the present one.
+        goes_on = late * whole > 0.05 * whole**2 and abs(whole) > min(6 / math.sqrt(span), count / 2) * noise
+        return whole / first if goes_on and abs(whole) > 2e-4 * first else 0.0
+
+
+class ByState:
+    """Signs a current row by row. A log that began with one direction only may yet turn out to be signed."""
+
+    def __init__(self, factor: float) -> None:
+        self._factor, self._largest = factor, 0.0
+        self._has_turned = self.is_signed = False
+
+    def __call__(self, current: float, direction: float) -> float:
+        self._largest = max(self._largest, current)
+        if current < -_NEGLIGIBLE * self._largest and self._largest and not self._has_turned:
+            self.is_signed = True
+        elif current > 0 and direction == -self._factor and not self.is_signed:
+            self._factor = direction
+            self._has_turned |= current > _NEGLIGIBLE * self._largest
+        return self._factor * current
+
+
+def _sign(number: float) -> float:
+    return float((number > 0) - (number < 0))

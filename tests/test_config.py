@@ -70,6 +70,17 @@ def test_a_flag_displaces_the_files_choice_of_broker(load):
         ("[filter]\nparticles = 5", {}, "a model's setting"),
         ("", {"assignments": ["mqt.prefix=a"]}, "--set: mqt: no such setting; did you mean mqtt"),
         ("", {"broker": "x", "listen": ":1"}, "--broker and --listen"),
+        ("", {"adapters": ["victorn"]}, "adapters.victorn: neither .* did you mean victron"),
+        ("adapters = ['vesc']", {}, "adapters.vesc: it has no .mqtt. table.*esphome"),
+        ("[adapters.esphome]\nhold = 1", {}, "fleet.toml: adapters.esphome: hold: .*did you mean hold_s"),
+        ("[adapters.esphome]\nreadings.current.sing = 1", {}, "readings.current.sing: .*did you mean sign"),
+        ("[adapters.esphome]\nreadings.current.scale = 0", {}, "scale: 0 would erase"),
+        ("[adapters.esphome]\nreadings.current.topic = 'a/#'", {}, "use only \\+"),
+        ("[adapters.esphome]\nreadings.current.topic = '{id}/a'", {}, "write {asset}, once"),
+        ("[adapters.esphome]\nreadings.current.topic = 'a/b'", {}, "a/b names no asset"),
+        ("[adapters.esphome]\nasset = 'shed'", {}, "asset is unused"),
+        ("[adapters.victron]\nkeep_alive.assets = ['a/b']", {}, "cannot be an asset's id"),
+        ("[adapters.mine]\nuse = 'ovms'", {"adapters": ["ovms"]}, "mine reads the same topic"),
         ("", {"http": "nowhere"}, "--http: .*HOST:PORT"),
     ],
 )
@@ -77,6 +88,31 @@ def test_a_bad_setting_is_named_in_one_line(load, text, flags, message):
     with pytest.raises(InputError, match=message) as error:
         load(text, **flags)
     assert "\n" not in str(error.value)
+
+
+def test_adapters_come_from_the_file_and_the_flag_and_set_overrides_them(load, tmp_path):
+    (tmp_path / "rig.toml").write_text('[mqtt.readings.value]\ntopic = "rig/{asset}"')
+    config = load(
+        'adapters = ["esphome", "rig.toml"]',
+        adapters=["victron", "esphome"],
+        assignments=["adapters.esphome.readings.current.topic={asset}/sensor/shunt/state"],
+    )
+    assert list(config.devices) == ["esphome", "rig.toml", "victron"]
+    assert config.devices["esphome"].topics == [
+        "{asset}/sensor/shunt/state",
+        "{asset}/sensor/battery_voltage/state",
+    ]
+
+
+def test_check_shows_the_devices_of_the_manuals_examples(cli, tmp_path):
+    examples = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "docs" / "devices.md").read_text(), re.DOTALL)
+    shown = ""
+    for example in examples:
+        (tmp_path / "example.toml").write_text(example)
+        shown += cli("check", tmp_path / "example.toml").stdout
+    assert re.search(r"esphome current +{asset}/sensor/ina226_current/state, discharge-negative", shown)
+    assert "is a valid adapter" in shown
+    assert "at pack.current_ma, times 0.001" in shown
 
 
 def test_a_password_is_read_but_never_shown(load):

@@ -15,6 +15,14 @@ HttpOption = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="Where to serve metrics.", show_default="127.0.0.1:9753"),
 ]
+AdaptersOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--adapter",
+        metavar="NAME",
+        help="Read a device's own topics: batmon, esphome, ovms, tasmota, victron or a file. May repeat.",
+    ),
+]
 
 
 def run(
@@ -30,6 +38,7 @@ def run(
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same results.", show_default="0")
     ] = None,
+    adapters: AdaptersOption = None,
     assignments: SetOption = None,
 ) -> None:
     """Track every asset that publishes samples over MQTT. With no --broker, embed one."""
@@ -39,7 +48,7 @@ def run(
     from pfstream.service.daemon import serve
     from pfstream.service.logs import configure_logs
 
-    flags = Flags(model, broker, listen, http, seed, assignments or ())
+    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or ())
     settings = load_config(config, flags)
     configure_logs()
     asyncio.run(serve(settings))

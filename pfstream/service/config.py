@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, ConfigDict, Field, field_validator
 
 from pfstream.errors import InputError
+from pfstream.ingest.adapters import shipped_adapters
+from pfstream.ingest.device_settings import Device, load_device
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
 from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
@@ -53,6 +55,15 @@ class AssetSettings(Settings):
     set: dict[str, Any] = Field(default_factory=dict)
 
 
+class AdapterSettings(Settings):
+    """Every other key overrides the adapter's `[mqtt]` table, and is validated with it."""
+
+    model_config = ConfigDict(extra="allow")
+
+    use: str | None = Field(None, min_length=1)
+    """A shipped adapter or a file, if the entry's own name is neither."""
+
+
 class DaemonSettings(Settings):
     model: ModelName | None = None
     seed: int = 0
@@ -60,6 +71,7 @@ class DaemonSettings(Settings):
     http: HttpSettings = Field(default_factory=HttpSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
     assets: dict[str, AssetSettings] = Field(default_factory=dict)
+    adapters: dict[str, AdapterSettings] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,7 @@ class Flags:
     http: str | None = None
     seed: int | None = None
     assignments: Iterable[str] = ()
+    adapters: Iterable[str] = ()
 
 
 @dataclass(frozen=True)
@@ -85,11 +98,17 @@ class Config:
     catalogue: Catalogue
     seed: int
     limits: LimitSettings
+    devices: Mapping[str, Device]
 
     def describe(self) -> list[tuple[str, str]]:
         return [
             ("broker", str(self.mqtt) if isinstance(self.mqtt, Broker) else f"embedded, on {self.mqtt}"),
             ("samples", self.topics.of("<asset>", "sample")),
+            *(
+                (f"{name} {label}", text)
+                for name, device in self.devices.items()
+                for label, text in device.describe()
+            ),
             ("metrics", f"http://{self.http}/metrics"),
             *self.catalogue.describe(),
         ]
@@ -101,7 +120,10 @@ def load_config(path: Path | None, flags: Flags) -> Config:
     settings = validate(DaemonSettings, _apply(table, daemon_overrides), "--set")
     mqtt, http = _read_addresses(settings, "--set")
     catalogue = _load_catalogue(settings, model_overrides, source=str(path or "--set"))
-    return Config(mqtt, http, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits)
+    devices = _load_devices(settings, path)
+    return Config(
+        mqtt, http, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits, devices
+    )
 
 
 def _read_file(path: Path) -> Table:
@@ -111,24 +133,29 @@ def _read_file(path: Path) -> Table:
             f"{path}: {misplaced[0]}: this is a model's setting, not the daemon's; pass a model file with "
             '--model, or put the setting under [assets."*".set]'
         )
+    if isinstance(table.get("adapters"), list):
+        table["adapters"] = {str(name): {} for name in table["adapters"]}
     _read_addresses(validate(DaemonSettings, table, str(path)), str(path))
+    for name, entry in table.get("adapters", {}).items():
+        if (adapter := entry.get("use", name)) and adapter not in shipped_adapters():
+            entry["use"] = _beside(path, adapter)
     for section in (table, *table.get("assets", {}).values()):
         if "model" in section and section["model"] not in shipped_models():
             section["model"] = _beside(path, section["model"])
     return table
 
 
-def _beside(config: Path, model: str) -> str:
-    is_path = "/" in model or model.endswith(".toml") or (config.parent / model).is_file()
+def _beside(config: Path, name: str) -> str:
+    is_path = "/" in name or name.endswith(".toml") or (config.parent / name).is_file()
     # A misspelt name stays a name, so that the error can offer the right one.
-    return str(config.parent.absolute() / Path(model).expanduser()) if is_path else model
+    return str(config.parent.absolute() / Path(name).expanduser()) if is_path else name
 
 
 def _flag_table(flags: Flags) -> Table:
     """The flags as settings, checked here so that an error names the flag."""
     if flags.broker is not None and flags.listen is not None:
         raise InputError("--broker and --listen: one uses a broker and the other embeds one; give only one")
-    table: Table = {}
+    table: Table = {"adapters": {name: {} for name in flags.adapters}}
     if flags.model is not None:
         table["model"] = validate(AssetSettings, {"model": flags.model}, "--model").model
     if flags.seed is not None:
@@ -175,6 +202,27 @@ def _read_addresses(settings: DaemonSettings, source: str) -> tuple[Broker | Add
     if listen is not None:
         mqtt = parse_address(listen, f"{source}: mqtt.listen")
     return mqtt, DEFAULT_HTTP if http is None else parse_address(http, f"{source}: http.listen")
+
+
+def _load_devices(settings: DaemonSettings, path: Path | None) -> dict[str, Device]:
+    devices: dict[str, Device] = {}
+    for name, entry in settings.adapters.items():
+        place = f"{path}: adapters.{name}" if path else f"--adapter {name}"
+        if not name.strip():
+            raise InputError(f"{place.strip()}: it has no name; name a shipped adapter or an adapter file")
+        try:
+            device = load_device(entry.use or name, entry.model_extra)
+        except InputError as error:
+            raise InputError(f"{place}: {str(error).removeprefix(f'{name}: ')}") from None
+        for other, earlier in devices.items():
+            if _sources(device) & _sources(earlier):
+                raise InputError(f"{place}: {other} reads the same topic for the same asset; keep only one")
+        devices[name] = device
+    return devices
+
+
+def _sources(device: Device) -> set[tuple[str | None, str]]:
+    return {(device.asset, reading.topic) for reading in device.readings.values()}
 
 
 def _load_catalogue(settings: DaemonSettings, overrides: Table, source: str) -> Catalogue:

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, suppress
 
 import structlog
 
+from pfstream.ingest.devices import Translator
 from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
 from pfstream.service.asset import Turn
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
@@ -31,7 +32,8 @@ class Daemon:
         self.http = http
         self.fleet = Fleet(config.catalogue, config.seed, config.limits.backlog_mb * 1e6)
         self._outbox = Outbox()
-        self.link = Link(broker, config.topics, self._outbox, self._deliver)
+        translator = Translator(list(config.devices.values()))
+        self.link = Link(broker, config.topics, translator, self._outbox, self._deliver)
         self._busy = asyncio.Event()
         self._idle = asyncio.Event()
         self._idle.set()

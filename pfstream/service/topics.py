@@ -1,18 +1,16 @@
 """The MQTT topics: `<prefix>/<asset>/<channel>` and `<prefix>/status`."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
+
+from pfstream.ingest.topic_patterns import ASSET_RULE, LONGEST_NAME, is_asset_id
+
+__all__ = ["ASSET_RULE", "INBOUND", "Inbound", "Outbound", "Topics", "is_asset_id", "is_prefix"]
 
 Inbound = Literal["sample", "command"]
 Outbound = Literal["state", "prediction", "event"]
 
 INBOUND: tuple[Inbound, ...] = ("sample", "command")
-LONGEST_NAME = 200
-ASSET_RULE = f"use 1 to {LONGEST_NAME} printable characters, without /, + or #"
-
-
-def is_asset_id(text: str) -> bool:
-    return 0 < len(text) <= LONGEST_NAME and text.isprintable() and not set(text) & set("/+#")
 
 
 def is_prefix(text: str) -> bool:
@@ -29,6 +27,12 @@ class Topics:
 
     def of(self, asset: str, channel: Inbound | Outbound) -> str:
         return f"{self.prefix}/{asset}/{channel}"
+
+    def channel(self, topic: str) -> str | None:
+        """The channel of one of the daemon's own topics, whatever its asset's id; None for any other."""
+        channel = topic.removeprefix(f"{self.prefix}/").partition("/")[2]
+        is_ours = topic.startswith(f"{self.prefix}/") and channel in (*INBOUND, *get_args(Outbound))
+        return channel if is_ours else None
 
     def parse(self, topic: str) -> tuple[str, Inbound] | None:
         """The asset and channel of an inbound topic; None for any other topic."""

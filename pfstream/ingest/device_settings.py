@@ -1,0 +1,115 @@
+"""The `[mqtt]` table of an adapter file: where a device publishes each reading, and in what form."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PositiveFloat, field_validator, model_validator
+
+from pfstream.errors import InputError
+from pfstream.ingest.adapters import Titles, load_adapter, shipped_adapters
+from pfstream.ingest.topic_patterns import ASSET, ASSET_RULE, check_pattern, is_asset_id
+from pfstream.settings import Settings, merge, validate
+
+
+def _usable_id(text: str) -> str:
+    if not is_asset_id(text):
+        raise ValueError(f"{text!r:.40} cannot be an asset's id; {ASSET_RULE}")
+    return text
+
+
+Pattern = Annotated[str, AfterValidator(check_pattern)]
+AssetId = Annotated[str, AfterValidator(_usable_id)]
+
+
+class Reading(Settings):
+    topic: Pattern
+    path: Titles = ()
+    """Keys and list positions joined by dots; the first path that is found counts. None for a bare number."""
+    scale: float = 1.0
+    offset: float = 0.0
+    sign: Literal["discharge-positive", "discharge-negative"] | None = None
+    optional: bool = False
+    """It rides along with the other readings, and never makes or delays a sample."""
+
+    @field_validator("scale")
+    @classmethod
+    def _keeps_the_reading(cls, scale: float) -> float:
+        if not scale:
+            raise ValueError("0 would erase the reading; give a factor, such as 0.001 for mA")
+        return scale
+
+    def convert(self, number: float) -> float:
+        value = number * self.scale + self.offset
+        return 0.0 - value if self.sign == "discharge-negative" else value
+
+    def describe(self) -> str:
+        parts: list[object] = [self.topic, self.path and f"at {' or '.join(self.path)}"]
+        parts += [self.scale != 1 and f"times {self.scale:g}", self.offset and f"plus {self.offset:g}"]
+        return ", ".join(part for part in (*parts, self.sign) if isinstance(part, str))
+
+
+class KeepAlive(Settings):
+    """What to publish, again and again, to a device that otherwise falls silent."""
+
+    publish: dict[Pattern, str] = Field(min_length=1)
+    every_s: float = Field(ge=1)
+    found_on: Pattern | None = None
+    """A message here, even a retained one, shows that there is such a device."""
+    assets: tuple[AssetId, ...] = ()
+
+    @field_validator("publish")
+    @classmethod
+    def _has_no_wildcards(cls, publish: dict[str, str]) -> dict[str, str]:
+        if any("+" in topic for topic in publish):
+            raise ValueError("nothing can be published to a topic with +; write the topic in full")
+        return publish
+
+
+class Device(Settings):
+    readings: dict[str, Reading] = Field(min_length=1)
+    asset: AssetId | None = None
+    """The id for topics that hold none."""
+    join_s: float = Field(0.25, ge=0)
+    """Readings that arrive within this time were taken together."""
+    hold_s: PositiveFloat = 150.0
+    """How long an input stays good."""
+    on_change: bool = False
+    """The device leaves out what has not changed, so a reading stays good until the next."""
+    period_s: PositiveFloat | None = None
+    """How often such a device looks for a change."""
+    keep_alive: KeepAlive | None = None
+
+    @model_validator(mode="after")
+    def _can_make_a_sample(self) -> Self:
+        if all(reading.optional for reading in self.readings.values()):
+            raise ValueError("every reading is optional, so none would make a sample; remove one `optional`")
+        if "t" in self.readings:
+            raise ValueError("t cannot be a reading, because samples are dated as they arrive; remove it")
+        if nameless := [topic for topic in self.topics if ASSET not in topic and self.asset is None]:
+            raise ValueError(f'{nameless[0]} names no asset; put {ASSET} in it, or add asset = "ID"')
+        if self.asset is not None and all(ASSET in topic for topic in self.topics):
+            raise ValueError(f"asset is unused while every topic has {ASSET}; write the topics in full")
+        return self
+
+    @property
+    def topics(self) -> list[str]:
+        found_on = [self.keep_alive.found_on] if self.keep_alive and self.keep_alive.found_on else []
+        return [*(reading.topic for reading in self.readings.values()), *found_on]
+
+    def describe(self) -> list[tuple[str, str]]:
+        rows = [(name, reading.describe()) for name, reading in self.readings.items()]
+        if self.asset:
+            rows.append(("asset", self.asset))
+        if alive := self.keep_alive:
+            rows.append(("keep-alive", f"{', '.join(alive.publish)}, every {alive.every_s:g} s"))
+        return rows
+
+
+def load_device(name_or_path: str, overrides: Mapping[str, Any] | None = None) -> Device:
+    """The live part of an adapter. `overrides` are nested like its `[mqtt]` table."""
+    table = load_adapter(name_or_path).mqtt
+    if table is None:
+        live = ", ".join(name for name in shipped_adapters() if load_adapter(name).mqtt)
+        raise InputError(f"{name_or_path}: it has no [mqtt] table, so it reads no device; choose from {live}")
+    device = validate(Device, table, name_or_path, "mqtt")
+    return validate(Device, merge(table, overrides), "") if overrides else device

@@ -1,0 +1,199 @@
+"""Devices' own MQTT messages, to ordinary sample payloads. No I/O, and no clock: the caller says the time.
+
+A device may send current and voltage on separate topics, a moment apart or at different rates. A voltage
+means little beside the wrong current, so readings that arrive together are joined into one sample.
+That sample leaves as soon as it is complete, or else with the inputs last heard, once its time is up.
+"""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from pfstream.errors import SampleRefused
+from pfstream.ingest.device_payloads import read_number
+from pfstream.ingest.device_settings import Device
+from pfstream.ingest.payloads import MEASUREMENTS
+from pfstream.ingest.topic_patterns import ASSET, ASSET_RULE, asset_in, is_asset_id, subscription
+
+MOST_ASSETS = 10_000
+# Samples that arrive in one instant are dated this far apart, since each needs a later time.
+INSTANT_S = 1e-5
+
+
+class Translated(NamedTuple):
+    asset: str
+    payload: bytes
+
+
+class Ignored(NamedTuple):
+    reason: str
+    topic: str
+    cause: str
+
+
+Outcome = Translated | Ignored
+
+
+class Heard(NamedTuple):
+    value: float
+    """NaN if the device has none."""
+    at: float
+    topic: str
+
+
+@dataclass
+class Joiner:
+    """One asset's latest readings, and the sample that is being put together from them."""
+
+    asset: str
+    device: Device
+    latest: dict[str, Heard] = field(default_factory=dict)
+    joined: list[str] = field(default_factory=list)
+    began: float = -math.inf
+    dated: float = -math.inf
+    kept_alive: float = -math.inf
+
+    def hear(self, news: dict[str, Heard], now: float) -> Iterator[Outcome]:
+        needed = [name for name, reading in self.device.readings.items() if not reading.optional]
+        yield from self.flush(math.inf if news.keys() & self.joined else now)
+        if joining := [name for name in needed if name in news]:
+            if not self.joined:
+                yield from self._end_silence(now)
+                self.began = now
+            self.joined += joining
+        self.latest |= news
+        if len(self.joined) == len(needed):
+            yield from self.flush(math.inf)
+
+    def flush(self, now: float) -> Iterator[Outcome]:
+        if not self.joined or 0 <= now - self.began <= self.device.join_s:
+            return
+        values, topic = self._values(self.began), self.latest[self.joined[0]].topic
+        self.joined = []
+        if lacking := self._lacking(values):
+            cause = (
+                f"there is no recent {lacking}; if that lasts, check {self.device.readings[lacking].topic}"
+            )
+            yield Ignored("incomplete", topic, cause)
+        elif any(not self.device.readings[name].optional for name in values):
+            yield self._sample(self.began, values)
+
+    def rival(self, name: str, heard: Heard) -> str | None:
+        """Another topic that already gives this reading, as a `+` in a pattern allows."""
+        last = self.latest.get(name)
+        is_rival = last and last.topic != heard.topic and heard.at - last.at <= self.device.hold_s
+        return last.topic if last and is_rival else None
+
+    def _end_silence(self, now: float) -> Iterator[Translated]:
+        """A tracker applies a sample's inputs to the time before it, but a silence is the old inputs'."""
+        device = self.device
+        if device.on_change and device.period_s and 2 * device.period_s <= now - self.began <= device.hold_s:
+            values = self._values(now)
+            if values and not self._lacking(values):
+                yield self._sample(now - device.period_s, values)
+
+    def _values(self, t: float) -> dict[str, float]:
+        return {
+            name: heard.value
+            for name, heard in self.latest.items()
+            if math.isfinite(heard.value) and (name in self.joined or self._still_holds(name, t - heard.at))
+        }
+
+    def _still_holds(self, name: str, age: float) -> bool:
+        # An old measurement would pass for the answer to a new load.
+        return self.device.on_change or (name not in MEASUREMENTS and age <= self.device.hold_s)
+
+    def _lacking(self, values: dict[str, float]) -> str | None:
+        inputs = (name for name, reading in self.device.readings.items() if not reading.optional)
+        return next((name for name in inputs if name not in values and name not in MEASUREMENTS), None)
+
+    def _sample(self, t: float, values: dict[str, float]) -> Translated:
+        self.dated = self.dated + INSTANT_S if -INSTANT_S < self.dated - t < 1 else t
+        # As a date, it suits a model of any time unit.
+        record = {"t": datetime.fromtimestamp(self.dated, UTC).isoformat(), **values}
+        return Translated(self.asset, json.dumps(record, separators=(",", ":")).encode())
+
+
+class Translator:
+    """Remembers at most `most_assets`, and forgets first the one that has been silent longest."""
+
+    def __init__(self, devices: Sequence[Device], most_assets: int = MOST_ASSETS) -> None:
+        self.devices = devices
+        self._most_assets = most_assets
+        self._joiners: dict[tuple[int, str], Joiner] = {}
+        self.start_afresh()
+
+    @property
+    def subscriptions(self) -> list[str]:
+        return list(dict.fromkeys(subscription(topic) for device in self.devices for topic in device.topics))
+
+    def start_afresh(self) -> None:
+        """Messages may have been missed, so no reading still holds and every keep-alive is due."""
+        known = [*self._joiners]
+        for index, device in enumerate(self.devices):
+            if alive := device.keep_alive:
+                known += [(index, asset) for asset in (*alive.assets, device.asset) if asset]
+        self._joiners = {(index, asset): Joiner(asset, self.devices[index]) for index, asset in known}
+
+    def translate(self, topic: str, payload: bytes, retained: bool, arrived: float) -> list[Outcome]:
+        """What comes of one message. `arrived` is in Unix seconds."""
+        outcomes: list[Outcome] = []
+        for index, device in enumerate(self.devices):
+            matches = (asset_in(topic, pattern, device.asset) for pattern in device.topics)
+            if (asset := next((match for match in matches if match is not None), None)) is None:
+                continue
+            if not is_asset_id(asset):
+                outcomes.append(Ignored("bad_topic", topic, f"the asset's id will not do; {ASSET_RULE}"))
+                continue
+            joiner = self._joiner(index, asset)
+            try:
+                if news := _read(joiner, topic, payload, retained, arrived):
+                    outcomes += joiner.hear(news, arrived)
+            except SampleRefused as refusal:
+                outcomes.append(Ignored(refusal.reason, topic, str(refusal)))
+        return outcomes
+
+    def flush(self, now: float) -> list[Outcome]:
+        """The samples whose time is up. Without this call, each waits for its asset's next message."""
+        return [each for joiner in self._joiners.values() if joiner.joined for each in joiner.flush(now)]
+
+    def keep_alives(self, now: float) -> list[tuple[str, str]]:
+        """The topics and payloads that are due to be published."""
+        due = []
+        for joiner in self._joiners.values():
+            if (alive := joiner.device.keep_alive) and not 0 <= now - joiner.kept_alive < alive.every_s:
+                joiner.kept_alive = now
+                due += [(topic.replace(ASSET, joiner.asset), text) for topic, text in alive.publish.items()]
+        return due
+
+    def _joiner(self, index: int, asset: str) -> Joiner:
+        joiner = self._joiners.pop((index, asset), None) or Joiner(asset, self.devices[index])
+        self._joiners[index, asset] = joiner
+        if len(self._joiners) > self._most_assets:
+            del self._joiners[next(iter(self._joiners))]
+        return joiner
+
+
+def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: float) -> dict[str, Heard]:
+    here = {
+        name: reading
+        for name, reading in joiner.device.readings.items()
+        if asset_in(topic, reading.topic, joiner.device.asset) == joiner.asset
+    }
+    if here and retained:
+        raise SampleRefused("retained", "it is an old, retained value; the device's next one will count")
+    news = {}
+    for name, reading in here.items():
+        if (number := read_number(payload, reading.path)) is not None:
+            news[name] = Heard(reading.convert(number), arrived, topic)
+            if rival := joiner.rival(name, news[name]):
+                raise SampleRefused(
+                    "ambiguous", f"{rival:.200} gives this asset's {name} too; name one topic"
+                )
+    if here and not news:
+        paths = " or ".join(path for reading in here.values() for path in reading.path)
+        raise SampleRefused("no_reading", f"it has no {paths}; if it is a sensor to follow, set its path")
+    return news

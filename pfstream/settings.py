@@ -18,6 +18,14 @@ Table = dict[str, Any]
 
 _LINE_WIDTH = 100
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+_WINDOWS_PATH = re.compile(r"""(?m)^[^#'\n]*= *"(?:[A-Za-z]:|\.\.?)\\[^\\]""")
+_CURES = {
+    _UNREADABLE: "save it as UTF-8, or mend that line",
+    "^```": "remove the lines of ```",
+    r"= *[\u2018-\u201e]": 'use straight quotes (")',
+    r"= *-?\d+,\d": "write numbers with a decimal point and no thousands mark",
+    r'".*\\': "put a path with \\ in single quotes",
+}
 
 
 class Settings(BaseModel):
@@ -34,19 +42,36 @@ def read_toml(path: Path) -> Table:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    # Editors and web pages leave these, and TOML allows neither.
+    text = raw.decode(_encoding(raw), errors="replace").rstrip("\0\x1a")
+    # Editors and web pages leave these, and TOML allows none of them.
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+    # In double quotes, C:\temp\new would load without complaint, and hold a tab and a line end.
+    if found := _WINDOWS_PATH.search(text):
+        line = text.count("\n", 0, found.end()) + 1
+        raise InputError(f"{path}, line {line}: a path with \\ is in double quotes; use single quotes, or /")
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        cure = "save it as UTF-8, or mend that line" if _UNREADABLE in text else "mend that line"
-        raise InputError(f"{path}: not valid TOML: {error}; {cure}") from None
+        raise InputError(f"{path}: not valid TOML: {error}; {_cure(text, str(error))}") from None
     # A legacy code page does no harm in a comment, but a name or a path must not be guessed at.
     if _UNREADABLE in repr(table):
         raise InputError(f"{path}: the text is not UTF-8; save it as UTF-8")
     return table
+
+
+def _encoding(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(0), "utf-8-sig")
+
+
+def _cure(text: str, error: str) -> str:
+    """From the line that the parser names."""
+    place = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    return next((cure for sign, cure in _CURES.items() if re.search(sign, line)), "mend that line")
 
 
 def to_toml(table: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Any text table as a header and rows of cells. What the columns mean is the caller's business."""
+"""Any table as a header and rows of cells. What the columns mean is the caller's business."""
 
 import csv
 import re
@@ -11,14 +11,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfstream.errors import InputError
-from pfstream.ingest.text import TextFile
+from pfstream.ingest.formats import TableFile
+from pfstream.ingest.limits import OPENING_ROWS as OPENING_ROWS
+from pfstream.ingest.limits import check_columns
+from pfstream.ingest.sheets import UNREADABLE, Sheet
+from pfstream.ingest.text import Line
 from pfstream.ingest.units import UNIT_WORDS, squash
 
-# Whatever needs evidence gets it from this many rows, so that a reading never depends on the file's length.
-OPENING_ROWS = 1000
 _LONGEST_PREAMBLE = 1000
 _PREAMBLE_WIDTH = 500
 _LINES_IN_A_CELL = 8
+_LOG_TO_SUMMARY = 5  # a sheet this many times the size of the others is the log, and they sum it up
 _SEPARATORS = "\t;,| "
 
 _VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
@@ -26,8 +29,6 @@ _ALPHANUMERIC = re.compile(r"[^\W_]")
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]\d]*[)\]])?)')
-
-Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,17 @@ class _Header(NamedTuple):
     columns: list[Column]
 
 
+class _Found(NamedTuple):
+    sheet: Sheet
+    header: _Header
+    preamble: list[str]
+    below: list[Line]  # the lines under the header that were read to be sure of it
+
+
+class _NoHeader(InputError):
+    """This sheet holds no table, though another may."""
+
+
 class Table:
     """Iterates once, in constant memory, over the rows below the header.
 
@@ -64,13 +76,16 @@ class Table:
     """
 
     def __init__(self, path: str | Path, is_key: Callable[[Column], bool], key_cure: str) -> None:
-        self.file = TextFile(path)
+        self.file = TableFile(path)
         self.name = self.file.name
         self._is_key = is_key
-        self.preamble: list[str] = []  # the lines above the header that are not empty, each cut to a bound
-        lines = iter(self.file)
-        (self.separator, self.columns), first_lines = self._find_header(lines, key_cure)
-        self._rest = self._split(chain(first_lines, lines))
+        sheets = self.file.sheets()
+        found = self._choose(sheets, key_cure)
+        if len(sheets) > 1:
+            self.name += f"#{found.sheet.name}"
+        self.separator, self.columns = found.header
+        self.preamble = found.preamble  # the lines above the header that are not empty, each cut to a bound
+        self._rest = self._split(chain(found.below, self.file.finish(found.sheet)))
         self._opening: list[Cells] = []
         self._unended_line = 0
 
@@ -94,12 +109,14 @@ class Table:
                 yield Skipped(line, "cut_short", "the last line is cut short")
             elif len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
                 yield row
-            elif len(cells) < width and len(cells) == self._usual_width:
-                yield Cells(line, cells + [""] * (width - len(cells)))
+            elif not cells:
+                yield Skipped(line, "malformed", "the line is not a JSON object")
+            elif self.file.has_cells or (len(cells) < width and len(cells) == self._usual_width):
+                yield Cells(line, (cells + [""] * width)[:width])
             else:
                 yield Skipped(line, "malformed", f"the header has {width} cells and this row {len(cells)}")
         if self.file.broke_off:
-            yield Skipped(line + 1, "cut_short", "the gzip data ends early")
+            yield Skipped(line + 1, "cut_short", "the data ends early")
 
     @cached_property
     def _usual_width(self) -> int:
@@ -108,7 +125,7 @@ class Table:
 
     def _is_cut(self, last: Cells) -> bool:
         """Whether a line with no end lacks cells, or decimals that the rows before it all had."""
-        if len(last.cells) < min(len(self.columns), self._usual_width):
+        if not last.cells or len(last.cells) < min(len(self.columns), self._usual_width):
             return True
         before = [_decimals(cells[-1]) for line, cells in self._opening if line < last.line]
         decimals = _decimals(last.cells[-1])
@@ -116,26 +133,51 @@ class Table:
 
     def _split(self, lines: Iterator[Line]) -> Iterator[Cells]:
         for number, text in _join_quoted(lines, self.separator):
-            if text[:1].isdigit() or not _is_decoration(text):
+            if text.startswith(UNREADABLE):
+                self._unended_line = 0 if text[-1] == "\n" else number
+                yield Cells(number, [])
+            elif text[:1].isdigit() or not _is_decoration(text):
                 if text[-1] != "\n":
                     self._unended_line = number
                 yield Cells(number, _cells(text, self.separator))
 
-    def _find_header(self, lines: Iterator[Line], key_cure: str) -> tuple[_Header, list[Line]]:
-        """The header, and the lines below it that were read to be sure of it."""
+    def _choose(self, sheets: list[Sheet], key_cure: str) -> _Found:
+        """The one sheet that holds the table."""
+        tables, refusals = [], []
+        for sheet in sorted(sheets, key=lambda sheet: -sheet.size):
+            try:
+                tables.append(self._find_header(sheet, key_cure))
+            except _NoHeader as refusal:
+                refusals.append(refusal)
+        if not tables:
+            raise refusals[0]
+        largest, *others = [table for table in tables if table.below] or tables[:1]
+        for other in others:
+            if other.header == largest.header or other.sheet.size * _LOG_TO_SUMMARY > largest.sheet.size:
+                raise InputError(
+                    f"{self.name}: the table could be {largest.sheet.name} or {other.sheet.name}; "
+                    f"choose one as in '{self.name}#{largest.sheet.name}'"
+                )
+        return largest
+
+    def _find_header(self, sheet: Sheet, key_cure: str) -> _Found:
         header: _Header | None = None
         below: list[Line] = []
         likeliest = ""
         seen: list[str] = []
-        for number, text in islice(lines, _LONGEST_PREAMBLE):
+        preamble: list[str] = []
+        for number, text in islice(sheet.lines, _LONGEST_PREAMBLE):
+            if header and text.startswith(UNREADABLE):
+                below.append((number, text))
             if not _ALPHANUMERIC.search(text):
                 continue
+            check_columns(f"{self.name}, line {number}", max(len(text.split()), *map(text.count, "\t;,|")))
             cells = _cells(text, header.separator) if header else []
             if header and not below and self._is_units_row(cells):
                 with_units = zip(header.columns, chain(cells, [""] * len(header.columns)), strict=False)
                 header.columns[:] = [replace(column, unit_below=cell.strip()) for column, cell in with_units]
             elif found := self._as_header(text):
-                header, below, self.preamble = found, [], seen.copy()
+                header, below, preamble = found, [], seen.copy()
             elif header:
                 below.append((number, text))
                 if self._is_data(header, cells):
@@ -144,17 +186,18 @@ class Table:
                 likeliest = text.strip()
             seen.append(text.strip()[:_PREAMBLE_WIDTH])
         if header:
-            return header, below
+            check_columns(self.name, len(header.columns))
+            return _Found(sheet, header, preamble, below)
         if not likeliest:
-            raise InputError(f"{self.name}: it is empty; give a table with a header and rows")
+            raise _NoHeader(f"{self.name}: it is empty; give a table with a header and rows")
         if looks_like_value(likeliest):
-            raise InputError(f"{self.name}: there is no header; add a first line that names the columns")
+            raise _NoHeader(f"{self.name}: there is no header; add a first line that names the columns")
         if not any(separator in likeliest for separator in _SEPARATORS):
-            raise InputError(f"{self.name}: only one column ({likeliest[:60]!r}); give two or more")
-        raise InputError(f"{self.name}: no usable header (found {likeliest[:60]!r}); {key_cure}")
+            raise _NoHeader(f"{self.name}: only one column ({likeliest[:60]!r}); give two or more")
+        raise _NoHeader(f"{self.name}: no usable header (found {likeliest[:60]!r}); {key_cure}")
 
     def _as_header(self, text: str) -> _Header | None:
-        for separator in _SEPARATORS:
+        for separator in "," if self.file.has_cells else _SEPARATORS:
             titles = [cell.strip() for cell in _cells(text.removeprefix("#"), separator)]
             while titles and not titles[-1]:
                 titles.pop()

@@ -5,19 +5,30 @@ import gzip
 import io
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from pfstream.errors import InputError
+from pfstream.ingest.limits import LONGEST_LINE, check_unpacked
 
-LONGEST_LINE = 1_000_000
+Line = tuple[int, str]
+
 _GZIP = b"\x1f\x8b"
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"MATLAB 5": "a MATLAB file",
     b"MATLAB 7": "a MATLAB file",
     b"PAR1": "a Parquet file",
+    b"\x89HDF": "an HDF5 file",
+    b"SQLite f": "an SQLite database",
+    b"%PDF-": "a PDF document",
+    b"ULog\x01": "a binary PX4 log",
+    b"\xfd7zXZ": "an xz archive",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
 }
 
 
@@ -27,7 +38,7 @@ class TextFile:
     def __init__(self, path: str | Path) -> None:
         self._path = None if str(path) == "-" else Path(path)
         self.name = "standard input" if self._path is None else str(path)
-        self.broke_off = False  # the compressed stream ended early
+        self.broke_off = False  # the data ended before its format said it would
         self._raw: io.BufferedReader | None = None
         self._size = 0
 
@@ -38,22 +49,35 @@ class TextFile:
             return None
         return 1.0 if self._raw.closed else min(1.0, self._raw.tell() / self._size)
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
+    def __iter__(self) -> Iterator[Line]:
+        with self._explained(), ExitStack() as cleanup:
+            yield from self._lines(self._decoded(self._open(cleanup)))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            with self._path.open("rb") if self._path else open(0, "rb", closefd=False) as raw:
-                self._raw = raw
-                self._size = os.fstat(raw.fileno()).st_size if raw.seekable() else 0
-                with self._decoded(raw) as text:
-                    yield from self._lines(text)
+            yield
         except EOFError:
             self.broke_off = True
         except (gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{self.name}: the gzip data is damaged ({error}); copy it again") from None
+            raise InputError(f"{self.name}: the packed data is damaged ({error}); copy it again") from None
         except OSError as error:
-            raise InputError(f"{self.name}: {error.strerror}; check the path") from None
+            raise InputError(f"{self.name}: {error.strerror or error}; check the path") from None
 
-    def _decoded(self, raw: io.BufferedReader) -> io.TextIOWrapper:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+    def _open(self, cleanup: ExitStack) -> io.BufferedReader:
+        """The file's bytes, unpacked if they are gzipped."""
+        raw = cleanup.enter_context(self._path.open("rb") if self._path else open(0, "rb", closefd=False))  # noqa: SIM115
+        self._raw = raw
+        self._size = os.fstat(raw.fileno()).st_size if raw.seekable() else 0
+        if not raw.peek(2).startswith(_GZIP):
+            return raw
+        packed = _Metered(raw)
+        unpacked = cleanup.enter_context(gzip.GzipFile(fileobj=packed))
+        return io.BufferedReader(
+            _Metered(unpacked, lambda size: check_unpacked(self.name, size, packed.count))
+        )
+
+    def _decoded(self, stream: io.BufferedReader) -> io.TextIOWrapper:
         start = stream.peek(8)[:8]
         for magic, kind in _NOT_TEXT.items():
             if start.startswith(magic):
@@ -61,17 +85,45 @@ class TextFile:
         encoding = _encoding(start)
         return io.TextIOWrapper(stream, encoding, "surrogateescape" if encoding == "utf-8" else "replace")
 
-    def _lines(self, text: io.TextIOWrapper) -> Iterator[tuple[int, str]]:
+    def _lines(self, text: io.TextIOWrapper) -> Iterator[Line]:
         number = 0
-        while line := text.readline(LONGEST_LINE):
+        while line := text.readline(LONGEST_LINE + 1):
             number += 1
-            if len(line) == LONGEST_LINE and line.strip("\0"):
+            # A logger that lost power can leave the rest of its file as NULs.
+            if len(line) > LONGEST_LINE and line[-1] not in "\n\0":
                 raise InputError(
                     f"{self.name}, line {number}: over {LONGEST_LINE:,} characters; give a text table"
                 )
-            if not line.isascii():
-                line = _mend(line)
-            yield number, line.replace("\0", "")
+            yield number, tidy(line)
+
+
+class _Metered(io.RawIOBase):
+    """Counts the bytes that pass, which works on a pipe too."""
+
+    def __init__(self, source: io.BufferedIOBase, check: Callable[[int], None] | None = None) -> None:
+        self._source, self._check = source, check
+        self.count = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = self._source.readinto1(buffer)
+        self.count += size
+        if self._check:
+            self._check(self.count)
+        return size
+
+
+def tidy(text: str) -> str:
+    """Without NULs, byte-order marks and the end-of-file mark of DOS."""
+    return (text if text.isascii() else _mend(text)).replace("\0", "").removesuffix("\x1a")
+
+
+def opening_text(stream: io.BufferedReader) -> str:
+    """The first characters, which stay unread."""
+    start = stream.peek(1024)[:1024]
+    return start.decode(_encoding(start[:8]), "replace").removeprefix("\ufeff")
 
 
 def _encoding(start: bytes) -> str:

@@ -1,0 +1,82 @@
+"""A file as its sheets. The format is told from the content, so a pipe or a wrong extension is no matter."""
+
+import io
+import re
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+from pfstream.errors import InputError
+from pfstream.ingest.json_tables import json_lines
+from pfstream.ingest.limits import MOST_STREAMED, check_size
+from pfstream.ingest.matlab_tables import matlab_sheets
+from pfstream.ingest.parquet_tables import parquet_sheets
+from pfstream.ingest.sheets import Sheet
+from pfstream.ingest.text import Line, TextFile, opening_text
+from pfstream.ingest.workbooks import workbook_sheets
+
+_BINARY = {
+    b"PK\x03\x04": workbook_sheets,
+    b"MATLAB 5.0 MAT": matlab_sheets,
+    b"MATLAB 7.3 MAT": matlab_sheets,
+    b"PAR1\x15": parquet_sheets,
+}
+_JSON = re.compile(r'\s*(?:\[\s*)?\{\s*"')
+
+
+class TableFile(TextFile):
+    """`book.xlsx#Cell 2` is one sheet of a workbook."""
+
+    def __init__(self, path: str | Path) -> None:
+        file, _, self._wanted = str(path).rpartition("#")
+        if Path(path).exists() or not (file == "-" or Path(file).is_file()):
+            file, self._wanted = str(path), ""
+        super().__init__(file)
+        self.has_cells = False  # the format marks its cells, so a row cannot have too few or too many
+        self._cleanup = ExitStack()
+        weakref.finalize(self, self._cleanup.close)
+
+    def sheets(self) -> list[Sheet]:
+        """At least one. A text file is a single sheet."""
+        sheets = [Sheet(iter(()))]
+        with self._explained():
+            sheets = self._read(self._open(self._cleanup)) or sheets
+        if self._wanted:
+            names = ", ".join(sheet.name for sheet in sheets)
+            sheets = [sheet for sheet in sheets if sheet.name.casefold() == self._wanted.casefold()]
+            if not sheets:
+                cure = f"choose from {names}" if names else f"leave out #{self._wanted}"
+                raise InputError(f"{self.name}: no sheet is called {self._wanted}; {cure}")
+        return [sheet._replace(lines=self._guarded(sheet.lines)) for sheet in sheets]
+
+    def finish(self, sheet: Sheet) -> Iterator[Line]:
+        """The rest of the sheet's lines, after which the file is closed."""
+        with self._cleanup:
+            yield from sheet.lines
+
+    def _read(self, stream: io.BufferedReader) -> list[Sheet]:
+        for magic, read in _BINARY.items():
+            if stream.peek(len(magic)).startswith(magic):
+                self.has_cells = True
+                return read(self._seekable(stream), self.name)
+        self.has_cells = _JSON.match(opening_text(stream)) is not None
+        text = self._cleanup.enter_context(self._decoded(stream))
+        return [Sheet(json_lines(text, self.name) if self.has_cells else self._lines(text))]
+
+    def _guarded(self, lines: Iterator[Line]) -> Iterator[Line]:
+        with self._explained():
+            yield from lines
+
+    def _seekable(self, stream: io.BufferedReader) -> IO[bytes]:
+        """The binary formats are not read in order, so a pipe goes to disk first."""
+        if stream.seekable():
+            return stream
+        copy = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        while chunk := stream.read(1 << 20):
+            copy.write(chunk)
+            check_size(self.name, copy.tell(), MOST_STREAMED)
+        copy.seek(0)
+        return copy

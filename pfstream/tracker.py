@@ -9,20 +9,23 @@ import hashlib
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics.monitor import LARGEST_VALUE, Monitor, Seen
-from pfstream.errors import SampleRefused
+from pfstream.clock import Clock, Leap
+from pfstream.dynamics.monitor import Monitor, Seen
 from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.belief import Belief
 from pfstream.forecast.outlook import Outlook
 from pfstream.indicators.monitor import IndicatorMonitor
 from pfstream.indicators.windows import Cutter
 from pfstream.model import Model
+from pfstream.parts import copied
 from pfstream.prognosis.failure import FailureWatch
 from pfstream.prognosis.predictor import Prediction, Predictor
 from pfstream.prognosis.update_rule import Age, Verdict
 from pfstream.results import Event, Status, Step
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.weighted import Array
+
+LONGEST_STEP_IN_HORIZONS = 10
 
 
 class Tracker:
@@ -47,9 +50,8 @@ class Tracker:
         self._begin_life(settings.maintenance.initial_age if settings.maintenance else 0.0)
 
     def step(self, sample: Sample) -> Step:
-        """Take in one sample. Raises `SampleRefused`, and changes nothing, if it cannot be used."""
-        dt = self._time_step(sample)
-        seen = self._monitor.read(sample, dt)
+        """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used."""
+        seen, dt = self._read(sample)
         self._count(sample, seen, dt)
 
         self._belief = belief = self._follow(seen, dt)
@@ -61,6 +63,11 @@ class Tracker:
             )
             self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
         return self._report(sample.t, seen, verdict)
+
+    @property
+    def usual_interval(self) -> float | None:
+        """The median time between recent samples, in the model's unit. None until a life has had two."""
+        return self._clock.usual_interval
 
     def windows(self, chunk: Sample) -> list[Sample]:
         """What to `step` for a chunk of a continuous waveform: the windows that it completes, if any.
@@ -89,20 +96,36 @@ class Tracker:
         self._age = Age(0.0, 0, 0.0)
         self._unit_age = unit_age
         self._t: float | None = None
+        self._clock = Clock(LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
         self._in_use = True
         self._change = None
         self._events: list[Event] = []
 
-    def _time_step(self, sample: Sample) -> float:
-        if not abs(sample.t) < LARGEST_VALUE:
-            raise SampleRefused("not_finite", f"t is {sample.t:g}, which is not a usable time")
-        if self._t is None:
-            return 0.0
-        if sample.t == self._t:
-            raise SampleRefused("time_repeats", f"t repeats {self._t:.15g}; each sample needs a later time")
-        if sample.t < self._t:
-            raise SampleRefused("time_goes_back", f"t goes back from {self._t:.15g} to {sample.t:.15g}")
-        return sample.t - self._t
+    def _read(self, sample: Sample) -> tuple[Seen, float]:
+        """What the sample shows, and the time since the last."""
+        tick = self._clock.judge(sample, vet=lambda odd: copied(self._monitor, self.model).read(odd, 0.0))
+        if tick.undoes:
+            self._undo(tick.undoes, sample.t)
+        saved = self._saved() if tick.is_leap else None
+        seen = self._monitor.read(sample, tick.dt)
+        self._clock.accept(tick, saved)
+        if tick.restarts:
+            message = f"the clock went back from {self._t:.15g} and is running again; tracking goes on"
+            self._events.append(Event(self.asset, sample.t, "clock_restarted", message))
+            self._change = "clock"
+        return seen, tick.dt
+
+    def _saved(self) -> "Tracker":
+        """A copy to go back to. What has been published and received stays so, and is not copied."""
+        return copied(self, self.model, self.last, self._clock, self._cutter, self._belief, self._prediction)
+
+    def _undo(self, leap: Leap, t: float) -> None:
+        published = self._predictor.count
+        vars(self).update(vars(leap.saved), last=self.last)
+        if self._predictor.count != published:
+            self._predictor.count, self._change = published, "clock"
+        message = f"t = {leap.end:.15g} was a wrong date; tracking goes on from {leap.start:.15g}"
+        self._events.append(Event(self.asset, t, "time_corrected", message))
 
     def _count(self, sample: Sample, seen: Seen, dt: float) -> None:
         self._t = sample.t

@@ -12,7 +12,6 @@ import json
 import struct
 import sys
 import zlib
-from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from pfstream.checkpoint.layout import Migration, name_of
 from pfstream.dynamics import KINDS
 from pfstream.errors import DamagedCheckpoint
 from pfstream.model import Model
+from pfstream.parts import parts_of
 from pfstream.settings import Settings
 from pfstream.tracker import Tracker
 
@@ -51,7 +51,7 @@ _SEAL, _HEAD = struct.Struct("<4sI"), struct.Struct("<II")
 
 
 def dump(tracker: Tracker) -> bytes:
-    encoder = Encoder(_parts(tracker.model))
+    encoder = Encoder(parts_of(tracker.model))
     text = json.dumps([fingerprint(tracker.model), encoder.encode(tracker)], separators=(",", ":"))
     index = zlib.compress(b"".join([text.encode(), b"\n", *encoder.masks]), 1)
     body = b"".join([_HEAD.pack(FORMAT, len(index)), index, *encoder.numbers])
@@ -73,7 +73,7 @@ def load(data: bytes, model: Model) -> Tracker:
         if written_for != fingerprint(model):
             raise ValueError("it was written with another model")
         numbers = body[_HEAD.size + length :]
-        tracker = Decoder(_parts(model), _state_classes(model), migrations, masks, numbers).decode(tree)
+        tracker = Decoder(parts_of(model), _state_classes(model), migrations, masks, numbers).decode(tree)
     except (
         ValueError,
         TypeError,
@@ -111,22 +111,6 @@ def _code_digest(kind: type) -> str:
         return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
     except (OSError, TypeError):
         return kind.__module__
-
-
-def _parts(model: Model) -> dict[str, object]:
-    return dict(
-        [("model", model), *_sections("dynamics", model.dynamics), *_sections("settings", model.settings)]
-    )
-
-
-def _sections(path: str, value: object) -> Iterator[tuple[str, object]]:
-    if isinstance(value, Settings):
-        yield path, value
-        value = {name: getattr(value, name) for name in type(value).model_fields}
-    if isinstance(value, dict | list | tuple):
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-            if not isinstance(part, float):
-                yield from _sections(f"{path}.{key}", part)
 
 
 def _state_classes(model: Model) -> dict[str, type]:

@@ -31,7 +31,7 @@ class Encoder:
         self._met: list[object] = []
 
     def encode(self, value: Any) -> Any:
-        cls = type(value)
+        cls: Any = type(value)
         if cls in _SCALARS:
             return value
         if known := self._known.get(id(value)):
@@ -61,14 +61,14 @@ class Encoder:
         return ["object", name_of(cls), self._attributes(value)]
 
     def _attributes(self, value: Any) -> Attributes:
-        names = [*slots_of(type(value)), *getattr(value, "__dict__", ())]
-        derived = derived_of(type(value))
+        cls: type = type(value)
+        names, derived = [*slots_of(cls), *getattr(value, "__dict__", ())], derived_of(cls)
         return {name: self.encode(getattr(value, name)) for name in names if name not in derived}
 
     def _array(self, array: np.ndarray[Any, Any]) -> list[Any]:
         # The order in memory decides the order of sums, and so their last bits.
-        order = "F" if array.ndim > 1 and array.strides[0] < array.strides[-1] else "C"
-        bits = array.ravel(order).view(_bits(array.dtype))  # type: ignore[call-overload]
+        order: Any = "F" if array.ndim > 1 and array.strides[0] < array.strides[-1] else "C"
+        bits = array.ravel(order).view(_bits(array.dtype))
         is_set = bits != 0
         self.masks.append(np.packbits(is_set).tobytes())
         self.numbers.append((bits if is_set.all() else bits[is_set]).tobytes())

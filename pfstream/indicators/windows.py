@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pfstream.clock import Clock
 from pfstream.dynamics.monitor import LARGEST_VALUE
 from pfstream.errors import SampleRefused
 from pfstream.indicators.features import FEWEST_POINTS
@@ -78,7 +79,7 @@ class Cutter:
         self._window, self._rate_hz, self._seconds_per_unit = window, rate_hz, seconds_per_unit
         self._held: Array | None = None
         self._held_from = 0.0
-        self._last_chunk: float | None = None
+        self._clock = Clock()
         self._has_cut = False
 
     def cut(self, chunk: Sample) -> list[Sample]:
@@ -89,11 +90,7 @@ class Cutter:
         rate_hz = require_rate(chunk.sample_rate_hz, self._rate_hz)
         if self._held is None and signal.shape[1] == window:
             return [chunk]
-        if self._last_chunk is not None and chunk.t <= self._last_chunk:
-            reason = "time_repeats" if chunk.t == self._last_chunk else "time_goes_back"
-            raise SampleRefused(
-                reason, f"t is {chunk.t:.15g}, and the last chunk's was {self._last_chunk:.15g}"
-            )
+        self._clock.accept(self._clock.judge(chunk))
         point = 1 / (rate_hz * self._seconds_per_unit)
         start, stranded = chunk.t, 0
         if self._held is not None and self._follows_on(chunk.t, signal, self._held, point):
@@ -101,7 +98,7 @@ class Cutter:
         elif self._held is not None:
             stranded, self._has_cut = 0 if self._has_cut else self._held.shape[1], False
         count, rest = divmod(signal.shape[1], window)
-        self._last_chunk, self._has_cut = chunk.t, bool(rest and (self._has_cut or count))
+        self._has_cut = bool(rest and (self._has_cut or count))
         self._held = signal[:, count * window :].copy() if rest else None
         self._held_from = start + count * window * point
         if stranded and not count:

@@ -1,0 +1,127 @@
+import math
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from pfstream.checkpoint import dump, load
+from pfstream.errors import SampleRefused
+from pfstream.indicators.windows import Cutter
+from pfstream.model import load_model
+from pfstream.sample import Sample
+from pfstream.simulation import simulate
+from pfstream.tracker import Tracker
+
+SMALL = {"filter": {"particles": 200}, "prediction": {"paths": 100}}
+
+
+@pytest.fixture(scope="module", params=["linear", "ebike"])
+def model(request):
+    return load_model(request.param, SMALL)
+
+
+@pytest.fixture(scope="module")
+def life(model):
+    return list(islice(simulate(model, 1), 100))
+
+
+def feed(model, samples, through_checkpoints=False):
+    """The tracker, the reasons for its refusals, and the names of its events."""
+    tracker, reasons, events = Tracker(model), [], []
+    for sample in samples:
+        try:
+            events += [event.name for event in tracker.step(sample).events]
+        except SampleRefused as refusal:
+            reasons.append(refusal.reason)
+        if through_checkpoints:
+            tracker = load(dump(tracker), model)
+    return tracker, reasons, events
+
+
+def shifted(samples, by):
+    return [replace(sample, t=sample.t + by) for sample in samples]
+
+
+def test_a_redelivered_stretch_is_dropped(model, life):
+    tracker, reasons, events = feed(model, life[:60] + life[5:60] + life[60:])
+    assert (reasons, events) == (["duplicate"] * 55, [])
+    assert tracker.last.messages() == feed(model, life)[0].last.messages()
+
+
+def test_rows_out_of_order_are_no_restart_even_when_sent_again(model, life):
+    swapped = [life[k ^ 1 if k > 9 else k] for k in range(60)]
+    _, reasons, events = feed(model, swapped * 2)
+    assert (reasons, events) == (["time_goes_back"] * 25 + ["duplicate"] * 60, [])
+
+
+def test_a_delayed_block_is_no_restart(model, life):
+    _, reasons, events = feed(model, life[:30] + life[45:60] + life[30:45] + life[60:])
+    assert (reasons, events) == (["time_goes_back"] * 15, [])
+
+
+def test_invalid_or_falling_samples_are_no_restart(model, life):
+    invalid = [Sample(each.t, {model.dynamics.measurement: math.inf}) for each in life[:20]]
+    _, reasons, events = feed(model, life[:60] + invalid + shifted(life[20:0:-1], 0.5) + life[60:])
+    assert (reasons, events) == (["not_finite"] * 20 + ["time_goes_back"] * 20, [])
+
+
+def test_tracking_goes_on_after_the_clock_restarts(model, life):
+    tracker, reasons, events = feed(model, life[:60] + shifted(life[60:], -60) + life[40:60])
+    assert (reasons, events) == (["time_goes_back"] * 4 + ["duplicate"] * 20, ["clock_restarted"])
+    last, steady = tracker.last, feed(model, life)[0].last
+    assert (last.t, last.age) == (39, steady.age)
+    assert last.remaining.median == pytest.approx(steady.remaining.median, rel=0.2)
+    assert last.prediction.time.median == pytest.approx(last.t + last.remaining.median, abs=2)
+
+
+@pytest.mark.parametrize("place", [1, 50])
+@pytest.mark.parametrize("ahead", [[20], [5000], [5000, 5001], [300, 90_000], [1e12], [2e12, 1e12]])
+def test_samples_from_the_future_leave_no_trace_in_the_belief(model, life, place, ahead):
+    wrong = [replace(life[place], t=place + by) for by in ahead]
+    tracker, reasons, events = feed(model, life[:place] + wrong + life[place:60])
+    steady = feed(model, life[:60])[0].last
+    assert (tracker.last.estimate, tracker.last.samples) == (steady.estimate, 60)
+    assert tracker.last.status == "tracking"
+    assert reasons == ["time_jumps"] * len(ahead) if ahead[0] > 1e9 else "time_corrected" in events
+
+
+def test_a_prediction_made_on_a_wrong_date_is_replaced(model, life):
+    tracker = feed(model, life[:50])[0]
+    wrong, right = tracker.step(replace(life[50], t=900.0)), tracker.step(life[50])
+    assert wrong.predicted and right.predicted
+    assert (right.prediction.t, right.prediction.number) == (50, wrong.prediction.number + 1)
+
+
+def test_a_real_gap_is_taken_at_once_and_a_vast_one_when_confirmed(model, life):
+    tracker, reasons, events = feed(model, life[:50] + shifted(life[50:], 40_000))
+    assert not reasons and "time_corrected" not in events
+    assert tracker.usual_interval == 1
+    tracker, reasons, _ = feed(model, life[:50] + shifted(life[50:], 1.7e9))
+    assert (reasons, tracker.last.samples) == (["time_jumps"], 99)
+
+
+def test_a_checkpoint_holds_the_clocks_doubts(model, life):
+    samples = [*life[:8], *shifted(life[8:9], 500), *life[8:12], *life[:2], *shifted(life[12:19], -12)]
+    (restored, *outcome), (steady, *expected) = feed(model, samples, True), feed(model, samples)
+    assert outcome == expected and {"time_corrected", "clock_restarted"} <= set(outcome[1])
+    assert restored.last.messages() == steady.last.messages()
+
+
+def test_a_reset_forgets_what_was_seen(model, life):
+    tracker = feed(model, life[:10])[0]
+    tracker.reset()
+    assert tracker.usual_interval is None
+    assert tracker.step(life[0]).samples == 11
+
+
+@pytest.mark.parametrize(
+    ("times", "last"), [([*range(20), *range(20)], 18), ([0, 1, 1e9, *range(2, 20)], 18)]
+)
+def test_a_waveforms_chunks_are_not_locked_out(times, last):
+    cutter, rng, windows = Cutter(20, 10.0, 1.0), np.random.default_rng(0), []
+    for t in times:
+        with suppress(SampleRefused):
+            windows += cutter.cut(Sample(t, {}, rng.standard_normal((1, 10))))
+    assert windows[-1].t == last and len(windows) >= len(times) // 2 - 2

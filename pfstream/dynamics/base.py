@@ -91,6 +91,10 @@ class Dynamics(Settings, ABC):
         """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
         return 0.0
 
+    def second_opinion(self, u: Inputs) -> tuple[float, float, float] | None:
+        """A lognormal time left to blend into a prediction: its median, the sd of its log, and its weight."""
+        return None
+
     def nominal_inputs(self) -> Mapping[str, float | None]:
         """`inputs`, with the nominal values that this model's parameters give."""
         return self.inputs

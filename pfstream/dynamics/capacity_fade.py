@@ -15,6 +15,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics import fade_curve
 from pfstream.dynamics.base import Inputs, PartlyLinear
+from pfstream.dynamics.fade_experience import Experience, ExperiencedMonitor
+from pfstream.dynamics.monitor import Monitor
 from pfstream.dynamics.prior import Prior
 from pfstream.weighted import Array
 
@@ -52,6 +54,7 @@ class CapacityFade(PartlyLinear):
     regeneration_rate: NonNegativeFloat = 0.0
     regeneration_size: NonNegativeFloat = 0.0
     regeneration_time: PositiveFloat = 1.0
+    experience: Experience | None = None
 
     @model_validator(mode="after")
     def _check_prior(self) -> "CapacityFade":
@@ -120,6 +123,14 @@ class CapacityFade(PartlyLinear):
             "life_used": np.clip(x[AGE] / life, 0.0, 1.0),
             "regeneration": np.maximum(x[REGENERATION], 0.0),
         }
+
+    def monitor(self) -> Monitor:
+        return ExperiencedMonitor(self.experience, self.worn_out) if self.experience else super().monitor()
+
+    def second_opinion(self, u: Inputs) -> tuple[float, float, float] | None:
+        if "fleet_left" not in u:
+            return None
+        return float(u["fleet_left"]), float(u["fleet_sd"]), float(u["fleet_weight"])
 
     def _new_units(self, count: int, rng: Generator) -> Array:
         x = np.zeros((len(self.states), count))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfstream.dynamics.capacity_fade import CONSTANTS
+from pfstream.dynamics.fade_experience import FEWEST_READINGS, unit_traits
 from pfstream.errors import InputError
 from pfstream.fitting import fade_noise
 from pfstream.fitting.fade_fleet import FEWEST_TO_CORRECT, KNEE_NOISE, LEVEL_NOISE, MISFIT_SHARE, Fleet, Unit
@@ -18,6 +19,7 @@ KERNEL_SHARE = 0.17
 TAIL_FREEDOM = 20.0
 ODD_SHARE = 0.08
 ROUGHNESS = 0.004
+FEWEST_FOR_EXPERIENCE, EXPERIENCE_WEIGHT = 10, 0.7
 
 
 def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
@@ -54,6 +56,7 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
         "search_changes": 0.3 * max(narrowness, 0.1),
         **({"correction": fleet.correction.tolist()} if fleet.correction.any() else {}),
         "prior": _prior(fleet, span),
+        **_experience([log for log, life in zip(logs, lives, strict=True) if life.failed], count, worn_out),
     }
     step = float(np.median(np.concatenate([np.diff(ages) for ages, _ in logs])))
     model = {
@@ -75,6 +78,20 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
         "simulation": {"step": step},
     }
     return Fit(model, _notes(fleet, span, noise, regeneration))
+
+
+def _experience(failed: Sequence[tuple[Array, Array]], count: int, worn_out: float) -> Table:
+    failed = [log for log in failed if len(log[0]) >= 3 * FEWEST_READINGS]
+    if len(failed) < FEWEST_FOR_EXPERIENCE:
+        return {}
+    starts = np.array([np.median(readings[:10]) for _, readings in failed])
+    experience = {
+        # Censored cells are the long-lived ones, and the regression cannot see them.
+        "weight": EXPERIENCE_WEIGHT * len(failed) / (len(failed) + 5) * (len(failed) / count) ** 2,
+        "least_start": float(starts.min() - 0.15 * (starts.min() - worn_out)),
+        "traits": [unit_traits(*log, worn_out) for log in failed],
+    }
+    return {"experience": experience}
 
 
 def _hazard_zone(failed: Sequence[Array], threshold: float) -> dict[str, float]:

@@ -70,6 +70,15 @@ class EventTime:
         cumulative[-1] = self.cumulative[-1]
         return EventTime(self.times, cumulative)
 
+    def blended(self, median: float, log_sd: float, weight: float) -> "EventTime":
+        """Each quantile moved towards a lognormal's, by this share of the way on a log scale."""
+        from scipy.special import ndtri
+
+        theirs = median * np.exp(log_sd * ndtri(self.cumulative.clip(1e-4, 1 - 1e-4)))
+        times = self.times ** (1 - weight) * theirs**weight
+        times[0], times[-1] = 0.0, max(times[-1], self.times[-1])
+        return EventTime(times, self.cumulative)
+
     def remaining(self, lasted: float) -> Summary:
         """The time left, given that there was no event in the first `lasted`."""
         gone = self.probability_by(lasted)

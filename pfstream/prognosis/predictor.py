@@ -98,6 +98,8 @@ class Predictor:
         )
         if self.settings.discrete:
             event_time = at_step_ends(event_time)
+        if opinion := self.dynamics.second_opinion(u):
+            event_time = event_time.blended(*opinion)
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1

@@ -13,6 +13,7 @@ from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.custom import find_kind, source_file, try_out
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
+from pfstream.filters.averaging import AveragingSettings
 from pfstream.forecast import FORECASTERS, ForecastSettings
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.ingest.payloads import Fields
@@ -56,6 +57,7 @@ class ModelFile(Settings):
     hazard: Hazard
     prediction: PredictionSettings
     filter: FilterSettings = Field(default_factory=FilterSettings)
+    averaging: AveragingSettings = Field(default_factory=AveragingSettings)
     update: UpdateRule = Field(default_factory=UpdateRule)
     forecast: ForecastSettings = Field(default_factory=ForecastSettings)
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
@@ -144,6 +146,8 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
+    if settings.averaging.rate_hz and (settings.indicator or settings.time_unit == "cycle"):
+        raise InputError(f"{name}: averaging.rate_hz: cycles and waveforms are not averaged; remove it")
     hazard = settings.hazard
     if hazard.on == "soc" and (not 0 <= hazard.threshold < 1 or hazard.unit_sd > 0.2):
         cure = "give a threshold from 0 to 1, and remove a unit_sd that is in volts"

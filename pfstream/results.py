@@ -77,6 +77,8 @@ class Step:
     reading: float = math.nan
     features: Mapping[str, float] = field(default_factory=dict)
     """What is behind the reading, if the model makes its own indicator."""
+    is_deferred: bool = False
+    """The sample waits in an average for the next filter step, so the estimate is still the last one's."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -105,6 +107,9 @@ class Step:
         if costs is None or prediction is None:
             return None
         return costs.advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
+
+    def deferring(self, t: float, samples: int) -> "Step":
+        return replace(self, t=t, samples=samples, predicted=False, events=(), is_deferred=True)
 
     def with_alerts(self, before: "Step | None") -> "Step":
         """With the model's alerts judged, and an event for each that has changed since `before`."""
@@ -157,6 +162,8 @@ class Step:
 
     def messages(self) -> list[Message]:
         """Everything that this sample publishes, in order."""
+        if self.is_deferred:
+            return []
         prediction = [self.prediction_message()] if self.predicted else []
         return [*(event.to_message() for event in self.events), *prediction, self.state_message()]
 

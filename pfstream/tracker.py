@@ -12,6 +12,7 @@ from numpy.random import Generator
 from pfstream.clock import Clock, Leap
 from pfstream.dynamics.monitor import Monitor, Seen
 from pfstream.filters import FILTERS, filters_for
+from pfstream.filters.averaging import Averager
 from pfstream.filters.belief import Belief
 from pfstream.forecast.outlook import Outlook
 from pfstream.indicators.monitor import IndicatorMonitor
@@ -52,6 +53,11 @@ class Tracker:
     def step(self, sample: Sample) -> Step:
         """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used."""
         seen, dt = self._read(sample)
+        due = self._averager.add(seen, dt, self._failure.trip_margin(seen), self._belief)
+        if due is None:
+            assert self.last is not None  # a life's first sample never waits
+            return self.last.deferring(sample.t, self._samples)
+        seen, dt = due
         self._count(sample, seen, dt)
 
         self._belief = belief = self._follow(seen, dt)
@@ -89,6 +95,7 @@ class Tracker:
             self._monitor = IndicatorMonitor(dynamics, indicator)
             if seconds := SECONDS_PER_UNIT.get(settings.time_unit):
                 self._cutter = Cutter(indicator.window, indicator.sample_rate_hz, seconds)
+        self._averager = Averager(dynamics, settings.averaging, settings.time_unit)
         self._outlook = Outlook(dynamics, settings.forecast)
         self._failure = FailureWatch(dynamics, settings.hazard)
         self._belief = None
@@ -113,6 +120,8 @@ class Tracker:
             message = f"the clock went back from {self._t:.15g} and is running again; tracking goes on"
             self._events.append(Event(self.asset, sample.t, "clock_restarted", message))
             self._change = "clock"
+        self._t = sample.t
+        self._samples += 1
         return seen, tick.dt
 
     def _saved(self) -> "Tracker":
@@ -128,8 +137,6 @@ class Tracker:
         self._events.append(Event(self.asset, t, "time_corrected", message))
 
     def _count(self, sample: Sample, seen: Seen, dt: float) -> None:
-        self._t = sample.t
-        self._samples += 1
         self._events += [Event(self.asset, sample.t, *notice) for notice in seen.notices]
         in_use = seen.activity in ("working", "pausing")
         if in_use != self._in_use or (in_use and seen.after_gap):

@@ -126,7 +126,8 @@ def _print_messages(log: "Source", model: "Model", asset: str, seed: int) -> Non
                 messages = [Event(asset, t, "sample_refused", text).to_message()]
             else:
                 messages = outcome.messages()
-            print("\n".join(map(encode, messages)), flush=is_live)
+            if messages:
+                print("\n".join(map(encode, messages)), flush=is_live)
     for line in skipped.lines():
         print(line, file=sys.stderr)
 

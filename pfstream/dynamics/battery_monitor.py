@@ -1,18 +1,20 @@
 """What a pack is doing, told from its current and voltage: working, parked, charging, or unobserved."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from pfstream.dynamics.battery_pack import Pack
 from pfstream.dynamics.battery_wiring import WiringCheck
 from pfstream.dynamics.monitor import NEW_RUN, Activity, Jump, Monitor, Notice, Seen, Use
+from pfstream.dynamics.uses import joined
 from pfstream.sample import Sample
+from pfstream.weighted import Array
 
 # Braking is over sooner than this; a charger is not.
 CHARGING_AFTER_S = 90.0
 SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
 RECENT_S, USUAL_S = 60.0, 900.0
-LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_SAMPLES = 0.1, 2.0, 20
+LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_STEPS = 0.1, 2.0, 20
 MOST_PAUSED_SAMPLES = 2000
 
 
@@ -25,7 +27,8 @@ class BatteryMonitor(Monitor):
         self._paused: list[Use] = []
         self._is_renewed = False
         self._paused_s = self._charged_s = self._used_s = self._last_gap_s = 0.0
-        self._samples = self._samples_since_gap = 0
+        self._samples = 0
+        self._steps = self._steps_since_gap = 1  # of the filter, counting the one in hand
         self._usual_dt = 60.0
         self._voltage = 0.5 * (pack.empty_v + pack.full_v)
         self._current = self._fast_current = self._usual_current = 0.0
@@ -51,17 +54,18 @@ class BatteryMonitor(Monitor):
         self._current = current
         return Seen(u, reading, use, self._activity, notices, after_gap=is_gap)
 
+    def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
+        self._steps += 1
+        self._steps_since_gap += 1
+        return ()
+
     def explain_jump(self, before: float, after: float) -> Jump:
-        if (
-            abs(after - before) < LEAST_JUMP
-            or self._samples < SETTLING_SAMPLES
-            or self._activity == "charging"
-        ):
+        if abs(after - before) < LEAST_JUMP or self._steps < SETTLING_STEPS or self._activity == "charging":
             return Jump()
         self._is_renewed = after > before
         change = f"the voltage says that SOC went from {before:.0%} to {after:.0%}"
         if (
-            self._samples_since_gap < SETTLING_SAMPLES
+            self._steps_since_gap < SETTLING_STEPS
             and after - before < FASTEST_CHARGE_C * self._last_gap_s / 3600
         ):
             if after < before:
@@ -75,13 +79,12 @@ class BatteryMonitor(Monitor):
 
     def _is_gap(self, dt: float) -> bool:
         self._samples += 1
-        self._samples_since_gap += 1
         if not dt:
             return False
         is_gap = dt > max(SHORTEST_GAP_S, GAP_IN_STEPS * self._usual_dt)
         self._usual_dt *= (dt / self._usual_dt) ** (1.0 if self._samples == 2 and not is_gap else 0.2)
         if is_gap:
-            self._last_gap_s, self._samples_since_gap = dt, 0
+            self._last_gap_s, self._steps_since_gap = dt, 0
         return is_gap
 
     def _guess_gap(self, current: float, dt: float) -> dict[str, float]:
@@ -141,5 +144,5 @@ class BatteryMonitor(Monitor):
             self._activity = "pausing"
             self._paused.append(use)
             if len(self._paused) > MOST_PAUSED_SAMPLES:
-                self._paused[:2] = [self._paused[0]._replace(dt=self._paused[0].dt + self._paused[1].dt)]
+                self._paused[:2] = [joined(*self._paused[:2])]
         return []

@@ -4,11 +4,10 @@ import math
 
 from pfstream.dynamics import Dynamics
 from pfstream.dynamics.monitor import Notice, Seen
+from pfstream.filters.averaging import INSISTENT_READINGS, Averaged
 from pfstream.filters.belief import Belief
 from pfstream.prognosis.hazard import Hazard
 
-# This many readings in a row past the threshold are no spike, whatever the filter expected.
-INSISTENT_READINGS = 3
 # As shares of the threshold. A limiter holds the reading a hair short of it.
 NEARBY, TOUCHING = 0.08, 0.0015
 
@@ -17,6 +16,7 @@ class FailureWatch:
     def __init__(self, dynamics: Dynamics, hazard: Hazard) -> None:
         self._dynamics, self._hazard = dynamics, hazard
         self._on = hazard.on or dynamics.watched
+        self._trips = dynamics.trips and self._on == dynamics.measurement
         self.renew()
 
     def renew(self) -> None:
@@ -31,7 +31,7 @@ class FailureWatch:
             self.renew()
         if self.has_failed or seen.activity in ("idle", "charging"):
             return None
-        if self._dynamics.trips and self._on == self._dynamics.measurement:
+        if self._trips:
             self.has_failed = self._reading_trips(belief, seen)
         elif not belief.wild_readings:
             level = belief.weights @ self._dynamics.quantity(self._on, belief.particles, seen.inputs)
@@ -41,19 +41,32 @@ class FailureWatch:
             return None
         return Notice("failure_reached", f"{self._on} has reached {self._hazard.threshold:g}")
 
+    def trip_margin(self, seen: Seen) -> float:
+        """How far this reading is from tripping a cut-off; infinite if it could not."""
+        if not self._trips or math.isnan(seen.reading) or seen.activity != "working":
+            return math.inf
+        return self._hazard.margin(seen.reading) - TOUCHING * abs(self._hazard.threshold)
+
     def _reading_trips(self, belief: Belief, seen: Seen) -> bool:
-        if math.isnan(seen.reading) or seen.activity != "working":
+        is_wild, nearby = bool(belief.wild_readings), NEARBY * abs(self._hazard.threshold)
+        if isinstance(seen, Averaged) and seen.worst:
+            # The filter judged only the mean, in which a spike is diluted.
+            seen = seen.worst
+            is_wild = is_wild or self._expected_margin(belief, seen) - self.trip_margin(seen) > nearby
+        if math.isinf(margin := self.trip_margin(seen)):
             self._readings_past = 0
             return False
-        margin = self._hazard.margin(seen.reading) - TOUCHING * abs(self._hazard.threshold)
         self._readings_past = self._readings_past + 1 if margin <= 0 else 0
         last_margin, self._last_margin = self._last_margin, margin
-        if not belief.wild_readings:
+        if not is_wild:
             self.closest = min(self.closest, margin)
             return margin <= 0
         if margin > 0 or self._readings_past >= INSISTENT_READINGS:
             return margin <= 0
         # Models are at their worst by the threshold, so a surprise there is believed if it is a small step.
-        level = float(belief.weights @ self._dynamics.observe(belief.particles, seen.inputs))
-        came_from = min(self._hazard.margin(level), last_margin)
-        return max(came_from, -margin) < NEARBY * abs(self._hazard.threshold)
+        came_from = min(self._expected_margin(belief, seen), last_margin)
+        return max(came_from, -margin) < nearby
+
+    def _expected_margin(self, belief: Belief, seen: Seen) -> float:
+        level = belief.weights @ self._dynamics.observe(belief.particles, seen.inputs)
+        return self._hazard.margin(float(level))

@@ -126,7 +126,9 @@ class Asset:
         assert self._tracker is not None
         with self._contained(turn, sample.t if math.isfinite(sample.t) else None):
             step = self._tracker.step(sample)
-            self._unreported, self._last_arrival = step, arrived
+            self._last_arrival = arrived
+            if not step.is_deferred:
+                self._unreported = step
             self._accepted += 1
             for event in step.events:
                 turn.announce(event)

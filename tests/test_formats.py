@@ -168,6 +168,12 @@ def test_json_keys_may_nest_come_late_and_change_order(table):
     assert numbers(read) == [[0, 4, None], [1, None, 2.5]]
 
 
+@pytest.mark.parametrize("form", ["json lines", "json array"])
+@pytest.mark.parametrize("wrapping", [b"// from [bench 7]\n%b", b"```json\n%b\n```\n"])
+def test_json_may_follow_a_comment(table, form, wrapping):
+    assert numbers(table(wrapping % WRITERS[form](TITLES, ROWS).removeprefix(b"\xef\xbb\xbf"))) == ROWS
+
+
 def test_a_bad_json_line_is_skipped_and_numbered(table):
     rows = list(
         table('{"time": 0, "q"\n{"time": 1, "q": 2}\nrebooted\n{"time": 2, "q": 3}\n{"time": 3, "q": 4')

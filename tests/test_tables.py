@@ -91,6 +91,18 @@ def test_a_file_cut_anywhere_gives_no_wrong_number(table):
         assert len(read) >= whole[:end].count("\n") - 1
 
 
+@pytest.mark.parametrize(
+    "content",
+    ["time wear\n[ms] [mm]\n0 1.5\n", 'The time series\n"[mA]"|"time"\n[mm]|[ms]\n1.5|0\n'],
+    ids=["spaced", "below a title"],
+)
+def test_a_row_of_units_belongs_to_its_header(table, content):
+    assert {(c.title == "time", c.unit_below) for c in table(content).columns} == {
+        (True, "[ms]"),
+        (False, "[mm]"),
+    }
+
+
 def test_the_preamble_is_the_lines_above_the_header(table):
     read = table(f"Cycler 7\n\nTime,UTC\n{'x' * 9000}\n{CLEAN}")
     assert read.preamble == ["Cycler 7", "Time,UTC", "x" * 500]

@@ -24,7 +24,7 @@ _BINARY = {
     b"MATLAB 7.3 MAT": matlab_sheets,
     b"PAR1\x15": parquet_sheets,
 }
-_JSON = re.compile(r'\s*(?:\[\s*)?\{\s*"')
+_JSON = re.compile(r'(?:\s*(?:#|//|```)[^\r\n]*[\r\n])*\s*(?:\[\s*)?\{\s*"')  # perhaps after comments
 
 
 class TableFile(TextFile):

@@ -13,7 +13,7 @@ from pfstream.ingest.text import Line, tidy
 
 LONGEST_DOCUMENT = 16_000_000
 _DEEPEST = 8
-_BETWEEN_RECORDS = re.compile(r"[\s,\[\]]*")
+_BETWEEN_RECORDS = re.compile(r"[\s,\[\]`]*")
 # Numbers stay as they are spelt, so that nanoseconds keep every digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
@@ -49,6 +49,8 @@ def json_lines(text: TextIO, name: str) -> Iterator[Line]:
 def _records(text: TextIO, name: str) -> Iterator[Record]:
     number, first = 1, ""
     while (first := text.read(1)) and first not in "[{":
+        if first in "#/`":
+            first = text.readline(LONGEST_LINE)[-1:]
         number += first == "\n"
     if first == "[":
         yield from enumerate(_array(text, name), 1)
@@ -74,7 +76,7 @@ def _later_records(text: TextIO, name: str, first: int) -> Iterator[Record]:
             raise InputError(
                 f"{name}, line {number}: over {LONGEST_LINE:,} characters; write a sample a line"
             )
-        if tidy(line).strip():
+        if tidy(line).strip() and not line.startswith(("#", "//", "```")):
             yield number, _object(line)
 
 

@@ -28,7 +28,7 @@ _VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
 _ALPHANUMERIC = re.compile(r"[^\W_]")
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
-_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]\d]*[)\]])?)')
+_SPACED_CELL = re.compile(r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]\d]*[)\]])?)')
 
 
 @dataclass(frozen=True)
@@ -173,10 +173,13 @@ class Table:
                 continue
             check_columns(f"{self.name}, line {number}", max(len(text.split()), *map(text.count, "\t;,|")))
             cells = _cells(text, header.separator) if header else []
-            if header and not below and self._is_units_row(cells):
+            found = self._as_header(text)
+            # A title can pass for a header of spaced words, and the real header for its units.
+            is_rival = header and found and found.separator != header.separator == " "
+            if header and not below and not is_rival and self._is_units_row(cells):
                 with_units = zip(header.columns, chain(cells, [""] * len(header.columns)), strict=False)
                 header.columns[:] = [replace(column, unit_below=cell.strip()) for column, cell in with_units]
-            elif found := self._as_header(text):
+            elif found:
                 header, below, preamble = found, [], seen.copy()
             elif header:
                 below.append((number, text))

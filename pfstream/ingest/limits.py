@@ -9,7 +9,7 @@ MOST_COLUMNS = 10_000
 MOST_STREAMED = 4_000_000_000  # unpacked bytes that pass through memory
 MOST_HELD = 256_000_000  # unpacked bytes that are in memory at once
 # Deflate reaches 1,032 to 1 on one byte repeated. A log, whose time changes on each row, stays far below.
-_MOST_RATIO, _ANY_RATIO_UP_TO = 300, 8_000_000
+_MOST_RATIO, _ANY_RATIO_UP_TO = 300, 2_000_000
 
 
 def check_columns(place: str, count: int) -> None:

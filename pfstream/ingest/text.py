@@ -33,7 +33,7 @@ _NOT_TEXT = {
 
 
 class TextFile:
-    """Iterates once over numbered lines. Each ends in a newline, except a last one that has none."""
+    """Iterates once over the numbered lines that are not empty. Only the last may lack its newline."""
 
     def __init__(self, path: str | Path) -> None:
         self._path = None if str(path) == "-" else Path(path)
@@ -94,7 +94,8 @@ class TextFile:
                 raise InputError(
                     f"{self.name}, line {number}: over {LONGEST_LINE:,} characters; give a text table"
                 )
-            yield number, tidy(line)
+            if line != "\n":
+                yield number, tidy(line)
 
 
 class _Metered(io.RawIOBase):

@@ -74,6 +74,8 @@ def load_adapter(name_or_path: str | Path) -> Adapter:
     table = read_toml(path)
     if isinstance(table.get("format"), int) and table["format"] > FORMAT:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
+    if isinstance(table.get("log"), dict):
+        table["log"] = validate(LogHints, table["log"], name, "log")
     return validate(Adapter, {"name": path.stem, **table}, name)
 
 

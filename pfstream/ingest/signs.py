@@ -21,8 +21,10 @@ FACTORS: dict[Sign, float] = {"discharge-positive": 1.0, "discharge-negative": -
 _SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # standard scores; the first is high as it is tried on every swing
 _LEAST_SWING = 0.2  # of the current's level
 _LONGEST_SWING_S = 5.0
+_FEWEST_ROWS = 10  # to tell a response from noise
 _NEGLIGIBLE = 0.05  # of the largest current
 _STEP = 0.005  # of the voltage: more than a meter's jitter
+_DRIFT, _DRIFT_WHEN_STEADY = 0.02, 0.0002  # of the voltage; a changing load moves it too
 _FAR = 0.05  # of the voltage: more than it recovers at rest
 
 _DISCHARGE = re.compile(r"d|dis|dsg|(?:cc|cv|cccv|cp|cr)?(?:dch|disch|entlad|décharg|descarg).*|.*放电")
@@ -71,6 +73,8 @@ class Evidence:
         then, was_current, was_voltage = self._anchor or (-math.inf, current, voltage)
         swing = _Swing(current - was_current, voltage - was_voltage)
         share = abs(swing.current) / (max(abs(current), abs(was_current)) or 1.0)
+        if share > _LEAST_SWING and 0 <= seconds - then < _LONGEST_SWING_S and voltage == self._voltages[-1]:
+            return  # a logger may repeat the last voltage on the row where the current steps
         # A resistor's current follows the voltage in proportion; a battery's voltage moves far less.
         is_swing = share > _LEAST_SWING and abs(swing.voltage) < 0.3 * share * max(voltage, was_voltage)
         if is_swing:
@@ -112,11 +116,10 @@ class Evidence:
             return presumed
         if presumed is None or presumed.factor == found.factor:
             return found
-        is_mostly_discharge = found.factor * sum(self._currents) > 0
-        is_plain = (
-            answer and max((abs(swing.voltage) for swing in swings), default=0) > _STEP * self._voltages[0]
-        )
-        return found if is_mostly_discharge or is_plain or abs(drift) > _FAR else presumed
+        is_discharge = found.factor * sum(self._currents) > 0.8 * sum(map(abs, self._currents))
+        is_plain = answer and any(abs(swing.voltage) > _STEP * self._voltages[0] for swing in swings)
+        overturns = is_plain or abs(drift) > _FAR or (is_discharge and len(self._voltages) >= _FEWEST_ROWS)
+        return found if overturns else presumed
 
     def _answer(self, swings: Sequence[_Swing], noise: float) -> float:
         """From many swings that lean one way, or from a few that agree and stand out from the noise."""
@@ -135,14 +138,16 @@ class Evidence:
     def _drift(self, noise: float) -> float:
         """The voltage's relative change, if the current ran one way and the change went on throughout."""
         volts, count = self._voltages, len(self._voltages)
-        if count < 3 or abs(sum(self._currents)) < 0.8 * sum(map(abs, self._currents)):
+        if count < 3 or abs(sum(self._currents)) <= 0.8 * sum(map(abs, self._currents)):
             return 0.0
         span = max(count // 10, 1)
         first, middle, last = (median(volts[at : at + span]) for at in (0, (count - span) // 2, count - span))
         whole, late = last - first, last - middle
         # Recovery from an earlier load dies away, and so says nothing of the present one.
         goes_on = late * whole > 0.05 * whole**2 and abs(whole) > min(6 / math.sqrt(span), count / 2) * noise
-        return whole / first if goes_on and abs(whole) > 2e-4 * first else 0.0
+        load = [abs(current) for current in self._currents if current]
+        least = _DRIFT_WHEN_STEADY if min(load) > 0.9 * max(load) else _DRIFT
+        return whole / first if goes_on and abs(whole) > least * first else 0.0
 
 
 class ByState:

@@ -4,7 +4,9 @@ import asyncio
 import math
 import secrets
 import socket
+import ssl
 from collections.abc import Callable
+from typing import Any, Self
 
 import aiomqtt
 
@@ -12,6 +14,64 @@ from pfstream.service.addresses import Broker
 
 KEEP_ALIVE_SECONDS = 30
 IN_FLIGHT = 200
+# "Bad user name or password" and "not authorised", in MQTT 3.1.1 and in 5.
+LOGIN_REFUSALS = (4, 5, 134, 135)
+
+
+class NotConnected(aiomqtt.MqttError):
+    """An attempt to connect failed. The text gives the cause and the cure."""
+
+
+class Client(aiomqtt.Client):
+    """Takes its address, login and certificates from a `Broker`, and says why it could not connect."""
+
+    def __init__(self, broker: Broker, **options: Any) -> None:
+        self._broker = broker
+        super().__init__(
+            broker.address.host,
+            broker.address.port,
+            username=broker.username,
+            password=broker.password,
+            tls_context=(broker.tls_context or ssl.create_default_context()) if broker.uses_tls else None,
+            **options,
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except aiomqtt.MqttError as error:
+            raise NotConnected(_explain(error, self._broker)) from None
+
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        # TLS 1.3 refuses a client's certificate after the handshake; aiomqtt would wait for its timeout.
+        if not self._connected.done():
+            self._connected.set_exception(_HungUp())
+        if not self._connected.cancelled():
+            super()._on_disconnect(*arguments, **options)
+
+
+class _HungUp(aiomqtt.MqttError):
+    pass
+
+
+def _explain(error: aiomqtt.MqttError, broker: Broker) -> str:
+    cause = error.__context__
+    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in LOGIN_REFUSALS:
+        trouble = "refused the user name or password" if broker.username else "wants a login"
+        return f"the broker {trouble}; check PFSTREAM_MQTT_USERNAME and PFSTREAM_MQTT_PASSWORD"
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return (
+            f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); name its CA in "
+            "PFSTREAM_MQTT_CA_FILE, and use a host name that the certificate lists"
+        )
+    if isinstance(error, _HungUp) or isinstance(cause, ssl.SSLError | ConnectionResetError):
+        if not broker.uses_tls:
+            return "the broker hung up without an answer; if that port wants TLS, write mqtts://"
+        return (
+            "the broker broke off TLS; check that the port speaks it, and that PFSTREAM_MQTT_CERT_FILE "
+            "names a client certificate from a CA that the broker trusts"
+        )
+    return f"cannot reach the broker ({error}); check the URL, and that the broker is running"
 
 
 def new_client_id() -> str:
@@ -32,11 +92,8 @@ def new_client(
         def put_nowait(self, message: aiomqtt.Message) -> None:
             on_message(message)
 
-    client = aiomqtt.Client(
-        broker.address.host,
-        broker.address.port,
-        username=broker.username,
-        password=broker.password,
+    client = Client(
+        broker,
         identifier=client_id,
         will=will,
         keepalive=KEEP_ALIVE_SECONDS,

@@ -1,15 +1,24 @@
-"""A broker inside the daemon, for trying out and bench use: it keeps nothing and checks no passwords."""
+"""A broker inside the daemon, for trying out and bench use: it keeps nothing and has no TLS."""
 
 import asyncio
 import socket
+import struct
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
+from amqtt.errors import AMQTTError, CodecError, MQTTError, NoDataError
+from amqtt.mqtt.connack import NOT_AUTHORIZED, UNACCEPTABLE_PROTOCOL_VERSION, ConnackPacket
+from amqtt.mqtt.connect import ConnectPacket
 from amqtt.session import Session
 
+from pfstream.service.security import Access
+
 SHUTDOWN_SECONDS = 2.0
+GREETING_SECONDS = 10.0
+MQTT_3_1_1 = 4
 
 
 class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
@@ -21,8 +30,46 @@ class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
+class _Reader(StreamReaderAdapter):  # type: ignore[misc]
+    """Lets the first packet be read twice: once for its login, and once by amqtt."""
+
+    def __init__(self, reader: asyncio.StreamReader) -> None:
+        super().__init__(reader)
+        self._peeked = deque[bytes]()
+        self._is_peeking = False
+
+    async def peek(self) -> ConnectPacket:
+        self._is_peeking = True
+        packet = await ConnectPacket.from_stream(self)
+        self._is_peeking = False
+        return packet
+
+    async def read(self, n: int = -1) -> bytes:
+        if self._peeked and not self._is_peeking:
+            return self._peeked.popleft()
+        chunk: bytes = await super().read(n)
+        if self._is_peeking:
+            self._peeked.append(chunk)
+        return chunk
+
+
+async def _admit(reader: _Reader, writer: StreamWriterAdapter, access: Access) -> bool:
+    # amqtt's own check comes after it has let the newcomer displace a session with the same id.
+    try:
+        async with asyncio.timeout(GREETING_SECONDS):
+            greeting = await reader.peek()
+    except (AMQTTError, CodecError, MQTTError, NoDataError, EOFError, TimeoutError, ValueError, struct.error):
+        return False
+    is_understood = greeting.proto_level == MQTT_3_1_1
+    if is_understood and access.admits(greeting.username, greeting.password):
+        return True
+    refusal = NOT_AUTHORIZED if is_understood else UNACCEPTABLE_PROTOCOL_VERSION
+    await ConnackPacket.build(0, refusal).to_stream(writer)
+    return False
+
+
 @asynccontextmanager
-async def embedded_broker(listener: socket.socket) -> AsyncIterator[None]:
+async def embedded_broker(listener: socket.socket, access: Access | None = None) -> AsyncIterator[None]:
     # An "external" listener leaves the socket to us, so amqtt never binds an address of its own.
     broker = _Broker(
         {
@@ -35,8 +82,9 @@ async def embedded_broker(listener: socket.socket) -> AsyncIterator[None]:
         try:
             # Python 3.11 logs a traceback for a connection handler that ends by cancellation.
             with suppress(asyncio.CancelledError, ConnectionError):
-                adapters = StreamReaderAdapter(reader), StreamWriterAdapter(writer)
-                await broker.external_connected(*adapters, "default")
+                adapters = _Reader(reader), StreamWriterAdapter(writer)
+                if access is None or access.password is None or await _admit(*adapters, access):
+                    await broker.external_connected(*adapters, "default")
         finally:
             writer.close()
 

@@ -11,7 +11,8 @@ from pfstream.errors import InputError
 from pfstream.ingest.payloads import write_samples
 from pfstream.sample import Sample
 from pfstream.service.addresses import parse_broker
-from pfstream.service.client import new_client, new_client_id, publish
+from pfstream.service.client import NotConnected, new_client, new_client_id, publish
+from pfstream.service.security import from_environment
 from pfstream.service.topics import ASSET_RULE, Topics, is_asset_id
 
 # A stock Mosquitto drops whatever passes 1,000 queued messages, so a fast feed sends few, large ones.
@@ -30,7 +31,7 @@ def publish_samples(
     prefix: str = "pfstream",
 ) -> int:
     """Publish at `speed` times real time, 0 being as fast as it goes. Returns the number of samples."""
-    broker = parse_broker(broker_url)
+    broker = from_environment(parse_broker(broker_url))
     if not is_asset_id(asset):
         raise InputError(f"--asset {asset!r:.60}: it cannot be part of a topic; {ASSET_RULE}")
     if not 0 <= speed < math.inf:
@@ -46,10 +47,12 @@ def publish_samples(
 
     try:
         asyncio.run(send())
+    except NotConnected as error:
+        raise InputError(f"--broker {broker}: {error}") from None
     except aiomqtt.MqttError as error:
-        trouble = f"the connection was lost after {sent} samples" if sent else "cannot reach the broker"
         raise InputError(
-            f"--broker {broker}: {trouble} ({error}); check the URL, and that the broker is running"
+            f"--broker {broker}: the connection was lost after {sent} samples ({error}); "
+            "check that the broker is running"
         ) from None
     return sent
 

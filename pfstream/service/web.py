@@ -8,12 +8,15 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 
 from pfstream.service.metrics import Snapshot
+from pfstream.service.security import require_token
 
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 @asynccontextmanager
-async def http_server(listener: socket.socket, snapshot: Callable[[], Snapshot]) -> AsyncIterator[None]:
+async def http_server(
+    listener: socket.socket, snapshot: Callable[[], Snapshot], token: str | None = None
+) -> AsyncIterator[None]:
     async def index(_: web.Request) -> web.Response:
         return web.Response(text="pfstream\n\n/metrics\n/healthz\n/readyz\n")
 
@@ -30,7 +33,7 @@ async def http_server(listener: socket.socket, snapshot: Callable[[], Snapshot])
             return web.Response(text="ready\n")
         return web.Response(status=503, text="waiting for the broker\n")
 
-    app = web.Application()
+    app = web.Application(middlewares=[require_token(token)])
     app.router.add_get("/", index)
     app.router.add_get("/metrics", metrics)
     app.router.add_get("/healthz", healthz)

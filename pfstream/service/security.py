@@ -1,0 +1,215 @@
+"""Who may connect: credentials and certificates for MQTT, and a token for HTTP.
+
+A secret comes from the environment or a file of its own, never from a setting, so that no message about
+a setting can quote one.
+"""
+
+import base64
+import hmac
+import os
+import ssl
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from pfstream.errors import InputError
+from pfstream.service.addresses import Address, Broker
+from pfstream.settings import Settings
+
+if TYPE_CHECKING:
+    from aiohttp.typedefs import Middleware
+
+LONGEST_SECRET_BYTES = 4096
+# Probes carry no token, and these say nothing about an asset.
+OPEN_ROUTES = ("/healthz", "/readyz")
+
+
+class SecuritySettings(Settings):
+    """Each text setting falls back on the environment variable `PFSTREAM_<ITS_NAME>`."""
+
+    mqtt_username: str | None = None
+    mqtt_password_file: str | None = None
+    mqtt_ca_file: str | None = None
+    mqtt_cert_file: str | None = None
+    mqtt_key_file: str | None = None
+    http_token_file: str | None = None
+    open_mqtt: bool = False
+    open_http: bool = False
+
+
+@dataclass(frozen=True)
+class Access:
+    """What the embedded broker and HTTP ask of their clients. None is nothing."""
+
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+
+    def admits(self, username: str | None, password: str | None) -> bool:
+        if self.username is None or self.password is None:
+            return True
+        return _same(username or "", self.username) & _same(password or "", self.password)
+
+    def own_broker(self, address: Address) -> Broker:
+        return Broker(address, self.username, self.password)
+
+    def describe(self, mqtt: Broker | Address) -> list[tuple[str, str]]:
+        has_login = (mqtt.username if isinstance(mqtt, Broker) else self.username) is not None
+        return [
+            ("broker login", "set" if has_login else "none"),
+            ("http token", "set" if self.token else "none"),
+        ]
+
+
+def secure(
+    mqtt: Broker | Address, http: Address, settings: SecuritySettings, config: Path | None = None
+) -> tuple[Broker | Address, Access]:
+    """Read the daemon's secrets, and refuse to listen beyond loopback without them. Binds nothing."""
+    sources = _Sources(settings, config.parent if config else Path())
+    token = sources.secret("http_token")
+    if not (token or http.is_loopback or settings.open_http):
+        raise InputError(
+            f"--http {http}: other machines could read it without a token; set PFSTREAM_HTTP_TOKEN, "
+            "or waive that with --set security.open_http=true"
+        )
+    if isinstance(mqtt, Broker):
+        return _equip(mqtt, sources), Access(token=token)
+    username, password = sources.text("mqtt_username"), sources.secret("mqtt_password")
+    if (username is None) != (password is None):
+        missing = "PFSTREAM_MQTT_USERNAME" if username is None else "PFSTREAM_MQTT_PASSWORD"
+        raise InputError(f"--listen {mqtt}: the embedded broker has only half a login; set {missing} too")
+    if not (password or mqtt.is_loopback or settings.open_mqtt):
+        raise InputError(
+            f"--listen {mqtt}: other machines could connect without a password; set PFSTREAM_MQTT_USERNAME "
+            "and PFSTREAM_MQTT_PASSWORD, or waive that with --set security.open_mqtt=true"
+        )
+    if name := sources.first_certificate():
+        raise InputError(f"{name}: the embedded broker has no TLS; unset it, or use --broker mqtts://HOST")
+    return mqtt, Access(username, password, token)
+
+
+def from_environment(broker: Broker) -> Broker:
+    """With the login and certificates that the environment names."""
+    return _equip(broker, _Sources(SecuritySettings(), Path()))
+
+
+def require_token(token: str | None) -> "Middleware":
+    """Programs send the token as a bearer's; a browser asks for it, as the password of any user name."""
+    from aiohttp import web
+    from aiohttp.typedefs import Handler
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        offered = _offered_token(request.headers.get("Authorization", ""))
+        if token is None or request.path in OPEN_ROUTES or _same(offered, token):
+            return await handler(request)
+        return web.Response(
+            status=401,
+            headers={"WWW-Authenticate": 'Basic realm="pfstream", charset="UTF-8"'},
+            text="a token is needed: send Authorization: Bearer TOKEN, or give it as the password\n",
+        )
+
+    return guard
+
+
+def _offered_token(authorization: str) -> str:
+    scheme, _, value = authorization.partition(" ")
+    if scheme.lower() == "bearer":
+        return value.strip()
+    try:
+        return base64.b64decode(value).decode().partition(":")[2] if scheme.lower() == "basic" else ""
+    except ValueError:
+        return ""
+
+
+def _same(offered: str, secret: str) -> bool:
+    return hmac.compare_digest(*(text.encode(errors="surrogatepass") for text in (offered, secret)))
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """The settings, and behind them the environment. An empty value counts as none."""
+
+    settings: SecuritySettings
+    folder: Path
+
+    def name(self, key: str) -> str:
+        return f"security.{key}" if getattr(self.settings, key, None) else f"PFSTREAM_{key.upper()}"
+
+    def text(self, key: str) -> str | None:
+        text = getattr(self.settings, key, None) or os.environ.get(self.name(key))
+        return self._printable(key, text) if text else None
+
+    def path(self, key: str) -> Path | None:
+        if (text := self.text(key)) is None:
+            return None
+        path = (self.folder if getattr(self.settings, key) else Path()) / Path(text).expanduser()
+        try:
+            path.open("rb").close()
+        except OSError as error:
+            # Not quoted: it may be the secret itself, put where its file's path belongs.
+            raise InputError(
+                f"{self.name(key)}: its file cannot be read ({error.strerror}); check the path and its owner"
+            ) from None
+        return path
+
+    def secret(self, key: str) -> str | None:
+        file_key = f"{key}_file"
+        if (path := self.path(file_key)) is None:
+            return self.text(key)
+        with path.open("rb") as file:
+            raw = file.read(LONGEST_SECRET_BYTES + 1)
+        text = raw.decode("utf-8-sig", errors="surrogateescape").strip("\r\n")
+        if not text or len(raw) > LONGEST_SECRET_BYTES:
+            raise InputError(
+                f"{self.name(file_key)}: its file is empty or too long; put just the secret in it"
+            )
+        return self._printable(file_key, text)
+
+    def first_certificate(self) -> str | None:
+        keys = ("mqtt_ca_file", "mqtt_cert_file", "mqtt_key_file")
+        return next((self.name(key) for key in keys if self.text(key)), None)
+
+    def _printable(self, key: str, text: str) -> str:
+        if not text.isprintable():
+            raise InputError(f"{self.name(key)}: it is not one line of UTF-8 text; write it again")
+        return text
+
+
+def _equip(broker: Broker, sources: _Sources) -> Broker:
+    username = broker.username or sources.text("mqtt_username")
+    password = broker.password or sources.secret("mqtt_password")
+    if password and not username:
+        raise InputError(f"--broker {broker}: a password needs a user name; set PFSTREAM_MQTT_USERNAME")
+    if not broker.uses_tls and (name := sources.first_certificate()):
+        raise InputError(f"{name}: {broker} would not be encrypted; write mqtts://, or unset it")
+    context = _tls_context(sources) if broker.uses_tls else None
+    return replace(broker, username=username, password=password, tls_context=context)
+
+
+def _tls_context(sources: _Sources) -> ssl.SSLContext:
+    authority, certificate, key = (sources.path(f"mqtt_{kind}_file") for kind in ("ca", "cert", "key"))
+    try:
+        context = ssl.create_default_context(cafile=authority)
+    except ssl.SSLError:
+        raise InputError(
+            f"{sources.name('mqtt_ca_file')}: {authority} holds no certificate; give the CA's, in PEM form"
+        ) from None
+    if certificate is None:
+        if key is not None:
+            name = sources.name("mqtt_key_file")
+            raise InputError(f"{name}: a key needs its certificate; set PFSTREAM_MQTT_CERT_FILE")
+        return context
+
+    def refuse_passphrase() -> NoReturn:
+        # OpenSSL would otherwise wait at a prompt that nobody sees.
+        raise InputError(f"{key or certificate}: the key has a passphrase; remove it with openssl pkey")
+
+    try:
+        context.load_cert_chain(certificate, key, password=refuse_passphrase)
+    except ssl.SSLError:
+        raise InputError(
+            f"{sources.name('mqtt_cert_file')}: {certificate} is not a PEM certificate with a matching key; "
+            "check it and PFSTREAM_MQTT_KEY_FILE"
+        ) from None
+    return context

@@ -16,15 +16,14 @@ from pfstream.prognosis.alerts import AlertState
 from pfstream.prognosis.distribution import TAIL, Summary
 from pfstream.prognosis.maintenance import Advice
 from pfstream.prognosis.predictor import Prediction
-from pfstream.weighted import Array, mean_and_sd, quantiles
+from pfstream.weighted import summaries
 
 SCHEMA = 1
-_CENTRAL = np.array([TAIL, 1 - TAIL])
 
 Message = dict[str, Any]
 Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale"]
 
-encode = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
+encode = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
 
 
 class Estimate(NamedTuple):
@@ -34,10 +33,6 @@ class Estimate(NamedTuple):
     sd: float
     low: float
     high: float
-
-    @classmethod
-    def of(cls, values: Array, weights: Array) -> "Estimate":
-        return cls(*mean_and_sd(values, weights), *quantiles(values, weights, _CENTRAL).tolist())
 
 
 @dataclass(frozen=True)
@@ -84,8 +79,9 @@ class Step:
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
-        rows = self.model.dynamics.estimates(self.belief.particles, self.inputs).items()
-        return {name: Estimate.of(row, self.belief.weights) for name, row in rows}
+        rows = self.model.dynamics.estimates(self.belief.particles, self.inputs)
+        found = summaries(np.array(list(rows.values())), self.belief.weights, TAIL)
+        return dict(zip(rows, map(Estimate._make, found), strict=True))
 
     @cached_property
     def remaining(self) -> Summary | None:

@@ -173,6 +173,8 @@ class Battery(Circuit, PartlyLinear):
         return after
 
     def _capacity(self, x: Array) -> Array:
+        if x[SOC].min() >= self.unsure_below_soc:
+            return np.asarray(x[CAPACITY])
         return np.asarray(
             x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], 0.1), 1.0)
         )

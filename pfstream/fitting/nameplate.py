@@ -57,7 +57,11 @@ def battery_model(parameters: Table, hazard: Table, usual_current: float) -> Tab
         "parameters": parameters,
         "hazard": {"on": "voltage", "direction": "falling", **hazard},
         # A peak of the load often ends a discharge, and no forecast knows its time to the second.
-        "prediction": {"horizon": 86400.0 * max(7, math.ceil(20 * usual_life / 86400)), "timing_sd": 0.02},
+        "prediction": {
+            "horizon": 86400.0 * max(7, math.ceil(20 * usual_life / 86400)),
+            "steps": 50,
+            "timing_sd": 0.02,
+        },
         "update": {
             "warmup_samples": 10,
             "least_half_width": 0.02,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -90,11 +91,13 @@ class EventTime:
             return Summary(None, median, low, None)
         # The area under the survival curve; the little mass beyond the horizon counts as at it.
         later = int(self.times.searchsorted(lasted, side="right"))
-        times, survival = self.times[later:], 1.0 - self.cumulative[later:]
-        area = (times[0] - lasted) * (alive + survival[0]) + (times[1:] - times[:-1]) @ (
-            survival[1:] + survival[:-1]
-        )
-        return Summary(float(area) / (2 * alive), median, low, high)
+        until_next = (self.times.item(later) - lasted) * (alive + 1.0 - self.cumulative.item(later)) / 2
+        return Summary((until_next + self._area_after.item(later)) / alive, median, low, high)
+
+    @cached_property
+    def _area_after(self) -> Array:
+        strips = np.diff(self.times) * (1.0 - (self.cumulative[1:] + self.cumulative[:-1]) / 2)
+        return np.append(strips[::-1].cumsum()[::-1], 0.0)
 
     def pmf(self, now: float) -> Pmf:
         """The mass in bins of a round width, on the clock of a prediction made at `now`."""

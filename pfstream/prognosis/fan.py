@@ -9,7 +9,7 @@ from pfstream.weighted import Array, quantiles
 
 # Closer together in the tails, where the update rule's interval ends.
 LEVELS = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-MOST_ROWS = 64
+MOST_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Fan:
     def mass_between(self, low: float, high: float, time: float) -> float:
         # The slack lets an interval of no width hold a quantity that is known exactly.
         slack = 1e-9 * (abs(low) + abs(high)) + 1e-300
-        below, up_to = np.interp((low - slack, high + slack), self.at(time), LEVELS)
+        below, up_to = np.interp((low - slack, high + slack), self.at(time), LEVELS).tolist()
         return float(up_to - below)
 
 

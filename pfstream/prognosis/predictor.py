@@ -28,7 +28,7 @@ from pfstream.weighted import Array
 PILOT_PATHS = 16
 PILOT_STEPS = 30
 PILOT_GROWTH = 1.5
-STEPS_PER_STAGE = 25
+STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE = 25, 10
 MOST_STEPS = 1_000_000
 
 
@@ -57,6 +57,8 @@ class Prediction:
     forecaster: str
     event_time: EventTime
     fan: Fan
+    patience: float = 1.0
+    """A factor on its least age, so that assets which start together do not go on predicting together."""
 
     @property
     def time(self) -> Summary:
@@ -75,6 +77,8 @@ class Predictor:
         self.settings = settings
         self.rng = rng
         self.count = 0
+        self._last_end: float | None = None
+        """When the last prediction expected the event, in time of use."""
 
     def predict(
         self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str, closest: float
@@ -82,7 +86,9 @@ class Predictor:
         """`closest` is the least margin to the hazard that the asset has lived through."""
         x, weights = self._draw_paths(belief, u)
         outlook.choose()
-        stages = self._stages(x, u, outlook, closest)
+        # A prediction that is only old still knows the rough time left, which saves the pilot run.
+        left = self._last_end - outlook.elapsed if self._last_end and reason in ("age", "always") else 0.0
+        stages = self._stages(left if left > 0 else self._pilot(x, u, outlook, closest))
         futures = outlook.draw(stages, self.settings.paths, self.rng)
         event_time, fan = first_passage(
             self.dynamics,
@@ -103,7 +109,11 @@ class Predictor:
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1
-        return Prediction(t, self.count, reason, outlook.method, event_time, fan)
+        median = event_time.remaining(0.0).median
+        self._last_end = median and outlook.elapsed + median
+        return Prediction(
+            t, self.count, reason, outlook.method, event_time, fan, self.rng.uniform(0.75, 1.25)
+        )
 
     def _draw_paths(self, belief: Belief, u: Inputs) -> tuple[Array, Array | None]:
         """Starting states, and their weights if unequal, given that the asset has not failed yet."""
@@ -116,27 +126,34 @@ class Predictor:
         chosen = systematic(weights / weights.sum(), self.settings.paths, self.rng)
         return belief.particles[:, self.rng.permutation(chosen)], None
 
-    def _stages(self, x: Array, u: Inputs, outlook: Outlook, closest: float) -> list[Stage]:
+    def _stages(self, life: float) -> list[Stage]:
         horizon = self.settings.horizon
         if self.settings.step:
             return _fill(horizon, self.settings.step, even_until=horizon)
+        life = max(life, horizon * PILOT_GROWTH ** (1 - PILOT_STEPS))
+        return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
+
+    def _pilot(self, x: Array, u: Inputs, outlook: Outlook, closest: float) -> float:
+        """The rough time left."""
+        horizon = self.settings.horizon
+        if self.settings.step:
+            return horizon
         ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
         stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
         futures = repeat(outlook.typical())
         pilot, _ = first_passage(
             self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng, closest
         )
-        life = max(pilot.remaining(0.0).median or horizon, ends[0])
-        return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
+        return pilot.remaining(0.0).median or horizon
 
 
 def _fill(horizon: float, dt: float, even_until: float) -> list[Stage]:
     """Stages that end at the horizon: steps of `dt` at first, then each stage's twice as long."""
-    stages, reached = [], 0.0
-    while reached + dt * STEPS_PER_STAGE < horizon * (1 - 1e-9):
-        stages.append(Stage(dt, STEPS_PER_STAGE))
-        reached += dt * STEPS_PER_STAGE
-        if reached >= even_until:
-            dt *= 2
+    stages, reached, steps = [], 0.0, STEPS_PER_STAGE
+    while reached + dt * steps < horizon * (1 - 1e-9):
+        stages.append(Stage(dt, steps))
+        reached += dt * steps
+        if reached >= even_until * (1 - 1e-9):
+            dt, steps = 2 * dt, STEPS_PER_TAIL_STAGE
     steps = max(math.ceil((horizon - reached) / dt - 1e-6), 1)
     return [*stages, Stage((horizon - reached) / steps, steps)]

@@ -58,8 +58,9 @@ class UpdateRule(Settings):
         if prediction is None:
             return Verdict(reason="first")
         mean = float(weights @ watched)
-        reach = quantiles(np.abs(watched - mean), weights, np.array([self.interval_mass]))
-        half_width = max(float(reach[0]), self.least_half_width)
+        apart, half_width = np.abs(watched - mean), self.least_half_width
+        if weights @ (apart < half_width) < self.interval_mass:
+            half_width = max(float(quantiles(apart, weights, np.array([self.interval_mass]))[0]), half_width)
         match = prediction.fan.mass_between(mean - half_width, mean + half_width, age.time)
 
         if self.rule == "always":
@@ -69,8 +70,8 @@ class UpdateRule(Settings):
         event_time = prediction.event_time
         if event_time.probability_by(age.time) > 1 - OUTLIVED or age.time >= event_time.times[-1]:
             return Verdict(match, "outlived")
-        return Verdict(match, "age" if self._is_old(age) else None)
+        return Verdict(match, "age" if self._is_old(age, prediction.patience) else None)
 
-    def _is_old(self, age: Age) -> bool:
+    def _is_old(self, age: Age, patience: float) -> bool:
         greatest = min(self.max_age or math.inf, (self.max_age_share or math.inf) * (age.based_on or 1e-300))
-        return age.time >= greatest and age.samples >= self.least_age_samples
+        return age.time >= greatest and age.samples >= patience * self.least_age_samples

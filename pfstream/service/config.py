@@ -13,6 +13,7 @@ from pfstream.ingest.device_settings import Device, load_device
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
 from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
+from pfstream.service.security import Access, SecuritySettings, secure
 from pfstream.service.topics import Topics, is_prefix
 from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml, suggest, validate
 
@@ -70,6 +71,7 @@ class DaemonSettings(Settings):
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
+    security: SecuritySettings = Field(default_factory=SecuritySettings)
     assets: dict[str, AssetSettings] = Field(default_factory=dict)
     adapters: dict[str, AdapterSettings] = Field(default_factory=dict)
 
@@ -94,6 +96,7 @@ class Config:
     mqtt: Broker | Address
     """The broker to connect to, or the address at which to embed one."""
     http: Address
+    access: Access
     topics: Topics
     catalogue: Catalogue
     seed: int
@@ -103,6 +106,7 @@ class Config:
     def describe(self) -> list[tuple[str, str]]:
         return [
             ("broker", str(self.mqtt) if isinstance(self.mqtt, Broker) else f"embedded, on {self.mqtt}"),
+            *self.access.describe(self.mqtt),
             ("samples", self.topics.of("<asset>", "sample")),
             *(
                 (f"{name} {label}", text)
@@ -119,10 +123,11 @@ def load_config(path: Path | None, flags: Flags) -> Config:
     table = _apply(_read_file(path) if path else {}, _flag_table(flags))
     settings = validate(DaemonSettings, _apply(table, daemon_overrides), "--set")
     mqtt, http = _read_addresses(settings, "--set")
+    mqtt, access = secure(mqtt, http, settings.security, path)
     catalogue = _load_catalogue(settings, model_overrides, source=str(path or "--set"))
     devices = _load_devices(settings, path)
     return Config(
-        mqtt, http, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits, devices
+        mqtt, http, access, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits, devices
     )
 
 

@@ -113,12 +113,12 @@ async def serve(config: Config, companion: Companion | None = None, *, dodge_por
 
             may_move = dodge_ports and broker is DEFAULT_LISTEN
             listener = stack.enter_context(listen_on(broker, "--listen", or_any_port=may_move))
-            await stack.enter_async_context(embedded_broker(listener))
-            broker = Broker(reachable_at(listener))
-            log.info("embedded broker started; it has no passwords and keeps nothing", broker=str(broker))
+            await stack.enter_async_context(embedded_broker(listener, config.access))
+            broker = config.access.own_broker(reachable_at(listener))
+            log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
         daemon = Daemon(config, broker, reachable_at(http))
-        await stack.enter_async_context(http_server(http, daemon.snapshot))
+        await stack.enter_async_context(http_server(http, daemon.snapshot, config.access.token))
         log.info("serving", metrics=f"http://{daemon.http}/metrics")
         await daemon.run(stop, companion)
 

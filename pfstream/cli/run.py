@@ -31,7 +31,7 @@ def run(
     ] = None,
     model: ModelOption = None,
     broker: Annotated[
-        str | None, typer.Option(metavar="URL", help="The broker to use, as mqtt://HOST:PORT.")
+        str | None, typer.Option(metavar="URL", help="The broker to use, as mqtt:// or mqtts://HOST:PORT.")
     ] = None,
     listen: ListenOption = None,
     http: HttpOption = None,

@@ -80,6 +80,7 @@ def test_every_header_gives_the_same_samples(read, header):
         ("state,time", ["rest,20:00:00", "wait,00:00:01"], [0, 1]),
         ("step,step time", ["1,0", "1,2", "2,10", "2,1"], [0, 2, 12, 13]),
         ("step,time", ["1,0", "1,10", "1,0", "1,11"], [0, 10, 0, 11]),
+        ("date,time", ["45292,23:59:59", "45293,00:00:01"], [0, 2]),
         ("date,elapsed", ["2024-01-01,23:00:00", "2024-01-02,25:00:00"], [0, 7200]),
     ],
 )
@@ -142,6 +143,11 @@ def test_a_resistor_is_not_taken_for_a_charger(read):
 def test_a_voltage_that_is_a_row_late_still_answers(read):
     rows = [(0, -3, 2.81), (9, -3, 2.804), (10, -3, 2.8), (10, 0, 2.8), (20, 0, 2.94), (30, 0, 2.95)]
     assert read("time,I,U", rows)[1][0] == 3
+
+
+def test_recovery_from_an_earlier_load_does_not_overturn_a_maker(read):
+    rows = [(t, t, 1, 1.1 * (t > 0), 3.47 - 0.03 * (t > 0)) for t in range(20)]
+    assert read("Data_Point,Test_Time,Step_Index,Current,Voltage", rows)[1][-1] == -1.1
 
 
 def test_a_signed_current_keeps_its_braking_whatever_the_state_says(read):

@@ -31,7 +31,9 @@ class Signer:
         self._presumed: Verdict | None = None
         self._verdict = Verdict(FACTORS[options.sign], "--sign says so") if options.sign else None
         if adapter and adapter.log and adapter.log.sign:
-            self._presumed = Verdict(FACTORS[adapter.log.sign], f"the adapter {adapter.name} says so")
+            self._presumed = Verdict(
+                FACTORS[adapter.log.sign], f"the adapter {adapter.name} says so", is_firm=True
+            )
         self._is_told = options.adapter is not None and self._presumed is not None
 
     def explain(self) -> tuple[str | None, str]:

@@ -21,6 +21,7 @@ FACTORS: dict[Sign, float] = {"discharge-positive": 1.0, "discharge-negative": -
 _SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # standard scores; the first is high as it is tried on every swing
 _LEAST_SWING = 0.2  # of the current's level
 _LONGEST_SWING_S = 5.0
+_SWINGS_OF_A_RIDE = 50
 _FEWEST_ROWS = 10  # to tell a response from noise
 _NEGLIGIBLE = 0.05  # of the largest current
 _STEP = 0.005  # of the voltage: more than a meter's jitter
@@ -37,6 +38,7 @@ class Verdict(NamedTuple):
     factor: float  # makes discharge positive
     why: str
     is_by_state: bool = False  # the current has no sign, and each row's state gives it one
+    is_firm: bool = False  # stated by a maker or a state column, so that a few odd rows do not overturn it
 
 
 class _Swing(NamedTuple):
@@ -100,7 +102,7 @@ class Evidence:
         if stated and min(self._currents) >= -least:
             return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
         if stated:
-            presumed = Verdict(_sign(sum(stated)), "the state column says so")
+            presumed = Verdict(_sign(sum(stated)), "the state column says so", is_firm=True)
         by_swings = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
         if self.is_sure:
             return by_swings
@@ -117,6 +119,8 @@ class Evidence:
         if presumed is None or presumed.factor == found.factor:
             return found
         is_discharge = found.factor * sum(self._currents) > 0.8 * sum(map(abs, self._currents))
+        if presumed.is_firm:
+            return found if is_discharge and len(swings) >= _SWINGS_OF_A_RIDE else presumed
         is_plain = answer and any(abs(swing.voltage) > _STEP * self._voltages[0] for swing in swings)
         overturns = is_plain or abs(drift) > _FAR or (is_discharge and len(self._voltages) >= _FEWEST_ROWS)
         return found if overturns else presumed

@@ -188,7 +188,12 @@ class _Calendar:
 
     def _text(self, cells: Sequence[str]) -> str:
         text = cells[self._time.column.index].strip()
-        return f"{cells[self._time.date.index].strip()} {text or '?'}" if self._time.date else text
+        if self._time.date is None:
+            return text
+        day = cells[self._time.date.index].strip()
+        if serial := _spreadsheet_moment(day):
+            day = serial.date().isoformat()
+        return f"{day} {text or '?'}"
 
     def _elapsed(self, start: str, text: str) -> set[float]:
         orders = self._orders[:1] if text[4:5] == "-" == start[4:5] and text[:4].isdigit() else self._orders

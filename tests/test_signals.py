@@ -111,7 +111,7 @@ def test_a_stream_in_chunks_of_any_length_gives_the_same_windows():
 def test_no_window_spans_a_break_and_pieces_that_never_fill_one_are_reported():
     tracker = Tracker(MOTOR)
     assert tracker.windows(Sample(0.0, {}, GOOD[:, :1500], RATE)) == []
-    with pytest.raises(SampleRefused, match="last chunk"):
+    with pytest.raises(SampleRefused, match="has come before"):
         tracker.windows(Sample(0.0, {}, GOOD[:, :1500], RATE))
     with pytest.raises(SampleRefused, match="broke off after 1500 points"):
         tracker.windows(Sample(60.0, {}, GOOD[:, :1500], RATE))

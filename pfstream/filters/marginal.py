@@ -108,5 +108,15 @@ class MarginalFilter(ParticleFilter):
 
     def _samples(self) -> Array:
         samples = self._centres.copy()
-        samples[self._linear] += np.linalg.cholesky(self._covariance) @ self._scatter
+        samples[self._linear] += self._root() @ self._scatter
         return samples
+
+    def _root(self) -> Array:
+        try:
+            return np.asarray(np.linalg.cholesky(self._covariance), np.float64)
+        except np.linalg.LinAlgError:
+            # After a vast gap, rounding can leave a variance below zero.
+            variances, axes = np.linalg.eigh(self._covariance)
+            root = axes * np.sqrt(np.abs(variances))
+            self._covariance = root @ root.T
+            return np.asarray(root)

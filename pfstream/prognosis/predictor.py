@@ -30,6 +30,7 @@ PILOT_STEPS = 30
 PILOT_GROWTH = 1.5
 STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE = 25, 10
 MOST_STEPS = 1_000_000
+MOST_PATH_STEPS = 100_000_000
 
 
 class PredictionSettings(Settings):
@@ -46,6 +47,9 @@ class PredictionSettings(Settings):
     def _bound_the_work(self) -> "PredictionSettings":
         if self.step and self.horizon / self.step > MOST_STEPS:
             raise ValueError(f"horizon / step is over {MOST_STEPS:,}; lengthen step or shorten horizon")
+        steps, name = (self.horizon / self.step, "horizon / step") if self.step else (self.steps, "steps")
+        if self.paths * steps > MOST_PATH_STEPS:
+            raise ValueError(f"paths times {name} is over {MOST_PATH_STEPS:,}; use fewer paths or steps")
         return self
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/motor.py [--lives N]
 
-The first row is the shipped model `motor`, tracking as it does live. The others are fitted to the same
-indicator on ten other lives, and predict once, at the checkpoint.
+The first row is the shipped model `motor`. The others are fitted to the same indicator on ten other lives.
+Each filters every window; to save time, it begins to predict only in the last tenth before the checkpoint.
 """
 
 import argparse
@@ -60,9 +60,9 @@ def row(name, method, runs, model_for):
     print(f"| {name} | {method} | {figures} | {(time.process_time() - began) / len(runs):.2f} |", flush=True)
 
 
-def predicting_once(table, method):
+def predicting_late(table, method):
     return lambda seen: build_model(
-        merge(table, {"filter": {"method": method}, "update": {"warmup_samples": seen}}), method
+        merge(table, {"filter": {"method": method}, "update": {"warmup_samples": seen * 9 // 10}}), method
     )
 
 
@@ -71,12 +71,17 @@ def main():
     parser.add_argument("--lives", type=int, default=50)
     runs = [indicator_run(seed) for seed in range(parser.parse_args().lives)]
     print("| Model | Filter | Error | Coverage | Width | CPU s a life |\n" + "|---" * 6 + "|")
-    row("onset", "bootstrap", runs, lambda seen: MOTOR)
+    row(
+        "onset",
+        "bootstrap",
+        runs,
+        predicting_late(MOTOR.settings.model_dump(exclude_unset=True), "bootstrap"),
+    )
     lives = [Life(indicator_run(seed), True, "simulated") for seed in TO_FIT]
     for kind, methods in FILTERS.items():
         table = fit_fleet(kind, lives, MOTOR.settings.hazard.threshold).model
         for method in methods:
-            row(kind, method, runs, predicting_once(table, method))
+            row(kind, method, runs, predicting_late(table, method))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def indicator(
         str | None,
         Option(
             metavar="[FEATURE=]X",
-            help="The level at failure, of the indicator or of a feature (rms=2). The runs need not reach it.",
+            help="The level at failure, of the indicator or of a feature (rms=2). Runs need not reach it.",
         ),
     ] = None,
     overrides: SetOption = None,

@@ -127,11 +127,10 @@ def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: Tim
     """Time stands still while the machine does, as it does for a tracker."""
     t = np.array([window.t for window in windows])
     is_idle = np.array([window.level < idle for window in windows])
-    t = t - np.append(0.0, (np.diff(t) * (is_idle[1:] | is_idle[:-1])).cumsum())
+    t = t - np.append(0.0, (np.diff(t) * is_idle[1:]).cumsum())
     columns = {key: np.array([each.features[key] for each in windows]) for key in windows[0].features}
     columns = {key: each for key, each in columns.items() if np.mean(~np.isfinite(each)) <= MOST_BLANK}
     is_blank = ~np.isfinite([t, *columns.values()]).all(axis=0) & ~is_idle
     refused += Counter(idle=int(is_idle.sum()), not_finite=int(is_blank.sum()))
     kept = np.flatnonzero(~is_idle & ~is_blank)
-    kept = kept[np.diff(t[kept], prepend=-np.inf) > 0]
     return Run(name, time_unit, t[kept], {key: each[kept] for key, each in columns.items()}, refused.total())

@@ -19,7 +19,7 @@ SMALLEST = 1e-30
 
 
 class Term(Settings):
-    """One feature's part: weight × (level − centre) / sd. With `log`, the level is the feature's logarithm."""
+    """One feature's part: weight × (level − centre) / sd. With `log`, the level is its logarithm."""
 
     weight: float
     centre: float = 0.0
@@ -60,7 +60,7 @@ class Indicator:
         self._latest: list[Array] = []
 
     def update(self, features: Mapping[str, float]) -> float:
-        """The indicator after this window. NaN, and nothing changes, if a feature is missing or not finite."""
+        """The indicator after this window. NaN, with no change, if a feature is missing or not finite."""
         terms = self._settings.terms
         if not all(math.isfinite(features.get(name, math.nan)) for name in terms):
             return math.nan

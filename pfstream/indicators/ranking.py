@@ -42,7 +42,7 @@ def rank(times: Sequence[Array], features: Mapping[str, Sequence[Array]]) -> lis
     )
     sums = measures.sum(axis=1)
     scores = (sums - sums.min()) / np.ptp(sums) if np.ptp(sums) > 0 else sums / 2
-    ranks = [Rank(name, *map(float, row)) for name, *row in zip(features, *measures.T, scores, strict=True)]
+    ranks = list(map(Rank, features, *measures.T.tolist(), scores.tolist()))
     ranks.sort(key=lambda each: -each.score)
     count = sum(each.score >= CUT for each in ranks) or BEST_FEW
     return [each._replace(kept=place < count) for place, each in enumerate(ranks)]

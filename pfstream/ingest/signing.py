@@ -87,7 +87,7 @@ class Signer:
             if evidence.is_sure or len(held) >= STRETCH_ROWS:
                 break
         title = "_".join(self._title.lower().split())
-        is_ours = title == "current_a" or (title == "current" and total > 0)
+        is_ours = title == "current_a" or (title in ("current", "current_ma") and total > 0)
         ours = Verdict(1.0, "the title is pfstream's own, and the voltage does not say otherwise")
         verdict = evidence.verdict(self._presumed or (ours if is_ours else None))
         if verdict is None:

@@ -106,11 +106,14 @@ class Evidence:
         by_swings = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
         if self.is_sure:
             return by_swings
+        if presumed and len(self._voltages) < _FEWEST_ROWS:
+            return presumed
         swings = [swing for swing in self._swings if abs(swing.current) > 2 * least]
         noise = median(self._steady_steps or [0.0])
         answer, drift = self._answer(swings, noise), self._drift(noise)
         trend = -_sign(drift * sum(self._currents))
-        if answer:
+        # One step in a handful of rows cannot be told from the drift.
+        if answer and (self._steady_steps or len(self._swings) > 1):
             found = by_swings._replace(factor=answer)
         elif trend and not self._are_torn(swings, noise):
             found = Verdict(trend, "the voltage sinks on discharge and climbs on charge")
@@ -122,8 +125,7 @@ class Evidence:
         if presumed.is_firm:
             return found if is_discharge and len(swings) >= _SWINGS_OF_A_RIDE else presumed
         is_plain = answer and any(abs(swing.voltage) > _STEP * self._voltages[0] for swing in swings)
-        overturns = is_plain or abs(drift) > _FAR or (is_discharge and len(self._voltages) >= _FEWEST_ROWS)
-        return found if overturns else presumed
+        return found if is_plain or is_discharge or abs(drift) > _FAR else presumed
 
     def _answer(self, swings: Sequence[_Swing], noise: float) -> float:
         """From many swings that lean one way, or from a few that agree and stand out from the noise."""

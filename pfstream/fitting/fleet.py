@@ -71,7 +71,7 @@ def fit_fleet(
         "filter": {"particles": PARTICLES},
         "update": {
             "warmup_samples": 2 if dynamics.inputs else 1,
-            "max_age_share": 0.03,
+            "max_age_share": 0.01,
             "least_half_width": 0.01 * abs(sketch.way),
         },
         "simulation": {"step": interval},

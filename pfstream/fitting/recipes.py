@@ -22,8 +22,7 @@ START_SD = 0.05
 WANDER = 0.05
 PACE_SD = 0.3
 LONGEST_LIFE = 20.0
-# One for each unit, since a larger fleet shows finer detail of the part's shape.
-FEWEST_KNOTS, MOST_KNOTS = 8, 16
+GEOMETRY_KNOTS = 8
 GEOMETRY_SD = 0.15
 SPELL_REACHES = (0.02, 0.06, 0.2)
 
@@ -167,10 +166,9 @@ def _crack(s: Sketch) -> list[Recipe]:
     first, shared = float(np.median(lengths[:, 0])), {}
     # One unit cannot tell the part's shape from its own luck.
     if len(lengths) > 1 and first < s.threshold and "lengths" not in s.given:
-        knots = min(max(len(lengths), FEWEST_KNOTS), MOST_KNOTS)
-        parameters["lengths"] = np.geomspace(first, s.threshold, knots).tolist()
-        parameters["geometry"] = [0.0] * knots
-        shared["geometry"] = Shared(np.zeros(knots), GEOMETRY_SD * (1 - 1 / len(lengths)))
+        parameters["lengths"] = np.geomspace(first, s.threshold, GEOMETRY_KNOTS).tolist()
+        parameters["geometry"] = [0.0] * GEOMETRY_KNOTS
+        shared["geometry"] = Shared(np.zeros(GEOMETRY_KNOTS), GEOMETRY_SD * (1 - 1 / len(lengths)))
     if s.given.get("sensor") == "ultrasonic":
         parameters["measurement_sd"] = 0.1
     reaches = [share * max(math.log(s.threshold / first), 0.1) for share in SPELL_REACHES]

@@ -171,6 +171,7 @@ class Tracker:
         rule, outlook = self.model.settings.update, self._outlook
         for news in self._monitor.review(belief.particles, belief.weights):
             self._events.append(Event(self.asset, self._t, *news))
+            self._change = news.name
         if notice := self._failure.check(belief, seen):
             self._events.append(Event(self.asset, self._t, *notice))
         is_ready = outlook.samples >= max(rule.warmup_samples, 1) or (

@@ -28,13 +28,13 @@ MILD = {"temperature_c": 25.0}
 
 
 def rested(soc):
-    return np.array([[soc, 10.0, 1, 0, 0, 0, 1, 1, 0, 0]]).T
+    return np.array([[soc, 10.0, 1, 0, 0, 0, 1, 1, 1, 0, 0]]).T
 
 
 def test_a_current_step_gives_the_circuits_closed_form_at_uneven_times():
     x, u, t = rested(0.9), MILD | {"current": 8.0}, 0.0
     for dt in (0.3, 4.0, 1.0, 60.0):
-        x, t = CIRCUIT.advance(x, u, dt, np.zeros((5, 1))), t + dt
+        x, t = CIRCUIT.advance(x, u, dt, np.zeros((6, 1))), t + dt
         resistance = 0.1 + 0.05 * (1 - math.exp(-t / 8)) + 0.02 * (1 - math.exp(-t / 100))
         expected = 30 + 10 * (0.9 - 8 * t / 36_000) - 8 * resistance
         assert CIRCUIT.observe(x, u)[0] == pytest.approx(expected, abs=2e-3)
@@ -51,7 +51,7 @@ def test_cold_raises_the_drop_and_braking_reverses_it():
 def test_long_steps_at_a_constant_power_draw_that_power():
     x, load = rested(0.9), Load(*np.array([[300.0], [0.0], [300.0]]))
     for _ in range(20):
-        x, u = CIRCUIT.leap(x, MILD, {"power": load}, 50.0, np.zeros((5, 1)))
+        x, u = CIRCUIT.leap(x, MILD, {"power": load}, 50.0, np.zeros((6, 1)))
     assert u["current"] * CIRCUIT.observe(x, u) == pytest.approx(300.0, rel=0.005)
 
 

@@ -93,7 +93,19 @@ def test_a_closed_pipe_is_quiet(ride):
 def test_a_log_is_published_in_the_payloads_names_and_units(cli, mosquitto, listen):
     listener = listen(mosquitto.port)
     log = "Time (s);I (mA);U (V)\n0;1500;4,1\n1;oops;4\n2;500;3,9\n"
-    result = cli("replay", "-", "--broker", mosquitto.url, "--asset", "b7", "--speed", 0, input=log)
+    result = cli(
+        "replay",
+        "-",
+        "--broker",
+        mosquitto.url,
+        "--asset",
+        "b7",
+        "--speed",
+        0,
+        "--sign",
+        "discharge-positive",
+        input=log,
+    )
     assert wait_until(lambda: listener.messages("pfstream/b7/sample"), "the samples") == [
         [{"t": 0, "current": 1.5, "voltage": 4.1}, {"t": 2, "current": 0.5, "voltage": 3.9}]
     ]

@@ -108,6 +108,8 @@ class PartlyLinear(Dynamics):
 
     linear_rows: ClassVar[slice]
     nonlinear_noises: ClassVar[int]
+    quick_errors: ClassVar[tuple[int, ...]] = ()
+    """Which of the linear states are brief errors, that grow when readings prove noisier than expected."""
 
     @abstractmethod
     def advance_centres(

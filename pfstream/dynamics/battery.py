@@ -1,8 +1,8 @@
 """An equivalent circuit: open-circuit voltage, a series resistance and two RC branches, all curves of SOC.
 
-    voltage = ocv − warmth · (ohmic · r0 · current + polarisation · (r1 · fast + r2 · slow)) + errors
+    voltage = ocv − warmth · (ohmic · r0 · current + k1 · r1 · fast + k2 · r2 · slow) + errors
 
-`fast` and `slow` are the current through the branches' resistors. `ohmic` and `polarisation` are this
+`fast` and `slow` are the current through the branches' resistors. `ohmic`, `k1` and `k2` are this
 pack's resistances over the model's. Two more states are the model's own errors:
 one of the curves, which changes as charge moves, and one of the dynamics, which changes within seconds.
 `depth` stretches the capacity in the lowest part of the SOC range, which the model may never have seen.
@@ -21,23 +21,24 @@ from pfstream.dynamics.battery_monitor import BatteryMonitor
 from pfstream.dynamics.monitor import Monitor
 from pfstream.weighted import Array
 
-SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, POLARISATION, CURVE_ERROR, QUICK_ERROR = range(10)
+SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(11)
 
 CURVE_ERROR_SOC, QUICK_ERROR_S = 0.15, 20.0
 # A share of the packs is far from the model: aged, cold, or with a sensor that is off.
 ODD_SHARE, ODD_CAPACITY_SD, ODD_OFFSET_SD = 0.1, 0.15, 0.02
-CANDIDATES_PER_PARTICLE = 20
+CANDIDATES_PER_PARTICLE, LEAST_CAPACITY = 20, 0.1
 
 
 class Battery(Circuit, PartlyLinear):
     kind = "battery"
     states = (
         *("soc", "capacity_ah", "depth", "current_offset", "fast_current", "slow_current"),
-        *("ohmic", "polarisation", "curve_error", "quick_error"),
+        *("ohmic", "k1", "k2", "curve_error", "quick_error"),
     )
     linear_rows = slice(OHMIC, None)
     nonlinear_noises = 1
-    noises = 5
+    quick_errors = (QUICK_ERROR - OHMIC,)
+    noises = 6
     watched = "soc"
     inputs: ClassVar[Mapping[str, float | None]] = {"current": None, "temperature_c": 25.0}
     interchangeable_loads = ("power", "current")
@@ -55,7 +56,7 @@ class Battery(Circuit, PartlyLinear):
         x[SOC], x[CAPACITY] = self.start_soc, self.capacity_ah * rng.lognormal(0.0, spread)
         x[DEPTH] = rng.lognormal(0.0, self.unsure_sd, count)
         x[OFFSET] = self.capacity_ah * rng.normal(0.0, np.where(odd_offset, ODD_OFFSET_SD, 1e-4))
-        x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (2, count))
+        x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (3, count))
         return self._with_new_errors(x, rng) if math.isnan(reading) else self.relocate(x, u, reading, rng)
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
@@ -90,27 +91,26 @@ class Battery(Circuit, PartlyLinear):
         before, soc = float(weights @ x[SOC]), float(weights @ after[SOC])
         (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
         decay, variance = self._linear_step(abs(soc - before), dt, steepness)
-        decay[2] *= sd / sd_before
-        variance[2] *= sd * sd
-        after[CURVE_ERROR:] *= decay[2:, None]
+        decay[-2] *= sd / sd_before
+        variance[-2] *= sd * sd
+        after[CURVE_ERROR:] *= decay[-2:, None]
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
         ocv, r0, r1, r2, _ = self.curves(x[SOC])
-        drop = x[OHMIC] * r0 * u["current"] + x[POLARISATION] * (r1 * x[FAST] + r2 * x[SLOW])
+        drop = x[OHMIC] * r0 * u["current"] + x[K1] * r1 * x[FAST] + x[K2] * r2 * x[SLOW]
         errors = x[CURVE_ERROR] + self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
         return np.asarray(ocv - self._warmth(u) * drop + errors)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
         curves, mean = self.curves(x[SOC])[:4], x[FAST:CURVE_ERROR] @ weights
         _, r0, r1, r2 = (curves @ weights).tolist()
-        fast, slow, ohmic, polarisation = mean.tolist()
-        warmth = self._warmth(u)
-        series, branch = -warmth * float(u["current"]), -warmth * polarisation
-        by_curve = np.array([1.0, series * ohmic, branch * fast, branch * slow])
-        by_scale = series * r0, -warmth * (r1 * fast + r2 * slow)
-        by_state = np.array([branch * r1, branch * r2, *by_scale, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
-        expected = by_curve @ curves + by_state @ x[FAST:] - by_state[:4] @ mean
+        fast, slow, ohmic, k1, k2 = mean.tolist()
+        drop, current = -self._warmth(u), float(u["current"])
+        by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow])
+        by_load = (drop * each for each in (k1 * r1, k2 * r2, r0 * current, r1 * fast, r2 * slow))
+        by_state = np.array([*by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
+        expected = by_curve @ curves + by_state @ x[FAST:] - by_state[:5] @ mean
         sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
         return expected, by_state[2:], sd
 
@@ -122,14 +122,14 @@ class Battery(Circuit, PartlyLinear):
     ) -> tuple[Array, Inputs]:
         ocv, r0, r1, r2, _ = self.curves(x[SOC])
         warmth = self._warmth(u)
-        ohmic, polarisation = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
-        resistance = ohmic * r0 + polarisation * r1
+        ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
+        resistance = ohmic * r0 + k1 * r1
         if "power" in loads:
             # Paths that have ended run on, and must not divide by nothing.
-            power, source = loads["power"], np.maximum(ocv - polarisation * r2 * x[SLOW], 0.3 * self.ocv[0])
+            power, source = loads["power"], np.maximum(ocv - k2 * r2 * x[SLOW], 0.3 * self.ocv[0])
             voltage = _terminal_voltage(source, resistance, power.mean)
             # A load that swings wastes more as heat, less so in a branch that smooths it.
-            heat = (ohmic * r0 + 0.5 * polarisation * r1) * (power.sd / voltage) ** 2
+            heat = (ohmic * r0 + 0.5 * k1 * r1) * (power.sd / voltage) ** 2
             current = (power.mean + heat) / voltage
             peak = power.peak / _terminal_voltage(source, resistance, power.peak)
         else:
@@ -157,6 +157,8 @@ class Battery(Circuit, PartlyLinear):
 
     def _count_charge(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         current, after = u["current"], x.copy()
+        # Smoothing after a resampling knows no bounds.
+        np.maximum(x[CAPACITY], LEAST_CAPACITY * self.capacity_ah, out=after[CAPACITY])
         if "gap_current" in u:
             current = _unseen_current(x, u, dt, noise)
             charge = current * dt
@@ -166,7 +168,7 @@ class Battery(Circuit, PartlyLinear):
             counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
             charge = (current - x[OFFSET]) * dt + math.sqrt(counting + doubt * doubt) * noise
         after[SOC] = np.minimum(
-            np.maximum(x[SOC] - charge / (3600 * self._capacity(x)), LOWEST_SOC), HIGHEST_SOC
+            np.maximum(x[SOC] - charge / (3600 * self._capacity(after)), LOWEST_SOC), HIGHEST_SOC
         )
         after[FAST] += -math.expm1(-dt / self.fast_s) * (current - x[FAST])
         after[SLOW] += -math.expm1(-dt / self.slow_s) * (current - x[SLOW])
@@ -184,7 +186,9 @@ class Battery(Circuit, PartlyLinear):
         curve, quick = math.exp(-soc_moved * steepness / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
-        return np.array([1.0, 1.0, curve, quick]), np.array([drift, drift, 1 - curve**2, 1 - quick**2])
+        return np.array([1.0, 1.0, 1.0, curve, quick]), np.array(
+            [drift, drift, drift, 1 - curve**2, 1 - quick**2]
+        )
 
     def _wander(self, before: Array, x: Array, dt: float, noise: Array) -> Array:
         decay, variance = self._linear_step(abs(float((x[SOC] - before[SOC]).sum())) / x.shape[1], dt)

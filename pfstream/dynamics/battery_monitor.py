@@ -15,6 +15,7 @@ CHARGING_AFTER_S = 90.0
 SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
 RECENT_S, USUAL_S = 60.0, 900.0
 LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_STEPS = 0.1, 2.0, 20
+WAKING_SAMPLES = 2
 MOST_PAUSED_SAMPLES = 2000
 
 
@@ -39,7 +40,9 @@ class BatteryMonitor(Monitor):
         u = self._inputs(sample)
         current = u["current"]
         notices = self._wiring.check(current, reading, dt)
-        if self._wiring.is_plausible(reading):
+        # A device's first readings are often low while it wakes, and there is no belief yet to doubt them.
+        is_waking = self._samples < WAKING_SAMPLES and reading < self._pack.empty_v
+        if self._wiring.is_plausible(reading) and not is_waking:
             self._voltage = reading
         else:
             reading = math.nan

@@ -79,6 +79,8 @@ class MarginalFilter(ParticleFilter):
     def _move(self, weights: Array, u: Inputs, dt: float) -> None:
         noise = self.rng.standard_normal((self.dynamics.nonlinear_noises, self.settings.particles))
         self._centres, decay, variance = self.dynamics.advance_centres(self._centres, weights, u, dt, noise)
+        for row in self.dynamics.quick_errors:
+            variance[row] *= self._noise_gain
         self._covariance = self._covariance * (decay * decay[:, None]) + np.diag(variance)
 
     def _compare(self, weights: Array, u: Inputs, reading: float) -> tuple[Array, Array, float]:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from pfstream.cli import log_options as reading
-from pfstream.cli.options import JsonOption, ModelOption, SeedOption, SetOption
+from pfstream.cli.options import JsonOption, ModelOption, ReportOption, SeedOption, SetOption
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
 
@@ -46,6 +46,7 @@ def evaluate(
     band: Annotated[float, Option(metavar="SHARE", help="The error that the horizon allows.")] = 0.1,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
+    report_path: ReportOption = None,
     assignments: SetOption = None,
     column: reading.ColumnOption = None,
     column_unit: reading.ColumnUnitOption = None,
@@ -60,6 +61,8 @@ def evaluate(
     from pfstream.evaluation import output
     from pfstream.evaluation.comparison import compare
     from pfstream.evaluation.metrics import CHECKPOINTS, Criteria
+    from pfstream.evaluation.report.comparison import comparison_report
+    from pfstream.evaluation.report.destination import check_report, write_report
     from pfstream.evaluation.truth import find_truths, measured_threshold
     from pfstream.evaluation.variants import choose_variants
     from pfstream.ingest.logs import read_runs
@@ -73,6 +76,7 @@ def evaluate(
     for flag, share in (("--alpha", alpha), ("--band", band), *(("--at", share) for share in at or ())):
         if not 0 < share < 1:
             raise InputError(f"{flag} {share:g}: out of range; give a share between 0 and 1, such as 0.2")
+    check_report(report_path, *logs, model, adapter)
     criteria = Criteria(tuple(sorted(set(at or CHECKPOINTS))), alpha, band)
     changes = parse_overrides(assignments or [])
     loaded = load_model(model, changes)
@@ -101,3 +105,5 @@ def evaluate(
         print(json.dumps(output.as_json(comparison, notes), allow_nan=False, indent=2))
     else:
         print(*output.as_lines(comparison, notes), sep="\n")
+    if report_path:
+        write_report(report_path, comparison_report(comparison, notes))

@@ -1,11 +1,12 @@
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from pfstream.cli import log_options as reading
-from pfstream.cli.options import OutputOption, SetOption
+from pfstream.cli.options import OutputOption, ReportOption, SetOption
 from pfstream.errors import InputError
 
 
@@ -22,6 +23,7 @@ def fit(
         Literal["failed", "censored"] | None,
         Option(help="How the logs that never cross the threshold ended."),
     ] = None,
+    report_path: ReportOption = None,
     overrides: SetOption = None,
     column: reading.ColumnOption = None,
     column_unit: reading.ColumnUnitOption = None,
@@ -35,8 +37,10 @@ def fit(
     """Learn a model from logs."""
     from pfstream.cli.progress import progress
     from pfstream.dynamics.custom import installed_kinds
+    from pfstream.evaluation.report.destination import check_report, write_report
+    from pfstream.evaluation.report.fit import fit_report
     from pfstream.fitting import FITTERS, fit_logs
-    from pfstream.model import save_model
+    from pfstream.model import load_model, save_model
     from pfstream.settings import merge, parse_overrides, suggest
 
     if kind not in FITTERS and ":" not in kind and kind not in installed_kinds():
@@ -47,6 +51,7 @@ def fit(
         )
     if output.resolve() in [log.resolve() for log in logs]:
         raise InputError(f"{output}: that is one of the logs; name a new file with -o")
+    check_report(report_path, *logs, output, adapter)
     changes = parse_overrides(overrides or [])
     options = reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
     given = changes["parameters"] if isinstance(changes.get("parameters"), dict) else {}
@@ -55,3 +60,7 @@ def fit(
     description = f"Fitted to {len(lives)} run(s), {sum(life.failed for life in lives)} to failure"
     save_model(merge({"description": description, **fitted.model}, changes), output)
     print(*lives, *fitted.notes, f"wrote {output}", sep="\n")
+    if report_path:
+        with progress("Drawing the report"):
+            saved = replace(load_model(output.absolute()), name=str(output))
+            write_report(report_path, fit_report(saved, lives, fitted.notes))

@@ -1,5 +1,6 @@
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +8,7 @@ from typer import Argument, Option
 
 from pfstream.cli import log_options as reading
 from pfstream.cli import recording_options as recording
-from pfstream.cli.options import OutputOption, SetOption
+from pfstream.cli.options import OutputOption, ReportOption, SetOption
 from pfstream.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def indicator(
             help="The level at failure, of the indicator or of a feature (rms=2). Runs need not reach it.",
         ),
     ] = None,
+    report_path: ReportOption = None,
     overrides: SetOption = None,
     sample_rate: recording.SampleRateOption = None,
     window: recording.WindowOption = None,
@@ -43,15 +45,18 @@ def indicator(
 ) -> None:
     """Learn a condition indicator, and how it wears, from waveforms."""
     from pfstream.cli.progress import progress
+    from pfstream.evaluation.report.destination import check_report, write_report
+    from pfstream.evaluation.report.indicator import indicator_report
     from pfstream.fitting.indicator import learn_indicator
     from pfstream.fitting.indicator_runs import read_feature_runs
     from pfstream.ingest.recordings import RecordingOptions
-    from pfstream.model import save_model
+    from pfstream.model import load_model, save_model
     from pfstream.settings import merge, parse_overrides
 
     level = None if threshold is None else _parse_threshold(threshold)
     if output.resolve() in [path.resolve() for path in paths]:
         raise InputError(f"{output}: that is one of the recordings; name a new file with -o")
+    check_report(report_path, *paths, output)
     changes = parse_overrides(overrides or [])
     if not isinstance(given := changes.pop("indicator", {}), dict):
         raise InputError("--set indicator: it is a section; write --set indicator.KEY=VALUE")
@@ -63,7 +68,11 @@ def indicator(
     ending = "and a threshold" if level else "to failure"
     described = {"kind": learnt.model["kind"], "description": f"Learnt from {len(runs)} run(s) {ending}"}
     save_model(merge(described | learnt.model, changes), output)
-    print(*_ranking(learnt), "", *notes, *_summary(learnt, level is None), f"wrote {output}", sep="\n")
+    said = [*notes, *_summary(learnt, level is None)]
+    print(*_ranking(learnt), "", *said, f"wrote {output}", sep="\n")
+    if report_path:
+        saved = replace(load_model(output.absolute()), name=str(output))
+        write_report(report_path, indicator_report(saved, learnt, said))
 
 
 def _parse_threshold(text: str) -> "Threshold":

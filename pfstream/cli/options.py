@@ -13,4 +13,7 @@ SetOption = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting; may repeat.")
 ]
 JsonOption = Annotated[bool, Option("--json", help="Print JSON, for programs.")]
+ReportOption = Annotated[
+    Path | None, Option("--report", metavar="F.html", help="Also write a report with charts, as one file.")
+]
 OutputOption = Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")]

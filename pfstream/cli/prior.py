@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from pfstream.cli import log_options as reading
-from pfstream.cli.options import ModelOption, OutputOption, SeedOption, SetOption
+from pfstream.cli.options import ModelOption, OutputOption, ReportOption, SeedOption, SetOption
 from pfstream.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def prior(
         bool, Option("--marginals", help="Keep each parameter's own distribution, not the joint one.")
     ] = False,
     seed: SeedOption = 0,
+    report_path: ReportOption = None,
     overrides: SetOption = None,
     column: Annotated[
         list[str] | None,
@@ -50,6 +51,8 @@ def prior(
     """Learn a model's prior from the failure and survival times of a reliability test."""
     from pfstream.cli.progress import progress
     from pfstream.cli.replay_summary import SkippedRows
+    from pfstream.evaluation.report.destination import check_report, write_report
+    from pfstream.evaluation.report.prior import prior_report
     from pfstream.fitting.lifetime_prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
     from pfstream.model import load_model, save_model
@@ -61,6 +64,7 @@ def prior(
         raise InputError(f"--scatter {scatter:g}: not a share; give one from 0 to below 1, or leave it out")
     if output.resolve() == lifetimes.resolve():
         raise InputError(f"{output}: that is the lifetimes file; name a new file with -o")
+    check_report(report_path, lifetimes, model, output)
     stated = dict(map(_range, ranges or [])), dict(map(_input, inputs or []))
     loaded = load_model(model or "", parse_overrides(overrides or []))
     options = reading.log_options(column, column_unit, decimal=decimal)
@@ -71,9 +75,10 @@ def prior(
     skipped = SkippedRows()
     for row in test.skipped:
         skipped.add(row)
-    print(
-        *_report(test, refined, loaded.time_unit, confidence), *skipped.lines(), f"wrote {output}", sep="\n"
-    )
+    said = [*_report(test, refined, loaded.time_unit, confidence), *skipped.lines()]
+    print(*said, f"wrote {output}", sep="\n")
+    if report_path:
+        write_report(report_path, prior_report(test, refined, loaded.time_unit, said))
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:

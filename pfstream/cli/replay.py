@@ -18,7 +18,7 @@ from pfstream.cli.log_options import (
     UnitOption,
     log_options,
 )
-from pfstream.cli.options import JsonOption, ModelOption, SeedOption, SetOption
+from pfstream.cli.options import JsonOption, ModelOption, ReportOption, SeedOption, SetOption
 from pfstream.cli.progress import Report, progress
 from pfstream.cli.recording_options import (
     ChannelOption,
@@ -31,6 +31,7 @@ from pfstream.errors import InputError
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 
 if TYPE_CHECKING:
+    from pfstream.cli.replay_report import ReplayReport
     from pfstream.cli.replay_source import Source
     from pfstream.model import Model
 
@@ -49,6 +50,10 @@ def replay(
         str | None, typer.Option(metavar="F", help="Short for --set forecast.method=F.")
     ] = None,
     as_json: JsonOption = False,
+    report_path: ReportOption = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="T", help="With --report: the true end, as a time or `last`.")
+    ] = None,
     assignments: SetOption = None,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="Publish the samples there, for a daemon to track.")
@@ -75,7 +80,9 @@ def replay(
     variable: VariableOption = None,
 ) -> None:
     """Run a log through a tracker, or publish it to a broker as a live stream."""
+    from pfstream.cli.replay_report import ReplayReport
     from pfstream.cli.replay_source import open_source
+    from pfstream.evaluation.report.destination import check_report
     from pfstream.ingest.recordings import RecordingOptions
 
     for_tables = log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
@@ -84,6 +91,11 @@ def replay(
         raise InputError("--broker: the daemon does the tracking; leave out --json, --forecaster and --seed")
     if broker is None and speed is not None:
         raise InputError("--speed: an offline replay goes as fast as it can; add --broker, or leave it out")
+    if broker is not None and report_path:
+        raise InputError("--report: with --broker the daemon does the tracking; leave out one of them")
+    if end is not None and not report_path:
+        raise InputError("--end: only a report uses the true end; add --report F.html, or leave it out")
+    check_report(report_path, path, model, adapter)
     if model is None:
         if broker is None or assignments:
             raise InputError("replay: no model; give --model (`pfstream models` lists them), or --broker URL")
@@ -94,12 +106,19 @@ def replay(
     if broker is not None:
         _publish(log, broker, asset, speed, prefix)
         return
+    charts = ReplayReport(report_path, log, loaded, end) if report_path else None
     try:
-        (_print_messages if as_json else _print_summary)(log, loaded, asset, seed)
+        (_print_messages if as_json else _print_summary)(log, loaded, asset, seed, charts)
         sys.stdout.flush()
     except BrokenPipeError:
-        # The reader, such as `head`, has enough. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
+    if charts:
+        charts.write()
+
+
+def _discard_output() -> None:
+    """The reader, such as `head`, has enough. Python would complain again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _load(model: str, assignments: list[str] | None, forecaster: str | None) -> "Model":
@@ -110,7 +129,9 @@ def _load(model: str, assignments: list[str] | None, forecaster: str | None) -> 
     return load_model(model, merge(parse_overrides(assignments or []), shorthand))
 
 
-def _print_messages(log: "Source", model: "Model", asset: str, seed: int) -> None:
+def _print_messages(
+    log: "Source", model: "Model", asset: str, seed: int, charts: "ReplayReport | None"
+) -> None:
     from pfstream.cli.replay_source import track
     from pfstream.cli.replay_summary import SkippedRows
     from pfstream.ingest.logs import Skipped
@@ -120,19 +141,28 @@ def _print_messages(log: "Source", model: "Model", asset: str, seed: int) -> Non
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not sys.stdout.isatty()) as report:
         for t, outcome in track(log, model, asset, seed, report):
+            if charts:
+                charts.add(outcome)
             if isinstance(outcome, Skipped):
                 skipped.add(outcome)
                 text = f"{log.place} {outcome.line}: {outcome.message}"
                 messages = [Event(asset, t, "sample_refused", text).to_message()]
             else:
                 messages = outcome.messages()
-            if messages:
-                print("\n".join(map(encode, messages)), flush=is_live)
+            try:
+                if messages:
+                    print("\n".join(map(encode, messages)), flush=is_live)
+            except BrokenPipeError:
+                if not charts:
+                    raise
+                _discard_output()  # the report still wants the rest of the log
     for line in skipped.lines():
         print(line, file=sys.stderr)
 
 
-def _print_summary(log: "Source", model: "Model", asset: str, seed: int) -> None:
+def _print_summary(
+    log: "Source", model: "Model", asset: str, seed: int, charts: "ReplayReport | None"
+) -> None:
     from pfstream.cli.replay_source import track
     from pfstream.cli.replay_summary import ReplaySummary
 
@@ -140,6 +170,8 @@ def _print_summary(log: "Source", model: "Model", asset: str, seed: int) -> None
     with progress(f"Replaying {log.name}") as report:
         for _, outcome in track(log, model, asset, seed, report):
             summary.add(outcome)
+            if charts:
+                charts.add(outcome)
     print("\n".join(summary.lines()))
 
 

@@ -38,16 +38,28 @@ def as_json(comparison: Comparison, notes: Sequence[str] = ()) -> dict[str, Any]
 
 
 def as_lines(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
-    for truth, record in _tracked(comparison):
-        ending = f"{truth.outcome} at {truth.end:.15g} {truth.run.time_unit} ({truth.why})"
-        skipped = f"; rows skipped: {count:,}" if (count := _skipped(truth, record)) else ""
-        yield f"{truth.run.name}: {ending}{'' if truth.failed else ', so not scored'}{skipped}"
+    yield from endings(comparison)
     yield ""
-    table = [("", *_HEADINGS), *map(_cells, comparison.results)]
+    table = rows(comparison)
     label_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     for label, *cells in table:
         yield "  ".join([label.ljust(label_width), *map(str.rjust, cells, widths)])
     yield ""
+    yield from footnotes(comparison, notes)
+
+
+def endings(comparison: Comparison) -> Iterator[str]:
+    for truth, record in _tracked(comparison):
+        ending = f"{truth.outcome} at {truth.end:.15g} {truth.run.time_unit} ({truth.why})"
+        skipped = f"; rows skipped: {count:,}" if (count := _skipped(truth, record)) else ""
+        yield f"{truth.run.name}: {ending}{'' if truth.failed else ', so not scored'}{skipped}"
+
+
+def rows(comparison: Comparison) -> list[tuple[str, ...]]:
+    return [("", *_HEADINGS), *map(_cells, comparison.results)]
+
+
+def footnotes(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
     criteria = comparison.criteria
     if any(result.is_default for result in comparison.results):
         yield "* The model as it is set."

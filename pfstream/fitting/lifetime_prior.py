@@ -50,6 +50,8 @@ class Refined:
     scatter: float
     life: list[float | None]
     """The next unit's low, median and high life; None if it is beyond the model's horizon."""
+    lives: Array
+    """Of simulated next units, in such a test."""
     expected_failures: float
     strays: int
     """Units of the test that failed sooner or ran longer than any simulated one."""
@@ -104,6 +106,7 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
         next_unit=next_unit,
         scatter=float(np.median(designs.scatter)),
         life=[each if each < horizon else None for each in life.tolist()],
+        lives=lives,
         expected_failures=match.expected,
         strays=match.early + match.late,
         far_out=np.array(start.names)[is_far & ~start.is_uniform & (start.high > start.low)].tolist(),

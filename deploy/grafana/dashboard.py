@@ -1,0 +1,133 @@
+"""The Grafana dashboard. To change it, edit this and run:
+
+python deploy/grafana/dashboard.py > deploy/grafana/dashboards/pfstream.json
+"""
+
+from itertools import count
+from string import ascii_uppercase
+
+from grafana_foundation_sdk.builders import common, dashboard, heatmap, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models.common import DataSourceRef
+from grafana_foundation_sdk.models.dashboard import VariableRefresh, VariableSort
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+SOURCE = DataSourceRef(type_val="prometheus", uid="pfstream-prometheus")
+ASSET = 'asset="$asset"'
+
+panel_ids = count(1)
+
+
+def panel(kind, title, unit, queries, *, width=12, height=8, form=PromQueryFormat.TIME_SERIES):
+    """`queries` maps each expression to its legend."""
+    built = kind.Panel().id(next(panel_ids)).title(title).datasource(SOURCE).span(width).height(height)
+    for ref_id, (expression, legend) in zip(ascii_uppercase, queries.items(), strict=False):
+        query = prometheus.Dataquery().ref_id(ref_id).datasource(SOURCE).expr(expression).format(form)
+        built.with_target((query.instant() if kind is stat else query.range()).legend_format(legend))
+    return built.unit(unit)
+
+
+def figure(title, unit, expression, legend="", width=6):
+    built = panel(stat, title, unit, {expression: legend}, width=width, height=4)
+    return built.color_mode("none").reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+
+
+def chart(title, unit, expression, legend, width=12):
+    return panel(timeseries, title, unit, {expression: legend}, width=width)
+
+
+def pmf(title, label, unit):
+    # The risks are a distribution function. Named `le`, Grafana takes their differences, which are the PMF.
+    risks = f'pfstream_failure_risk_ratio{{{ASSET}, unit="{label}"}}'
+    expression = f'max by (le) (label_replace({risks}, "le", "$1", "within", "(.*)"))'
+    return (
+        panel(heatmap, title, "percentunit", {expression: "{{le}}"}, form=PromQueryFormat.HEATMAP)
+        .description("Each column is the probability of failure in each band of use that is left.")
+        .calculate(False)
+        .y_axis(heatmap.YAxisConfig().unit(unit))
+        .color(heatmap.HeatmapColorOptions().mode("scheme").scheme("Viridis").steps(64).min(0))
+    )
+
+
+def latency(title, histogram):
+    rates = f"sum by (le) (rate(pfstream_{histogram}_seconds_bucket[$__rate_interval]))"
+    queries = {f"histogram_quantile({q}, {rates})": name for q, name in ((0.5, "median"), (0.99, "99%"))}
+    return panel(timeseries, title, "s", queries, width=8)
+
+
+def rate(title, counter, by):
+    expression = f"sum by ({by}) (rate(pfstream_{counter}_total[$__rate_interval]))"
+    return chart(title, "ops", expression, f"{{{{{by}}}}}", width=8)
+
+
+ROWS = {
+    "Fleet": [
+        figure("Assets", "none", "sum(pfstream_assets)"),
+        figure("Stale", "none", "sum(pfstream_stale_assets)"),
+        figure("Broker connected", "bool_yes_no", "min(pfstream_broker_connected)"),
+        figure("Version", "none", "pfstream_build_info", "{{version}}").text_mode("name"),
+        figure(
+            "Least time left", "s", 'bottomk(6, pfstream_remaining_seconds{bound="median"})', "{{asset}}", 12
+        ).text_mode("value_and_name"),
+        figure(
+            "Fewest cycles left",
+            "none",
+            'bottomk(6, pfstream_remaining_cycles{bound="median"})',
+            "{{asset}}",
+            12,
+        ).text_mode("value_and_name"),
+    ],
+    "$asset": [
+        chart(
+            "Time left: median and 95% interval", "s", f"pfstream_remaining_seconds{{{ASSET}}}", "{{bound}}"
+        ),
+        pmf("PMF of time left", "seconds", "s"),
+        chart("Estimates", "none", f"pfstream_estimate{{{ASSET}}}", "{{name}}", 8),
+        chart(
+            "Match with the standing prediction",
+            "percentunit",
+            f"pfstream_match_ratio{{{ASSET}}}",
+            "match",
+            8,
+        ),
+        chart("Effective sample size", "none", f"pfstream_effective_sample_size{{{ASSET}}}", "particles", 8),
+    ],
+    "$asset, if it counts cycles": [
+        chart(
+            "Cycles left: median and 95% interval",
+            "none",
+            f"pfstream_remaining_cycles{{{ASSET}}}",
+            "{{bound}}",
+        ),
+        pmf("PMF of cycles left", "cycles", "none"),
+    ],
+    "Daemon": [
+        rate("Samples accepted", "samples_accepted", "instance"),
+        rate("Samples refused", "samples_refused", "reason"),
+        rate("Predictions", "predictions", "reason"),
+        chart("Lag", "s", "pfstream_lag_seconds", "{{instance}}", 8),
+        latency("From arrival to result", "result_latency"),
+        latency("Time to predict", "prediction_duration"),
+    ],
+}
+
+
+def build() -> str:
+    board = dashboard.Dashboard("pfstream").uid("pfstream").refresh("15s").time("now-1h", "now")
+    board.with_variable(
+        dashboard.QueryVariable("asset")
+        .label("Asset")
+        .datasource(SOURCE)
+        .query("label_values(pfstream_asset_info, asset)")
+        .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(VariableSort.ALPHABETICAL_ASC)
+    )
+    for title, panels in ROWS.items():
+        board.with_row(dashboard.Row(title).id(next(panel_ids)))
+        for built in panels:
+            board.with_panel(built)
+    return JSONEncoder(sort_keys=True, indent=1).encode(board.build())
+
+
+if __name__ == "__main__":
+    print(build())

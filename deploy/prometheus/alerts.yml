@@ -1,0 +1,62 @@
+groups:
+  - name: pfstream-assets
+    rules:
+      # Near is 10 minutes for a discharge, and a day or 10 cycles for wear.
+      # Each `within` must be one of the daemon's metrics.risk_within_seconds or risk_within_cycles.
+      - alert: PfstreamFailureNear
+        expr: |
+          (
+            pfstream_failure_risk_ratio{unit="seconds", within="600"}
+              and on (job, instance, asset) pfstream_asset_info{event="end_of_discharge"}
+            or
+            pfstream_failure_risk_ratio{unit="seconds", within="86400"}
+              unless on (job, instance, asset) pfstream_asset_info{event="end_of_discharge"}
+            or
+            pfstream_failure_risk_ratio{unit="cycles", within="10"}
+          ) >= 0.5
+          unless on (job, instance, asset) pfstream_asset_status{status="charging"}
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.asset }} has a {{ $value | humanizePercentage }} risk of failing within
+            {{ $labels.within }} {{ $labels.unit }} of use
+
+      # The daemon calls an asset stale by that asset's own rate, so a slow one raises no false alarm.
+      - alert: PfstreamAssetSilent
+        expr: |
+          time() - pfstream_last_sample_timestamp_seconds > 300
+          and on (job, instance, asset) pfstream_asset_status{status="stale"}
+          and on (job, instance) pfstream_broker_connected == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} has sent nothing for {{ $value | humanizeDuration }}"
+
+  - name: pfstream-daemon
+    rules:
+      - alert: PfstreamDaemonBehind
+        expr: pfstream_lag_seconds > 30
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "pfstream on {{ $labels.instance }} is {{ $value | humanizeDuration }} behind"
+
+      - alert: PfstreamBrokerLost
+        expr: pfstream_broker_connected == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "pfstream on {{ $labels.instance }} has no connection to its broker"
+
+      - alert: PfstreamDaemonDown
+        expr: up{job="pfstream"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "pfstream on {{ $labels.instance }} does not answer"

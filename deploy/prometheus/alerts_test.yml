@@ -1,0 +1,76 @@
+# promtool test rules alerts_test.yml
+rule_files:
+  - alerts.yml
+evaluation_interval: 30s
+
+tests:
+  - name: near is minutes for a pack that is not charging, and a day or ten cycles for wear
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_asset_info{asset="bike", event="end_of_discharge"}', values: 1x5 }
+      - { series: 'pfstream_failure_risk_ratio{asset="bike", unit="seconds", within="600"}', values: 0 0 0.4 0.8x2 }
+      - { series: 'pfstream_failure_risk_ratio{asset="bike", unit="seconds", within="86400"}', values: 1x5 }
+      - { series: 'pfstream_asset_info{asset="docked", event="end_of_discharge"}', values: 1x5 }
+      - { series: 'pfstream_asset_status{asset="docked", status="charging"}', values: 1x5 }
+      - { series: 'pfstream_failure_risk_ratio{asset="docked", unit="seconds", within="600"}', values: 1x5 }
+      - { series: 'pfstream_asset_info{asset="pump", event="failure"}', values: 1x5 }
+      - { series: 'pfstream_failure_risk_ratio{asset="pump", unit="seconds", within="86400"}', values: 0x2 0.6x2 }
+      - { series: 'pfstream_failure_risk_ratio{asset="cell", unit="cycles", within="10"}', values: 0x2 0.5x2 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: PfstreamFailureNear }
+      - eval_time: 4m
+        alertname: PfstreamFailureNear
+        exp_alerts:
+          - exp_labels: { severity: critical, asset: bike, unit: seconds, within: "600" }
+            exp_annotations: { summary: bike has a 80% risk of failing within 600 seconds of use }
+          - exp_labels: { severity: critical, asset: pump, unit: seconds, within: "86400" }
+            exp_annotations: { summary: pump has a 60% risk of failing within 86400 seconds of use }
+          - exp_labels: { severity: critical, asset: cell, unit: cycles, within: "10" }
+            exp_annotations: { summary: cell has a 50% risk of failing within 10 cycles of use }
+
+  - name: a stale asset is silent, a slow one is not, and a lost broker raises one alert for all
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_last_sample_timestamp_seconds{instance="rig", asset="bike"}', values: 0x15 }
+      - { series: 'pfstream_asset_status{instance="rig", asset="bike", status="stale"}', values: 1x15 }
+      - { series: 'pfstream_last_sample_timestamp_seconds{instance="rig", asset="slow"}', values: 0x15 }
+      - { series: 'pfstream_asset_status{instance="rig", asset="slow", status="tracking"}', values: 1x15 }
+      - { series: 'pfstream_broker_connected{instance="rig"}', values: 1 0 1x8 0x4 }
+    alert_rule_test:
+      - { eval_time: 90s, alertname: PfstreamBrokerLost }
+      - { eval_time: 5m, alertname: PfstreamAssetSilent }
+      - eval_time: 10m
+        alertname: PfstreamAssetSilent
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: rig, asset: bike }
+            exp_annotations: { summary: bike has sent nothing for 10m 0s }
+      - { eval_time: 13m, alertname: PfstreamAssetSilent }
+      - eval_time: 13m
+        alertname: PfstreamBrokerLost
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: rig }
+            exp_annotations: { summary: pfstream on rig has no connection to its broker }
+
+  - name: a burst is not being behind, but lasting lag is
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_lag_seconds{instance="rig"}', values: 90x2 0 90x8 }
+    alert_rule_test:
+      - { eval_time: 6m, alertname: PfstreamDaemonBehind }
+      - eval_time: 10m
+        alertname: PfstreamDaemonBehind
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: rig }
+            exp_annotations: { summary: pfstream on rig is 1m 30s behind }
+
+  - name: a daemon that stops answering is down
+    interval: 1m
+    input_series:
+      - { series: 'up{job="pfstream", instance="rig"}', values: 1 1 0x3 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PfstreamDaemonDown }
+      - eval_time: 4m
+        alertname: PfstreamDaemonDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: pfstream, instance: rig }
+            exp_annotations: { summary: pfstream on rig does not answer }

@@ -5,7 +5,7 @@ rough time left; the real run divides that into `steps`, and lengthens its step 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import repeat
 
 import numpy as np
@@ -21,6 +21,7 @@ from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
+from pfstream.prognosis.load_fan import LoadRecorder
 from pfstream.prognosis.paths import MethodName
 from pfstream.settings import Settings
 from pfstream.weighted import Array
@@ -63,6 +64,8 @@ class Prediction:
     fan: Fan
     patience: float = 1.0
     """A factor on its least age, so that assets which start together do not go on predicting together."""
+    loads: dict[str, Array] = field(default_factory=dict)
+    """The forecast of each load, as rows of: time ahead, low, median, high."""
 
     @property
     def time(self) -> Summary:
@@ -93,7 +96,8 @@ class Predictor:
         # A prediction that is only old still knows the rough time left, which saves the pilot run.
         left = self._last_end - outlook.elapsed if self._last_end and reason in ("age", "always") else 0.0
         stages = self._stages(left if left > 0 else self._pilot(x, u, outlook, closest))
-        futures = outlook.draw(stages, self.settings.paths, self.rng)
+        recorder = LoadRecorder()
+        futures = recorder.watch(stages, outlook.draw(stages, self.settings.paths, self.rng))
         event_time, fan = first_passage(
             self.dynamics,
             self.hazard,
@@ -115,9 +119,8 @@ class Predictor:
         self.count += 1
         median = event_time.remaining(0.0).median
         self._last_end = median and outlook.elapsed + median
-        return Prediction(
-            t, self.count, reason, outlook.method, event_time, fan, self.rng.uniform(0.75, 1.25)
-        )
+        patience = self.rng.uniform(0.75, 1.25)
+        return Prediction(t, self.count, reason, outlook.method, event_time, fan, patience, recorder.fans())
 
     def _draw_paths(self, belief: Belief, u: Inputs) -> tuple[Array, Array | None]:
         """Starting states, and their weights if unequal, given that the asset has not failed yet."""

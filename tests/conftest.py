@@ -9,6 +9,12 @@ from servers import PFSTREAM, Daemon, Listener, Mosquitto
 CHECKOUT = Path(__file__).resolve().parent.parent
 
 
+@pytest.fixture(autouse=True)
+def _state_apart(tmp_path, monkeypatch):
+    """No test may touch the platform's state folder."""
+    monkeypatch.setenv("PFSTREAM_STATE_DIR", str(tmp_path / "default-state"))
+
+
 @pytest.fixture(scope="session")
 def data() -> Path:
     """The folder of measured logs, which is not part of the repository."""
@@ -42,12 +48,23 @@ def mosquitto(tmp_path):
 
 
 @pytest.fixture
+def shipped_mosquitto(tmp_path):
+    """A broker with the settings of `deploy/`, which keep sessions and queues across a restart."""
+    broker = Mosquitto(tmp_path, as_shipped=True)
+    try:
+        broker.start()
+        yield broker
+    finally:
+        broker.stop()
+
+
+@pytest.fixture
 def listen():
     """Connect a `Listener` to the broker on a port, for the length of the test."""
     with ExitStack() as cleanup:
 
-        def connect(port: int, topic: str = "#") -> Listener:
-            listener = Listener(port, topic)
+        def connect(port: int, topic: str = "#", login=None) -> Listener:
+            listener = Listener(port, topic, login)
             cleanup.callback(listener.close)
             return listener
 

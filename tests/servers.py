@@ -1,5 +1,6 @@
 """Real servers on free loopback ports, and a client that listens to them."""
 
+import getpass
 import json
 import os
 import shutil
@@ -22,6 +23,8 @@ T = TypeVar("T")
 HOST = "127.0.0.1"
 PFSTREAM = (sys.executable, "-m", "pfstream")
 PATIENCE_SECONDS = 60
+SHIPPED_CONFIG = Path(__file__).resolve().parent.parent / "deploy" / "mosquitto" / "mosquitto.conf"
+LOGIN = ("tester", "only-for-tests")
 
 
 def require_program(name: str, package: str) -> str:
@@ -45,15 +48,40 @@ def wait_until(probe: Callable[[], T], what: str) -> T:
 
 
 class Mosquitto:
-    """A broker with stock settings, which a test may stop and start again on the same port."""
+    """A broker with stock or shipped settings, which a test may stop and start again on its port."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, as_shipped: bool = False) -> None:
         self.program = require_program("mosquitto", "mosquitto")
         self.host, self.port = HOST, free_port()
         self.url = f"mqtt://{HOST}:{self.port}"
         self.config = folder / "mosquitto.conf"
         self.config.write_text(f"listener {self.port} {HOST}\nallow_anonymous true\n")
         self.process: subprocess.Popen[bytes] | None = None
+        if as_shipped:
+            self._configure_as_shipped(folder)
+
+    def _configure_as_shipped(self, folder: Path) -> None:
+        """Only the port, the paths and the users differ."""
+        passwords, acl = folder / "passwords", folder / "acl"
+        program = require_program("mosquitto_passwd", "mosquitto")
+        subprocess.run([program, "-b", "-c", passwords, *LOGIN], check=True, capture_output=True)
+        acl.write_text(f"user {LOGIN[0]}\ntopic readwrite #\n")
+        ours = {
+            "listener": f"{self.port} {HOST}",
+            "persistence_location": f"{folder}/",
+            "password_file": passwords,
+            "acl_file": acl,
+            "user": getpass.getuser(),
+        }
+        kept = [line for line in SHIPPED_CONFIG.read_text().splitlines() if line.split(" ")[0] not in ours]
+        self.config.write_text("\n".join([*(f"{key} {value}" for key, value in ours.items()), *kept, ""]))
+        self.url = f"mqtt://{':'.join(LOGIN)}@{HOST}:{self.port}"
+
+    def restart(self) -> None:
+        """As a service manager does, which lets the broker save."""
+        self.process.terminate()
+        self.process.wait()
+        self.start()
 
     def start(self) -> None:
         self.process = subprocess.Popen([self.program, "-c", self.config], stderr=subprocess.DEVNULL)
@@ -80,12 +108,14 @@ class Mosquitto:
 class Listener:
     """An MQTT client that keeps all it hears."""
 
-    def __init__(self, port: int, topic: str = "#") -> None:
+    def __init__(self, port: int, topic: str = "#", login: tuple[str, str] | None = None) -> None:
         self.heard: list[tuple[str, str]] = []
         subscribed = []
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         self.client.on_message = lambda _, __, m: self.heard.append((m.topic, m.payload.decode("latin-1")))
         self.client.on_subscribe = lambda *_: subscribed.append(True)
+        if login:
+            self.client.username_pw_set(*login)
         self.client.connect(HOST, port)
         self.client.subscribe(topic, qos=1)
         self.client.loop_start()
@@ -113,12 +143,16 @@ class Listener:
 
 
 class Daemon:
-    """`pfstream run` or `pfstream demo` in a process of its own, with HTTP on a free port."""
+    """`pfstream run` or `pfstream demo` in a process of its own, with its own HTTP port and state folder."""
 
     def __init__(self, folder: Path, *arguments: object, program=PFSTREAM, env=None) -> None:
         self.port = free_port()
         self._stdout, self._stderr = (folder / f"daemon-{self.port}.{end}" for end in ("out", "err"))
         command = [*program, *map(str, arguments), "--http", f"{HOST}:{self.port}"]
+        env = {
+            **(os.environ if env is None else env),
+            "PFSTREAM_STATE_DIR": str(folder / f"state-{self.port}"),
+        }
         with self._stdout.open("w") as out, self._stderr.open("w") as err:
             self.process = subprocess.Popen(command, stdout=out, stderr=err, cwd=folder, env=env)
 
@@ -146,7 +180,7 @@ class Daemon:
         wait_until(lambda: self.get("/readyz")[0] == 200, "/readyz")
         return self
 
-    def metric(self, name: str, **labels: str) -> float | None:
+    def metric(self, name: str, /, **labels: str) -> float | None:
         for family in text_string_to_metric_families(self.get("/metrics")[1]):
             for sample in family.samples:
                 if (sample.name, sample.labels) == (name, labels):

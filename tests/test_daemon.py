@@ -118,12 +118,13 @@ def test_http_intake_and_signals_all_work_during_an_endless_prediction(mosquitto
     wait_until((tmp_path / "stepping").exists, "the step to begin")
     for t in 1, 2, 3:
         listener.send(SAMPLE, {"t": t, "value": 0.1})
-    wait_until(lambda: daemon.metric("pfstream_backlog_messages") == 3, "the samples to be taken in")
+    wait_until(lambda: daemon.metric("pfstream_backlog_messages") == 4, "the samples to be taken in")
+    assert daemon.metric("pfstream_lag_seconds") > 0
     assert daemon.get("/healthz") == (200, "ok\n")
 
     daemon.process.terminate()
     assert daemon.process.wait(PATIENCE_SECONDS) == 0
-    assert json.loads(daemon.log.splitlines()[-1])["unread"] == 3
+    assert json.loads(daemon.log.splitlines()[-1])["unread"] == 4
 
 
 def test_with_no_broker_it_embeds_one(launch, listen):
@@ -168,11 +169,11 @@ def test_a_feed_says_when_the_broker_is_down(mosquitto):
         publish_samples([], broker_url=mosquitto.url, asset="p", speed=0)
 
 
-def test_the_demo_predicts_for_both_assets_and_starts_new_lives(launch, listen):
+def test_the_demo_predicts_for_each_asset_and_starts_new_lives(launch, listen):
     port = free_port()
     daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000).wait_ready()
     listener = listen(port, "pfstream/#")
-    for asset in "simulated-ebike", "simulated-machine":
+    for asset in "simulated-ebike", "simulated-machine", "simulated-motor":
         listener.wait_for(f"pfstream/{asset}/prediction", type="prediction")
         listener.wait_for(f"pfstream/{asset}/event", name="reset")
         wait_until(lambda asset=asset: f"{asset}: " in daemon.output, "a line of results")

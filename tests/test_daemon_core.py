@@ -24,8 +24,8 @@ LIFE = list(islice(simulate(MODEL, 1), 150))
 
 
 class Bench:
-    def __init__(self, backlog_bytes: float = 1e6, model: str | None = "linear") -> None:
-        self.fleet = Fleet(load_config(None, Flags(model=model)).catalogue, 0, backlog_bytes)
+    def __init__(self, model: str | None = "linear") -> None:
+        self.fleet = Fleet(load_config(None, Flags(model=model)).catalogue, 0, 1e6)
         self.out: list[tuple[str, str, str]] = []
 
     def send(self, asset: str, payload: str, channel: str = "sample") -> None:
@@ -110,17 +110,6 @@ def test_a_reset_withdraws_the_results_and_lets_time_start_again():
     assert b"pfstream_remaining_seconds{" not in Snapshot(bench.fleet.reports(), True, 0, {}).render()
     bench.send("pump", write_samples(LIFE[:2]))
     assert bench.messages("pump", "state")[-1]["t"] == LIFE[1].t
-
-
-def test_a_full_backlog_turns_messages_away_aloud_and_then_recovers():
-    bench = Bench(backlog_bytes=1000)
-    for sample in LIFE[:20]:
-        bench.send("pump", write_samples([sample]))
-    taken = bench.messages("pump", "state")[-1]["samples"]
-    assert bench.fleet.reports()[0].refused == {"overload": 20 - taken}
-    assert "limits.backlog_mb" in bench.messages("pump", "event")[-1]["message"]
-    bench.send("pump", write_samples(LIFE[20:21]))
-    assert bench.messages("pump", "state")[-1]["samples"] == taken + 1
 
 
 def test_with_nothing_configured_the_first_payload_chooses_the_model():

@@ -18,10 +18,12 @@ def demo(
     seed: SeedOption = 0,
     assignments: SetOption = None,
 ) -> None:
-    """Watch a simulated e-bike and a simulated machine being tracked live."""
+    """Watch an e-bike, a machine and a motor, all simulated, being tracked live."""
     import asyncio
     import logging
     from functools import partial
+    from pathlib import Path
+    from tempfile import TemporaryDirectory
 
     from pfstream.service.config import Flags, load_config
     from pfstream.service.daemon import serve
@@ -32,8 +34,9 @@ def demo(
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} {value:g}: out of range; give a number above 0")
     casting = [f"assets.{actor.asset}.model={actor.model}" for actor in CAST]
-    config = load_config(
-        None, Flags(listen=listen, http=http, seed=seed, assignments=casting + (assignments or []))
-    )
-    configure_logs(logging.WARNING)
-    asyncio.run(serve(config, partial(perform, speed=speed, duration=duration, seed=seed), dodge_ports=True))
+    with TemporaryDirectory(prefix="pfstream-demo-", ignore_cleanup_errors=True) as folder:
+        settings = casting + (assignments or [])
+        flags = Flags(listen=listen, http=http, seed=seed, assignments=settings, state_dir=Path(folder))
+        config, show = load_config(None, flags), partial(perform, speed=speed, duration=duration, seed=seed)
+        configure_logs(logging.WARNING)
+        asyncio.run(serve(config, show, dodge_ports=True))

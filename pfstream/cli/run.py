@@ -15,6 +15,14 @@ HttpOption = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="Where to serve metrics.", show_default="127.0.0.1:9753"),
 ]
+StateDirOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="The folder of the journal and checkpoints.",
+        show_default="~/.local/state/pfstream",
+    ),
+]
 AdaptersOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -35,6 +43,7 @@ def run(
     ] = None,
     listen: ListenOption = None,
     http: HttpOption = None,
+    state_dir: StateDirOption = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same results.", show_default="0")
     ] = None,
@@ -48,7 +57,7 @@ def run(
     from pfstream.service.daemon import serve
     from pfstream.service.logs import configure_logs
 
-    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or ())
+    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or (), state_dir)
     settings = load_config(config, flags)
     configure_logs()
     asyncio.run(serve(settings))

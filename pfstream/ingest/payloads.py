@@ -6,6 +6,7 @@ A payload is read in two stages. `split_records` needs no model, so its first re
 
 import json
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +24,15 @@ MEASUREMENTS = ("voltage", "value", "signal")
 LEVELS = ("rms", "sd")
 RESET = '{"command": "reset"}'
 
+# docs/daemon.md states the same figures.
+MOST_BYTES = 32_000_000
+MOST_NESTING = 32
+MOST_RECORDS = 100_000
+MOST_POINTS = 2_000_000
+
+_STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
 
 @dataclass(frozen=True)
 class Fields:
@@ -38,7 +48,13 @@ class Fields:
 def split_records(payload: bytes) -> list[object]:
     """The records of a payload, which is one JSON object or an array of them."""
     document = _parse(payload)
-    return document if isinstance(document, list) else [document]
+    records = document if isinstance(document, list) else [document]
+    _check_limit(len(records), MOST_RECORDS, "samples in the array", "send it in parts")
+    return records
+
+
+def check_size(payload: bytes) -> None:
+    _check_limit(len(payload), MOST_BYTES, "bytes in the payload", "send it in parts")
 
 
 def require_object(record: object) -> Mapping[str, object]:
@@ -105,6 +121,7 @@ def _read_signal(value: object) -> Array:
     if not isinstance(value, list):
         raise SampleRefused("malformed", "signal is not a list; send its points, or a list of them a channel")
     channels = value if value and all(isinstance(item, list) for item in value) else [value]
+    _check_limit(sum(map(len, channels)), MOST_POINTS, "points in signal", "send it in shorter chunks")
     if len(set(map(len, channels))) > 1:
         raise SampleRefused(
             "malformed", "the channels of signal differ in length; send as many points of each"
@@ -114,7 +131,26 @@ def _read_signal(value: object) -> Array:
     return np.array(channels, dtype=np.float64)
 
 
+def _check_limit(count: int, most: int, what: str, cure: str) -> None:
+    if count > most:
+        raise SampleRefused("too_large", f"there are {count:,} {what}, and the limit is {most:,}; {cure}")
+
+
+def _check_shape(payload: bytes) -> None:
+    """Before parsing, whose time and memory these limits are there to bound."""
+    if payload.count(b"[") + payload.count(b"{") > MOST_NESTING:
+        brackets = np.frombuffer(_STRINGS.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)
+        opens = (brackets == ord("[")) | (brackets == ord("{"))
+        depth = np.cumsum(2 * opens.view(np.int8) - 1, dtype=np.int32).max(initial=0)
+        if depth > MOST_NESTING:
+            problem = f"the payload is nested {depth:,} deep, and the limit is {MOST_NESTING}"
+            raise SampleRefused("malformed", f"{problem}; send flat samples")
+        _check_limit(int(opens.sum()), MOST_NESTING * MOST_RECORDS, "lists and objects", "send it in parts")
+
+
 def _parse(payload: bytes) -> object:
+    check_size(payload)
+    _check_shape(payload)
     try:
         # As floats, integers of any length become a number or infinity, never an overflow.
         return json.loads(payload, parse_int=float)

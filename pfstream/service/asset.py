@@ -1,144 +1,187 @@
-"""One asset inside the daemon: payload bytes in, encoded messages out. No I/O, and no clock."""
+"""One asset inside the daemon: journal entries in; messages, checkpoints and a report out.
+
+No I/O, and no clock. So the entries after a checkpoint bring it to where it was, whenever they are replayed.
+"""
 
 import math
-from collections import Counter, deque
+import traceback
+import zlib
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
 
 from pfstream.errors import SampleRefused
 from pfstream.ingest.payloads import read_command, read_sample, require_object, split_records
-from pfstream.model import Model
 from pfstream.results import Event, Step, encode
 from pfstream.sample import Sample
 from pfstream.service.catalogue import Catalogue
-from pfstream.service.inbox import Delivery, Inbox, Overflow
-from pfstream.service.topics import Outbound
+from pfstream.service.history import History, Recall, digest_of
+from pfstream.service.inbox import Delivery, Inbox
+from pfstream.service.repeats import Repeats
+from pfstream.service.saved import Checkpoint, Facts, pack, unpack
+from pfstream.service.silence import note_arrival, patience
+from pfstream.service.turns import WITHDRAWN, Report, Turn
 from pfstream.tracker import Tracker
 
 # A turn also ends at a prediction, so that a busy asset keeps the others waiting only briefly.
 STEPS_PER_TURN = 32
-
-# Publishing an empty payload removes a retained message from the broker.
-WITHDRAWN = ""
-
-
-@dataclass
-class Turn:
-    """What came of one turn's work on an asset."""
-
-    asset: str
-    messages: list[tuple[Outbound, str]] = field(default_factory=list)
-    events: list[Event] = field(default_factory=list)
-    faults: list[Exception] = field(default_factory=list)
-
-    def announce(self, event: Event) -> None:
-        self.messages.append(("event", encode(event.to_message())))
-        self.events.append(event)
-
-
-@dataclass(frozen=True)
-class Report:
-    """An asset as of its last turn. It is replaced whole, so any thread may read it."""
-
-    asset: str
-    model: Model | None = None
-    state: Mapping[str, Any] | None = None
-    prediction_number: int = 0
-    last_arrival: float | None = None
-    accepted: int = 0
-    refused: Mapping[str, int] = field(default_factory=dict)
-    predictions: Mapping[str, int] = field(default_factory=dict)
+CHECKPOINT_SAMPLES = 500
+REFUSALS_TOLD = 10
 
 
 class Asset:
-    def __init__(self, name: str, catalogue: Catalogue, seed: int, inbox: Inbox) -> None:
-        self.name = name
-        self.inbox = inbox
+    def __init__(
+        self,
+        name: str,
+        catalogue: Catalogue,
+        seed: int,
+        inbox: Inbox,
+        recall: Recall = lambda t: (),
+        checkpoint_samples: int = CHECKPOINT_SAMPLES,
+    ) -> None:
+        self.name, self.inbox = name, inbox
         self.report = Report(name)
-        self._catalogue = catalogue
-        self._seed = seed
+        self.position = 0
+        """Of the last entry that has been worked through."""
+        self._catalogue, self._seed, self._recall = catalogue, seed, recall
         self._tracker: Tracker | None = None
-        self._records: deque[tuple[object, float]] = deque()
-        self._windows: deque[tuple[Sample, float]] = deque()
+        self._facts = Facts()
+        self._history = History(recall)
+        self._repeats = Repeats(REFUSALS_TOLD)
+        self._entry = Delivery("sample", b"", 0.0)
+        self._records: deque[object] = deque()
+        self._windows: deque[Sample] = deque()
         self._unreported: Step | None = None
-        self._state: Mapping[str, Any] | None = None
-        self._last_arrival: float | None = None
-        self._accepted = 0
-        self._refused = Counter[str]()
-        self._predictions = Counter[str]()
+        self._state_is_old = self._has_news = False
+        self._announced, self._recovered_at = -1, 0
+        # Assets that start together must not all checkpoint together.
+        self._save_every = checkpoint_samples - zlib.crc32(name.encode()) % (checkpoint_samples // 2 + 1)
+        self._unsaved = 0
 
     @property
     def backlog(self) -> int:
         """Messages that are waiting, or only partly worked through."""
-        return len(self.inbox) + bool(self._records or self._windows)
+        return len(self.inbox) + self._is_midway
+
+    @property
+    def waiting_since(self) -> float:
+        return self.inbox.oldest.arrived if self.inbox and not self._is_midway else self._entry.arrived
+
+    def restore(self, saved: Checkpoint) -> None:
+        """Raises `DamagedCheckpoint` or `ChangedModel`, and then nothing has changed."""
+        self._facts, self._tracker = unpack(saved, self.name, self._catalogue, self._seed)
+        self._history = History(self._recall, self._facts.life_began, self._facts.latest_t)
+        self.position = saved.position
+
+    def recover(self, announced: int, head: int) -> None:
+        """Replay quietly up to the position `announced`, and give out the current results at `head`."""
+        self._announced, self._recovered_at = announced, head
 
     def take_turn(self) -> Turn:
         """Work on what is waiting, in order. Only the turn's last state is published."""
         turn = Turn(self.name)
-        predictions_before = self._predictions.total()
+        predictions_before = self._facts.predictions.total()
         for _ in range(STEPS_PER_TURN):
-            if not self.backlog or self._predictions.total() > predictions_before:
+            if not self.backlog or self._facts.predictions.total() > predictions_before:
                 break
-            if self._windows:
-                self._track(*self._windows.popleft(), turn)
-            elif self._records:
-                self._read(*self._records.popleft(), turn)
-            else:
-                self._open(self.inbox.take(), turn)
-        with self._contained(turn):
-            self._report_state(turn)
-        last = self._tracker.last if self._tracker else None
-        self.report = Report(
-            self.name,
-            self._tracker.model if self._tracker else None,
-            self._state,
-            last.prediction.number if last and last.prediction else 0,
-            self._last_arrival,
-            self._accepted,
-            dict(self._refused),
-            dict(self._predictions),
-        )
+            self._advance(turn)
+            if not self._is_midway:
+                self.position = self._entry.position
+                if self._unsaved >= self._save_every or self.position == self._recovered_at > 0:
+                    break
+        if self._has_news:
+            turn.announced, self._has_news = self.position, self._is_midway
+        if self._unsaved >= self._save_every:
+            self.save(turn)
+        self._conclude(turn)
         return turn
 
-    def _open(self, item: Delivery | Overflow, turn: Turn) -> None:
-        with self._contained(turn):
-            if isinstance(item, Overflow):
-                self._refused["overload"] += item.messages
-                turn.announce(Event(self.name, None, "sample_refused", item.describe()))
-            elif item.channel == "command":
-                self._obey(item.payload, turn)
-            else:
-                self._records.extend((record, item.arrived) for record in split_records(item.payload))
+    def tick(self, now: float, least_silence: float) -> Turn:
+        """What the passing of time brings: a summary of refusals, or staleness."""
+        turn, facts = Turn(self.name), self._facts
+        self._summarise(now, turn)
+        if self._tracker and (state := facts.state) and state["status"] not in ("stale", "failed"):
+            silence = now - (facts.last_arrival or 0.0)
+            if silence > least_silence and silence > patience(facts, self._tracker):
+                facts.state, self._state_is_old = state | {"status": "stale"}, True
+                self._unsaved += 1
+                turn.announce(Event(self.name, state["t"], "stale", f"no sample for {silence:,.0f} s"))
+                self._conclude(turn)
+        return turn
 
-    def _read(self, record: object, arrived: float, turn: Turn) -> None:
+    def save(self, turn: Turn) -> None:
+        """Add a checkpoint, if there is anything new and no entry is half done."""
+        if self._unsaved and not self._is_midway:
+            self._unsaved = 0
+            self._facts.life_began, self._facts.latest_t = self._history.began, self._history.latest
+            with self._contained(turn):
+                self._update_state()
+                turn.checkpoint = pack(self.position, self._facts, self._tracker, self._seed)
+                turn.block = self._history.close_block(self.position)
+
+    @property
+    def _is_midway(self) -> bool:
+        return bool(self._records or self._windows)
+
+    def _advance(self, turn: Turn) -> None:
+        if not self._is_midway:
+            self._entry = self.inbox.take()
+        # What the broker had before a restart is not sent again.
+        heard = turn if self._entry.position > self._announced else Turn(self.name)
+        said = len(turn.messages)
+        self._unsaved += 1
+        if not self._is_midway:
+            self._open(heard)
+        if self._windows:
+            self._track(self._windows.popleft(), heard)
+        elif self._records:
+            self._read(self._records.popleft(), heard)
+        self._has_news |= len(turn.messages) > said
+
+    def _open(self, turn: Turn) -> None:
+        entry, self._entry = self._entry, self._entry._replace(payload=b"")
+        with self._contained(turn):
+            if entry.channel == "refusal":
+                raise entry.refusal
+            if entry.channel == "command":
+                self._obey(entry.payload, turn)
+            else:
+                self._records.extend(split_records(entry.payload))
+
+    def _read(self, record: object, turn: Turn) -> None:
         with self._contained(turn, _stated_time(record)):
             readings = require_object(record)
             tracker = self._tracker or self._start_tracker(readings, turn)
-            sample = read_sample(readings, tracker.model.fields, arrived)
-            self._windows.extend((window, arrived) for window in tracker.windows(sample))
-        # A long chunk's other windows wait their turn.
-        if self._windows:
-            self._track(*self._windows.popleft(), turn)
+            sample = read_sample(readings, tracker.model.fields, self._entry.arrived)
+            digest = digest_of(sample)
+            if self._history.knows(sample.t, digest, self.position):
+                raise SampleRefused("duplicate", f"the sample at t = {sample.t:.15g} has come before")
+            # A long chunk's other windows wait their turn.
+            self._windows.extend(tracker.windows(sample))
+            refused = self._track(self._windows.popleft(), turn) if self._windows else None
+            if refused is None or refused.startswith("time_"):
+                self._history.add(sample.t, digest, accepted=refused is None)
 
-    def _track(self, sample: Sample, arrived: float, turn: Turn) -> None:
+    def _track(self, sample: Sample, turn: Turn) -> str | None:
+        """The reason why the sample was refused, if it was."""
         assert self._tracker is not None
-        with self._contained(turn, sample.t if math.isfinite(sample.t) else None):
+        with self._contained(turn, sample.t if math.isfinite(sample.t) else None) as refusals:
             step = self._tracker.step(sample)
-            self._last_arrival = arrived
+            self._facts.accepted += 1
             if not step.is_deferred:
                 self._unreported = step
-            self._accepted += 1
+            note_arrival(self._facts, self._entry.arrived)
             for event in step.events:
                 turn.announce(event)
             if step.predicted and step.prediction:
                 turn.messages.append(("prediction", encode(step.prediction_message())))
-                self._predictions[step.prediction.reason] += 1
+                self._facts.predictions[step.prediction.reason] += 1
+        return refusals[0] if refusals else None
 
     def _start_tracker(self, readings: Mapping[str, object], turn: Turn) -> Tracker:
         model = self._catalogue.choose(self.name, readings)
         self._tracker = Tracker(model, asset=self.name, seed=self._seed)
+        self._unsaved = self._save_every  # so that the store knows the model from the start
         if self._catalogue.guesses:
             advice = f"no model is configured, so {model.name} is used; fit one and pass it with --model"
             turn.announce(Event(self.name, None, "model_guessed", advice))
@@ -148,35 +191,75 @@ class Asset:
         try:
             read_command(payload)
         except SampleRefused as refusal:
-            turn.announce(Event(self.name, None, "command_refused", str(refusal)))
+            self._complain(Event(self.name, None, "command_refused", str(refusal)), "command", turn)
             return
-        self._report_state(turn)
+        self._give_state(turn)
         untracked = Event(self.name, None, "reset", "tracking starts with the next sample")
         turn.announce(self._tracker.reset() if self._tracker else untracked)
+        self._history = History(self._recall, self._entry.position)
         # The old part's results must not pass for the new one's.
-        self._state = None
+        self._facts.state = None
         turn.messages += [("prediction", WITHDRAWN), ("state", WITHDRAWN)]
 
-    def _report_state(self, turn: Turn) -> None:
+    def _conclude(self, turn: Turn) -> None:
+        facts, last = self._facts, self._tracker.last if self._tracker else None
+        with self._contained(turn):
+            self._update_state()
+            if 0 < self._recovered_at <= self.position:
+                self._recovered_at, self._state_is_old = 0, True
+                if facts.state and last and last.prediction:
+                    turn.messages.append(("prediction", encode(last.prediction_message())))
+            self._give_state(turn)
+        self.report = Report(
+            self.name,
+            self._tracker.model if self._tracker else None,
+            None if self._recovered_at else facts.state,
+            last.prediction.number if last and last.prediction else 0,
+            facts.last_arrival,
+            facts.accepted,
+            dict(facts.refused),
+            dict(facts.predictions),
+        )
+
+    def _update_state(self) -> None:
         step, self._unreported = self._unreported, None
-        if step is not None:
-            state = step.state_message()
-            turn.messages.append(("state", encode(state)))
-            self._state = state
+        if step:
+            self._facts.state, self._state_is_old = step.state_message(), True
+
+    def _give_state(self, turn: Turn) -> None:
+        self._update_state()
+        if self._state_is_old and self._facts.state and not self._recovered_at:
+            turn.messages.append(("state", encode(self._facts.state)))
+        self._state_is_old = False
 
     @contextmanager
-    def _contained(self, turn: Turn, t: float | None = None) -> Iterator[None]:
-        """Whatever goes wrong costs one sample of one asset, and is counted and announced."""
+    def _contained(self, turn: Turn, t: float | None = None) -> Iterator[list[str]]:
+        """Whatever goes wrong costs one sample of one asset. Its reason is counted, told and yielded."""
+        reasons: list[str] = []
         try:
-            yield
+            yield reasons
         except SampleRefused as refusal:
-            self._refused[refusal.reason] += 1
-            turn.announce(Event(self.name, t, "sample_refused", str(refusal)))
+            reasons.append(refusal.reason)
+            self._complain(Event(self.name, t, "sample_refused", str(refusal)), refusal.reason, turn)
         except Exception as fault:
-            self._refused["fault"] += 1
-            turn.faults.append(fault)
+            reasons.append("fault")
             message = f"internal error ({type(fault).__name__}); see the daemon's log, and reset if it lasts"
-            turn.announce(Event(self.name, t, "fault", message))
+            if self._complain(Event(self.name, t, "fault", message), "fault", turn):
+                turn.faults.append(traceback.format_exc())
+        for reason in reasons:
+            self._facts.refused[reason] += 1
+
+    def _complain(self, event: Event, reason: str, turn: Turn) -> bool:
+        if self._entry.position <= self._announced and self._recovered_at > self.position:
+            return False
+        self._summarise(self._entry.arrived, turn)
+        if is_told := self._repeats.admit(reason, self._entry.arrived):
+            turn.announce(event)
+        return is_told
+
+    def _summarise(self, now: float, turn: Turn) -> None:
+        if summary := self._repeats.summary(now):
+            turn.announce(Event(self.name, None, "refusals_summarised", summary))
 
 
 def _stated_time(record: object) -> float | None:

@@ -10,8 +10,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from pfstream.sample import SECONDS_PER_UNIT
-from pfstream.service.asset import Report
 from pfstream.service.daemon import Daemon
+from pfstream.service.turns import Report
 
 TABLE_SECONDS = 0.25
 LINES_SECONDS = 1.0
@@ -29,11 +29,11 @@ async def show_board(daemon: Daemon, speed: float) -> None:
     if console.is_interactive:
         with Live(console=console, auto_refresh=False) as live:
             while True:
-                live.update(_table(daemon.fleet.reports()), refresh=True)
+                live.update(_table(daemon.reports), refresh=True)
                 await asyncio.sleep(TABLE_SECONDS)
     while True:
         await asyncio.sleep(LINES_SECONDS)
-        for asset, status, age, estimate, left, _, predictions in _rows(daemon.fleet.reports()):
+        for asset, status, age, estimate, left, _, predictions in _rows(daemon.reports):
             line = f"{asset}: {status}, age {age}, {estimate}, time left {left}, predictions {predictions}"
             console.print(line.replace("\n", " "), soft_wrap=True)
 

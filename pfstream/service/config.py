@@ -14,6 +14,7 @@ from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
 from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
 from pfstream.service.security import Access, SecuritySettings, secure
+from pfstream.service.state_dir import default_state_dir
 from pfstream.service.topics import Topics, is_prefix
 from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml, suggest, validate
 
@@ -40,6 +41,13 @@ class HttpSettings(Settings):
 
 class LimitSettings(Settings):
     backlog_mb: float = Field(256, gt=0)
+    assets: int = Field(10_000, gt=0)
+
+
+class StoreSettings(Settings):
+    dir: str | None = Field(None, min_length=1)
+    journal_mb: float = Field(2000, ge=1)
+    checkpoint_samples: int = Field(500, ge=2)
 
 
 def _not_blank(model: str) -> str:
@@ -68,6 +76,8 @@ class AdapterSettings(Settings):
 class DaemonSettings(Settings):
     model: ModelName | None = None
     seed: int = 0
+    stale_after_s: float = Field(30, gt=0)
+    store: StoreSettings = Field(default_factory=StoreSettings)
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
@@ -87,6 +97,7 @@ class Flags:
     seed: int | None = None
     assignments: Iterable[str] = ()
     adapters: Iterable[str] = ()
+    state_dir: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,12 @@ class Config:
     seed: int
     limits: LimitSettings
     devices: Mapping[str, Device]
+    store: StoreSettings
+    stale_after_s: float
+
+    @property
+    def state_dir(self) -> Path:
+        return Path(self.store.dir).expanduser() if self.store.dir else default_state_dir()
 
     def describe(self) -> list[tuple[str, str]]:
         return [
@@ -114,6 +131,7 @@ class Config:
                 for label, text in device.describe()
             ),
             ("metrics", f"http://{self.http}/metrics"),
+            ("state folder", str(self.state_dir)),
             *self.catalogue.describe(),
         ]
 
@@ -127,7 +145,16 @@ def load_config(path: Path | None, flags: Flags) -> Config:
     catalogue = _load_catalogue(settings, model_overrides, source=str(path or "--set"))
     devices = _load_devices(settings, path)
     return Config(
-        mqtt, http, access, Topics(settings.mqtt.prefix), catalogue, settings.seed, settings.limits, devices
+        mqtt,
+        http,
+        access,
+        Topics(settings.mqtt.prefix),
+        catalogue,
+        settings.seed,
+        settings.limits,
+        devices,
+        settings.store,
+        settings.stale_after_s,
     )
 
 
@@ -144,6 +171,8 @@ def _read_file(path: Path) -> Table:
     for name, entry in table.get("adapters", {}).items():
         if (adapter := entry.get("use", name)) and adapter not in shipped_adapters():
             entry["use"] = _beside(path, adapter)
+    if folder := table.get("store", {}).get("dir"):
+        table["store"]["dir"] = str(path.parent.absolute() / Path(folder).expanduser())
     for section in (table, *table.get("assets", {}).values()):
         if "model" in section and section["model"] not in shipped_models():
             section["model"] = _beside(path, section["model"])
@@ -163,6 +192,8 @@ def _flag_table(flags: Flags) -> Table:
     table: Table = {"adapters": {name: {} for name in flags.adapters}}
     if flags.model is not None:
         table["model"] = validate(AssetSettings, {"model": flags.model}, "--model").model
+    if flags.state_dir is not None:
+        table["store"] = {"dir": str(flags.state_dir)}
     if flags.seed is not None:
         table["seed"] = flags.seed
     if flags.broker is not None:

@@ -1,27 +1,30 @@
-"""The asyncio shell: broker -> fleet -> worker thread -> outbox -> broker, and HTTP beside it."""
+"""The daemon's parts put together, started and stopped."""
 
 import asyncio
+import math
 import signal
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
 
 import structlog
 
-from pfstream.ingest.devices import Translator
 from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
-from pfstream.service.asset import Turn
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
-from pfstream.service.fleet import Fleet
-from pfstream.service.inbox import Delivery
+from pfstream.service.follower import Follower
+from pfstream.service.intake import Intake
 from pfstream.service.link import Link
 from pfstream.service.metrics import Snapshot
-from pfstream.service.outbox import Outbox, Publication
+from pfstream.service.publisher import Publisher
+from pfstream.service.recorder import Recorder
+from pfstream.service.state_dir import blaming, claim
+from pfstream.service.store import Store
+from pfstream.service.tracking import Tracking
+from pfstream.service.turns import Report
 from pfstream.service.web import http_server
-from pfstream.service.worker import Worker
 
 # Allowed for each stage of stopping: the backlog, the outbox, the disconnection.
 GRACE_SECONDS = 2.0
-WARNING_EVENTS = ("sample_refused", "command_refused", "model_guessed", "fault")
+CHECKPOINTING_SECONDS = 30.0
 
 log = structlog.get_logger()
 
@@ -30,69 +33,68 @@ class Daemon:
     def __init__(self, config: Config, broker: Broker, http: Address) -> None:
         self.topics = config.topics
         self.http = http
-        self.fleet = Fleet(config.catalogue, config.seed, config.limits.backlog_mb * 1e6)
-        self._outbox = Outbox()
-        translator = Translator(list(config.devices.values()))
-        self.link = Link(broker, config.topics, translator, self._outbox, self._deliver)
-        self._busy = asyncio.Event()
-        self._idle = asyncio.Event()
-        self._idle.set()
+        self._publisher = Publisher(config.topics)
+        with blaming(config.state_dir):
+            store = Store(config.state_dir)
+            self._intake = Intake(config, store.assets())
+            # A checkpoint that a power cut takes back is only made again, so it need not wait for the disk.
+            follower = Follower(Store(config.state_dir, durable=False), config)
+            self._tracking = Tracking(follower, self._publisher, self._intake, store.head())
+            self._recorder = Recorder(store, self._intake, self._tracking.notify)
+        self.link = Link(broker, store.client_id, self._recorder, self._publisher.outbox)
+
+    @property
+    def reports(self) -> list[Report]:
+        return list(self._tracking.reports.values())
 
     def snapshot(self) -> Snapshot:
-        connected = self.link.ready.is_set()
-        return Snapshot(self.fleet.reports(), connected, self.fleet.backlog, dict(self.link.ignored))
+        return Snapshot(
+            self.reports,
+            self.link.ready.is_set(),
+            self._tracking.backlog,
+            dict(self._intake.ignored),
+            self._tracking.lag_seconds,
+            self._recorder.trouble,
+        )
 
     async def caught_up(self) -> None:
-        await self._idle.wait()
+        await self._recorder.is_idle.wait()
+        await self._tracking.is_idle.wait()
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
         """Serve until `stop` is set or the companion returns. A task that fails stops the rest."""
         linking = asyncio.create_task(self.link.maintain())
-        tracking = asyncio.create_task(self._track())
+        recording = asyncio.create_task(self._recorder.record())
+        tracking = asyncio.create_task(self._tracking.follow(self._listening_since))
         others: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
         if companion:
             others.append(asyncio.create_task(companion(self)))
-        done, _ = await asyncio.wait([linking, tracking, *others], return_when=asyncio.FIRST_COMPLETED)
+        tasks = [linking, recording, tracking, *others]
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
 
         log.info("stopping")
         await _cancel(*others)
+        self._recorder.close()
         await _within_grace(self.caught_up())
+        self._tracking.stop()
+        await asyncio.wait([tracking], timeout=GRACE_SECONDS)
+        is_between_rounds = tracking.done() and not tracking.exception()
         await _cancel(tracking)
+        outbox = self._publisher.outbox
         if self.link.ready.is_set():
-            await _within_grace(self._outbox.wait_until_empty())
-        await _cancel(linking)
-        if self.fleet.backlog or self._outbox:
-            log.warning("stopped with work left", unread=self.fleet.backlog, unsent=len(self._outbox))
+            await _within_grace(outbox.wait_until_empty())
+        await _cancel(linking, recording)
+        if is_between_rounds:
+            await _within_grace(self._tracking.save(), CHECKPOINTING_SECONDS)
+        if self._tracking.backlog or outbox:
+            log.warning(
+                "stopped with work left in the journal", unread=self._tracking.backlog, unsent=len(outbox)
+            )
         for task in done:
             task.result()
 
-    def _deliver(self, asset: str, delivery: Delivery) -> None:
-        self.fleet.deliver(asset, delivery)
-        self._idle.clear()
-        self._busy.set()
-
-    async def _track(self) -> None:
-        worker = Worker()
-        try:
-            while True:
-                await self._busy.wait()
-                while asset := self.fleet.next_in_line:
-                    await self._outbox.wait_for_room()
-                    self._dispatch(await worker.run(asset.take_turn))
-                    self.fleet.end_turn()
-                self._busy.clear()
-                self._idle.set()
-        finally:
-            worker.close()
-
-    def _dispatch(self, turn: Turn) -> None:
-        for channel, payload in turn.messages:
-            self._outbox.put(Publication(self.topics.of(turn.asset, channel), channel, payload))
-        for event in turn.events:
-            write = log.warning if event.name in WARNING_EVENTS else log.info
-            write(event.name, asset=turn.asset, t=event.t, message=event.message)
-        for fault in turn.faults:
-            log.error("internal error", asset=turn.asset, exc_info=fault)
+    def _listening_since(self) -> float:
+        return math.inf if self._recorder.trouble else self.link.ready_since
 
 
 Companion = Callable[[Daemon], Coroutine[None, None, None]]
@@ -105,6 +107,7 @@ async def serve(config: Config, companion: Companion | None = None, *, dodge_por
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     async with AsyncExitStack() as stack:
+        stack.enter_context(claim(config.state_dir))
         may_move = dodge_ports and config.http is DEFAULT_HTTP
         http = stack.enter_context(listen_on(config.http, "--http", or_any_port=may_move))
         broker = config.mqtt
@@ -119,13 +122,13 @@ async def serve(config: Config, companion: Companion | None = None, *, dodge_por
 
         daemon = Daemon(config, broker, reachable_at(http))
         await stack.enter_async_context(http_server(http, daemon.snapshot, config.access.token))
-        log.info("serving", metrics=f"http://{daemon.http}/metrics")
+        log.info("serving", metrics=f"http://{daemon.http}/metrics", state_dir=str(config.state_dir))
         await daemon.run(stop, companion)
 
 
-async def _within_grace(work: Coroutine[None, None, None]) -> None:
+async def _within_grace(work: Coroutine[None, None, None], seconds: float = GRACE_SECONDS) -> None:
     with suppress(TimeoutError):
-        async with asyncio.timeout(GRACE_SECONDS):
+        async with asyncio.timeout(seconds):
             await work
 
 

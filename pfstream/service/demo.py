@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import aiomqtt
 
 from pfstream.ingest.payloads import RESET, write_samples
-from pfstream.model import Model, load_model
-from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.model import load_model
+from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.board import show_board
 from pfstream.service.client import new_client, new_client_id, publish
 from pfstream.service.daemon import Daemon
@@ -54,16 +54,12 @@ async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: flo
     topic = daemon.topics.of(actor.asset, "sample")
     at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
     for life in itertools.count(seed):
-        samples = await asyncio.to_thread(_simulate_life, model, life)
-        await publish(client, topic, write_samples(samples[:at_once]))
-        async for batch in paced(samples[at_once:], pace):
-            # At a speed that the daemon cannot keep up, small messages leave little waiting at Ctrl-C.
-            for first in range(0, len(batch), at_once):
-                await publish(client, topic, write_samples(batch[first : first + at_once]))
-                await daemon.caught_up()
+        # A few samples at a time: a motor's whole life takes long to make, and Ctrl-C would wait for it.
+        samples = simulate(model, life)
+        await publish(client, topic, write_samples(list(itertools.islice(samples, at_once))))
+        async for batch in paced(samples, pace, at_once):
+            await publish(client, topic, write_samples(batch))
+            # At a speed that the daemon cannot keep up, this leaves little waiting at Ctrl-C.
+            await daemon.caught_up()
         await asyncio.sleep(REST_SECONDS / speed)
         await publish(client, daemon.topics.of(actor.asset, "command"), RESET)
-
-
-def _simulate_life(model: Model, seed: int) -> list[Sample]:
-    return list(simulate(model, seed))

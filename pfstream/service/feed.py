@@ -57,7 +57,9 @@ def publish_samples(
     return sent
 
 
-async def paced(samples: Iterable[Sample], seconds_per_unit: float) -> AsyncIterator[list[Sample]]:
+async def paced(
+    samples: Iterable[Sample], seconds_per_unit: float, largest: int = LARGEST_BATCH
+) -> AsyncIterator[list[Sample]]:
     """Release each sample when the wall clock reaches its time, together with any others then due."""
     origin: float | None = None
     batch: list[Sample] = []
@@ -69,7 +71,7 @@ async def paced(samples: Iterable[Sample], seconds_per_unit: float) -> AsyncIter
                 origin = time.monotonic() - offset
             due = origin + offset
         is_early = due > time.monotonic()
-        if batch and (is_early or len(batch) == LARGEST_BATCH or points >= LARGEST_BATCH_POINTS):
+        if batch and (is_early or len(batch) == largest or points >= LARGEST_BATCH_POINTS):
             yield batch
             batch, points = [], 0
         if is_early:

@@ -1,48 +1,59 @@
 """All the assets, and whose turn it is."""
 
 from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
 
-from pfstream.service.asset import Asset, Report
+from pfstream.service.asset import CHECKPOINT_SAMPLES, Asset
 from pfstream.service.catalogue import Catalogue
+from pfstream.service.history import Block
 from pfstream.service.inbox import Delivery, Inbox
+from pfstream.service.turns import Report
 
 
 class Fleet:
-    """Serves assets round-robin. Its methods belong to one thread; `Asset.take_turn` may run on another."""
+    """Serves assets round-robin. No I/O, and no clock."""
 
-    def __init__(self, catalogue: Catalogue, seed: int, backlog_bytes: float) -> None:
-        self._catalogue = catalogue
-        self._seed = seed
-        self._backlog_bytes = backlog_bytes
-        self._assets: dict[str, Asset] = {}
-        self._line: deque[Asset] = deque()
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        seed: int,
+        inbox_bytes: float,
+        recall: Callable[[str, float], Iterable[Block]] = lambda asset, t: (),
+        checkpoint_samples: int = CHECKPOINT_SAMPLES,
+    ) -> None:
+        self.assets: dict[str, Asset] = {}
+        self.line: deque[Asset] = deque()
         self._in_line: set[str] = set()
+        self._new_asset: Callable[[str], Asset] = lambda name: Asset(
+            name, catalogue, seed, Inbox(inbox_bytes), partial(recall, name), checkpoint_samples
+        )
+
+    def asset(self, name: str) -> Asset:
+        if name not in self.assets:
+            self.assets[name] = self._new_asset(name)
+        return self.assets[name]
 
     def deliver(self, name: str, delivery: Delivery) -> None:
-        if name not in self._assets:
-            self._assets[name] = Asset(name, self._catalogue, self._seed, Inbox(self._backlog_bytes))
-        asset = self._assets[name]
-        asset.inbox.put(delivery)
+        self.asset(name).inbox.put(delivery)
+        self.call(name)
+
+    def call(self, name: str) -> None:
+        """Put an asset in line, unless it is already."""
         if name not in self._in_line:
             self._in_line.add(name)
-            self._line.append(asset)
+            self.line.append(self.asset(name))
 
     @property
     def next_in_line(self) -> Asset | None:
         """The asset to serve. It stays at the front until `end_turn`."""
-        return self._line[0] if self._line else None
+        return self.line[0] if self.line else None
 
     def end_turn(self) -> None:
-        asset = self._line.popleft()
+        asset = self.line.popleft()
+        self._in_line.remove(asset.name)
         if asset.backlog:
-            self._line.append(asset)
-        else:
-            self._in_line.remove(asset.name)
-
-    @property
-    def backlog(self) -> int:
-        """Messages not yet worked through."""
-        return sum(max(asset.backlog, 1) for asset in self._line)
+            self.call(asset.name)
 
     def reports(self) -> list[Report]:
-        return [asset.report for asset in self._assets.values()]
+        return [asset.report for asset in self.assets.values()]

@@ -1,64 +1,56 @@
-"""One asset's waiting messages: in order, bounded, and honest about what did not fit."""
+"""An asset's messages as the journal keeps them, and the few of them that wait in memory."""
 
-import threading
+import json
 from collections import deque
-from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
-from pfstream.service.topics import Inbound
+from pfstream.errors import SampleRefused
 
 # What a waiting message costs beyond its payload, so that a flood of tiny ones is bounded too.
 OVERHEAD_BYTES = 150
 
 
-@dataclass(frozen=True, slots=True)
-class Delivery:
-    channel: Inbound
+class Delivery(NamedTuple):
+    channel: Literal["sample", "command", "refusal"]
     payload: bytes
     arrived: float
     """Unix seconds."""
+    position: int = 0
+    """In the journal, once it is there. An asset's positions rise, with gaps."""
+
+    @classmethod
+    def refusing(cls, refusal: SampleRefused, arrived: float) -> "Delivery":
+        """Stands in the journal for a message that was turned away, so that a replay counts it too."""
+        return cls("refusal", json.dumps([refusal.reason, str(refusal)]).encode(), arrived)
+
+    @property
+    def refusal(self) -> SampleRefused:
+        return SampleRefused(*json.loads(self.payload))
 
     @property
     def size(self) -> int:
         return len(self.payload) + OVERHEAD_BYTES
 
 
-@dataclass(slots=True)
-class Overflow:
-    """Stands in the queue for a run of messages that were turned away."""
-
-    messages: int = 1
-
-    def describe(self) -> str:
-        return (
-            f"{self.messages} message(s) were set aside because this asset's backlog was full; "
-            "send more slowly, or raise limits.backlog_mb"
-        )
-
-
 class Inbox:
-    """The event loop puts, and the worker thread takes."""
+    """In order. `room` is advice to whoever fills it: the rest can wait in the journal."""
 
     def __init__(self, capacity_bytes: float) -> None:
-        self._room = capacity_bytes
-        self._items: deque[Delivery | Overflow] = deque()
-        self._lock = threading.Lock()
+        self.room = capacity_bytes
+        self._items: deque[Delivery] = deque()
 
     def __len__(self) -> int:
         return len(self._items)
 
-    def put(self, delivery: Delivery) -> None:
-        with self._lock:
-            if delivery.size <= self._room:
-                self._room -= delivery.size
-                self._items.append(delivery)
-            elif self._items and isinstance(last := self._items[-1], Overflow):
-                last.messages += 1
-            else:
-                self._items.append(Overflow())
+    @property
+    def oldest(self) -> Delivery:
+        return self._items[0]
 
-    def take(self) -> Delivery | Overflow:
-        with self._lock:
-            item = self._items.popleft()
-            if isinstance(item, Delivery):
-                self._room += item.size
-            return item
+    def put(self, delivery: Delivery) -> None:
+        self.room -= delivery.size
+        self._items.append(delivery)
+
+    def take(self) -> Delivery:
+        delivery = self._items.popleft()
+        self.room += delivery.size
+        return delivery

@@ -2,9 +2,19 @@
 
 import logging
 import sys
+from contextlib import suppress
 
 import structlog
 from structlog.typing import Processor
+
+
+class _Printer(structlog.PrintLogger):
+    def msg(self, message: str) -> None:
+        # The log may be on the disk that is full, and that must not stop the daemon.
+        with suppress(OSError):
+            super().msg(message)
+
+    info = warning = error = msg
 
 
 def configure_logs(level: int = logging.INFO) -> None:
@@ -24,7 +34,7 @@ def configure_logs(level: int = logging.INFO) -> None:
         processors=[structlog.processors.add_log_level, *rendering],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         # Looked up at each use, because a live table redirects standard error to above itself.
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: _Printer(sys.stderr),
     )
     # These report ordinary disconnections as errors; the link says what matters, once.
     for library in ("amqtt", "mqtt", "transitions"):

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from pfstream.sample import SECONDS_PER_UNIT
-from pfstream.service.asset import Report
+from pfstream.service.turns import Report
 
 BOUNDS = ("low", "median", "high")
 
@@ -18,9 +18,20 @@ class Snapshot(Collector):
     """The daemon at one moment. Metrics are made from it at each scrape, so none outlives its source."""
 
     reports: Sequence[Report]
-    connected: bool
+    subscribed: bool
     backlog: int
     ignored: Mapping[str, int]
+    lag_seconds: float = 0.0
+    store_trouble: str | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the daemon is not ready, if it is not."""
+        return self.store_trouble or (None if self.subscribed else "waiting for the broker")
+
+    @property
+    def connected(self) -> bool:
+        return self.trouble is None
 
     def render(self) -> bytes:
         return generate_latest(self)
@@ -30,7 +41,9 @@ class Snapshot(Collector):
         yield from self._traffic()
         yield GaugeMetricFamily("pfstream_assets", "Assets heard from.", len(self.reports))
         yield GaugeMetricFamily("pfstream_backlog_messages", "Messages waiting for a tracker.", self.backlog)
-        yield GaugeMetricFamily("pfstream_broker_connected", "1 while subscribed.", int(self.connected))
+        yield GaugeMetricFamily("pfstream_broker_connected", "1 while subscribed.", int(self.subscribed))
+        yield GaugeMetricFamily("pfstream_lag_seconds", "Longest wait for a tracker.", self.lag_seconds)
+        yield GaugeMetricFamily("pfstream_store_writable", "0 on a full disk.", int(not self.store_trouble))
 
     def _results(self) -> Iterator[Metric]:
         seconds = _gauge("remaining_seconds", "Time to the event: median and 95% interval.", "asset", "bound")
@@ -38,7 +51,7 @@ class Snapshot(Collector):
         estimate = _gauge("estimate", "Mean of each estimated quantity.", "asset", "name")
         match = _gauge("match_ratio", "Agreement of the standing prediction with the estimate.", "asset")
         for report in self.reports:
-            if report.model is None or report.state is None:
+            if report.model is None or report.state is None or report.state["status"] == "stale":
                 continue
             scale = SECONDS_PER_UNIT.get(report.model.time_unit)
             for bound in BOUNDS:

@@ -1,7 +1,6 @@
 """Results on their way to the broker. Only a state may be dropped, and only for a newer one."""
 
 import asyncio
-import itertools
 from collections import OrderedDict
 from dataclasses import dataclass
 
@@ -23,9 +22,10 @@ class Publication:
 
 class Outbox:
     def __init__(self) -> None:
+        self.queued = self.confirmed = 0
+        """Counts of events and predictions, which the broker confirms in order."""
         # A state is keyed by its topic, so that it displaces the one before; the rest by a serial number.
         self._waiting: OrderedDict[str | int, Publication] = OrderedDict()
-        self._serial = itertools.count()
         self._unconfirmed: list[Publication] = []
         self._retained: dict[str, Publication] = {}
         self._filled = asyncio.Event()
@@ -35,7 +35,8 @@ class Outbox:
         return len(self._waiting) + len(self._unconfirmed)
 
     def put(self, publication: Publication) -> None:
-        key = publication.topic if publication.channel == "state" else next(self._serial)
+        self.queued += publication.channel != "state"
+        key = publication.topic if publication.channel == "state" else self.queued
         self._waiting[key] = publication
         self._waiting.move_to_end(key)
         if publication.retain:
@@ -52,6 +53,7 @@ class Outbox:
         return self._unconfirmed
 
     def confirm(self) -> None:
+        self.confirmed += sum(publication.channel != "state" for publication in self._unconfirmed)
         self._unconfirmed = []
         if not self:
             self._drained.set()

@@ -1,4 +1,4 @@
-"""The thread on which the numerics run."""
+"""A thread for work that must not hold up the event loop."""
 
 import asyncio
 import queue
@@ -13,16 +13,17 @@ T = TypeVar("T")
 class Worker:
     """Runs jobs one at a time. Unlike an executor's thread, it cannot hold up the process's exit."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
         self._jobs = queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]()
-        threading.Thread(target=self._work, name="numerics", daemon=True).start()
+        threading.Thread(target=self._work, name=name, daemon=True).start()
 
     async def run(self, job: Callable[[], T]) -> T:
         result = Future[T]()
         self._jobs.put((job, result))
         return await asyncio.wrap_future(result)
 
-    def close(self) -> None:
+    def close(self, last_job: Callable[[], object] = lambda: None) -> None:
+        self._jobs.put((last_job, Future()))
         self._jobs.put(None)
 
     def _work(self) -> None:

@@ -1,0 +1,50 @@
+"""What comes out of an asset: plain data, fit to cross to another thread or process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pfstream.model import Model
+from pfstream.results import Event, encode
+from pfstream.service.history import Block
+from pfstream.service.saved import Checkpoint
+from pfstream.service.topics import Outbound
+
+# Publishing an empty payload removes a retained message from the broker.
+WITHDRAWN = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    """An asset as of its last turn. It is replaced whole, so any thread may read it."""
+
+    asset: str
+    model: Model | None = None
+    state: Mapping[str, Any] | None = None
+    prediction_number: int = 0
+    last_arrival: float | None = None
+    accepted: int = 0
+    refused: Mapping[str, int] = field(default_factory=dict)
+    predictions: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Turn:
+    """What came of one turn's work on an asset.
+
+    Store `announced` and `checkpoint` only once the broker has the messages, or a crash would lose them.
+    """
+
+    asset: str
+    messages: list[tuple[Outbound, str]] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    """Tracebacks."""
+    announced: int = 0
+    """If not 0, the position up to which every event and prediction has now been given out."""
+    checkpoint: Checkpoint | None = None
+    block: Block | None = None
+
+    def announce(self, event: Event) -> None:
+        self.messages.append(("event", encode(event.to_message())))
+        self.events.append(event)

@@ -219,6 +219,7 @@ class Asset:
             facts.accepted,
             dict(facts.refused),
             dict(facts.predictions),
+            step=last if facts.state and not self._recovered_at else None,
         )
 
     def _update_state(self) -> None:

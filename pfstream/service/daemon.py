@@ -33,6 +33,7 @@ class Daemon:
     def __init__(self, config: Config, broker: Broker, http: Address) -> None:
         self.topics = config.topics
         self.http = http
+        self._metrics = config.metrics
         self._publisher = Publisher(config.topics)
         with blaming(config.state_dir):
             store = Store(config.state_dir)
@@ -55,6 +56,8 @@ class Daemon:
             dict(self._intake.ignored),
             self._tracking.lag_seconds,
             self._recorder.trouble,
+            self._tracking.latencies,
+            self._metrics,
         )
 
     async def caught_up(self) -> None:

@@ -41,6 +41,7 @@ class Round:
     waiting_since: float | None = None
     overloaded: frozenset[str] = frozenset()
     has_more: bool = False
+    prediction_seconds: list[float] = field(default_factory=list)
 
 
 class Follower:
@@ -111,7 +112,10 @@ class Follower:
             result.turns.append(self._restore(asset, known))
         if asset.name in self._fed_to and not asset.backlog:
             self._refill(asset)
+        began, before = time.monotonic(), asset.report.predictions
         result.turns.append(self._noted(asset.take_turn()))
+        if not known and asset.report.predictions != before:
+            result.prediction_seconds.append(_since(began))
         result.reports.append(asset.report)
         self._fleet.end_turn()
         if asset.name in self._fed_to:

@@ -1,14 +1,21 @@
 """The daemon's state, in Prometheus's text format."""
 
+import platform
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.service.latency import Latencies
+from pfstream.service.metrics_settings import MetricsSettings
 from pfstream.service.turns import Report
+from pfstream.weighted import effective_size
 
 BOUNDS = ("low", "median", "high")
 
@@ -23,6 +30,8 @@ class Snapshot(Collector):
     ignored: Mapping[str, int]
     lag_seconds: float = 0.0
     store_trouble: str | None = None
+    latencies: Latencies = field(default_factory=Latencies)
+    settings: MetricsSettings = field(default_factory=MetricsSettings)
 
     @property
     def trouble(self) -> str | None:
@@ -37,21 +46,36 @@ class Snapshot(Collector):
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._results()
+        if self.settings.per_asset:
+            yield from self._presence()
+            yield from self._results()
+            yield self._risks()
         yield from self._traffic()
-        yield GaugeMetricFamily("pfstream_assets", "Assets heard from.", len(self.reports))
-        yield GaugeMetricFamily("pfstream_backlog_messages", "Messages waiting for a tracker.", self.backlog)
-        yield GaugeMetricFamily("pfstream_broker_connected", "1 while subscribed.", int(self.subscribed))
-        yield GaugeMetricFamily("pfstream_lag_seconds", "Longest wait for a tracker.", self.lag_seconds)
-        yield GaugeMetricFamily("pfstream_store_writable", "0 on a full disk.", int(not self.store_trouble))
+        yield from self._health()
+        yield from self.latencies.collect()
+
+    def _presence(self) -> Iterator[Metric]:
+        """What a stale asset keeps."""
+        info = _gauge("asset_info", "The asset's model.", "asset", "model", "kind", "event")
+        status = _gauge("asset_status", "1 for the asset's present status.", "asset", "status")
+        last = _gauge("last_sample_timestamp_seconds", "Arrival of the last accepted sample.", "asset")
+        for report in self.reports:
+            if model := report.model:
+                info.add_metric([report.asset, model.name, model.kind, model.dynamics.event], 1)
+            if report.state:
+                status.add_metric([report.asset, report.state["status"]], 1)
+            if report.last_arrival is not None:
+                last.add_metric([report.asset], report.last_arrival)
+        yield from (info, status, last)
 
     def _results(self) -> Iterator[Metric]:
         seconds = _gauge("remaining_seconds", "Time to the event: median and 95% interval.", "asset", "bound")
         cycles = _gauge("remaining_cycles", "Cycles to the event: median and 95% interval.", "asset", "bound")
         estimate = _gauge("estimate", "Mean of each estimated quantity.", "asset", "name")
         match = _gauge("match_ratio", "Agreement of the standing prediction with the estimate.", "asset")
+        size = _gauge("effective_sample_size", "What the particles are worth in equal weights.", "asset")
         for report in self.reports:
-            if report.model is None or report.state is None or report.state["status"] == "stale":
+            if report.model is None or report.state is None or _is_stale(report):
                 continue
             scale = SECONDS_PER_UNIT.get(report.model.time_unit)
             for bound in BOUNDS:
@@ -61,29 +85,76 @@ class Snapshot(Collector):
                 estimate.add_metric([report.asset, name], figures["mean"])
             if report.state["match"] is not None:
                 match.add_metric([report.asset], report.state["match"])
-        yield from (seconds, cycles, estimate, match)
+            if report.step and report.step.belief:
+                size.add_metric([report.asset], effective_size(report.step.belief.weights))
+        yield from (seconds, cycles, estimate, match, size)
+
+    def _risks(self) -> Metric:
+        meaning = "Probability of the event within so much more use."
+        risks = _gauge("failure_risk_ratio", meaning, "asset", "unit", "within")
+        spans = {
+            "seconds": _labelled(self.settings.risk_within_seconds),
+            "cycles": _labelled(self.settings.risk_within_cycles),
+        }
+        for report in self.reports:
+            if report.step is None or _is_stale(report):
+                continue
+            scale = SECONDS_PER_UNIT.get(report.step.model.time_unit)
+            unit = "seconds" if scale else "cycles"
+            for label, within in spans[unit].items():
+                if (risk := report.step.risk(within / (scale or 1))) is not None:
+                    risks.add_metric([report.asset, unit, label], risk)
+        return risks
 
     def _traffic(self) -> Iterator[Metric]:
-        last = _gauge("last_sample_timestamp_seconds", "Arrival of the last accepted sample.", "asset")
-        accepted = _counter("samples_accepted", "Samples that a tracker took.", "asset")
-        refused = _counter("samples_refused", "Samples set aside.", "asset", "reason")
-        predictions = _counter("predictions", "Predictions made.", "asset", "reason")
-        ignored = _counter("messages_ignored", "Messages that reached no asset.", "reason")
+        """Without per-asset series, these are the fleet's totals."""
+        accepted, refused, predictions = (Counter[tuple[str, ...]]() for _ in range(3))
+        by = ("asset",) if self.settings.per_asset else ()
         for report in self.reports:
-            if report.last_arrival is not None:
-                last.add_metric([report.asset], report.last_arrival)
-            accepted.add_metric([report.asset], report.accepted)
-            for family, counts in ((refused, report.refused), (predictions, report.predictions)):
-                for reason, count in counts.items():
-                    family.add_metric([report.asset, reason], count)
-        for reason, count in self.ignored.items():
-            ignored.add_metric([reason], count)
-        yield from (last, accepted, refused, predictions, ignored)
+            whose = (report.asset,) if by else ()
+            accepted[whose] += report.accepted
+            for totals, counts in ((refused, report.refused), (predictions, report.predictions)):
+                totals.update({(*whose, reason): count for reason, count in counts.items()})
+        ignored: dict[tuple[str, ...], int] = {(reason,): count for reason, count in self.ignored.items()}
+        yield _counter("samples_accepted", "Samples that a tracker took.", accepted, *by)
+        yield _counter("samples_refused", "Samples set aside.", refused, *by, "reason")
+        yield _counter("predictions", "Predictions made.", predictions, *by, "reason")
+        yield _counter("messages_ignored", "Messages that reached no asset.", ignored, "reason")
+
+    def _health(self) -> Iterator[Metric]:
+        for name, meaning, value in (
+            ("assets", "Assets heard from.", len(self.reports)),
+            ("stale_assets", "Assets that have fallen silent.", sum(map(_is_stale, self.reports))),
+            ("backlog_messages", "Messages waiting for a tracker.", self.backlog),
+            ("lag_seconds", "Longest wait for a tracker.", self.lag_seconds),
+            ("broker_connected", "1 while subscribed.", int(self.subscribed)),
+            ("store_writable", "0 on a full disk.", int(not self.store_trouble)),
+        ):
+            yield GaugeMetricFamily(f"pfstream_{name}", meaning, value)
+        yield _build()
+
+
+@cache
+def _build() -> Metric:
+    build = _gauge("build_info", "The versions that are running.", "version", "python")
+    build.add_metric([version("pfstream"), platform.python_version()], 1)
+    return build
+
+
+def _is_stale(report: Report) -> bool:
+    return report.state is not None and report.state["status"] == "stale"
+
+
+def _labelled(spans: Sequence[float]) -> dict[str, float]:
+    return {f"{span:.12g}": span for span in sorted(spans)}
 
 
 def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"pfstream_{name}", meaning, labels=labels)
 
 
-def _counter(name: str, meaning: str, *labels: str) -> CounterMetricFamily:
-    return CounterMetricFamily(f"pfstream_{name}", meaning, labels=labels)
+def _counter(name: str, meaning: str, counts: Mapping[tuple[str, ...], int], *labels: str) -> Metric:
+    family = CounterMetricFamily(f"pfstream_{name}", meaning, labels=labels)
+    for values, count in counts.items():
+        family.add_metric(values, count)
+    return family

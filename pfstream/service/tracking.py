@@ -9,6 +9,7 @@ from functools import partial
 
 from pfstream.service.follower import Follower, Round
 from pfstream.service.intake import Intake
+from pfstream.service.latency import Latencies
 from pfstream.service.publisher import Publisher
 from pfstream.service.turns import Report
 from pfstream.service.worker import Worker
@@ -19,6 +20,8 @@ IDLE_SECONDS = 0.25
 class Tracking:
     def __init__(self, follower: Follower, publisher: Publisher, intake: Intake, head: int) -> None:
         self.reports: dict[str, Report] = {}
+        self.latencies = Latencies()
+        self._started = time.time()
         self.is_idle = asyncio.Event()
         self._follower, self._publisher, self._intake = follower, publisher, intake
         self._worker = Worker("numerics")
@@ -51,7 +54,7 @@ class Tracking:
             work = partial(self._follower.work, self._publisher.take_published(), listening_since())
             self._round = done = await self._worker.run(work)
             self._publisher.send(done.turns)
-            self.reports.update((report.asset, report) for report in done.reports)
+            self._take_reports(done)
             self._intake.overloaded = done.overloaded
             while self._unread and self._unread[0][0] <= done.read_to:
                 self._unread.popleft()
@@ -61,6 +64,16 @@ class Tracking:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(IDLE_SECONDS):
                         await self._news.wait()
+
+    def _take_reports(self, done: Round) -> None:
+        for report in done.reports:
+            before, self.reports[report.asset] = self.reports.get(report.asset), report
+            # What arrived before a restart is being replayed, and says nothing of our speed.
+            arrived = report.last_arrival or 0.0
+            if arrived > self._started and report.accepted > (before.accepted if before else 0):
+                self.latencies.result.observe(max(time.time() - arrived, 0.0))
+        for seconds in done.prediction_seconds:
+            self.latencies.prediction.observe(seconds)
 
     def stop(self) -> None:
         self._is_stopping = True

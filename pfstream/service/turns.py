@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pfstream.model import Model
-from pfstream.results import Event, encode
+from pfstream.results import Event, Step, encode
 from pfstream.service.history import Block
 from pfstream.service.saved import Checkpoint
 from pfstream.service.topics import Outbound
@@ -26,6 +26,8 @@ class Report:
     accepted: int = 0
     refused: Mapping[str, int] = field(default_factory=dict)
     predictions: Mapping[str, int] = field(default_factory=dict)
+    step: Step | None = None
+    """What `state` was made from."""
 
 
 @dataclass

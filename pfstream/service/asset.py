@@ -20,6 +20,7 @@ from pfstream.service.inbox import Delivery, Inbox
 from pfstream.service.repeats import Repeats
 from pfstream.service.saved import Checkpoint, Facts, pack, unpack
 from pfstream.service.silence import note_arrival, patience
+from pfstream.service.trail import Watcher
 from pfstream.service.turns import WITHDRAWN, Report, Turn
 from pfstream.tracker import Tracker
 
@@ -46,6 +47,7 @@ class Asset:
         self._catalogue, self._seed, self._recall = catalogue, seed, recall
         self._tracker: Tracker | None = None
         self._facts = Facts()
+        self._watcher = Watcher()
         self._history = History(recall)
         self._repeats = Repeats(REFUSALS_TOLD)
         self._entry = Delivery("sample", b"", 0.0)
@@ -199,6 +201,7 @@ class Asset:
         self._history = History(self._recall, self._entry.position)
         # The old part's results must not pass for the new one's.
         self._facts.state = None
+        turn.glimpse = None
         turn.messages += [("prediction", WITHDRAWN), ("state", WITHDRAWN)]
 
     def _conclude(self, turn: Turn) -> None:
@@ -231,6 +234,8 @@ class Asset:
         self._update_state()
         if self._state_is_old and self._facts.state and not self._recovered_at:
             turn.messages.append(("state", encode(self._facts.state)))
+            if self._tracker and self._tracker.last:
+                turn.glimpse = self._watcher.glimpse(self._tracker.last)
         self._state_is_old = False
 
     @contextmanager

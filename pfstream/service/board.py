@@ -22,6 +22,7 @@ async def show_board(daemon: Daemon, speed: float) -> None:
     console = Console(highlight=False, markup=False)
     console.print(
         f"All simulated: an e-bike at {speed:g} times real time, a machine and a motor. Ctrl-C stops.\n"
+        f"Page     http://{daemon.http}/\n"
         f"Metrics  http://{daemon.http}/metrics\n"
         f"Broker   {daemon.link.broker}, topics {daemon.topics.prefix}/#",
         soft_wrap=True,

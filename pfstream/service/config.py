@@ -13,6 +13,7 @@ from pfstream.ingest.device_settings import Device, load_device
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
 from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
+from pfstream.service.home_assistant import HomeAssistantSettings
 from pfstream.service.metrics_settings import MetricsSettings
 from pfstream.service.security import Access, SecuritySettings, secure
 from pfstream.service.state_dir import default_state_dir
@@ -81,6 +82,7 @@ class DaemonSettings(Settings):
     store: StoreSettings = Field(default_factory=StoreSettings)
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
+    home_assistant: HomeAssistantSettings = Field(default_factory=HomeAssistantSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
     security: SecuritySettings = Field(default_factory=SecuritySettings)
@@ -117,6 +119,7 @@ class Config:
     devices: Mapping[str, Device]
     store: StoreSettings
     stale_after_s: float
+    home_assistant: HomeAssistantSettings
     metrics: MetricsSettings
 
     @property
@@ -158,6 +161,7 @@ def load_config(path: Path | None, flags: Flags) -> Config:
         devices,
         settings.store,
         settings.stale_after_s,
+        settings.home_assistant,
         settings.metrics,
     )
 

@@ -5,12 +5,16 @@ import math
 import signal
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 
 import structlog
 
 from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
+from pfstream.service.api import Api
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
+from pfstream.service.first_sample import first_sample
 from pfstream.service.follower import Follower
+from pfstream.service.home_assistant import Discovery
 from pfstream.service.intake import Intake
 from pfstream.service.link import Link
 from pfstream.service.metrics import Snapshot
@@ -35,14 +39,17 @@ class Daemon:
         self.http = http
         self._metrics = config.metrics
         self._publisher = Publisher(config.topics)
+        discovery = Discovery(config.home_assistant, config.topics)
         with blaming(config.state_dir):
             store = Store(config.state_dir)
             self._intake = Intake(config, store.assets())
             # A checkpoint that a power cut takes back is only made again, so it need not wait for the disk.
             follower = Follower(Store(config.state_dir, durable=False), config)
-            self._tracking = Tracking(follower, self._publisher, self._intake, store.head())
+            self._tracking = Tracking(follower, self._publisher, self._intake, store.head(), discovery)
             self._recorder = Recorder(store, self._intake, self._tracking.notify)
         self.link = Link(broker, store.client_id, self._recorder, self._publisher.outbox)
+        command = partial(first_sample, broker, config.topics, config.catalogue)
+        self.api = Api(self.snapshot, self._publisher.trails, command)
 
     @property
     def reports(self) -> list[Report]:
@@ -124,8 +131,13 @@ async def serve(config: Config, companion: Companion | None = None, *, dodge_por
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
         daemon = Daemon(config, broker, reachable_at(http))
-        await stack.enter_async_context(http_server(http, daemon.snapshot, config.access.token))
-        log.info("serving", metrics=f"http://{daemon.http}/metrics", state_dir=str(config.state_dir))
+        await stack.enter_async_context(http_server(http, daemon.snapshot, daemon.api, config.access.token))
+        log.info(
+            "serving",
+            page=f"http://{daemon.http}/",
+            metrics=f"http://{daemon.http}/metrics",
+            state_dir=str(config.state_dir),
+        )
         await daemon.run(stop, companion)
 
 

@@ -1,7 +1,7 @@
 """From turns to the outbox and the log, remembering which of them the broker has yet to confirm."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import replace
 
 import structlog
@@ -9,6 +9,7 @@ import structlog
 from pfstream.service.outbox import Outbox, Publication
 from pfstream.service.repeats import Repeats
 from pfstream.service.topics import Topics
+from pfstream.service.trail import Trail
 from pfstream.service.turns import Turn
 
 REFUSALS = ("sample_refused", "command_refused", "refusals_summarised", "fault")
@@ -22,6 +23,7 @@ log = structlog.get_logger()
 class Publisher:
     def __init__(self, topics: Topics) -> None:
         self.outbox = Outbox()
+        self.trails = defaultdict[str, Trail](Trail)
         self._topics = topics
         self._unconfirmed: deque[tuple[int, Turn]] = deque()
         self._repeats = Repeats(REFUSALS_LOGGED)
@@ -31,6 +33,7 @@ class Publisher:
         if summary := self._repeats.summary(now):
             log.warning("refusals", summary=summary)
         for turn in turns:
+            self.trails[turn.asset].follow(turn.glimpse, turn.events, now)
             for channel, payload in turn.messages:
                 self.outbox.put(Publication(self._topics.of(turn.asset, channel), channel, payload))
             if turn.announced or turn.checkpoint:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 
 from pfstream.service.follower import Follower, Round
+from pfstream.service.home_assistant import Discovery
 from pfstream.service.intake import Intake
 from pfstream.service.latency import Latencies
 from pfstream.service.publisher import Publisher
@@ -18,12 +19,15 @@ IDLE_SECONDS = 0.25
 
 
 class Tracking:
-    def __init__(self, follower: Follower, publisher: Publisher, intake: Intake, head: int) -> None:
+    def __init__(
+        self, follower: Follower, publisher: Publisher, intake: Intake, head: int, discovery: Discovery
+    ) -> None:
         self.reports: dict[str, Report] = {}
         self.latencies = Latencies()
         self._started = time.time()
         self.is_idle = asyncio.Event()
         self._follower, self._publisher, self._intake = follower, publisher, intake
+        self._discovery = discovery
         self._worker = Worker("numerics")
         self._round = Round(read_to=head)
         self._head = head
@@ -54,6 +58,8 @@ class Tracking:
             work = partial(self._follower.work, self._publisher.take_published(), listening_since())
             self._round = done = await self._worker.run(work)
             self._publisher.send(done.turns)
+            for introduction in self._discovery.introduce(done.reports):
+                self._publisher.outbox.put(introduction)
             self._take_reports(done)
             self._intake.overloaded = done.overloaded
             while self._unread and self._unread[0][0] <= done.read_to:

@@ -9,6 +9,7 @@ from pfstream.results import Event, Step, encode
 from pfstream.service.history import Block
 from pfstream.service.saved import Checkpoint
 from pfstream.service.topics import Outbound
+from pfstream.service.trail import Glimpse
 
 # Publishing an empty payload removes a retained message from the broker.
 WITHDRAWN = ""
@@ -46,6 +47,8 @@ class Turn:
     """If not 0, the position up to which every event and prediction has now been given out."""
     checkpoint: Checkpoint | None = None
     block: Block | None = None
+    glimpse: Glimpse | None = None
+    """For the page: the state in which the turn ended, if it gave one."""
 
     def announce(self, event: Event) -> None:
         self.messages.append(("event", encode(event.to_message())))

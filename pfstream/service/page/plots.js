@@ -1,0 +1,106 @@
+// The four charts of an asset. Each returns why it has nothing to draw, if so.
+
+import { Chart, blank, extent } from "./chart.js";
+import { figure, say, spaced, title } from "./words.js";
+
+const TAIL = 0.025, UNSEEN_TAIL = 0.002;
+const percent = (share) => `${figure(100 * share)}%`;
+const isAhead = (asset) => asset.forecast && asset.status !== "failed";
+
+function past({ trail }, ...columns) {
+  return trail.age.map((age, k) => [age - trail.age.at(-1), ...columns.map((column) => column[k])]);
+}
+
+// A fan from now until the event is all but sure.
+function ahead(asset, fan) {
+  if (!isAhead(asset) || !fan) return [];
+  const rows = fan.map(([time, ...band]) => [time - asset.forecast.lasted, ...band]);
+  const end = asset.remaining?.high ?? 2 * (asset.remaining?.median ?? Infinity);
+  const at = (time) => {
+    const after = rows.findIndex((row) => row[0] >= time);
+    if (after <= 0) return [time, ...rows.at(after).slice(1)];
+    const [a, b] = [rows[after - 1], rows[after]];
+    return a.map((value, k) => value + ((b[k] - value) * (time - a[0])) / (b[0] - a[0]));
+  };
+  const last = Math.min(end, rows.at(-1)[0]);
+  return last > 0 ? [at(0), ...rows.filter(([time]) => time > 0 && time < last), at(last)] : [];
+}
+
+function frame(svg, asset, rows, more, label) {
+  const times = extent([0, ...rows.map((row) => row[0])], 0);
+  return new Chart(svg, times, extent([...more, ...rows.flatMap((row) => row.slice(1))]), asset.time_unit, label);
+}
+
+function pmf(svg, asset) {
+  if (!isAhead(asset)) return asset.status === "failed" ? "It has happened" : "No prediction yet";
+  const { pmf: { start, step, mass }, t, beyond_horizon: beyond } = asset.prediction;
+  const first = start - t - asset.forecast.lasted;
+  const bins = mass
+    .map((p, k) => [Math.max(first + k * step, 0), first + (k + 1) * step, p])
+    .filter(([, end]) => end > 0)
+    .map(([from, to, p]) => [from, to, (p * (to - from)) / step]);
+  const within = bins.reduce((sum, bin) => sum + bin[2], 0), total = within + beyond;
+  if (within < 1e-6) return beyond > 0.5 ? "Not within the horizon" : "It has outlasted the prediction";
+  let sum = 0;
+  const shares = bins.map(([from, to, p]) => [from, to, p / total, sum, (sum += p / total)]);
+  const shown = shares.filter((bin) => bin[4] > UNSEEN_TAIL * sum && bin[3] < (1 - UNSEEN_TAIL) * sum);
+  const [low, high] = extent([shown[0][0], shown.at(-1)[1]]);
+  const top = 1.05 * Math.max(...shown.map((bin) => bin[2]));
+  const chart = new Chart(svg, [Math.max(low, 0), high], [0, top], asset.time_unit, percent);
+  chart.bars("ahead tail", shown);
+  chart.bars("ahead", shown.filter((bin) => bin[4] > TAIL && bin[3] < 1 - TAIL));
+}
+
+function state(svg, asset) {
+  const { trail, watched, threshold } = asset, isCharge = watched === "soc";
+  const before = past(asset, trail.low, trail.mean, trail.high);
+  const within = (value) => (isCharge ? Math.min(Math.max(value, 0), 1) : value);
+  const after = ahead(asset, asset.forecast?.fan).map(([time, ...band]) => [time, ...band.map(within)]);
+  const chart = frame(svg, asset, [...before, ...after], [threshold, isCharge ? 0 : null], isCharge ? percent : undefined);
+  if (threshold !== null) chart.limit(threshold, `${spaced(asset.event)} at ${isCharge ? percent(threshold) : figure(threshold)}`);
+  chart.fan("ahead", after);
+  chart.fan("past", before);
+}
+
+const loadName = ({ trail, forecast }) => Object.keys(forecast?.loads ?? trail?.loads ?? {})[0];
+
+function load(svg, asset) {
+  const name = loadName(asset), measured = asset.trail.loads[name];
+  const before = past(asset, measured), after = ahead(asset, asset.forecast?.loads[name]);
+  const chart = frame(svg, asset, [...before, ...after], [0]);
+  chart.fan("ahead", after);
+  chart.line("past", before);
+}
+
+function match(svg, asset) {
+  const { trail, match_threshold: threshold } = asset;
+  if (!asset.prediction) return "No prediction yet";
+  // It goes back only as far as there is room to mark every prediction.
+  const marks = trail.predictions.slice(-Math.ceil(svg.getBoundingClientRect().width / 22));
+  const places = marks.map((mark) => [mark.age - trail.age.at(-1), mark.match]);
+  const since = marks.length < asset.predictions && places.length ? places[0][0] : -Infinity;
+  const rows = [...past(asset, trail.match).filter(([time]) => time >= since), ...places].sort((a, b) => a[0] - b[0]);
+  const chart = frame(svg, asset, rows, [threshold - 0.05, 1]);
+  chart.limit(threshold);
+  chart.line("past", rows);
+  places.forEach(([time, value], k) => chart.mark(time, value ?? 1, `New prediction: ${marks[k].reason}`));
+}
+
+export function plot(asset) {
+  const plots = {
+    pmf: [pmf, `When ${spaced(asset.event ?? "failure")} is likely`],
+    state: [state, `${title(asset.watched ?? "state")}, with 95% bands`],
+    load: [load, title(loadName(asset) ?? "load")],
+    match: [match, "Match with the prediction"],
+  };
+  say(document.querySelector("#match .key .threshold"), String(asset.match_threshold ?? ""));
+  document.querySelector("#load").hidden = !asset.trail?.loads[loadName(asset)];
+  for (const [id, [draw, heading]] of Object.entries(plots)) {
+    const svg = document.querySelector(`#${id} svg`);
+    say(document.querySelector(`#${id} h2`), heading);
+    svg.setAttribute("aria-label", heading);
+    if (!svg.getBoundingClientRect().width) continue;
+    const reason = asset.trail ? draw(svg, asset) : "Waiting for a sample";
+    if (reason) blank(svg, reason);
+  }
+}

@@ -1,0 +1,74 @@
+// The fleet's list and one asset's view.
+
+import { plot } from "./plots.js";
+import { alertsOn, counted, element, fill, level, say, showStatus, spaced, span, timeLeft, title } from "./words.js";
+
+const BAD_NEWS = /refused|fault|raised|fail|end_of/;
+export const $ = (id) => document.getElementById(id);
+
+function newRow() {
+  const cells = [element("b"), element("b"), element("span"), element("span", "muted")];
+  return element("li", "", element("a", "", ...cells));
+}
+
+function levelOf({ estimate, watched }) {
+  return estimate?.[watched] ? level(watched, estimate[watched].mean) : null;
+}
+
+// Rows are kept and refilled, so that a tap or the keyboard's focus outlives an update.
+export function showFleet(assets, shown) {
+  const list = $("fleet");
+  while (list.children.length > assets.length) list.lastChild.remove();
+  assets.forEach((asset, k) => {
+    const link = (list.children[k] ?? list.appendChild(newRow())).firstChild;
+    const [name, left, status, estimate] = link.children;
+    link.href = `#${new URLSearchParams({ asset: asset.asset })}`;
+    link.title = asset.asset;
+    link.ariaCurrent = asset.asset === shown ? "true" : null;
+    say(name, asset.asset);
+    say(left, asset.status === "stale" ? "–" : timeLeft(asset).short);
+    showStatus(status, asset);
+    say(estimate, levelOf(asset) ? `${title(asset.watched)} ${levelOf(asset)}` : "");
+  });
+}
+
+function warning(asset) {
+  const silence = asset.silent_seconds === null ? "a while" : span(asset.silent_seconds, "s");
+  if (asset.status === "stale") return ["warn", `Stale: no sample for ${silence}. These are its last figures.`];
+  const alerts = asset.status === "failed" ? [] : alertsOn(asset);
+  return ["bad", alerts.length ? `Alert: ${alerts.map(spaced).join(", ")}` : ""];
+}
+
+function eventRow({ arrived, name, message, repeats }) {
+  const when = new Date(1000 * arrived), isToday = when.toDateString() === new Date().toDateString();
+  const time = element("span", "muted", isToday ? when.toLocaleTimeString() : when.toLocaleDateString());
+  const kind = element("span", BAD_NEWS.test(name) ? "badge bad" : "badge", spaced(name));
+  return element("li", "", time, kind, element("span", "", repeats > 1 ? `${message} (${repeats} times)` : message));
+}
+
+export function showAsset(asset) {
+  $("asset").hidden = !asset;
+  if (!asset) return;
+  const { headline, interval } = timeLeft(asset), [tone, text] = warning(asset);
+  $("asset").classList.toggle("stale", asset.status === "stale");
+  say($("name"), asset.asset);
+  showStatus($("status"), asset);
+  say($("left"), headline);
+  say($("interval"), interval);
+  say($("warning"), text);
+  Object.assign($("warning"), { hidden: !text, className: `notice ${tone}` });
+  const facts = [
+    [title(asset.watched ?? "state"), levelOf(asset)],
+    ["Samples", asset.samples.toLocaleString("en")],
+    ["Predictions", asset.predictions.toLocaleString("en")],
+    ["Model", asset.model],
+  ].filter(([, value]) => value);
+  fill($("facts"), facts.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value))));
+  fill($("events"), asset.events.length ? asset.events.map(eventRow) : [element("li", "muted", "None so far.")]);
+  plot(asset);
+}
+
+export function countOf(listed, hasMore, total, isSearch) {
+  if (isSearch) return `${hasMore ? "Over " : ""}${listed} of ${counted(total, "asset")} found`;
+  return hasMore ? `The ${listed} most urgent of ${counted(total, "asset")}` : `${counted(total, "asset")}, most urgent first`;
+}

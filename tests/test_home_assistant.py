@@ -1,0 +1,69 @@
+"""Templates are rendered with Jinja, as Home Assistant renders them. Home Assistant itself is not run."""
+
+import json
+import re
+from itertools import islice
+
+import pytest
+from jinja2.sandbox import SandboxedEnvironment
+from servers import wait_until
+
+from pfstream import load_model
+from pfstream.ingest.payloads import write_samples
+from pfstream.service.home_assistant import Discovery, HomeAssistantSettings
+from pfstream.service.topics import Topics
+from pfstream.service.turns import Report
+from pfstream.simulation import simulate
+
+
+def render(entry, state):
+    variables = {"value": json.dumps(state), "value_json": state} if state else {"value": ""}
+    return SandboxedEnvironment().from_string(entry["value_template"]).render(variables)
+
+
+def introduce(*assets, model="ebike", **settings):
+    discovery = Discovery(HomeAssistantSettings(**settings), Topics("pfstream"))
+    return list(discovery.introduce(Report(asset, load_model(model)) for asset in assets))
+
+
+def test_an_asset_appears_with_its_charge_time_left_and_availability(launch, mosquitto, listen):
+    launch("run", "--broker", mosquitto.url, "--set", "home_assistant.discovery=true").wait_ready()
+    client = listen(mosquitto.port)
+    client.send("pfstream/bike 7/sample", write_samples(list(islice(simulate(load_model("ebike")), 60))))
+    wait_until(lambda: any(topic.startswith("homeassistant/") for topic, _ in client.heard), "discovery")
+    device = json.loads(mosquitto.retained("homeassistant/device/+/config"))
+    state, sensors = client.wait_for(device["state_topic"], samples=60), device["components"]
+
+    assert device["device"]["name"] == "bike 7"
+    charge, left = (float(render(sensors[key], state)) for key in ("charge", "time_left_median"))
+    assert charge == pytest.approx(100 * state["estimate"]["soc"]["mean"], abs=0.051)
+    assert left == pytest.approx(state["remaining"]["median"] / 60, abs=0.051)
+    for unknown in (None, state | {"remaining": None}, state | {"remaining": {"high": None}}):
+        assert render(sensors["time_left_high"], unknown) == "None"
+
+    daemon, asset = device["availability"]
+    assert mosquitto.retained(daemon["topic"]) == "online"
+    states = (state, state | {"status": "stale"}, None)
+    assert [render(asset, each) for each in states] == ["online", "offline", "offline"]
+
+
+def test_discovery_is_off_unless_asked_for():
+    assert introduce("bike7") == []
+
+
+def test_any_id_stays_text_and_is_introduced_once():
+    names = ["a b", "a.b", "{{ 7 * 7 }}", "<b>é"]
+    found = introduce(*names, *names, discovery=True, prefix="ha")
+    assert len(found) == len({publication.topic for publication in found}) == len(names)
+    for name, publication in zip(names, found, strict=True):
+        device = json.loads(publication.payload)
+        assert re.fullmatch(r"ha/device/[a-zA-Z0-9_-]+/config", publication.topic)
+        assert device["device"]["name"] == name
+        assert not any(name in sensor["value_template"] for sensor in device["components"].values())
+
+
+def test_cycles_are_not_a_duration():
+    (publication,) = introduce("cell", model="capacity-fade", discovery=True)
+    sensors = json.loads(publication.payload)["components"]
+    assert "charge" not in sensors and "device_class" not in sensors["time_left_median"]
+    assert render(sensors["time_left_median"], {"remaining": {"median": 412.0}}) == "412.0"

@@ -4,6 +4,7 @@ import platform
 import subprocess
 from dataclasses import replace
 from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -91,11 +92,16 @@ def test_every_metric_is_documented(snapshot):
 
 def test_an_asset_that_falls_silent_keeps_only_the_time_of_its_last_sample(launch, listen):
     port, life = free_port(), simulate(load_model("ebike"), 0)
-    settings = "--set=stale_after_s=1.5", "--set=metrics.risk_within_seconds=[86400]"
+    settings = "--set=stale_after_s=0.3", "--set=metrics.risk_within_seconds=[86400]"
     daemon = launch("run", "--model", "ebike", "--listen", f"{HOST}:{port}", *settings).wait_ready()
-    listen(port).send("pfstream/bike/sample", write_samples([next(life) for _ in range(40)]))
-    labels = {"asset": "bike", "unit": "seconds", "within": "86400"}
-    assert wait_until(lambda: daemon.metric("pfstream_failure_risk_ratio", **labels), "the risk") > 0.9
+    device = listen(port)
+
+    def ride_on():
+        samples = [replace(sample, t=sample.t / 10) for sample in islice(life, 5)]
+        device.send("pfstream/bike/sample", write_samples(samples))
+        return daemon.metric("pfstream_failure_risk_ratio", asset="bike", unit="seconds", within="86400")
+
+    assert wait_until(ride_on, "the risk") > 0.9
     assert daemon.metric("pfstream_result_latency_seconds_count") >= 1
     assert daemon.metric("pfstream_prediction_duration_seconds_sum") > 0
 

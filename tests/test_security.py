@@ -275,8 +275,8 @@ def test_a_refused_client_does_not_displace_the_one_with_its_id():
 
 
 def test_check_reads_secrets_beside_the_configuration_and_shows_none(cli, tmp_path):
-    for name, secret in (("password", PASSWORD), ("token", TOKEN)):
-        (tmp_path / name).write_text(f"{secret}\n", encoding="utf-8-sig")
+    (tmp_path / "password").write_text(f"{PASSWORD} \n\n", encoding="utf-8-sig")
+    (tmp_path / "token").write_text(f"{TOKEN}\r\n", encoding="utf-16")
     path = tmp_path / "fleet.toml"
     path.write_text(
         f'model = "linear"\nmqtt.broker = "mqtts://{HOST}"\n[security]\nmqtt_username = "user-sesame"\n'

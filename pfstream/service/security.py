@@ -5,6 +5,7 @@ a setting can quote one.
 """
 
 import base64
+import codecs
 import hmac
 import os
 import ssl
@@ -159,7 +160,11 @@ class _Sources:
             return self.text(key)
         with path.open("rb") as file:
             raw = file.read(LONGEST_SECRET_BYTES + 1)
-        text = raw.decode("utf-8-sig", errors="surrogateescape").strip("\r\n")
+        # PowerShell's > writes UTF-16.
+        is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and len(raw) % 2 == 0
+        text = (
+            raw.decode("utf-16", "surrogatepass") if is_wide else raw.decode("utf-8-sig", "surrogateescape")
+        ).strip()
         if not text or len(raw) > LONGEST_SECRET_BYTES:
             raise InputError(
                 f"{self.name(file_key)}: its file is empty or too long; put just the secret in it"

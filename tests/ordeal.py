@@ -12,7 +12,12 @@ from pfstream.ingest.payloads import RESET, write_samples
 from pfstream.results import encode
 from pfstream.settings import parse_overrides
 
-SETTINGS = ("filter.particles=100", "prediction.horizon=1500", "prediction.paths=50")
+SETTINGS = (
+    "filter.particles=100",
+    "prediction.steps=10",
+    "prediction.paths=50",
+    "update.least_age_samples=25",
+)
 CHEAP = ("--model", "linear", *(word for setting in SETTINGS for word in ("--set", setting)))
 MODEL = load_model("linear", parse_overrides(SETTINGS))
 JUNK = (b"\xff\xfe", b"{oops", b"[7]", b'{"t": 1, "value": "high"}', b"[" * 100)

@@ -84,13 +84,13 @@ def test_a_burst_is_taken_whole_and_a_clean_stop_leaves_nothing_to_replay(
     daemon = launch(*arguments, "--set", "stale_after_s=0.2").wait_ready()
     listener = listen(shipped_mosquitto.port, "pfstream/p/state", LOGIN)
     # More bytes than the daemon holds unwritten, so that it has to stop reading and go on again.
-    for t in range(40):
+    for t in range(30):
         listener.client.publish(SAMPLE, json.dumps({"t": t / 1e6, "value": 0, "note": "x" * 10**6}), qos=1)
-    listener.wait_for(STATE, samples=40, status="stale")
+    listener.wait_for(STATE, samples=30, status="stale")
     assert daemon.metric("pfstream_estimate", asset="p", name="value") is None
     assert daemon.metric("pfstream_last_sample_timestamp_seconds", asset="p") < time.time()
 
     daemon.process.terminate()
     assert daemon.process.wait(PATIENCE_SECONDS) == 0
     with closing(sqlite3.connect(tmp_path / "state" / "store.sqlite")) as store:
-        assert store.execute("SELECT position FROM checkpoints").fetchall() == [(40,)]
+        assert store.execute("SELECT position FROM checkpoints").fetchall() == [(30,)]

@@ -164,6 +164,8 @@ class Follower:
                 result.reports.append(asset.report)
 
     def _prune(self, result: Round) -> None:
+        if self._unrestored or self._set_aside:
+            return  # a checkpoint that seems to cover old entries may be of no use
         with suppress(CannotWrite):
             some_went, wanting = self._store.prune(self._config.store.journal_mb * 1e6)
             assets = (self._fleet.assets[name] for name in wanting if name in self._fleet.assets)

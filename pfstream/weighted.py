@@ -10,7 +10,24 @@ Indices = NDArray[np.intp]
 
 # An interval across fewer bins means that outliers have set the scale, and only sorting will do.
 BINS, FEWEST_BINS = 512, 40
-_BIN_ENDS = np.arange(1.0, BINS + 1) - BINS / 2
+
+
+def least(values: Array) -> float:
+    """`values.min()`, in a third of its time on arrays of this size."""
+    return values.item(values.argmin())
+
+
+def most(values: Array) -> float:
+    return values.item(values.argmax())
+
+
+def clamp(values: Array, low: float, high: float) -> Array:
+    """Clip in place. Looking first is quicker, since most arrays are within their bounds."""
+    if least(values) < low:
+        np.maximum(values, low, out=values)
+    if most(values) > high:
+        np.minimum(values, high, out=values)
+    return values
 
 
 def quantiles(values: Array, weights: Array, levels: Array) -> Array:
@@ -24,30 +41,34 @@ def summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
 
     A weighted histogram gives the quantiles to a fortieth of an sd, several times faster than sorting.
     """
-    means = rows @ weights
-    deviations = rows - means[:, None]
-    sds = np.sqrt((deviations * deviations) @ weights)
-    # By Chebyshev, the quantiles are within this many sd.
-    widths = np.maximum(sds * (2.02 / math.sqrt(tail) / BINS), 1e-300)
-    places = np.minimum(np.maximum(deviations / widths[:, None] + BINS / 2, 0.0), BINS - 1.0).astype(np.intp)
-    found = []
-    for row, place, mean, sd, width in zip(
-        rows, places, means.tolist(), sds.tolist(), widths.tolist(), strict=True
-    ):
-        below = np.bincount(place, weights, BINS).cumsum()
-        low, high = np.interp((tail, 1 - tail), below, _BIN_ENDS).tolist()
-        if high - low < FEWEST_BINS:
-            found.append([mean, sd, *quantiles(row, weights, np.array([tail, 1 - tail])).tolist()])
-        else:
-            found.append(
-                [
-                    mean,
-                    sd,
-                    max(mean + low * width, row.min().item()),
-                    min(mean + high * width, row.max().item()),
-                ]
-            )
-    return found
+    return [_summary(row, weights, tail) for row in rows]
+
+
+def _summary(values: Array, weights: Array, tail: float) -> list[float]:
+    mean, lowest, highest = float(weights.dot(values)), least(values), most(values)
+    deviations = values - mean
+    sd = math.sqrt(weights.dot(deviations * deviations))
+    # By Chebyshev, the quantiles are within this reach of the mean.
+    reach = sd * 1.01 / math.sqrt(tail)
+    start, end = max(mean - reach, lowest), min(mean + reach, highest)
+    width = (end - start) / BINS
+    if 1e-300 < width < math.inf and math.isfinite(mean):
+        places = values - start
+        places *= 1 / width
+        if lowest < start or highest > end:
+            clamp(places, 0.0, BINS)
+        below = np.add.accumulate(np.bincount(places.astype(np.intp), weights))
+        low, high = _place_of(tail, below), _place_of(1 - tail, below)
+        if high - low >= FEWEST_BINS:
+            return [mean, sd, start + low * width, min(start + high * width, highest)]
+    return [mean, sd, *quantiles(values, weights, np.array([tail, 1 - tail])).tolist()]
+
+
+def _place_of(level: float, below: Array) -> float:
+    """In bins, where a cumulative histogram reaches a level."""
+    whole = int(below.searchsorted(level))
+    before = below.item(whole - 1) if whole else 0.0
+    return whole + (level - before) / (below.item(whole) - before)
 
 
 def mean_and_sd(values: Array, weights: Array) -> tuple[float, float]:
@@ -58,4 +79,4 @@ def mean_and_sd(values: Array, weights: Array) -> tuple[float, float]:
 
 def effective_size(weights: Array) -> float:
     """How many equally weighted particles these are worth."""
-    return 1.0 / float(weights @ weights)
+    return 1.0 / float(weights.dot(weights))

@@ -10,6 +10,7 @@ one of the curves, which changes as charge moves, and one of the dynamics, which
 
 import math
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from pfstream.dynamics.base import Inputs, Load, PartlyLinear
 from pfstream.dynamics.battery_circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery_monitor import BatteryMonitor
 from pfstream.dynamics.monitor import Monitor
-from pfstream.weighted import Array
+from pfstream.weighted import Array, clamp, least
 
 SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(11)
 
@@ -88,12 +89,13 @@ class Battery(Circuit, PartlyLinear):
         self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
     ) -> tuple[Array, Array, Array]:
         after = self._count_charge(x, u, dt, noise[0])
-        before, soc = float(weights @ x[SOC]), float(weights @ after[SOC])
+        before, soc = float(weights.dot(x[SOC])), float(weights.dot(after[SOC]))
         (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
         decay, variance = self._linear_step(abs(soc - before), dt, steepness)
         decay[-2] *= sd / sd_before
         variance[-2] *= sd * sd
-        after[CURVE_ERROR:] *= decay[-2:, None]
+        after[CURVE_ERROR] *= decay[-2]
+        after[QUICK_ERROR] *= decay[-1]
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
@@ -103,19 +105,19 @@ class Battery(Circuit, PartlyLinear):
         return np.asarray(ocv - self._warmth(u) * drop + errors)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        curves, mean = self.curves(x[SOC])[:4], x[FAST:CURVE_ERROR] @ weights
-        _, r0, r1, r2 = (curves @ weights).tolist()
+        curves, mean = self.curves(x[SOC])[:4], x[FAST:CURVE_ERROR].dot(weights)
+        _, r0, r1, r2 = curves.dot(weights).tolist()
         fast, slow, ohmic, k1, k2 = mean.tolist()
         drop, current = -self._warmth(u), float(u["current"])
         by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow])
         by_load = (drop * each for each in (k1 * r1, k2 * r2, r0 * current, r1 * fast, r2 * slow))
         by_state = np.array([*by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
-        expected = by_curve @ curves + by_state @ x[FAST:] - by_state[:5] @ mean
+        expected = by_curve.dot(curves) + by_state.dot(x[FAST:]) - by_state[:5].dot(mean)
         sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
         return expected, by_state[2:], sd
 
     def reading_sd(self, x: Array, u: Inputs) -> Array:
-        return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self.curves(x[SOC])[1]))
+        return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self._r0_at(x[SOC])))
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
@@ -123,13 +125,14 @@ class Battery(Circuit, PartlyLinear):
         ocv, r0, r1, r2, _ = self.curves(x[SOC])
         warmth = self._warmth(u)
         ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
-        resistance = ohmic * r0 + k1 * r1
+        series, branch = ohmic * r0, k1 * r1
+        resistance = series + branch
         if "power" in loads:
             # Paths that have ended run on, and must not divide by nothing.
             power, source = loads["power"], np.maximum(ocv - k2 * r2 * x[SLOW], 0.3 * self.ocv[0])
             voltage = _terminal_voltage(source, resistance, power.mean)
             # A load that swings wastes more as heat, less so in a branch that smooths it.
-            heat = (ohmic * r0 + 0.5 * k1 * r1) * (power.sd / voltage) ** 2
+            heat = (series + 0.5 * branch) * np.square(power.sd / voltage)
             current = (power.mean + heat) / voltage
             peak = power.peak / _terminal_voltage(source, resistance, power.peak)
         else:
@@ -137,14 +140,14 @@ class Battery(Circuit, PartlyLinear):
         after = x.copy()
         moved = (current - x[OFFSET]) * (dt / 3600) / self._capacity(x)
         after[SOC] = np.minimum(x[SOC] - moved, HIGHEST_SOC)
-        after[SLOW] += -math.expm1(-dt / self.slow_s) * (current - x[SLOW])
+        _relax(after[SLOW], current, dt / self.slow_s)
         # A forecast's peak already blends the current with the fast branch's (see BatteryMonitor).
         after[FAST] = peak
         return self._wander(x, after, dt, noise[1:]), {**u, "current": peak}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
-        resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self.curves(x[SOC])[1])
-        soc = np.minimum(np.maximum(x[SOC], 0.0), 1.0)
+        resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self._r0_at(x[SOC]))
+        soc = clamp(x[SOC].copy(), 0.0, 1.0)
         return {"soc": soc, "capacity_ah": x[CAPACITY], "resistance": resistance}
 
     def monitor(self) -> Monitor:
@@ -167,15 +170,14 @@ class Battery(Circuit, PartlyLinear):
             # Counting errs by a third of a percent of the capacity in a whole discharge.
             counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
             charge = (current - x[OFFSET]) * dt + math.sqrt(counting + doubt * doubt) * noise
-        after[SOC] = np.minimum(
-            np.maximum(x[SOC] - charge / (3600 * self._capacity(after)), LOWEST_SOC), HIGHEST_SOC
-        )
-        after[FAST] += -math.expm1(-dt / self.fast_s) * (current - x[FAST])
-        after[SLOW] += -math.expm1(-dt / self.slow_s) * (current - x[SLOW])
+        after[SOC] -= charge / (3600 * self._capacity(x))
+        clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
+        _relax(after[FAST], current, dt / self.fast_s)
+        _relax(after[SLOW], current, dt / self.slow_s)
         return after
 
     def _capacity(self, x: Array) -> Array:
-        if x[SOC].min() >= self.unsure_below_soc:
+        if least(x[SOC]) >= self.unsure_below_soc:
             return np.asarray(x[CAPACITY])
         return np.asarray(
             x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], 0.1), 1.0)
@@ -186,16 +188,22 @@ class Battery(Circuit, PartlyLinear):
         curve, quick = math.exp(-soc_moved * steepness / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
-        return np.array([1.0, 1.0, 1.0, curve, quick]), np.array(
-            [drift, drift, drift, 1 - curve**2, 1 - quick**2]
-        )
+        variance = np.array([drift, drift, drift, 1 - curve**2, 1 - quick**2])
+        return np.array([1.0, 1.0, 1.0, curve, quick]), variance
 
     def _wander(self, before: Array, x: Array, dt: float, noise: Array) -> Array:
         decay, variance = self._linear_step(abs(float((x[SOC] - before[SOC]).sum())) / x.shape[1], dt)
         x[CURVE_ERROR] /= self._ocv_sd_at(before[SOC])
-        x[OHMIC:] = decay[:, None] * x[OHMIC:] + np.sqrt(variance)[:, None] * noise
+        x[CURVE_ERROR:] *= decay[-2:, None]
+        x[OHMIC:] += np.sqrt(variance)[:, None] * noise
         x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])
         return x
+
+
+def _relax(branch: Array, current: float | Array, time_constants: float) -> None:
+    """Move a branch's current towards the pack's, in place."""
+    branch *= math.exp(-time_constants)
+    branch += -math.expm1(-time_constants) * current
 
 
 def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:
@@ -204,10 +212,9 @@ def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:
 
 def _unseen_current(x: Array, u: Inputs, dt: float, noise: Array) -> Array:
     """The mean current in a gap: use went on as before, or stopped, or went on for a part of it."""
-    from scipy.special import logit, ndtr
-
-    going_on, draw = float(u["gap_chance"]), ndtr(noise)
-    as_before = np.exp(0.08 * logit(np.clip(draw / going_on, 1e-6, 1 - 1e-6)))
+    going_on, draw = float(u["gap_chance"]), np.array([*map(NormalDist().cdf, noise.tolist())])
+    rank = np.clip(draw / going_on, 1e-6, 1 - 1e-6)
+    as_before = (rank / (1 - rank)) ** 0.08
     in_part = np.maximum((draw - going_on) / (1 - going_on) * 4 - 3, 0.0) * 1.5
     room = (x[SOC] if u["gap_current"] > 0 else 1.0 - x[SOC]) * x[CAPACITY] * 3600 / dt
     most = np.minimum(abs(float(u["gap_current"])), np.maximum(room, 0.0))

@@ -79,6 +79,9 @@ class Circuit(Settings):
             idle_after_s=self.idle_after_s,
         )
 
+    def _r0_at(self, soc: Array) -> Array:
+        return np.asarray(self._table[1].take(_places(soc), mode="clip"))
+
     def _ocv_sd_at(self, soc: Array) -> Array:
         return np.asarray(self._table[4].take(_places(soc), mode="clip"))
 

@@ -14,13 +14,20 @@ from pydantic import NonNegativeFloat, PositiveFloat
 
 from pfstream.dynamics.base import Dynamics, Inputs, Load
 from pfstream.dynamics.monitor import Monitor
-from pfstream.weighted import Array
+from pfstream.weighted import Array, clamp
 
 
 def open_circuit_voltage(soc: Array, v0: float, vl: float, alpha: float, beta: float, gamma: float) -> Array:
+    """vl + (v0 − vl) e^(γ (soc − 1)) + α vl (soc − 1) + (1 − α) vl (e^−β − e^(−β √soc)), in few passes."""
+    knee = np.exp(-beta * np.sqrt(np.maximum(soc, 0.0)))
+    knee *= (1 - alpha) * vl
     used = soc - 1.0
-    knee = math.exp(-beta) - np.exp(-beta * np.sqrt(np.maximum(soc, 0.0)))
-    return np.asarray(vl + (v0 - vl) * np.exp(gamma * used) + alpha * vl * used + (1 - alpha) * vl * knee)
+    voltage = np.exp(gamma * used)
+    voltage *= v0 - vl
+    voltage += alpha * vl * used
+    voltage -= knee
+    voltage += vl + (1 - alpha) * vl * math.exp(-beta)
+    return np.asarray(voltage)
 
 
 class BatteryPola(Dynamics):
@@ -86,8 +93,9 @@ class BatteryPola(Dynamics):
 
     def _drain(self, x: Array, power: Array, dt: float, noise: Array) -> Array:
         root_dt = math.sqrt(dt)
-        after = np.empty_like(x)
-        soc = x[0] - power * (dt / self.energy_j) + (self.soc_noise * root_dt) * noise[0]
-        np.minimum(np.maximum(soc, -1.0), 1.0, out=after[0])
-        np.abs(x[1] + (self.resistance_noise * root_dt) * noise[1], out=after[1])
+        after = noise * np.array([[self.soc_noise * root_dt], [self.resistance_noise * root_dt]])
+        after += x
+        after[0] -= power * (dt / self.energy_j)
+        clamp(after[0], -1.0, 1.0)
+        np.abs(after[1], out=after[1])
         return after

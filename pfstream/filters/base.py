@@ -36,12 +36,17 @@ class ParticleFilter(ABC):
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         """The belief after a sample; a NaN reading only moves it. None until there has been a reading."""
 
+    def _noise(self, rows: int, count: int) -> Array:
+        """Standard normal for each particle. Half mirror the others (antithetic draws), at half the cost."""
+        drawn = self.rng.standard_normal((rows, (count + 1) // 2))
+        return np.concatenate((drawn, -drawn), axis=1)[:, :count]
+
     def _is_depleted(self, belief: Belief) -> bool:
         return effective_size(belief.weights) < self.settings.resample_below * self.settings.particles
 
     def _resampled(self, particles: Array, weights: Array, least_smoothing: float = 0.0) -> Array:
         chosen = RESAMPLERS[self.settings.resampler](weights, self.settings.particles, self.rng)
-        return smooth(particles[:, chosen], max(self.settings.smoothing, least_smoothing), self.rng)
+        return smooth(particles.take(chosen, axis=1), max(self.settings.smoothing, least_smoothing), self.rng)
 
     def _evenly(self, particles: Array, wild_readings: int = 0) -> Belief:
         return Belief.of(particles, np.zeros(self.settings.particles), wild_readings)

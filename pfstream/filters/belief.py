@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfstream.weighted import Array
+from pfstream.weighted import Array, most
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +19,7 @@ class Belief:
 
     @classmethod
     def of(cls, particles: Array, log_weights: Array, wild_readings: int = 0) -> "Belief":
-        log_weights = log_weights - log_weights.max()
+        log_weights = log_weights - most(log_weights)
         weights = np.exp(log_weights)
-        return cls(particles, log_weights, weights / weights.sum(), wild_readings)
+        weights *= 1.0 / np.add.reduce(weights)
+        return cls(particles, log_weights, weights, wild_readings)

@@ -19,7 +19,7 @@ from pfstream.filters.base import ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.filters.surprise import Surprise, bounded
-from pfstream.weighted import Array, effective_size
+from pfstream.weighted import Array, effective_size, least
 
 # A reading is sharp if it leaves this share of the effective size that calls for resampling.
 SHARP = 0.4
@@ -52,7 +52,7 @@ class BootstrapFilter(ParticleFilter):
             return replace(belief, particles=self._moved(belief.particles, u, dt), jumped=False)
 
         particles, cost = self._propose(belief.particles, u, reading, dt)
-        if cost.min() < self.settings.wild_sd**2:
+        if least(cost) < self.settings.wild_sd**2:
             weighed = Belief.of(particles, belief.log_weights - 0.5 * cost)
             if effective_size(weighed.weights) >= SHARP * self.settings.resample_below * len(cost):
                 self._wild_run = 0
@@ -65,7 +65,7 @@ class BootstrapFilter(ParticleFilter):
         return moved, np.square(self.dynamics.misfit(moved, u, reading))
 
     def _moved(self, x: Array, u: Inputs, dt: float) -> Array:
-        return self.dynamics.advance(x, u, dt, self.rng.standard_normal((self.dynamics.noises, x.shape[1])))
+        return self.dynamics.advance(x, u, dt, self._noise(self.dynamics.noises, x.shape[1]))
 
     def _update_with_care(self, before: Belief, u: Inputs, reading: float, dt: float) -> Belief:
         belief = Belief(self._moved(before.particles, u, dt), before.log_weights, before.weights)

@@ -17,7 +17,7 @@ from pfstream.dynamics import Dynamics, Inputs
 from pfstream.dynamics.base import PartlyLinear
 from pfstream.filters.base import FilterSettings, ParticleFilter
 from pfstream.filters.belief import Belief
-from pfstream.weighted import Array
+from pfstream.weighted import Array, least
 
 NOISE_LEARNING_RATE = 0.02
 # A reading further out than this many sd pulls no harder than one at it.
@@ -53,12 +53,12 @@ class MarginalFilter(ParticleFilter):
             return replace(belief, particles=self._samples(), jumped=False)
 
         surprise, slopes, noise = self._compare(belief.weights, u, reading)
-        variance = noise + float(slopes @ self._covariance @ slopes)
+        variance = noise + float(slopes.dot(self._covariance).dot(slopes))
         squared = surprise * surprise
-        best = float(squared.min()) / variance
-        self._learn_noise(float(belief.weights @ surprise) ** 2 / variance, best)
+        best, typical = least(squared) / variance, float(belief.weights.dot(surprise))
+        self._learn_noise(typical**2 / variance, best)
         if best > self.settings.wild_sd**2:
-            return self._doubt(belief, float(belief.weights @ surprise), noise, u, reading)
+            return self._doubt(belief, typical, noise, u, reading)
         variance *= max(best / FULL_TRUST_SD**2, 1.0)
         self._correct(surprise, slopes, variance)
         self._steady_wild = 0
@@ -77,20 +77,21 @@ class MarginalFilter(ParticleFilter):
         return replace(belief, particles=self._samples())
 
     def _move(self, weights: Array, u: Inputs, dt: float) -> None:
-        noise = self.rng.standard_normal((self.dynamics.nonlinear_noises, self.settings.particles))
+        noise = self._noise(self.dynamics.nonlinear_noises, self.settings.particles)
         self._centres, decay, variance = self.dynamics.advance_centres(self._centres, weights, u, dt, noise)
         for row in self.dynamics.quick_errors:
             variance[row] *= self._noise_gain
-        self._covariance = self._covariance * (decay * decay[:, None]) + np.diag(variance)
+        self._covariance = self._covariance * (decay * decay[:, None])
+        self._covariance.flat[:: len(decay) + 1] += variance
 
     def _compare(self, weights: Array, u: Inputs, reading: float) -> tuple[Array, Array, float]:
         expected, slopes, sd = self.dynamics.linearise(self._centres, weights, u)
         return reading - expected, slopes, self._noise_gain * sd * sd
 
     def _correct(self, surprise: Array, slopes: Array, variance: float) -> None:
-        shared = self._covariance @ slopes
+        shared = self._covariance.dot(slopes)
         gain = (shared / variance)[:, None]
-        self._centres[self._linear] += gain * surprise
+        self._centres[self._linear] += gain.dot(surprise[None])
         self._covariance = self._covariance - gain * shared
 
     def _learn_noise(self, typical: float, best: float) -> None:
@@ -110,7 +111,7 @@ class MarginalFilter(ParticleFilter):
 
     def _samples(self) -> Array:
         samples = self._centres.copy()
-        samples[self._linear] += self._root() @ self._scatter
+        samples[self._linear] += self._root().dot(self._scatter)
         return samples
 
     def _root(self) -> Array:

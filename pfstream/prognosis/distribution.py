@@ -48,7 +48,10 @@ class EventTime:
         return max(1.0 - float(self.cumulative[-1]), 0.0)
 
     def probability_by(self, time: float) -> float:
-        return float(np.interp(time, self.times, self.cumulative))
+        after = int(self.times.searchsorted(time, side="right"))
+        if not 0 < after < len(self.times):
+            return self.cumulative.item(-1 if after else 0)
+        return _between(time, self.times, self.cumulative, after)
 
     def risk(self, lasted: float, within: float) -> float:
         """The probability of the event in the next `within`, given none in the first `lasted`."""
@@ -116,11 +119,13 @@ class EventTime:
         after = int(self.cumulative.searchsorted(probability))
         if after == len(self.times):
             return None
-        (t0, t1), (p0, p1) = (
-            self.times[after - 1 : after + 1].tolist(),
-            self.cumulative[after - 1 : after + 1].tolist(),
-        )
-        return max(float(t0 + (t1 - t0) * (probability - p0) / (p1 - p0)) - lasted, 0.0)
+        return max(_between(probability, self.cumulative, self.times, after) - lasted, 0.0)
+
+
+def _between(x: float, xs: Array, ys: Array, after: int) -> float:
+    """`np.interp` for one value whose place is known, at a fraction of its cost."""
+    x0, y0 = xs.item(after - 1), ys.item(after - 1)
+    return y0 + (ys.item(after) - y0) * (x - x0) / (xs.item(after) - x0)
 
 
 def _round_up(width: float) -> float:

@@ -22,7 +22,7 @@ class Fan:
     @classmethod
     def of(cls, times: Sequence[float], values: Sequence[Array], weights: Sequence[Array]) -> "Fan":
         # Most predictions are replaced early, so keep the early steps.
-        kept = np.unique(np.rint(np.linspace(0, 1, MOST_ROWS) ** 2 * (len(times) - 1)).astype(np.intp))
+        kept = sorted({round((row / (MOST_ROWS - 1)) ** 2 * (len(times) - 1)) for row in range(MOST_ROWS)})
         rows = [quantiles(*_survivors(values[k], weights[k]), LEVELS) for k in kept]
         return cls(np.asarray(times)[kept], np.array(rows))
 
@@ -30,7 +30,8 @@ class Fan:
         after = int(self.times.searchsorted(time, side="right"))
         if after == len(self.times):
             return np.asarray(self.rows[-1])
-        share = (time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+        start, end = self.times[after - 1 : after + 1].tolist()
+        share = (time - start) / (end - start)
         return np.asarray(self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1]))
 
     def mass_between(self, low: float, high: float, time: float) -> float:

@@ -6,6 +6,7 @@ Units may also differ in where they fail: each has its own threshold, `unit_shif
 """
 
 import math
+from statistics import NormalDist
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.random import Generator
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from pfstream.settings import Settings
-from pfstream.weighted import Array
+from pfstream.weighted import Array, clamp, least
 
 Level = TypeVar("Level", float, Array)
 
@@ -42,11 +43,10 @@ class Hazard(Settings):
         """The margin at which each path's unit fails, given that this one has lived through `closest`."""
         if not self.unit_sd:
             return self.unit_shift
-        from scipy.special import ndtr, ndtri
-
-        possible = max(float(ndtr((closest - self.unit_shift) / self.unit_sd)), 1e-9)
-        shares = (rng.permutation(count) + 0.5) / count
-        return np.asarray(self.unit_shift + self.unit_sd * ndtri(possible * shares))
+        # Importing SciPy for this would take as long as hundreds of samples do.
+        units = NormalDist(self.unit_shift, self.unit_sd)
+        shares = (rng.permutation(count) + 0.5) * (max(units.cdf(closest), 1e-9) / count)
+        return np.array([*map(units.inv_cdf, shares.tolist())])
 
     def crossing(
         self, before: Array, after: Array, dt: float, diffusion: float | Array, rng: Generator
@@ -54,16 +54,17 @@ class Hazard(Settings):
         """Each path's probability of failing in a step, and when, as a share of it. None if none can."""
         if self.sd:
             return self._zone(before, after, dt)
-        variance = diffusion * dt
-        product = before * after
-        if ((product > 10 * variance) & (after > 0)).all():
+        variance, product = diffusion * dt, before * after
+        if least(after) > 0 and least(product - 10 * variance) > 0:
             return None
+        ratio = clamp(before / (np.abs(after) + 1e-200), 1e-6, 1e6)
+        if not np.count_nonzero(variance):
+            return np.where((after > 0) & (product > 0), 0.0, 1.0), ratio / (1.0 + ratio)
+        variance = np.maximum(variance, 1e-200)
         # A noisy path may cross and come back within the step: the Brownian bridge's probability.
-        bridge = np.exp(-2 * np.maximum(product, 0.0) / np.maximum(variance, 1e-200))
+        bridge = np.exp(-2 * np.maximum(product, 0.0) / variance)
         # The time before the crossing over the time after it is inverse Gaussian, about a straight line's.
-        ratio = np.clip(before / (np.abs(after) + 1e-200), 1e-6, 1e6)
-        if np.any(variance):
-            ratio = rng.wald(ratio, np.clip(before**2 / np.maximum(variance, 1e-200), 1e-6, 1e12))
+        ratio = rng.wald(ratio, clamp(before**2 / variance, 1e-6, 1e12))
         return np.where(after > 0, bridge, 1.0), ratio / (1.0 + ratio)
 
     def _zone(self, before: Array, after: Array, dt: float) -> tuple[Array, Array] | None:

@@ -45,8 +45,9 @@ class Paths:
         """A copy goes on under the load of the path that it came from, which is what shaped its state."""
         if self._origins is None:
             return drawn
+        # Clipping gives every path the one entry of a load that they all share.
         return {
-            name: Load(*(np.broadcast_to(part, self._count)[self._origins] for part in load))
+            name: Load(*[part.take(self._origins, mode="clip") for part in load])
             for name, load in drawn.items()
         }
 
@@ -59,11 +60,12 @@ class Paths:
 
     def regroup(self) -> None:
         """Get ready for the next step. Some weight must be left."""
-        if not self.weights.all():
-            self._keep(np.flatnonzero(self.weights))
+        if len(alive := self.weights.nonzero()[0]) < len(self.weights):
+            self._keep(alive)
 
     def _keep(self, chosen: Indices) -> None:
-        self.x, self.weights, self.margin = self.x[:, chosen], self.weights[chosen], self.margin[chosen]
+        self.x = self.x.take(chosen, axis=1)
+        self.weights, self.margin = self.weights[chosen], self.margin[chosen]
         self._origins = chosen if self._origins is None else self._origins[chosen]
         self.own = _select(self.own, chosen)
         self.u = {name: _select(value, chosen) for name, value in self.u.items()}

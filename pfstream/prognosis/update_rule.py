@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, mod
 
 from pfstream.prognosis.predictor import Prediction
 from pfstream.settings import Settings
-from pfstream.weighted import Array, quantiles
+from pfstream.weighted import Array, most, quantiles
 
 # With less of its mass still ahead, a prediction has too few paths left to speak for the future.
 OUTLIVED = 0.02
@@ -57,9 +57,9 @@ class UpdateRule(Settings):
     def judge(self, prediction: Prediction | None, watched: Array, weights: Array, age: Age) -> Verdict:
         if prediction is None:
             return Verdict(reason="first")
-        mean = float(weights @ watched)
+        mean = float(weights.dot(watched))
         apart, half_width = np.abs(watched - mean), self.least_half_width
-        if weights @ (apart < half_width) < self.interval_mass:
+        if most(apart) >= half_width and weights.dot(apart < half_width) < self.interval_mass:
             half_width = max(float(quantiles(apart, weights, np.array([self.interval_mass]))[0]), half_width)
         match = prediction.fan.mass_between(mean - half_width, mean + half_width, age.time)
 

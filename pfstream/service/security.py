@@ -66,7 +66,7 @@ def secure(
     mqtt: Broker | Address, http: Address, settings: SecuritySettings, config: Path | None = None
 ) -> tuple[Broker | Address, Access]:
     """Read the daemon's secrets, and refuse to listen beyond loopback without them. Binds nothing."""
-    sources = _Sources(settings, config.parent if config else Path())
+    sources = Sources(settings, config.parent if config else Path())
     token = sources.secret("http_token")
     if not (token or http.is_loopback or settings.open_http):
         raise InputError(
@@ -91,7 +91,7 @@ def secure(
 
 def from_environment(broker: Broker) -> Broker:
     """With the login and certificates that the environment names."""
-    return _equip(broker, _Sources(SecuritySettings(), Path()))
+    return _equip(broker, Sources(SecuritySettings(), Path()))
 
 
 def require_token(token: str | None) -> "Middleware":
@@ -128,7 +128,7 @@ def _same(offered: str, secret: str) -> bool:
 
 
 @dataclass(frozen=True)
-class _Sources:
+class Sources:
     """The settings, and behind them the environment. An empty value counts as none."""
 
     settings: SecuritySettings
@@ -144,7 +144,7 @@ class _Sources:
     def path(self, key: str) -> Path | None:
         if (text := self.text(key)) is None:
             return None
-        path = (self.folder if getattr(self.settings, key) else Path()) / Path(text).expanduser()
+        path = (self.folder if getattr(self.settings, key, None) else Path()) / Path(text).expanduser()
         try:
             path.open("rb").close()
         except OSError as error:
@@ -181,29 +181,28 @@ class _Sources:
         return text
 
 
-def _equip(broker: Broker, sources: _Sources) -> Broker:
+def _equip(broker: Broker, sources: Sources) -> Broker:
     username = broker.username or sources.text("mqtt_username")
     password = broker.password or sources.secret("mqtt_password")
     if password and not username:
         raise InputError(f"--broker {broker}: a password needs a user name; set PFSTREAM_MQTT_USERNAME")
     if not broker.uses_tls and (name := sources.first_certificate()):
         raise InputError(f"{name}: {broker} would not be encrypted; write mqtts://, or unset it")
-    context = _tls_context(sources) if broker.uses_tls else None
+    context = tls_context(sources) if broker.uses_tls else None
     return replace(broker, username=username, password=password, tls_context=context)
 
 
-def _tls_context(sources: _Sources) -> ssl.SSLContext:
-    authority, certificate, key = (sources.path(f"mqtt_{kind}_file") for kind in ("ca", "cert", "key"))
+def tls_context(sources: Sources, peer: str = "mqtt") -> ssl.SSLContext:
+    authority, certificate, key = (sources.path(f"{peer}_{kind}_file") for kind in ("ca", "cert", "key"))
     try:
         context = ssl.create_default_context(cafile=authority)
     except ssl.SSLError:
-        raise InputError(
-            f"{sources.name('mqtt_ca_file')}: {authority} holds no certificate; give the CA's, in PEM form"
-        ) from None
+        name = sources.name(f"{peer}_ca_file")
+        raise InputError(f"{name}: {authority} holds no certificate; give the CA's, in PEM form") from None
     if certificate is None:
         if key is not None:
-            name = sources.name("mqtt_key_file")
-            raise InputError(f"{name}: a key needs its certificate; set PFSTREAM_MQTT_CERT_FILE")
+            name = sources.name(f"{peer}_key_file")
+            raise InputError(f"{name}: a key needs its certificate; set PFSTREAM_{peer.upper()}_CERT_FILE")
         return context
 
     def refuse_passphrase() -> NoReturn:
@@ -213,8 +212,9 @@ def _tls_context(sources: _Sources) -> ssl.SSLContext:
     try:
         context.load_cert_chain(certificate, key, password=refuse_passphrase)
     except ssl.SSLError:
+        name = sources.name(f"{peer}_cert_file")
         raise InputError(
-            f"{sources.name('mqtt_cert_file')}: {certificate} is not a PEM certificate with a matching key; "
-            "check it and PFSTREAM_MQTT_KEY_FILE"
+            f"{name}: {certificate} is not a PEM certificate with a matching key; "
+            f"check it and PFSTREAM_{peer.upper()}_KEY_FILE"
         ) from None
     return context

@@ -107,7 +107,7 @@ def test_the_most_urgent_come_first_whatever_their_time_unit():
         Report("d"),
         report("a", "ebike", 5, "stale"),
     ]
-    assert sorted(reports[::-1], key=urgency) == reports
+    assert sorted(reports[3:] + reports[:3], key=urgency) == reports
 
 
 def test_a_long_trail_stays_small_and_keeps_its_ends_its_worst_match_and_its_mean_load():

@@ -7,6 +7,7 @@ import sys
 import typer
 
 from pfstream.cli import (
+    bridge,
     check,
     demo,
     evaluate,
@@ -20,6 +21,7 @@ from pfstream.cli import (
     replay,
     run,
     simulate,
+    worker,
 )
 from pfstream.errors import InputError
 
@@ -37,6 +39,8 @@ COMMANDS = (
     inspect.inspect,
     models.models,
     check.check,
+    bridge.bridge,
+    worker.worker,
 )
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -1,0 +1,45 @@
+"""`pfstream bridge`: the cluster's MQTT side."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pfstream.cli.options import SetOption
+from pfstream.cli.run import AdaptersOption, HttpOption
+
+NatsOption = Annotated[
+    str, typer.Option(metavar="URL", help="NATS servers, as nats:// or tls://HOST:PORT, with commas between.")
+]
+ConfigArgument = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="The same file as `run` takes.")
+]
+
+
+def bridge(
+    nats: NatsOption,
+    config: ConfigArgument = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="The devices' broker, as mqtt:// or mqtts://HOST:PORT.")
+    ] = None,
+    http: HttpOption = None,
+    adapters: AdaptersOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """In a cluster, carry samples from MQTT to NATS, and results back. A second bridge stands by."""
+    from pfstream.service.cluster import require_extra
+
+    require_extra("bridge")
+
+    import asyncio
+
+    from pfstream.service.cluster.bridge import Bridge
+    from pfstream.service.cluster.settings import load_cluster
+    from pfstream.service.config import Flags, load_config
+    from pfstream.service.logs import configure_logs
+
+    cluster, others = load_cluster(nats, assignments or ())
+    flags = Flags(broker=broker, http=http, assignments=others, adapters=adapters or ())
+    role = Bridge(load_config(config, flags), cluster)
+    configure_logs()
+    asyncio.run(role.serve())

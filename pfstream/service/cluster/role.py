@@ -1,0 +1,119 @@
+"""What the bridge and the worker share: starting, stopping, health and metrics."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import structlog
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from pfstream.service.addresses import listen_on, reachable_at
+from pfstream.service.api import Api
+from pfstream.service.cluster.jetstream import JetStream
+from pfstream.service.cluster.layout import Layout
+from pfstream.service.cluster.leases import Leases
+from pfstream.service.cluster.settings import Cluster
+from pfstream.service.config import DEFAULT_HTTP, Config
+from pfstream.service.metrics import Snapshot
+from pfstream.service.publisher import Publisher
+from pfstream.service.web import http_server
+
+STOPPING_SECONDS = 20.0
+CANCELLING_SECONDS = 2.0
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class RoleSnapshot(Snapshot):
+    role: str = ""
+    is_active: bool = False
+    lags: Mapping[int, float] = field(default_factory=dict)
+    gaps: int = 0
+
+    @property
+    def trouble(self) -> str | None:
+        return super().trouble if self.role == "bridge" and self.is_active else self.store_trouble
+
+    def collect(self) -> Iterator[Metric]:
+        for family in super().collect():
+            # Only the active bridge is meant to be connected.
+            if family.name != "pfstream_broker_connected" or (self.role == "bridge" and self.is_active):
+                yield family
+        active = GaugeMetricFamily("pfstream_cluster_active", "0 while standing by.", labels=["role"])
+        active.add_metric([self.role], int(self.is_active))
+        lag = GaugeMetricFamily(
+            "pfstream_partition_lag_seconds", "Longest wait for a result.", labels=["role", "partition"]
+        )
+        for partition, seconds in sorted(self.lags.items()):
+            lag.add_metric([self.role, str(partition)], seconds)
+        yield from (active, lag)
+        yield CounterMetricFamily("pfstream_stream_gaps", "Times that retention outran a reader.", self.gaps)
+
+
+class Role:
+    name: str
+
+    def __init__(self, config: Config, cluster: Cluster) -> None:
+        self.config, self.settings = config, cluster.settings
+        self.js, self.layout = JetStream(cluster), Layout(cluster.settings)
+        self.leases = Leases(self.js, self.layout)
+        self.publisher = Publisher(config.topics)
+        """For the log and the page only: messages go by way of the results stream."""
+        self.stop = asyncio.Event()
+        self._has_joined = False
+
+    @property
+    def trouble(self) -> str | None:
+        return self.js.trouble or (None if self._has_joined else "waiting for JetStream")
+
+    def snapshot(self) -> RoleSnapshot:
+        raise NotImplementedError
+
+    async def work(self) -> None:
+        """Until `stop` is set and the work has been handed over."""
+        raise NotImplementedError
+
+    async def serve(self) -> None:
+        """Until SIGINT or SIGTERM."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
+        # Several roles may share a machine.
+        with listen_on(self.config.http, "--http", or_any_port=self.config.http is DEFAULT_HTTP) as http:
+            api = Api(self.snapshot, self.publisher.trails, lambda: "")
+            async with http_server(http, self.snapshot, api, self.config.access.token):
+                log.info("serving", role=self.name, metrics=f"http://{reachable_at(http)}/metrics")
+                await race(self._join_and_work(), self._lose_patience())
+        if self.js.client.is_connected:
+            with suppress(TimeoutError, OSError):
+                async with asyncio.timeout(CANCELLING_SECONDS):
+                    await self.js.client.close()
+
+    async def _join_and_work(self) -> None:
+        await self.js.connect(f"pfstream {self.name}")
+        await self.layout.create(self.js, int(self.config.store.journal_mb * 1e6))
+        self._has_joined = True
+        log.info("joined", cluster=self.settings.name, partitions=self.layout.partitions)
+        await self.work()
+
+    async def _lose_patience(self) -> None:
+        await self.stop.wait()
+        log.info("stopping")
+        if self._has_joined and self.js.client.is_connected:
+            await asyncio.sleep(STOPPING_SECONDS)
+
+
+async def race(*jobs: Coroutine[Any, Any, object]) -> None:
+    """Run until one of them returns or raises, and cancel the rest."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=CANCELLING_SECONDS)
+        failures = [error for task in tasks if not task.cancelled() and (error := task.exception())]
+    if failures:
+        raise failures[0]

@@ -1,4 +1,5 @@
 import math
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from scipy.integrate import solve_ivp
 from pfstream import Sample, Tracker, load_model, simulate
 from pfstream.dynamics import Load
 from pfstream.dynamics.monitor import Use
-from pfstream.errors import InputError
+from pfstream.errors import InputError, SampleRefused
 from pfstream.fitting.trial import predict_at
 from pfstream.forecast import Stage
 from pfstream.forecast.outlook import Outlook
@@ -51,6 +52,8 @@ def test_a_unit_past_its_threshold_is_failed_and_stays_finite(name):
     dynamics, tracker = model.dynamics, Tracker(model)
     values = {"current": 90.0, "voltage": 4.6, "value": 1.2 * model.settings.hazard.threshold}
     for t in (0.0, 1.0, 2.0, 1e5, 1e12):
+        with suppress(SampleRefused):  # A long jump is believed only once the next sample agrees.
+            tracker.step(Sample(t - 0.5, values))
         step = tracker.step(Sample(t, values))
         assert step.status == "failed" and np.isfinite(list(step.estimate.values())).all()
     rng = np.random.default_rng(0)

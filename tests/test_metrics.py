@@ -12,12 +12,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from servers import HOST, free_port, require_program, wait_until
 
-from pfstream.filters.belief import Belief
 from pfstream.ingest.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.prognosis.distribution import EventTime
-from pfstream.prognosis.predictor import Prediction
-from pfstream.results import Step
 from pfstream.service.metrics import Snapshot
 from pfstream.service.metrics_settings import MetricsSettings
 from pfstream.service.turns import Report
@@ -28,14 +25,12 @@ SETTINGS = MetricsSettings(risk_within_seconds=(36000, 3600), risk_within_cycles
 
 
 def report(asset, model_name, status="tracking"):
-    """The event is equally likely at any time in the next 40 units; two of four particles have any weight."""
+    """The event is equally likely at any time in the next 40 units."""
     model = load_model(model_name)
-    belief = Belief.of(np.zeros((1, 4)), np.array([0, 0, -np.inf, -np.inf]))
-    prediction = Prediction(0.0, 1, "first", "markov", EventTime(np.array([0, 48]), np.array([0, 1])), None)
-    step = Step(model, asset, 8.0, 9, "tracking", belief, {}, 0.9, prediction, 8.0, False, ())
+    event_time = EventTime(np.array([0, 48]), np.array([0, 1]))
     remaining = {"low": 1, "median": 20, "high": None}
     state = {"status": status, "estimate": {"x": {"mean": 0.5}}, "match": 0.9, "remaining": remaining}
-    return Report(asset, model, state, 1, 1700.0, 9, {"duplicate": 2}, {"first": 1}, step=step)
+    return Report(asset, model, state, 1, 1700.0, 9, {"duplicate": 2}, {"first": 1}, 2.0, 8.0, event_time)
 
 
 @pytest.fixture

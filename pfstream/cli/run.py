@@ -47,6 +47,9 @@ def run(
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same results.", show_default="0")
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes that share the assets.", show_default="1")
+    ] = None,
     adapters: AdaptersOption = None,
     assignments: SetOption = None,
 ) -> None:
@@ -57,7 +60,7 @@ def run(
     from pfstream.service.daemon import serve
     from pfstream.service.logs import configure_logs
 
-    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or (), state_dir)
+    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or (), state_dir, workers)
     settings = load_config(config, flags)
     configure_logs()
     asyncio.run(serve(settings))

@@ -23,6 +23,7 @@ from pfstream.service.silence import note_arrival, patience
 from pfstream.service.trail import Watcher
 from pfstream.service.turns import WITHDRAWN, Report, Turn
 from pfstream.tracker import Tracker
+from pfstream.weighted import effective_size
 
 # A turn also ends at a prediction, so that a busy asset keeps the others waiting only briefly.
 STEPS_PER_TURN = 32
@@ -213,6 +214,7 @@ class Asset:
                 if facts.state and last and last.prediction:
                     turn.messages.append(("prediction", encode(last.prediction_message())))
             self._give_state(turn)
+        shown = last if facts.state and not self._recovered_at else None
         self.report = Report(
             self.name,
             self._tracker.model if self._tracker else None,
@@ -222,7 +224,9 @@ class Asset:
             facts.accepted,
             dict(facts.refused),
             dict(facts.predictions),
-            step=last if facts.state and not self._recovered_at else None,
+            effective_size(shown.belief.weights) if shown and shown.belief else None,
+            shown.lasted if shown else 0.0,
+            shown.prediction.event_time if shown and shown.prediction else None,
         )
 
     def _update_state(self) -> None:

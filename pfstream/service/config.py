@@ -22,6 +22,7 @@ from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml
 
 DEFAULT_LISTEN = Address(LOOPBACK, MQTT_PORT)
 DEFAULT_HTTP = Address(LOOPBACK, 9753)
+MOST_WORKERS = 64
 
 
 class MqttSettings(Settings):
@@ -78,6 +79,7 @@ class AdapterSettings(Settings):
 class DaemonSettings(Settings):
     model: ModelName | None = None
     seed: int = 0
+    workers: int = Field(1, ge=1, le=MOST_WORKERS)
     stale_after_s: float = Field(30, gt=0)
     store: StoreSettings = Field(default_factory=StoreSettings)
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
@@ -102,6 +104,7 @@ class Flags:
     assignments: Iterable[str] = ()
     adapters: Iterable[str] = ()
     state_dir: Path | None = None
+    workers: int | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,7 @@ class Config:
     stale_after_s: float
     home_assistant: HomeAssistantSettings
     metrics: MetricsSettings
+    workers: int = 1
 
     @property
     def state_dir(self) -> Path:
@@ -163,6 +167,7 @@ def load_config(path: Path | None, flags: Flags) -> Config:
         settings.stale_after_s,
         settings.home_assistant,
         settings.metrics,
+        settings.workers,
     )
 
 
@@ -202,6 +207,8 @@ def _flag_table(flags: Flags) -> Table:
         table["model"] = validate(AssetSettings, {"model": flags.model}, "--model").model
     if flags.state_dir is not None:
         table["store"] = {"dir": str(flags.state_dir)}
+    if flags.workers is not None:
+        table["workers"] = validate(DaemonSettings, {"workers": flags.workers}, "--workers").workers
     if flags.seed is not None:
         table["seed"] = flags.seed
     if flags.broker is not None:

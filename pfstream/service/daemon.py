@@ -13,8 +13,6 @@ from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
 from pfstream.service.api import Api
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
 from pfstream.service.first_sample import first_sample
-from pfstream.service.follower import Follower
-from pfstream.service.home_assistant import Discovery
 from pfstream.service.intake import Intake
 from pfstream.service.link import Link
 from pfstream.service.metrics import Snapshot
@@ -39,13 +37,10 @@ class Daemon:
         self.http = http
         self._metrics = config.metrics
         self._publisher = Publisher(config.topics)
-        discovery = Discovery(config.home_assistant, config.topics)
         with blaming(config.state_dir):
             store = Store(config.state_dir)
             self._intake = Intake(config, store.assets())
-            # A checkpoint that a power cut takes back is only made again, so it need not wait for the disk.
-            follower = Follower(Store(config.state_dir, durable=False), config)
-            self._tracking = Tracking(follower, self._publisher, self._intake, store.head(), discovery)
+            self._tracking = Tracking(config, self._publisher, self._intake, store.head())
             self._recorder = Recorder(store, self._intake, self._tracking.notify)
         self.link = Link(broker, store.client_id, self._recorder, self._publisher.outbox)
         command = partial(first_sample, broker, config.topics, config.catalogue)
@@ -73,7 +68,13 @@ class Daemon:
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
         """Serve until `stop` is set or the companion returns. A task that fails stops the rest."""
-        linking = asyncio.create_task(self.link.maintain())
+        try:
+            await self._run(stop, companion)
+        finally:
+            self._tracking.end()
+
+    async def _run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
+        linking = asyncio.create_task(self._connect())
         recording = asyncio.create_task(self._recorder.record())
         tracking = asyncio.create_task(self._tracking.follow(self._listening_since))
         others: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
@@ -102,6 +103,11 @@ class Daemon:
             )
         for task in done:
             task.result()
+
+    async def _connect(self) -> None:
+        # A worker takes whatever is in the journal at its start for the past.
+        await self._tracking.has_started.wait()
+        await self.link.maintain()
 
     def _listening_since(self) -> float:
         return math.inf if self._recorder.trouble else self.link.ready_since

@@ -7,7 +7,7 @@ entries from the journal as its turns come. So a flood costs disk, and delays on
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -17,7 +17,9 @@ from pfstream.service.asset import Asset
 from pfstream.service.config import Config
 from pfstream.service.fleet import Fleet
 from pfstream.service.history import Block
+from pfstream.service.inbox import Delivery
 from pfstream.service.saved import ChangedModel, Checkpoint
+from pfstream.service.share import EVERYTHING, Share
 from pfstream.service.store import CannotWrite, Known, Store
 from pfstream.service.turns import WITHDRAWN, Report, Turn
 
@@ -45,13 +47,24 @@ class Round:
 
 
 class Follower:
-    def __init__(self, store: Store, config: Config) -> None:
-        self._store, self._config = store, config
+    def __init__(
+        self,
+        store: Store,
+        config: Config,
+        share: Share = EVERYTHING,
+        announced: Mapping[str, int] | None = None,
+    ) -> None:
+        """`announced` is how far a worker that died got with each asset, which the store may not know yet."""
+        self._store, self._config, self._share = store, config, share
         self._fleet = Fleet(
             config.catalogue, config.seed, INBOX_BYTES, self._recall, config.store.checkpoint_samples
         )
         self._read_to = self._started_at = store.head()
-        self._unrestored = store.assets()
+        self._unrestored = {
+            name: known._replace(announced=max(known.announced, (announced or {}).get(name, 0)))
+            for name, known in store.assets().items()
+            if share.has(name)
+        }
         # For each asset that is behind: the last position in its inbox, and what waits in the journal.
         self._fed_to: dict[str, int] = dict.fromkeys(self._unrestored, 0)
         self._left, self._left_bytes = Counter[str](), Counter[str]()
@@ -95,17 +108,21 @@ class Follower:
         """Whether the end of the journal was reached."""
         allowance = READ_BYTES
         for name, entry in self._store.entries(after=self._read_to):
-            if name not in self._fed_to and entry.size <= self._fleet.asset(name).inbox.room:
-                self._fleet.deliver(name, entry)
-            else:
-                self._fed_to.setdefault(name, entry.position - 1)
-                self._left[name] += 1
-                self._left_bytes[name] += entry.size
-                self._fleet.call(name)
+            if self._share.has(name):
+                self._take(name, entry)
             self._read_to = entry.position
             if (allowance := allowance - entry.size) < 0:
                 return False
         return True
+
+    def _take(self, name: str, entry: Delivery) -> None:
+        if name not in self._fed_to and entry.size <= self._fleet.asset(name).inbox.room:
+            self._fleet.deliver(name, entry)
+        else:
+            self._fed_to.setdefault(name, entry.position - 1)
+            self._left[name] += 1
+            self._left_bytes[name] += entry.size
+            self._fleet.call(name)
 
     def _serve(self, asset: Asset, result: Round) -> None:
         if known := self._unrestored.pop(asset.name, None):
@@ -167,7 +184,7 @@ class Follower:
         if self._unrestored or self._set_aside:
             return  # a checkpoint that seems to cover old entries may be of no use
         with suppress(CannotWrite):
-            some_went, wanting = self._store.prune(self._config.store.journal_mb * 1e6)
+            some_went, wanting = self._store.prune(self._config.store.journal_mb * 1e6, self._share.has)
             assets = (self._fleet.assets[name] for name in wanting if name in self._fleet.assets)
             for asset in list(assets)[:CHECKPOINTS_AT_ONCE]:
                 result.turns.append(self._save(asset))

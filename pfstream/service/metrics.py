@@ -15,7 +15,6 @@ from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.latency import Latencies
 from pfstream.service.metrics_settings import MetricsSettings
 from pfstream.service.turns import Report
-from pfstream.weighted import effective_size
 
 BOUNDS = ("low", "median", "high")
 
@@ -85,8 +84,8 @@ class Snapshot(Collector):
                 estimate.add_metric([report.asset, name], figures["mean"])
             if report.state["match"] is not None:
                 match.add_metric([report.asset], report.state["match"])
-            if report.step and report.step.belief:
-                size.add_metric([report.asset], effective_size(report.step.belief.weights))
+            if report.effective_size is not None:
+                size.add_metric([report.asset], report.effective_size)
         yield from (seconds, cycles, estimate, match, size)
 
     def _risks(self) -> Metric:
@@ -97,12 +96,12 @@ class Snapshot(Collector):
             "cycles": _labelled(self.settings.risk_within_cycles),
         }
         for report in self.reports:
-            if report.step is None or _is_stale(report):
+            if report.model is None or _is_stale(report):
                 continue
-            scale = SECONDS_PER_UNIT.get(report.step.model.time_unit)
+            scale = SECONDS_PER_UNIT.get(report.model.time_unit)
             unit = "seconds" if scale else "cycles"
             for label, within in spans[unit].items():
-                if (risk := report.step.risk(within / (scale or 1))) is not None:
+                if (risk := report.risk(within / (scale or 1))) is not None:
                     risks.add_metric([report.asset, unit, label], risk)
         return risks
 

@@ -2,7 +2,6 @@
 
 import time
 from collections import defaultdict, deque
-from dataclasses import replace
 
 import structlog
 
@@ -37,13 +36,18 @@ class Publisher:
             for channel, payload in turn.messages:
                 self.outbox.put(Publication(self._topics.of(turn.asset, channel), channel, payload))
             if turn.announced or turn.checkpoint:
-                self._unconfirmed.append((self.outbox.queued, replace(turn, messages=[], events=[])))
+                kept = Turn(turn.asset, announced=turn.announced, checkpoint=turn.checkpoint)
+                self._unconfirmed.append((self.outbox.queued, kept))
             for event in turn.events:
                 if event.name not in REFUSALS or self._repeats.admit(event.name, now):
                     write = log.warning if event.name in WARNINGS else log.info
                     write(event.name, asset=turn.asset, t=event.t, message=event.message)
             for fault in turn.faults:
                 log.error("internal error", asset=turn.asset, exception=fault)
+
+    @property
+    def unconfirmed(self) -> list[Turn]:
+        return [turn for _, turn in self._unconfirmed]
 
     def take_published(self) -> list[Turn]:
         """The turns with something to store whose events and predictions the broker now has."""

@@ -1,7 +1,7 @@
 """The journal and the checkpoints, in SQLite. docs/store.md describes the tables."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -130,7 +130,9 @@ class Store:
             for name, position in announced.items():
                 run("UPDATE assets SET announced = max(announced, ?) WHERE name = ?", (position, name))
 
-    def prune(self, most_bytes: float) -> tuple[bool, list[str]]:
+    def prune(
+        self, most_bytes: float, is_ours: Callable[[str], bool] = lambda asset: True
+    ) -> tuple[bool, list[str]]:
         """Remove some of the oldest entries that checkpoints cover, if the journal is too large.
 
         Returns whether any went, and the assets whose old entries must stay for want of a checkpoint.
@@ -144,7 +146,9 @@ class Store:
         with closing(self._db.execute(query)) as rows:
             count = 0
             for name, position, size in rows:
-                if position <= saved.get(name, 0):
+                if not is_ours(name):
+                    pass  # only its own worker knows whether its checkpoint is of use
+                elif position <= saved.get(name, 0):
                     covered[name], count = position, count + 1
                 else:
                     wanting.add(name)

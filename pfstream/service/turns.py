@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfstream.model import Model
-from pfstream.results import Event, Step, encode
+from pfstream.prognosis.distribution import EventTime
+from pfstream.results import Event, encode
 from pfstream.service.history import Block
 from pfstream.service.saved import Checkpoint
 from pfstream.service.topics import Outbound
@@ -15,20 +16,28 @@ from pfstream.service.trail import Glimpse
 WITHDRAWN = ""
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """An asset as of its last turn. It is replaced whole, so any thread may read it."""
 
     asset: str
     model: Model | None = None
+    """One of the catalogue's, which every process has."""
     state: Mapping[str, Any] | None = None
     prediction_number: int = 0
     last_arrival: float | None = None
     accepted: int = 0
-    refused: Mapping[str, int] = field(default_factory=dict)
-    predictions: Mapping[str, int] = field(default_factory=dict)
-    step: Step | None = None
-    """What `state` was made from."""
+    refused: Mapping[str, int] = {}
+    predictions: Mapping[str, int] = {}
+    effective_size: float | None = None
+    lasted: float = 0.0
+    """The time in use since the standing prediction, which gave `event_time`."""
+    event_time: EventTime | None = None
+
+    def risk(self, within: float) -> float | None:
+        """As `Step.risk`."""
+        if self.state and self.state["status"] == "failed":
+            return 1.0
+        return self.event_time.risk(self.lasted, within) if self.event_time else None
 
 
 @dataclass

@@ -80,7 +80,6 @@ def replay(
     variable: VariableOption = None,
 ) -> None:
     """Run a log through a tracker, or publish it to a broker as a live stream."""
-    from pfstream.cli.replay_report import ReplayReport
     from pfstream.cli.replay_source import open_source
     from pfstream.evaluation.report.destination import check_report
     from pfstream.ingest.recordings import RecordingOptions
@@ -106,7 +105,11 @@ def replay(
     if broker is not None:
         _publish(log, broker, asset, speed, prefix)
         return
-    charts = ReplayReport(report_path, log, loaded, end) if report_path else None
+    charts = None
+    if report_path:
+        from pfstream.cli.replay_report import ReplayReport
+
+        charts = ReplayReport(report_path, log, loaded, end)
     try:
         (_print_messages if as_json else _print_summary)(log, loaded, asset, seed, charts)
         sys.stdout.flush()

@@ -155,6 +155,8 @@ def _notes(rows: Rows, match: Match, curves: Curves, soc: Array, errors: Array, 
             "not learnt: no log reaches the cut-off, so the capacity and the curves under SOC "
             f"{lowest:.0%} are a typical pack's, with wide doubt; a log to the cut-off settles them"
         )
+    if highest - lowest < 0.1:
+        notes.append("the logs use under a tenth of the charge, so `pfstream init` will give a better model")
     if highest < 0.9:
         notes.append(f"not learnt: the curves over SOC {highest:.0%}; a log that starts full settles them")
     is_steady = np.abs(np.diff(rows.current)).max() < 0.05 * curves.capacity_ah

@@ -62,7 +62,9 @@ class FeatureTable:
                 continue
             line, cells = row
             unit = cells[self._unit_column.index].strip().removesuffix(".0") if self._unit_column else None
-            if self._only_unit in (None, unit):
+            if unit == "":
+                yield Skipped(line, "missing", "the row does not say which unit it is about")
+            elif self._only_unit in (None, unit):
                 try:
                     t = self._clock(cells, unit)
                     values = {name: read(cells[index]) for name, index, read in self._readers}

@@ -21,6 +21,9 @@ from itertools import islice
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Commands run as an installed one does: from compiled bytecode, and with their output buffered.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.pop("PYTHONUNBUFFERED", None)
 
 import numpy as np
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -28,6 +29,12 @@ def clamp(values: Array, low: float, high: float) -> Array:
     if most(values) > high:
         np.minimum(values, high, out=values)
     return values
+
+
+def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:
+    """Standard normal for each particle. Half mirror the others (antithetic draws), which is cheaper."""
+    drawn = rng.standard_normal((rows, (count + 1) // 2))
+    return np.concatenate((drawn, -drawn), axis=1)[:, :count]
 
 
 def quantiles(values: Array, weights: Array, levels: Array) -> Array:

@@ -83,7 +83,8 @@ class Battery(Circuit, PartlyLinear):
         return self._with_new_errors(found, rng)
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
-        return self._wander(x, self._count_charge(x, u, dt, noise[0]), dt, noise[1:])
+        after = self._count_charge(x, u, dt, noise[0])
+        return self._wander(x[SOC], self._ocv_sd_at(x[SOC]), after, dt, noise[1:])
 
     def advance_centres(
         self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
@@ -122,7 +123,7 @@ class Battery(Circuit, PartlyLinear):
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
     ) -> tuple[Array, Inputs]:
-        ocv, r0, r1, r2, _ = self.curves(x[SOC])
+        ocv, r0, r1, r2, ocv_sd = self.curves(x[SOC])
         warmth = self._warmth(u)
         ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
         series, branch = ohmic * r0, k1 * r1
@@ -143,7 +144,7 @@ class Battery(Circuit, PartlyLinear):
         _relax(after[SLOW], current, dt / self.slow_s)
         # A forecast's peak already blends the current with the fast branch's (see BatteryMonitor).
         after[FAST] = peak
-        return self._wander(x, after, dt, noise[1:]), {**u, "current": peak}
+        return self._wander(x[SOC], ocv_sd, after, dt, noise[1:]), {**u, "current": peak}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self._r0_at(x[SOC]))
@@ -191,9 +192,9 @@ class Battery(Circuit, PartlyLinear):
         variance = np.array([drift, drift, drift, 1 - curve**2, 1 - quick**2])
         return np.array([1.0, 1.0, 1.0, curve, quick]), variance
 
-    def _wander(self, before: Array, x: Array, dt: float, noise: Array) -> Array:
-        decay, variance = self._linear_step(abs(float((x[SOC] - before[SOC]).sum())) / x.shape[1], dt)
-        x[CURVE_ERROR] /= self._ocv_sd_at(before[SOC])
+    def _wander(self, soc_before: Array, ocv_sd_before: Array, x: Array, dt: float, noise: Array) -> Array:
+        decay, variance = self._linear_step(abs(float((x[SOC] - soc_before).sum())) / x.shape[1], dt)
+        x[CURVE_ERROR] /= ocv_sd_before
         x[CURVE_ERROR:] *= decay[-2:, None]
         x[OHMIC:] += np.sqrt(variance)[:, None] * noise
         x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])

@@ -98,4 +98,4 @@ class BatteryPola(Dynamics):
         after[0] -= power * (dt / self.energy_j)
         clamp(after[0], -1.0, 1.0)
         np.abs(after[1], out=after[1])
-        return after
+        return np.asarray(after)

@@ -36,11 +36,6 @@ class ParticleFilter(ABC):
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         """The belief after a sample; a NaN reading only moves it. None until there has been a reading."""
 
-    def _noise(self, rows: int, count: int) -> Array:
-        """Standard normal for each particle. Half mirror the others (antithetic draws), at half the cost."""
-        drawn = self.rng.standard_normal((rows, (count + 1) // 2))
-        return np.concatenate((drawn, -drawn), axis=1)[:, :count]
-
     def _is_depleted(self, belief: Belief) -> bool:
         return effective_size(belief.weights) < self.settings.resample_below * self.settings.particles
 

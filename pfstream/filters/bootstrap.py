@@ -19,7 +19,7 @@ from pfstream.filters.base import ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.filters.surprise import Surprise, bounded
-from pfstream.weighted import Array, effective_size, least
+from pfstream.weighted import Array, effective_size, least, mirrored_noise
 
 # A reading is sharp if it leaves this share of the effective size that calls for resampling.
 SHARP = 0.4
@@ -65,7 +65,7 @@ class BootstrapFilter(ParticleFilter):
         return moved, np.square(self.dynamics.misfit(moved, u, reading))
 
     def _moved(self, x: Array, u: Inputs, dt: float) -> Array:
-        return self.dynamics.advance(x, u, dt, self._noise(self.dynamics.noises, x.shape[1]))
+        return self.dynamics.advance(x, u, dt, mirrored_noise(self.dynamics.noises, x.shape[1], self.rng))
 
     def _update_with_care(self, before: Belief, u: Inputs, reading: float, dt: float) -> Belief:
         belief = Belief(self._moved(before.particles, u, dt), before.log_weights, before.weights)

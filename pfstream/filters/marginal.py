@@ -17,7 +17,7 @@ from pfstream.dynamics import Dynamics, Inputs
 from pfstream.dynamics.base import PartlyLinear
 from pfstream.filters.base import FilterSettings, ParticleFilter
 from pfstream.filters.belief import Belief
-from pfstream.weighted import Array, least
+from pfstream.weighted import Array, least, mirrored_noise
 
 NOISE_LEARNING_RATE = 0.02
 # A reading further out than this many sd pulls no harder than one at it.
@@ -77,7 +77,7 @@ class MarginalFilter(ParticleFilter):
         return replace(belief, particles=self._samples())
 
     def _move(self, weights: Array, u: Inputs, dt: float) -> None:
-        noise = self._noise(self.dynamics.nonlinear_noises, self.settings.particles)
+        noise = mirrored_noise(self.dynamics.nonlinear_noises, self.settings.particles, self.rng)
         self._centres, decay, variance = self.dynamics.advance_centres(self._centres, weights, u, dt, noise)
         for row in self.dynamics.quick_errors:
             variance[row] *= self._noise_gain

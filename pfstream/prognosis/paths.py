@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.filters.resampling import multinomial, systematic
-from pfstream.weighted import Array, Indices, effective_size
+from pfstream.weighted import Array, Indices, effective_size, mirrored_noise
 
 LATTICE_SIZE = 2**14
 RESAMPLE_BELOW = 0.7
@@ -88,6 +88,9 @@ class ReplacedPaths(Paths):
 
 class IntegratedPaths(Paths):
     """The share p of a path's weight fails, and the rest goes on."""
+
+    def noise(self, rows: int) -> Array:
+        return mirrored_noise(rows, len(self.weights), self._rng)
 
     def fail(self, probability: Array) -> Array:
         lost = self.weights * probability

@@ -7,7 +7,7 @@ import numpy as np
 from pfstream.dynamics.battery import Battery
 from pfstream.dynamics.battery_pola import BatteryPola
 from pfstream.evaluation.report.chart import Chart, time_title
-from pfstream.evaluation.report.page import first_few, heading, page, panels, paragraphs, table, transcript
+from pfstream.evaluation.report.page import first_few, heading, page, panels, paragraphs, table
 from pfstream.evaluation.report.residuals import follow
 from pfstream.evaluation.truth import measured_threshold
 from pfstream.fitting.outcome import Life
@@ -26,11 +26,11 @@ def fit_report(model: Model, lives: Sequence[Life], notes: Sequence[str]) -> str
         f"Fit of {model.name}",
         paragraphs(
             [
-                f"Kind: {model.kind}. {model.settings.description}",
-                "These are the logs that it was fitted to; `pfstream evaluate` judges it on others.",
+                f"Kind: {model.kind}. {model.settings.description.rstrip('.')}.",
+                "These are the logs that it was fitted to; pfstream evaluate judges it on others.",
             ]
         ),
-        transcript(notes) if notes else "",
+        paragraphs(notes),
         panels(chart.html() for chart in _battery_curves(model)),
         *(part for life in lives[:MOST_RUNS] for part in (heading(life.run.name), _run(model, life))),
         first_few(len(lives), MOST_RUNS),
@@ -45,8 +45,8 @@ def _run(model: Model, life: Life) -> str:
     note = "The model runs on from the first reading with the log's inputs, and sees no other reading."
     fit = Chart("Fit", across, measured, note)
     fit.draw("band", "95% of such units", "blue", seen.t, seen.low, seen.high, sets_range=False)
-    fit.draw("dots", "readings", "grey", seen.t, seen.reading)
     fit.draw("line", "the model's median", "blue", seen.t, seen.median, sets_range=False)
+    fit.draw("dots", "readings", "orange", seen.t, seen.reading)
     if (threshold := measured_threshold(model)) is not None:
         fit.level("threshold", threshold)
 

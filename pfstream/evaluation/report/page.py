@@ -37,13 +37,13 @@ i.dashes{border-top-style:dashed}i.band{border-top-width:10px;opacity:.3}
 i.dots,i.markers{width:0;border:3px solid;border-radius:50%}
 .bars{display:grid;grid-template-columns:fit-content(50%) 1fr auto;gap:.35rem .6rem;align-items:center;
 margin:.6rem 0;font-size:.85rem}.bars svg{width:100%;height:.9rem}b{font-weight:400;text-align:right}
-pre,.table{overflow-x:auto;margin:.75rem 0;font-size:.85rem}pre{white-space:pre-wrap}
+pre,.table{overflow-x:auto;margin:.75rem 0;font-size:.85rem}
 table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums;white-space:nowrap}
 th,td{padding:.3rem .6rem;text-align:right}td{border-top:1px solid var(--rule)}
 tr>:first-child{text-align:left}
 @page{margin:12mm}
 @media print{body{padding:0;background:none;font-size:10pt}.panels{grid-template-columns:1fr 1fr}
-.plot>svg{height:9rem}table{white-space:normal}th,td{padding:.2rem}}
+.plot>svg{height:9rem}pre{white-space:pre-wrap}table{white-space:normal}th,td{padding:.2rem}}
 """
 
 
@@ -67,7 +67,7 @@ def paragraphs(lines: Iterable[str]) -> str:
 
 
 def transcript(lines: Iterable[str]) -> str:
-    return "<pre>" + escape("\n".join(lines).strip("\n")) + "</pre>"
+    return '<pre tabindex="0">' + escape("\n".join(lines).strip("\n")) + "</pre>"
 
 
 def panels(figures: Iterable[str]) -> str:

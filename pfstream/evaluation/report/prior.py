@@ -55,7 +55,8 @@ def _parameters(refined: Refined) -> Iterator[Chart]:
 
 
 def _histogram(chart: Chart, label: str, colour: str, draws: Array) -> None:
-    edges = np.linspace(*np.quantile(draws, [0.002, 0.998]), BINS + 1)
+    low, high = np.quantile(draws, [0.002, 0.998])
+    edges = np.linspace(low, high, BINS + 1)
     counts = np.histogram(draws, edges)[0]
     x, y = np.repeat(edges, 2), np.pad(np.repeat(counts / counts.max(), 2), 1)
     chart.draw("band", "", colour, x, 0.0, y)

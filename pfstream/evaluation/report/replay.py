@@ -1,18 +1,23 @@
 """A replay's report: the five panels of figure 1 in the paper on future loads, and the time left."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
+from pfstream.errors import InputError
 from pfstream.evaluation.report.axis import LARGEST
 from pfstream.evaluation.report.chart import Chart, time_title
 from pfstream.evaluation.report.cone import cone, time_left_title
 from pfstream.evaluation.report.page import heading, page, panels, paragraphs, transcript
 from pfstream.evaluation.report.trail import Trail
+from pfstream.evaluation.truth import measured_threshold
+from pfstream.fitting.outcome import decide
+from pfstream.ingest.logs import Run
 from pfstream.model import Model
 
-_NO_END = "The true end is not known: the tracker saw no failure. State it with --end T, or --end last."
+_NO_END = "The true end is not known: the log shows no failure. State it with --end T, or --end last."
 
 
 class _Life(NamedTuple):
@@ -24,16 +29,34 @@ def replay_report(
     name: str, model: Model, trail: Trail, stated_end: float | None, said: Sequence[str]
 ) -> str:
     """`said` is the replay in words: what was read, a blank line, the outlook, and then the details."""
-    end = trail.failed_at if stated_end is None else stated_end
-    life = _Life(trail.start_before(end), end) if end is not None and end > trail.start_before(end) else None
+    ending = _found_end(model, trail) if stated_end is None else (stated_end, "as stated")
+    life = None
+    if ending and (start := trail.start_before(ending[0])) < ending[0]:
+        life = _Life(start, ending[0])
     draw = _Panels(model, trail, life)
     charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
     lead = list(said[:3])
-    if life:
-        why = "the first failure that the tracker saw" if stated_end is None else "as stated"
-        lead.append(f"The true end is taken as {life.end:,.12g} ({model.time_unit}), {why}.")
+    if ending:
+        lead.append(f"The true end is taken as {ending[0]:,.12g} {model.time_unit} ({ending[1]}).")
     figures = panels(chart.html() for chart in charts)
-    return page(f"Replay of {name}", paragraphs(lead), figures, heading("Details"), transcript(said[3:]))
+    title = f"Replay of {PurePath(name).name or name}"
+    return page(title, paragraphs(lead), figures, heading("Details"), transcript(said[3:]))
+
+
+def _found_end(model: Model, trail: Trail) -> tuple[float, str] | None:
+    """When the log shows a failure, and how. As in `evaluate`, the readings come before the estimate."""
+    seen = None if trail.failed_at is None else (trail.failed_at, "the tracker's first failure")
+    threshold, steps = measured_threshold(model), trail.steps.columns()
+    # A cut-off is met by one reading, which thinning may have dropped. An indicator's level varies by unit.
+    if threshold is None or (seen and model.dynamics.trips) or model.settings.indicator:
+        return seen
+    run = Run("", model.time_unit, steps["t"], {"reading": steps["reading"]}, 0)
+    try:
+        life = decide(run, "reading", threshold)
+    except InputError:
+        return seen
+    started_safe = model.settings.hazard.margin(float(steps["reading"][np.isfinite(steps["reading"])][0])) > 0
+    return (float(life.run.t[-1]), life.why) if life.failed and started_safe else seen
 
 
 class _Panels:
@@ -57,7 +80,8 @@ class _Panels:
         note = "How much of the estimate lies in the interval that the standing prediction gave for it."
         chart, rule = self._chart("Match", "λ-interval metric", note), self._model.settings.update
         chart.y_spans = (1,)
-        chart.draw("line", "match", "blue", self._t, self._steps["match"])
+        t, match = (np.append(self._steps[name], self._made[name]) for name in ("t", "match"))
+        chart.draw("line", "match", "blue", np.sort(t), match[t.argsort()])
         chart.draw("markers", "new prediction", "orange", self._made["t"], self._made["match"])
         if rule.rule == "lambda":
             chart.level(f"threshold, {rule.threshold:g}", rule.threshold)
@@ -84,7 +108,7 @@ class _Panels:
     def width(self) -> Chart:
         unit = self._model.time_unit
         note = "Of the 95% interval of the end. A gap means that it reaches past the prediction's horizon."
-        chart = self._chart("Interval width", "cycles" if unit == "cycle" else unit, note)
+        chart = self._chart("Interval width", time_left_title(unit), note)
         chart.y_spans = (0,)
         with np.errstate(invalid="ignore"):
             chart.draw("line", "", "blue", self._t, self._steps["left_high"] - self._steps["left_low"])

@@ -90,6 +90,5 @@ def _moment(step: Step) -> Moment:
     if step.remaining:
         left = [math.inf if figure is None else figure for figure in step.remaining[1:]]
     match = math.nan if step.match is None else step.match
-    return Moment(
-        step.t, step.reading, *state, match, step.prediction.number if step.prediction else 0, *left
-    )
+    made = step.prediction.number if step.prediction else 0
+    return Moment._make([step.t, step.reading, *state, match, made, *left])

@@ -18,6 +18,7 @@ from pfstream.service.cluster.layout import key_of
 from pfstream.service.cluster.records import Progress, Result, read_entries, write_results
 from pfstream.service.cluster.role import Role
 from pfstream.service.cluster.share import Share
+from pfstream.service.home_assistant import Discovery
 from pfstream.service.turns import Turn
 from pfstream.service.worker import Worker
 
@@ -37,6 +38,7 @@ class Partition:
         self._numerics, self._could_hear = numerics, could_hear
         self._results = Writer(role.js, role.layout.results, number)
         self.reader = Reader(role.js, role.layout.journal, number, 0)
+        self._discovery = Discovery(role.config.home_assistant, role.config.topics)
         self._revisions: dict[str, int] = {}
         self._too_large: set[str] = set()
         self._read_to = 0
@@ -97,6 +99,9 @@ class Partition:
     async def _announce(self, turns: list[Turn]) -> None:
         assets = self.share.fleet.assets
         results = [Result(t.asset, assets[t.asset].position, *said) for t in turns for said in t.messages]
+        for asset in (assets[turn.asset] for turn in turns):
+            for told in self._discovery.introduce([asset.report]):
+                results.append(Result(asset.name, asset.position, told.channel, told.payload, told.topic))
         saved, _ = next(iter(self.share.unsaved.values()), (self._read_to, 0))
         note = str(Progress(self._read_to, saved))
         if results or note != self._results.note:

@@ -30,6 +30,8 @@ class Result(NamedTuple):
     position: int
     channel: Outbound
     payload: str
+    topic: str = ""
+    """If not the channel's own."""
 
 
 class Progress(NamedTuple):

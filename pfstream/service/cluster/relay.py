@@ -72,16 +72,19 @@ class Relay:
 
     async def _send(self, partition: int, records: list[Record]) -> None:
         results = [result for record in records for result in read_results(record.data)]
-        newest = {(result.asset, result.channel): result for result in results}
+        newest = {self._topic(result): result for result in results}
         async with self._filling:
             await self.outbox.wait_for_room()
             for result in results:
-                self._put(result, is_newest=newest[result.asset, result.channel] is result)
+                self._put(result, is_newest=newest[self._topic(result)] is result)
             self._relayed[partition] = records[-1].revision
         self._on_answered(partition, Progress.read(records[-1].note).announced)
 
+    def _topic(self, result: Result) -> str:
+        return result.topic or self._topics.of(result.asset, result.channel)
+
     def _put(self, result: Result, *, is_newest: bool) -> None:
-        topic = self._topics.of(result.asset, result.channel)
+        topic = self._topic(result)
         if result.channel != "event" and result.position < self._positions.get(result.asset, 0):
             return
         self._positions[result.asset] = max(result.position, self._positions.get(result.asset, 0))

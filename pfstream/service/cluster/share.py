@@ -14,18 +14,21 @@ from pfstream.service.saved import ChangedModel, Checkpoint
 from pfstream.service.turns import WITHDRAWN, Turn
 
 SLICE_SECONDS = 0.05
-BLOCKS_KEPT = 4
+BLOCKS_KEPT = 20
+# Fewer than the daemon's, since a successor replays them while the assets wait.
+CHECKPOINT_SAMPLES = 100
 
 
 class Share:
     def __init__(self, config: Config) -> None:
         self._blocks: dict[str, list[Block]] = {}
+        is_chosen = "checkpoint_samples" in config.store.model_fields_set
         self.fleet = Fleet(
             config.catalogue,
             config.seed,
             math.inf,
             lambda asset, t: self._blocks.get(asset, ()),
-            config.store.checkpoint_samples,
+            config.store.checkpoint_samples if is_chosen else CHECKPOINT_SAMPLES,
         )
         self.unsaved: dict[str, tuple[int, float]] = {}
         """Oldest first: the revision from which an asset would have to be replayed, and since when."""

@@ -1,0 +1,86 @@
+"""Mosquitto, NATS, bridges and workers as processes of their own. The assets are simulated."""
+
+import os
+import signal
+import subprocess
+
+import pytest
+
+pytest.importorskip("nats")
+
+from nats_servers import FAULTS, Devices, Rig, suffer
+from servers import HOST, require_program, wait_until
+
+CHEAP = ("filter.particles=100", "prediction.paths=50")
+SHORT = ("cluster.lease_s=1.5", "cluster.partitions=4", "store.checkpoint_samples=16", *CHEAP)
+# Among them, ids that would mean something in a subject or a key.
+ASSETS = ["a.b", "a.*", ">", "two words", "vélo", "$KV", "m1", "m2"]
+
+
+def test_each_fault_leaves_every_asset_as_an_offline_replay_does(tmp_path):
+    with Rig(tmp_path, settings=SHORT) as rig:
+        rig.worker(), rig.bridge(), rig.worker(), rig.bridge()
+        rig.nats.start()
+        rig.wait_online()
+        rig.wait_balanced()
+        assert rig.nats.stream("pfstream_journal").config.num_replicas == 3
+        devices = Devices(rig, ASSETS)
+        for fault in FAULTS:
+            suffer(fault, rig, devices, each=10)
+            assert devices.differing() == [], fault.__name__
+        assert all(counts == sorted(counts) for counts in devices.counts.values())
+        assert not [text for _, text in rig.listener.heard if "sample_refused" in text]
+
+
+def test_on_one_server_roles_hand_over_when_stopped_or_frozen(tmp_path):
+    with Rig(tmp_path, servers=1, settings=SHORT) as rig:
+        rig.nats.start()
+        frozen, worker = rig.bridge(), rig.worker("--set", "home_assistant.discovery=true")
+        rig.wait_online()
+        standby, devices = rig.bridge(), Devices(rig, ["bike"])
+        devices.send(30)
+        assert devices.differing() == []
+        assert worker.metric("pfstream_samples_accepted_total", asset="bike") == 30
+        wait_until(lambda: any(t.startswith("homeassistant/") for t, _ in rig.listener.heard), "discovery")
+        assert standby.wait_ready().metric("pfstream_cluster_active", role="bridge") == 0
+
+        # The frozen bridge wakes with samples in its socket that the standby has journalled since.
+        frozen.process.send_signal(signal.SIGSTOP)
+        devices.send(5)
+        devices.wait_caught_up()
+        frozen.process.send_signal(signal.SIGCONT)
+        wait_until(lambda: "another bridge has taken over" in frozen.log, "the thawed bridge to stand by")
+
+        worker.process.terminate()
+        assert worker.process.wait(60) == 0
+        devices.send(5)
+        wait_until(lambda: standby.metric("pfstream_lag_seconds"), "a lag while there is no worker")
+        successor = rig.worker()
+        assert devices.differing() == []
+        wait_until(lambda: standby.metric("pfstream_lag_seconds") == 0, "the lag to end")
+        assert not [text for _, text in rig.listener.heard if "sample_refused" in text]
+
+        successor.kill()
+        rig.worker("--seed", 8)
+        rig.listener.wait_for("pfstream/bike/event", name="model_changed")
+        old = rig.listener.wait_for("pfstream/bike/state", samples=40)
+        wait_until(lambda: rig.listener.messages("pfstream/bike/state")[-1] != old, "the other seed's state")
+        assert rig.listener.messages("pfstream/bike/state")[-1]["samples"] == 40
+
+
+def test_a_login_and_tls_reach_nats_and_a_wrong_password_is_told(tmp_path):
+    make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
+    names = f"-subj /CN=nats -addext subjectAltName=IP:{HOST}"
+    command = [require_program("openssl", "openssl"), *make.split(), *names.split()]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    guards = 'tls {cert_file: cert.pem, key_file: key.pem}\nauthorization {user: pf, password: "right-one"}'
+    env = os.environ | {"PFSTREAM_NATS_USERNAME": "pf", "PFSTREAM_NATS_CA_FILE": "cert.pem"}
+    with Rig(tmp_path, servers=1, settings=SHORT, nats_settings=guards) as rig:
+        rig.nats.start()
+        rig.nats.urls = [url.replace("nats:", "tls:") for url in rig.nats.urls]
+        right = rig.worker(env=env | {"PFSTREAM_NATS_PASSWORD": "right-one"})
+        wrong = rig.worker(env=env | {"PFSTREAM_NATS_PASSWORD": "wrong-one"})
+        right.wait_ready()
+        wait_until(lambda: "Authorization Violation" in wrong.log, "the refusal")
+        assert wrong.get("/readyz")[0] == 503
+        assert "right-one" not in right.log and "wrong-one" not in wrong.log

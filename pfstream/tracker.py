@@ -5,6 +5,7 @@ So the same samples give the same results, live or in a replay.
 """
 
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -27,6 +28,16 @@ from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.weighted import Array
 
 LONGEST_STEP_IN_HORIZONS = 10
+
+
+class Outdated(NamedTuple):
+    """A sample has been filtered, and calls for a new prediction."""
+
+    t: float
+    belief: Belief
+    seen: Seen
+    verdict: Verdict
+    reason: str
 
 
 class Tracker:
@@ -52,6 +63,11 @@ class Tracker:
 
     def step(self, sample: Sample) -> Step:
         """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used."""
+        outcome = self.filter(sample)
+        return self.predict(outcome) if isinstance(outcome, Outdated) else outcome
+
+    def filter(self, sample: Sample) -> Step | Outdated:
+        """The quick half of `step`. After `Outdated`, the tracker is fit for nothing but `predict`."""
         seen, dt = self._read(sample)
         due = self._averager.add(seen, dt, self._failure.trip_margin(seen), self._belief)
         if due is None:
@@ -64,11 +80,16 @@ class Tracker:
         self._outlook.observe(seen.use)
         verdict = self._judge(belief, seen) if belief else Verdict()
         if belief and verdict.reason:
-            self._prediction = self._predictor.predict(
-                belief, seen.inputs, self._outlook, sample.t, verdict.reason, self._failure.closest
-            )
-            self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
+            return Outdated(sample.t, belief, seen, verdict, verdict.reason)
         return self._report(sample.t, seen, verdict)
+
+    def predict(self, due: Outdated) -> Step:
+        """The slow half of `step`, which a daemon puts off while other assets have samples to filter."""
+        self._prediction = self._predictor.predict(
+            due.belief, due.seen.inputs, self._outlook, due.t, due.reason, self._failure.closest
+        )
+        self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
+        return self._report(due.t, due.seen, due.verdict)
 
     @property
     def usual_interval(self) -> float | None:

@@ -105,7 +105,7 @@ def step(self, sample):
     while True:
         pass
 
-Tracker.step = step
+Tracker.filter = step
 main()
 """
 
@@ -171,7 +171,9 @@ def test_a_feed_says_when_the_broker_is_down(mosquitto):
 
 def test_the_demo_predicts_for_each_asset_and_starts_new_lives(launch, listen):
     port = free_port()
-    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000).wait_ready()
+    # Three whole lives must pass, so predictions are made few and cheap.
+    cheap = "--set", "prediction.paths=50", "--set", "update.least_age_samples=100"
+    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *cheap).wait_ready()
     listener = listen(port, "pfstream/#")
     for asset in "simulated-ebike", "simulated-machine", "simulated-motor":
         listener.wait_for(f"pfstream/{asset}/prediction", type="prediction")

@@ -90,8 +90,8 @@ def test_what_is_not_finite_is_refused(fields):
 
 
 def test_a_fault_in_one_tracker_touches_no_other(monkeypatch):
-    step = Tracker.step
-    monkeypatch.setattr(Tracker, "step", lambda self, sample: 1 / 0 if sample.t < 0 else step(self, sample))
+    step = Tracker.filter
+    monkeypatch.setattr(Tracker, "filter", lambda self, sample: 1 / 0 if sample.t < 0 else step(self, sample))
     bench = Bench()
     bench.send("cursed", '[{"t": -1, "value": 0}, {"t": 1, "value": 0}]')
     bench.send("pump", write_samples(LIFE[:5]))

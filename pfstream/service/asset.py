@@ -22,7 +22,7 @@ from pfstream.service.saved import Checkpoint, Facts, pack, unpack
 from pfstream.service.silence import note_arrival, patience
 from pfstream.service.trail import Watcher
 from pfstream.service.turns import WITHDRAWN, Report, Turn
-from pfstream.tracker import Tracker
+from pfstream.tracker import Outdated, Tracker
 from pfstream.weighted import effective_size
 
 # A turn also ends at a prediction, so that a busy asset keeps the others waiting only briefly.
@@ -54,6 +54,7 @@ class Asset:
         self._entry = Delivery("sample", b"", 0.0)
         self._records: deque[object] = deque()
         self._windows: deque[Sample] = deque()
+        self._outdated: Outdated | None = None
         self._unreported: Step | None = None
         self._state_is_old = self._has_news = False
         self._announced, self._recovered_at = -1, 0
@@ -70,6 +71,11 @@ class Asset:
     def waiting_since(self) -> float:
         return self.inbox.oldest.arrived if self.inbox and not self._is_midway else self._entry.arrived
 
+    @property
+    def must_predict(self) -> bool:
+        """Before it can do anything else."""
+        return self._outdated is not None
+
     def restore(self, saved: Checkpoint) -> None:
         """Raises `DamagedCheckpoint` or `ChangedModel`, and then nothing has changed."""
         self._facts, self._tracker = unpack(saved, self.name, self._catalogue, self._seed)
@@ -80,18 +86,25 @@ class Asset:
         """Replay quietly up to the position `announced`, and give out the current results at `head`."""
         self._announced, self._recovered_at = announced, head
 
-    def take_turn(self) -> Turn:
-        """Work on what is waiting, in order. Only the turn's last state is published."""
+    def take_turn(self, *, may_predict: bool = True) -> Turn:
+        """Work on what is waiting, in order. Only the turn's last state is published.
+
+        Without `may_predict`, the turn ends where a prediction would begin. No result depends on that.
+        """
         turn = Turn(self.name)
-        predictions_before = self._facts.predictions.total()
         for _ in range(STEPS_PER_TURN):
-            if not self.backlog or self._facts.predictions.total() > predictions_before:
+            if not self.backlog:
                 break
-            self._advance(turn)
+            if not self._outdated:
+                self._advance(turn)
+            if (outdated := self._outdated) and may_predict:
+                self._predict(outdated, turn)
             if not self._is_midway:
                 self.position = self._entry.position
                 if self._unsaved >= self._save_every or self.position == self._recovered_at > 0:
                     break
+            if outdated:
+                break
         if self._has_news:
             turn.announced, self._has_news = self.position, self._is_midway
         if self._unsaved >= self._save_every:
@@ -124,14 +137,12 @@ class Asset:
 
     @property
     def _is_midway(self) -> bool:
-        return bool(self._records or self._windows)
+        return bool(self._records or self._windows or self._outdated)
 
     def _advance(self, turn: Turn) -> None:
         if not self._is_midway:
             self._entry = self.inbox.take()
-        # What the broker had before a restart is not sent again.
-        heard = turn if self._entry.position > self._announced else Turn(self.name)
-        said = len(turn.messages)
+        heard, said = self._audible(turn), len(turn.messages)
         self._unsaved += 1
         if not self._is_midway:
             self._open(heard)
@@ -140,6 +151,17 @@ class Asset:
         elif self._records:
             self._read(self._records.popleft(), heard)
         self._has_news |= len(turn.messages) > said
+
+    def _predict(self, outdated: Outdated, turn: Turn) -> None:
+        assert self._tracker is not None
+        heard, said, self._outdated = self._audible(turn), len(turn.messages), None
+        with self._contained(heard, outdated.t):
+            self._accept(self._tracker.predict(outdated), heard)
+        self._has_news |= len(turn.messages) > said
+
+    def _audible(self, turn: Turn) -> Turn:
+        """What the broker had before a restart is not sent again."""
+        return turn if self._entry.position > self._announced else Turn(self.name)
 
     def _open(self, turn: Turn) -> None:
         entry, self._entry = self._entry, self._entry._replace(payload=b"")
@@ -169,17 +191,23 @@ class Asset:
         """The reason why the sample was refused, if it was."""
         assert self._tracker is not None
         with self._contained(turn, sample.t if math.isfinite(sample.t) else None) as refusals:
-            step = self._tracker.step(sample)
-            self._facts.accepted += 1
-            if not step.is_deferred:
-                self._unreported = step
-            note_arrival(self._facts, self._entry.arrived)
-            for event in step.events:
-                turn.announce(event)
-            if step.predicted and step.prediction:
-                turn.messages.append(("prediction", encode(step.prediction_message())))
-                self._facts.predictions[step.prediction.reason] += 1
+            outcome = self._tracker.filter(sample)
+            if isinstance(outcome, Outdated):
+                self._outdated = outcome
+            else:
+                self._accept(outcome, turn)
         return refusals[0] if refusals else None
+
+    def _accept(self, step: Step, turn: Turn) -> None:
+        self._facts.accepted += 1
+        if not step.is_deferred:
+            self._unreported = step
+        note_arrival(self._facts, self._entry.arrived)
+        for event in step.events:
+            turn.announce(event)
+        if step.predicted and step.prediction:
+            turn.messages.append(("prediction", encode(step.prediction_message())))
+            self._facts.predictions[step.prediction.reason] += 1
 
     def _start_tracker(self, readings: Mapping[str, object], turn: Turn) -> Tracker:
         model = self._catalogue.choose(self.name, readings)

@@ -24,6 +24,8 @@ class Fleet:
     ) -> None:
         self.assets: dict[str, Asset] = {}
         self.line: deque[Asset] = deque()
+        self.held: deque[Asset] = deque()
+        """Those that must predict, and let the others go first."""
         self._in_line: set[str] = set()
         self._new_asset: Callable[[str], Asset] = lambda name: Asset(
             name, catalogue, seed, Inbox(inbox_bytes), partial(recall, name), checkpoint_samples
@@ -51,9 +53,17 @@ class Fleet:
 
     def end_turn(self) -> None:
         asset = self.line.popleft()
-        self._in_line.remove(asset.name)
-        if asset.backlog:
-            self.call(asset.name)
+        if asset.must_predict:
+            self.held.append(asset)
+        elif asset.backlog:
+            self.line.append(asset)
+        else:
+            self._in_line.remove(asset.name)
+
+    def release(self) -> Asset:
+        """Bring the asset that has been held longest to the front of the line."""
+        self.line.appendleft(self.held.popleft())
+        return self.line[0]
 
     def reports(self) -> list[Report]:
         return [asset.report for asset in self.assets.values()]

@@ -82,15 +82,15 @@ class Follower:
         result, began = Round(), time.monotonic()
         self._write(published)
         is_current = self._read_on()
-        while (asset := self._fleet.next_in_line) and not (result.turns and _since(began) > ROUND_SECONDS):
-            self._serve(asset, result)
+        self._serve_all(began + ROUND_SECONDS, result)
         if began >= self._chores_due:
             self._chores_due = began + CHORE_SECONDS
             self._tick(listening_since if is_current else math.inf, result)
             self._prune(result)
-        result.read_to, result.has_more = self._read_to, bool(self._fleet.line) or not is_current
-        result.backlog = sum(asset.backlog for asset in self._fleet.line) + self._left.total()
-        result.waiting_since = min(filter(None, (a.waiting_since for a in self._fleet.line)), default=None)
+        waiting = [*self._fleet.line, *self._fleet.held]
+        result.read_to, result.has_more = self._read_to, bool(waiting) or not is_current
+        result.backlog = sum(asset.backlog for asset in waiting) + self._left.total()
+        result.waiting_since = min(filter(None, (asset.waiting_since for asset in waiting)), default=None)
         most = self._config.limits.backlog_mb * 1e6
         result.overloaded = frozenset(name for name, size in self._left_bytes.items() if size > most)
         return result
@@ -124,15 +124,26 @@ class Follower:
             self._left_bytes[name] += entry.size
             self._fleet.call(name)
 
+    def _serve_all(self, until: float, result: Round) -> None:
+        """Filter steps go first, since a prediction costs as much as dozens. But each round has its one."""
+        while asset := self._fleet.next_in_line:
+            self._serve(asset, result)
+            if time.monotonic() > until:
+                break
+        while self._fleet.held:
+            self._serve(self._fleet.release(), result)
+            if time.monotonic() > until:
+                break
+
     def _serve(self, asset: Asset, result: Round) -> None:
         if known := self._unrestored.pop(asset.name, None):
             result.turns.append(self._restore(asset, known))
         if asset.name in self._fed_to and not asset.backlog:
             self._refill(asset)
-        began, before = time.monotonic(), asset.report.predictions
-        result.turns.append(self._noted(asset.take_turn()))
-        if not known and asset.report.predictions != before:
-            result.prediction_seconds.append(_since(began))
+        began, predicts = time.monotonic(), asset.must_predict
+        result.turns.append(self._noted(asset.take_turn(may_predict=predicts)))
+        if predicts:
+            result.prediction_seconds.append(time.monotonic() - began)
         result.reports.append(asset.report)
         self._fleet.end_turn()
         if asset.name in self._fed_to:
@@ -218,7 +229,3 @@ class Follower:
                 self._writing_due = time.monotonic() + CHORE_SECONDS
             else:
                 self._checkpoints, self._announced, self._blocks, self._set_aside = {}, {}, [], {}
-
-
-def _since(moment: float) -> float:
-    return time.monotonic() - moment

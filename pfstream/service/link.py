@@ -74,7 +74,7 @@ class Link:
                 self.ready_since = time.time()
                 log.info("connected", broker=str(self.broker), samples=self._topics.of("+", "sample"))
                 async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._send_results(client))
+                    tasks.create_task(self._send_results(session))
                     tasks.create_task(self._tend_devices(client))
                     # Messages go straight to the recorder, so this only ever raises, when the link drops.
                     tasks.create_task(anext(client.messages))
@@ -96,14 +96,9 @@ class Link:
                     f"the broker refused a subscription to {topic}; check its access list"
                 )
 
-    async def _send_results(self, client: aiomqtt.Client) -> None:
+    async def _send_results(self, session: Session) -> None:
         while True:
-            batch = await self._outbox.next_batch(IN_FLIGHT)
-            sending = [
-                asyncio.create_task(publish(client, item.topic, item.payload, retain=item.retain))
-                for item in batch
-            ]
-            await asyncio.gather(*sending)
+            await session.publish_all(await self._outbox.next_batch(IN_FLIGHT))
             self._outbox.confirm()
 
     async def _tend_devices(self, client: aiomqtt.Client) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,7 +18,7 @@ from pfstream.service.worker import Worker
 # Past either, the socket is left unread until the next commit.
 MOST_WAITING, MOST_WAITING_BYTES = 5000, 16_000_000
 # A small batch waits for company. Not so one that may be all that a stock Mosquitto lets out at once.
-SMALL_BATCH, GATHER_SECONDS = 20, 0.01
+SMALL_BATCH, GATHER_SECONDS = 20, 0.02
 RETRY_SECONDS = 0.5
 
 log = structlog.get_logger()
@@ -47,7 +48,7 @@ class Recorder:
         self._store, self._on_commit = store, on_commit
         self._receipts = bytearray(store.receipts())
         self._batch = Batch()
-        self._filled = asyncio.Event()
+        self._filled, self._gathered = asyncio.Event(), asyncio.Event()
 
     def receive(self, session: Session, message: Received) -> None:
         if not self._is_open:
@@ -67,6 +68,8 @@ class Recorder:
         batch.acknowledgements.append((session, message.packet_id))
         batch.size += OVERHEAD_BYTES
         self._wake()
+        if len(batch.acknowledgements) >= SMALL_BATCH:
+            self._gathered.set()
         if batch.is_full:
             self.has_room.clear()
             session.pause()
@@ -88,9 +91,11 @@ class Recorder:
         try:
             while True:
                 await self._filled.wait()
-                if len(self._batch.acknowledgements) < SMALL_BATCH:
-                    await asyncio.sleep(GATHER_SECONDS)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(GATHER_SECONDS):
+                        await self._gathered.wait()
                 self._filled.clear()
+                self._gathered.clear()
                 batch, self._batch = self._batch, Batch()
                 self.has_room.set()
                 if batch.acknowledgements:

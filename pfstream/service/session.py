@@ -1,15 +1,20 @@
 """One connection of a lasting MQTT session, on which we say when a message is acknowledged.
 
 aiomqtt acknowledges on receipt, hides the flag of a redelivery, and reads without bound. All that reaches
-into it and its paho client is here.
+into it and its paho client is here and in `bulk`.
 """
 
+import asyncio
 import hashlib
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.client import MQTTMessage, error_string
+
+from pfstream.service.bulk import Bulk
+from pfstream.service.client import KEEP_ALIVE_SECONDS
+from pfstream.service.outbox import Publication
 
 
 class Received(NamedTuple):
@@ -36,6 +41,25 @@ class Session:
         self._paho._clean_session = False
         self._paho.manual_ack_set(True)
         self._paho.on_message = lambda _, __, message: receive(self, _received(message))
+        self._unconfirmed: set[int] = set()
+        self._all_confirmed = asyncio.Event()
+        self._paho.on_publish = self._on_publish
+        self._paho.disable_logger()
+        Bulk(self._paho).install()
+
+    async def publish_all(self, batch: Iterable[Publication]) -> None:
+        """At QoS 1, until the broker has them all. aiomqtt would spend a task and a timer on each."""
+        self._all_confirmed.clear()
+        for item in batch:
+            sent = self._paho.publish(item.topic, item.payload, qos=1, retain=item.retain)
+            if sent.rc:
+                raise aiomqtt.MqttError(error_string(sent.rc))
+            self._unconfirmed.add(sent.mid)
+        try:
+            async with asyncio.timeout(KEEP_ALIVE_SECONDS):
+                await self._all_confirmed.wait()
+        except TimeoutError:
+            raise aiomqtt.MqttError("a message was not acknowledged") from None
 
     def acknowledge(self, packet_id: int) -> None:
         """Does nothing once this connection is over: on the next, the id may mean another message."""
@@ -54,6 +78,14 @@ class Session:
             if self.client._misc_task:
                 self.client._misc_task.cancel()  # the call below starts another
             self.client._on_socket_open(self._paho, None, socket)
+
+    def _on_publish(self, paho: Any, userdata: Any, packet_id: int, *reasons: Any) -> None:
+        if packet_id not in self._unconfirmed:
+            self.client._on_publish(paho, userdata, packet_id, *reasons)
+            return
+        self._unconfirmed.remove(packet_id)
+        if not self._unconfirmed:
+            self._all_confirmed.set()
 
 
 def _received(message: MQTTMessage) -> Received:

@@ -32,7 +32,8 @@ def test_a_measured_log_through_mosquitto_ends_as_its_offline_replay_does(
         "-o",
         model,
     )
-    launch("run", "--model", model, "--broker", mosquitto.url, "--seed", 3).wait_ready()
+    patient = "--set", "stale_after_s=3600"  # the offline replay may take longer than the default
+    launch("run", "--model", model, "--broker", mosquitto.url, "--seed", 3, *patient).wait_ready()
     listener = listen(mosquitto.port, "pfstream/cell/state")
     cli("replay", logs / "25c_us06.csv", "--broker", mosquitto.url, "--asset", "cell", "--speed", 0)
     offline = cli("replay", logs / "25c_us06.csv", "--model", model, "--asset", "cell", "--seed", 3, "--json")

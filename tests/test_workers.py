@@ -7,13 +7,18 @@ import subprocess
 from contextlib import closing
 
 import pytest
-from ordeal import CHEAP, MODEL, long_life
+from ordeal import CHEAP, MODEL, SETTINGS, long_life
 from servers import wait_until
 
-from pfstream import Tracker
+from pfstream import InputError, Tracker
 from pfstream.ingest.payloads import write_samples
 from pfstream.results import encode
+from pfstream.service.config import Flags, load_config
+from pfstream.service.follower import Follower
+from pfstream.service.inbox import Delivery
 from pfstream.service.share import worker_of
+from pfstream.service.state_dir import claim
+from pfstream.service.store import Store
 
 ASSETS = ("a", "b", "c", "d", "e")
 LIFE = long_life(240)
@@ -59,7 +64,7 @@ def start(mosquitto, launch, tmp_path):
     return lambda workers: launch("run", *CHEAP, *where, *often, "--workers", workers).wait_ready()
 
 
-def test_two_workers_give_a_replays_results_though_one_is_killed(mosquitto, listen, start):
+def test_two_workers_give_a_replays_results_though_one_is_killed(mosquitto, listen, start, tmp_path):
     assert {worker_of(asset, 2) for asset in ASSETS} == {0, 1}
     listener, daemon = listen(mosquitto.port), start(2)
     send(listener, LIFE[:80])
@@ -74,7 +79,7 @@ def test_two_workers_give_a_replays_results_though_one_is_killed(mosquitto, list
     workers = workers_of(daemon)
     assert len(workers) == 2
     assert survivor in workers
-    assert daemon.log.count("a worker died") == 1
+    assert daemon.metric("pfstream_worker_restarts_total") == 1
     for asset in ASSETS:
         assert daemon.metric("pfstream_samples_accepted_total", asset=asset) == len(LIFE)
         risk = daemon.metric("pfstream_failure_risk_ratio", asset=asset, unit="seconds", within="86400")
@@ -82,8 +87,16 @@ def test_two_workers_give_a_replays_results_though_one_is_killed(mosquitto, list
         assert risk == [tracker.step(sample) for sample in LIFE][-1].risk(24)
         assert '"pmf"' in daemon.get(f"/api/assets/{asset}")[1]
 
+    # As systemd does, which signals every process of a service.
+    for pid in (*workers, daemon.process.pid):
+        os.kill(pid, signal.SIGTERM)
+    assert (daemon.process.wait(60), daemon.log.count("a worker died")) == (0, 1)
+    with closing(sqlite3.connect(tmp_path / "state" / "store.sqlite")) as store:
+        saved = dict(store.execute("SELECT asset, position FROM checkpoints"))
+        assert saved == dict(store.execute("SELECT asset, max(position) FROM journal GROUP BY asset"))
 
-def test_workers_end_with_the_daemon_and_their_number_may_change(mosquitto, listen, start, tmp_path):
+
+def test_workers_end_with_the_daemon_and_their_number_may_change(mosquitto, listen, start):
     listener, daemon = listen(mosquitto.port), start(2)
     send(listener, LIFE[:100])
     assert_as_replayed(listener, LIFE[:100])
@@ -92,20 +105,32 @@ def test_workers_end_with_the_daemon_and_their_number_may_change(mosquitto, list
     daemon.kill()
     wait_until(lambda: not processes().keys() & workers, "the workers' end")
 
-    daemon = start(3)
+    daemon = start(1)
     send(listener, LIFE[100:])
     assert_as_replayed(listener, LIFE)
 
-    # As systemd does, which signals every process of a service.
-    for pid in (*workers_of(daemon), daemon.process.pid):
-        os.kill(pid, signal.SIGTERM)
-    assert (daemon.process.wait(60), "died" in daemon.log) == (0, False)
-    with closing(sqlite3.connect(tmp_path / "state" / "store.sqlite")) as store:
-        saved = dict(store.execute("SELECT asset, position FROM checkpoints"))
-        assert saved == dict(store.execute("SELECT asset, max(position) FROM journal GROUP BY asset"))
+
+def test_a_filter_step_goes_before_another_assets_prediction(tmp_path, monkeypatch):
+    monkeypatch.setattr("pfstream.service.follower.ROUND_SECONDS", 60)
+    config = load_config(None, Flags(model="linear", assignments=SETTINGS))
+    warm_up = MODEL.settings.update.warmup_samples
+    entries = [("early", LIFE[:warm_up]), ("late", LIFE[:1])]
+    with claim(tmp_path), closing(Store(tmp_path)) as store, closing(Store(tmp_path)) as followed:
+        follower, messages = Follower(followed, config), []
+        store.append(
+            [(name, Delivery("sample", write_samples(some).encode(), 0.0)) for name, some in entries]
+        )
+        has_more = True
+        while has_more:
+            done = follower.work()
+            messages += [(turn.asset, *message) for turn in done.turns for message in turn.messages]
+            has_more = done.has_more
+    (prediction,) = replayed("early", LIFE[:warm_up])["prediction"]
+    (state,) = replayed("late", LIFE[:1])["state"]
+    assert messages.index(("late", "state", state)) < messages.index(("early", "prediction", prediction))
 
 
-def test_no_workers_is_refused_in_a_line(cli):
-    result = cli("run", "--workers", 0, check=False)
-    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
-    assert "--workers" in result.stderr
+@pytest.mark.parametrize("workers", [0, 65])
+def test_a_senseless_number_of_workers_is_refused(workers):
+    with pytest.raises(InputError, match="--workers"):
+        load_config(None, Flags(workers=workers))

@@ -60,6 +60,7 @@ class Daemon:
             self._recorder.trouble,
             self._tracking.latencies,
             self._metrics,
+            self._tracking.restarts,
         )
 
     async def caught_up(self) -> None:

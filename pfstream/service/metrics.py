@@ -31,6 +31,7 @@ class Snapshot(Collector):
     store_trouble: str | None = None
     latencies: Latencies = field(default_factory=Latencies)
     settings: MetricsSettings = field(default_factory=MetricsSettings)
+    worker_restarts: int = 0
 
     @property
     def trouble(self) -> str | None:
@@ -130,6 +131,7 @@ class Snapshot(Collector):
             ("store_writable", "0 on a full disk.", int(not self.store_trouble)),
         ):
             yield GaugeMetricFamily(f"pfstream_{name}", meaning, value)
+        yield _counter("worker_restarts", "Worker processes that died.", {(): self.worker_restarts})
         yield _build()
 
 

@@ -1,0 +1,95 @@
+"""The manual's commands run, its links lead somewhere, and its schemas are the messages'."""
+
+import json
+import re
+import shlex
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import pytest
+from servers import HOST, free_port, wait_until
+
+from pfstream import Tracker, load_model, simulate
+from pfstream.model import ModelFile
+from pfstream.schemas import MESSAGES, json_schema
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def commands(page):
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    lines = "".join(blocks).replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))], ids=lambda p: p.stem
+)
+def test_a_guides_commands_lead_to_a_live_answer(page, cli, launch, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    daemon, answer, listen = None, None, f"{HOST}:{free_port()}"
+    for program, command, *rest in commands(page):
+        if program == "make":  # which is what runs this test
+            continue
+        assert program == "pfstream"
+        if command == "run":
+            daemon = launch(
+                command, *rest, "--listen", listen, "--state-dir", tmp_path / "state"
+            ).wait_ready()
+        elif "--broker" in rest:
+            rest[rest.index("--broker") + 1], rest[rest.index("--speed") + 1] = f"mqtt://{listen}", 0
+            sent = int(re.search(r"Published ([\d,]+)", cli(command, *rest).stdout)[1].replace(",", ""))
+            answer = wait_until(
+                partial(state_after, daemon, rest[rest.index("--asset") + 1], sent), "a state"
+            )
+        else:
+            cli(command, *rest, *(["--state-dir", tmp_path / "state"] if command == "export" else []))
+    assert answer["remaining"]["median"] >= 0
+
+
+def state_after(daemon, asset, samples):
+    status, body = daemon.get(f"/api/assets/{asset}")
+    state = status == 200 and json.loads(body)
+    return state if state and state["samples"] == samples else None
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+            assert heading in [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_every_setting_of_a_model_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    sections = ("hazard", "prediction", "filter", "averaging", "update", "forecast", "simulation")
+    keys = [key for name in sections for key in ModelFile.model_fields[name].annotation.model_fields]
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`. ]", manual)] == []
+
+
+@pytest.mark.parametrize("name", MESSAGES)
+def test_the_schema_files_are_current(name):
+    assert json.loads((ROOT / f"docs/schemas/{name}.json").read_text()) == json_schema(name)
+
+
+@pytest.mark.parametrize("name", ["ebike", "motor"])
+def test_messages_follow_their_schemas(name):
+    extras = {
+        "alerts": {"soon": {"within": load_model(name).settings.prediction.horizon, "probability": 0.5}},
+        "maintenance": {"replacement_cost": 1, "failure_cost": 9},
+    }
+    tracker = Tracker(model := load_model(name, extras))
+    messages = [each for sample in islice(simulate(model), 15) for each in tracker.step(sample).messages()]
+    assert {message["type"] for message in messages} == set(MESSAGES)
+    for message in messages:
+        MESSAGES[message["type"]].model_validate_json(json.dumps(message), strict=True, extra="forbid")

@@ -25,6 +25,8 @@ FEW_UNITS = 5
 # A sensor sharper than this share of the way to failure tells no more, and wastes particles.
 SHARPEST = 0.003
 PARTICLES = 4000
+# With fewer, chance moves the ends of the interval by more than a sharp fleet's own doubt about them.
+PATHS = 2000
 
 
 def fit_fleet(
@@ -65,6 +67,7 @@ def fit_fleet(
         "hazard": _hazard(sketch, dynamics, learnt, lives),
         "prediction": {
             "horizon": HORIZON_LIVES * longest,
+            "paths": PATHS,
             "steps": 50,
             "timing_sd": TIMING_DOUBT / count,
         },

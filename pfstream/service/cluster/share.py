@@ -16,7 +16,7 @@ from pfstream.service.turns import WITHDRAWN, Turn
 SLICE_SECONDS = 0.05
 BLOCKS_KEPT = 20
 # Fewer than the daemon's, since a successor replays them while the assets wait.
-CHECKPOINT_SAMPLES = 100
+CHECKPOINT_SAMPLES = 40
 
 
 class Share:

@@ -84,7 +84,8 @@ class Ordeal:
     def _start(self) -> None:
         where = "--broker", self._broker.url, "--state-dir", self._folder / "state"
         often = "--set", "store.checkpoint_samples=150"
-        self._daemon = Daemon(self._folder, "run", *CHEAP, *where, *often).wait_ready()
+        self._daemon = Daemon(self._folder, "run", *CHEAP, *where, *often)
+        self._daemon.wait_ready()
 
     def _send(self, count: int, may_reset: bool = True) -> None:
         for _ in range(count):

@@ -8,7 +8,7 @@ demo: .venv/.installed
 
 test: .venv/.installed-dev lint
 	@scripts/install-servers
-	$(BIN)/pytest -n 2 -ra
+	$(BIN)/pytest -n 3 --dist worksteal -ra
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

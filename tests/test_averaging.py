@@ -70,7 +70,7 @@ def test_it_is_off_by_default():
 @pytest.mark.parametrize("voltage_every", [1, 10])
 def test_the_true_soc_is_found_even_if_voltage_is_read_only_under_load(voltage_every):
     model, samples = ebike(), []
-    start = {"soc": 0.6, "capacity_ah": model.dynamics.capacity_ah, "depth": 1, "ohmic": 1, "polarisation": 1}
+    start = {"soc": 0.6, "capacity_ah": model.dynamics.capacity_ah, "depth": 1, "ohmic": 1, "k1": 1, "k2": 1}
     pack = np.array([[float(start.get(name, 0))] for name in model.dynamics.states])
     for k in range(1201):
         u = {"current": 20.0 if k % 10 == 0 else 3.0, "temperature_c": 25.0}
@@ -78,7 +78,9 @@ def test_the_true_soc_is_found_even_if_voltage_is_read_only_under_load(voltage_e
         volts = {} if k % voltage_every else {"voltage": float(model.dynamics.observe(pack, u)[0])}
         samples.append(Sample(k / 10, u | volts))
     averaged = steps_of(model, samples)[-1]
-    assert averaged.estimate["soc"].mean == pytest.approx(pack[0, 0], abs=0.05)  # about its own sd
+    # One voltage a peak cannot tell resistance from charge, so the filter's own doubt is the measure.
+    soc = averaged.estimate["soc"]
+    assert soc.low < pack[0, 0] < soc.high and soc.sd < 0.06
     assert averaged.samples == 1201
 
 

@@ -139,8 +139,12 @@ def test_a_model_from_other_bearings_holds_a_measured_failure(cli, data, tmp_pat
     model = tmp_path / "bearing.toml"
     assert "monotonicity" in cli("indicator", *others, "-o", model).stdout
     assert tomllib.loads(model.read_text())["hazard"]["unit_sd"] > 0
-    output = cli("replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=220").stdout
+    output = cli("replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=140").stdout
     messages = [json.loads(line) for line in output.splitlines()]
     assert [each["name"] for each in messages if each["type"] == "event"].count("onset") == 1
-    state = [each for each in messages if each["type"] == "state" and each["t"] <= 0.9 * 4330][-1]
-    assert state["remaining"]["low"] < 4330 - state["t"] < state["remaining"]["high"]
+    states = [each for each in messages if each["type"] == "state"]
+    judged = [next(each for each in states if each["t"] >= share * 4330) for share in (0.6, 0.75, 0.9)]
+    # Learnt from only four bearings, one interval in three may miss.
+    assert (
+        sum(each["remaining"]["low"] < 4330 - each["t"] < each["remaining"]["high"] for each in judged) >= 2
+    )

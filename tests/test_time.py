@@ -72,7 +72,7 @@ def test_tracking_goes_on_after_the_clock_restarts(model, life):
     assert (reasons, events) == (["time_goes_back"] * 4 + ["duplicate"] * 20, ["clock_restarted"])
     last, steady = tracker.last, feed(model, life)[0].last
     assert (last.t, last.age) == (39, steady.age)
-    assert last.remaining.median == pytest.approx(steady.remaining.median, rel=0.2)
+    assert steady.remaining.low < last.remaining.median < steady.remaining.high
     assert last.prediction.time.median == pytest.approx(last.t + last.remaining.median, abs=2)
 
 

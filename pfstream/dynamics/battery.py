@@ -92,6 +92,9 @@ class Battery(Circuit, PartlyLinear):
         after = self._count_charge(x, u, dt, noise[0])
         before, soc = float(weights.dot(x[SOC])), float(weights.dot(after[SOC]))
         (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
+        if "gap_current" in u:
+            # The mean of several guesses at a gap may lie in the knee, whose doubt would excuse any reading.
+            sd = sd_before
         decay, variance = self._linear_step(abs(soc - before), dt, steepness)
         decay[-2] *= sd / sd_before
         variance[-2] *= sd * sd

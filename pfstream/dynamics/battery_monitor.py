@@ -97,8 +97,13 @@ class BatteryMonitor(Monitor):
             return {"gap_current": self._current, "gap_chance": 0.8 if current < -idle else 0.3}
         # People stop before they switch off, so load at either end of a gap means that samples were lost.
         loaded_ends = (abs(self._current) > idle) + (abs(current) > idle)
-        chance = (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.95, 0.98)[loaded_ends]
-        return {"gap_current": self._usual_current or max(self._current, current, idle), "gap_chance": chance}
+        chance = (
+            (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.95, 0.997)[loaded_ends]
+        )
+        usual = self._usual_current or max(self._current, current, idle)
+        # A gap in which most of the charge would have gone is more likely a night with the logger off.
+        drained = min(usual * dt / 3600 / self._pack.capacity_ah, 10.0)
+        return {"gap_current": usual, "gap_chance": max(chance / (1 + (drained / 0.7) ** 8), 0.02)}
 
     def _roughness(self, current: float, dt: float) -> dict[str, float]:
         swing = abs(current - self._current) if self._samples > 1 else 0.0

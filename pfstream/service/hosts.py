@@ -78,8 +78,8 @@ class ProcessHost:
         await self._ask(for_worker(self._config), self._share, announced)
 
     async def work(self, published: Sequence[Turn], listening_since: float) -> Round:
-        done: Round
-        done, packed = await self._ask("work", published, listening_since)
+        answer: tuple[Round, list[Any]] = await self._ask("work", published, listening_since)
+        done, packed = answer
         done.reports = [self._reports.unpack(report) for report in packed]
         return done
 

@@ -8,7 +8,7 @@ import aiomqtt
 
 from pfstream.ingest.payloads import RESET, write_samples
 from pfstream.model import load_model
-from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.board import show_board
 from pfstream.service.client import new_client, new_client_id, publish
 from pfstream.service.daemon import Daemon
@@ -19,6 +19,7 @@ from pfstream.simulation import simulate
 SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4
 # On the demo's clock: how long a finished life stays on show.
 REST_SECONDS = 60.0
+POLL_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,25 @@ async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: flo
     pace = SECONDS_PER_UNIT[model.time_unit] / (actor.time_lapse * speed)
     topic = daemon.topics.of(actor.asset, "sample")
     at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
+    sent = 0
+
+    async def send(batch: list[Sample]) -> None:
+        nonlocal sent
+        # At a speed that the daemon cannot keep up, this leaves little waiting at Ctrl-C.
+        while _taken(daemon, actor.asset) < sent - at_once:
+            await asyncio.sleep(POLL_SECONDS)
+        sent += len(batch)
+        await publish(client, topic, write_samples(batch))
+
     for life in itertools.count(seed):
         # A few samples at a time: a motor's whole life takes long to make, and Ctrl-C would wait for it.
         samples = simulate(model, life)
-        await publish(client, topic, write_samples(list(itertools.islice(samples, at_once))))
+        await send(list(itertools.islice(samples, at_once)))
         async for batch in paced(samples, pace, at_once):
-            await publish(client, topic, write_samples(batch))
-            # At a speed that the daemon cannot keep up, this leaves little waiting at Ctrl-C.
-            await daemon.caught_up()
+            await send(batch)
         await asyncio.sleep(REST_SECONDS / speed)
         await publish(client, daemon.topics.of(actor.asset, "command"), RESET)
+
+
+def _taken(daemon: Daemon, asset: str) -> int:
+    return sum(r.accepted + sum(r.refused.values()) for r in daemon.reports if r.asset == asset)

@@ -262,7 +262,7 @@ def test_parquet_times_and_structs(write, times):
 def test_parquet_without_the_extra_says_how_to_get_it(table, monkeypatch):
     content = WRITERS["parquet"](TITLES, ROWS)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"pip install 'pfstream\[parquet\]'"):
+    with pytest.raises(InputError, match="pip install pyarrow"):
         table(content)
 
 

@@ -124,6 +124,8 @@ def test_a_changed_model_is_announced_and_tracks_the_journal_again(tmp_path, cha
 def test_a_store_of_the_first_version_opens(tmp_path):
     shutil.copy(FIXTURE / DATABASE, tmp_path)
     report = Rig(tmp_path, model=str(FIXTURE / "model.toml")).work().reports["pump"]
+    # The checkpoint itself must open: a rebuild would hide that a long journal's start had been lost.
+    assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
     assert (report.state["t"], report.state["samples"], report.refused) == (59, 60, {"malformed": 1})
     assert report.state["estimate"]["value"]["mean"] == pytest.approx(0.0025 * 59, abs=0.01)
 

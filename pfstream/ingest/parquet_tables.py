@@ -22,7 +22,7 @@ def _lines(file: IO[bytes], name: str) -> Iterator[Line]:
         import pyarrow.parquet
     except ImportError:
         raise InputError(
-            f"{name}: Parquet needs an extra; run pip install 'pfstream[parquet]', or export it as CSV"
+            f"{name}: Parquet needs the extra pfstream[parquet]; pip install pyarrow, or export as CSV"
         ) from None
     try:
         parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)

@@ -38,10 +38,6 @@ class Snapshot(Collector):
         """Why the daemon is not ready, if it is not."""
         return self.store_trouble or (None if self.subscribed else "waiting for the broker")
 
-    @property
-    def connected(self) -> bool:
-        return self.trouble is None
-
     def render(self) -> bytes:
         return generate_latest(self)
 

@@ -50,9 +50,9 @@ async def http_server(
         return web.Response(text="ok\n")
 
     async def readyz(_: web.Request) -> web.Response:
-        if snapshot().connected:
-            return web.Response(text="ready\n")
-        return web.Response(status=503, text="waiting for the broker\n")
+        if trouble := snapshot().trouble:
+            return web.Response(status=503, text=f"{trouble}\n")
+        return web.Response(text="ready\n")
 
     app = web.Application(middlewares=[require_token(token)])
     app.on_response_prepare.append(add_headers)

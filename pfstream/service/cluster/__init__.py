@@ -14,4 +14,4 @@ from pfstream.errors import InputError
 
 def require_extra(command: str) -> None:
     if find_spec("nats") is None:
-        raise InputError(f"{command}: it needs the NATS client; run: pip install 'pfstream[cluster]'")
+        raise InputError(f"{command}: it needs the extra pfstream[cluster]; run: pip install nats-py")

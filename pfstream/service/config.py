@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, ConfigDict, Field
 
 from pfstream.errors import InputError
 from pfstream.ingest.adapters import shipped_adapters
@@ -17,7 +17,7 @@ from pfstream.service.home_assistant import HomeAssistantSettings
 from pfstream.service.metrics_settings import MetricsSettings
 from pfstream.service.security import Access, SecuritySettings, secure
 from pfstream.service.state_dir import default_state_dir
-from pfstream.service.topics import Topics, is_prefix
+from pfstream.service.topics import Prefix, Topics
 from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml, suggest, validate
 
 DEFAULT_LISTEN = Address(LOOPBACK, MQTT_PORT)
@@ -28,14 +28,7 @@ MOST_WORKERS = 64
 class MqttSettings(Settings):
     broker: str | None = Field(None, repr=False)
     listen: str | None = None
-    prefix: str = "pfstream"
-
-    @field_validator("prefix")
-    @classmethod
-    def _can_start_a_topic(cls, prefix: str) -> str:
-        if not is_prefix(prefix):
-            raise ValueError(f"{prefix!r:.40} cannot start a topic; write words joined by /, without + # $")
-        return prefix
+    prefix: Prefix = "pfstream"
 
 
 class HttpSettings(Settings):

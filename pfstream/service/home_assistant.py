@@ -7,12 +7,10 @@ import hashlib
 import re
 from collections.abc import Iterable, Iterator
 
-from pydantic import field_validator
-
 from pfstream.model import Model
 from pfstream.results import Message, encode
 from pfstream.service.outbox import Publication
-from pfstream.service.topics import Topics, is_prefix
+from pfstream.service.topics import Prefix, Topics
 from pfstream.service.turns import Report
 from pfstream.settings import Settings
 
@@ -23,14 +21,7 @@ BOUNDS = {"median": "Time left", "low": "Time left at least", "high": "Time left
 
 class HomeAssistantSettings(Settings):
     discovery: bool = False
-    prefix: str = "homeassistant"
-
-    @field_validator("prefix")
-    @classmethod
-    def _can_start_a_topic(cls, prefix: str) -> str:
-        if not is_prefix(prefix):
-            raise ValueError(f"{prefix!r:.40} cannot start a topic; write words joined by /, without + # $")
-        return prefix
+    prefix: Prefix = "homeassistant"
 
 
 class Discovery:

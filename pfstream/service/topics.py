@@ -1,7 +1,9 @@
 """The MQTT topics: `<prefix>/<asset>/<channel>` and `<prefix>/status`."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
+
+from pydantic import AfterValidator
 
 from pfstream.ingest.topic_patterns import ASSET_RULE, LONGEST_NAME, is_asset_id
 
@@ -15,6 +17,15 @@ INBOUND: tuple[Inbound, ...] = ("sample", "command")
 
 def is_prefix(text: str) -> bool:
     return len(text) <= LONGEST_NAME and text[:1] != "$" and all(map(is_asset_id, text.split("/")))
+
+
+def _can_start_a_topic(prefix: str) -> str:
+    if not is_prefix(prefix):
+        raise ValueError(f"{prefix!r:.40} cannot start a topic; write words joined by /, without + # $")
+    return prefix
+
+
+Prefix = Annotated[str, AfterValidator(_can_start_a_topic)]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ demo: .venv/.installed
 
 test: .venv/.installed-dev lint
 	@scripts/install-servers
-	$(BIN)/pytest -n 3 --dist worksteal -ra
+	@# The tests start pfstream hundreds of times, which is slow without cached bytecode.
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -ra
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

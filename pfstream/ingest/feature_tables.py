@@ -7,14 +7,14 @@ from pathlib import Path
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns import find_layout, is_time_column
-from pfstream.ingest.logs import Row
+from pfstream.ingest.logs import Row, read_rows
 from pfstream.ingest.numbers import NumberReader
 from pfstream.ingest.options import LogOptions
 from pfstream.ingest.payloads import LEVELS
 from pfstream.ingest.tables import Column, Skipped, Table, looks_like_value
 from pfstream.ingest.times import make_clock
 from pfstream.ingest.units import squash
-from pfstream.sample import Sample, TimeUnit
+from pfstream.sample import TimeUnit
 
 _NOT_FEATURES = frozenset({"", "index", "id", "row", "no", "unnamed0", "window"})
 
@@ -56,23 +56,13 @@ class FeatureTable:
         return self._table.file.fraction_read
 
     def __iter__(self) -> Iterator[Row | Skipped]:
-        for row in self._table:
-            if isinstance(row, Skipped):
-                yield row
-                continue
-            line, cells = row
-            unit = cells[self._unit_column.index].strip().removesuffix(".0") if self._unit_column else None
-            if unit == "":
-                yield Skipped(line, "missing", "the row does not say which unit it is about")
-            elif self._only_unit in (None, unit):
-                try:
-                    t = self._clock(cells, unit)
-                    values = {name: read(cells[index]) for name, index, read in self._readers}
-                    if all(map(math.isnan, values.values())):
-                        raise SampleRefused("missing", "the row has no features")
-                    yield Row(line, Sample(t, values), unit)
-                except SampleRefused as refusal:
-                    yield Skipped(line, refusal.reason, str(refusal))
+        return read_rows(self._table, self._clock, self._values, self._unit_column, self._only_unit)
+
+    def _values(self, cells: list[str]) -> dict[str, float]:
+        values = {name: read(cells[index]) for name, index, read in self._readers}
+        if all(map(math.isnan, values.values())):
+            raise SampleRefused("missing", "the row has no features")
+        return values
 
     def _chosen(
         self, numeric: list[Column], wanted: Collection[str], options: LogOptions

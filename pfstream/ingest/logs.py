@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
@@ -30,6 +30,30 @@ __all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "open_log", "read_runs"
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
+
+
+def read_rows(
+    table: Table,
+    clock: Callable[[list[str], str | None], float],
+    values: Callable[[list[str]], dict[str, float]],
+    unit_column: Column | None,
+    only_unit: str | None,
+) -> Iterator[Row | Skipped]:
+    """A table's rows as samples. `clock` and `values` raise `SampleRefused` to skip one."""
+    for row in table:
+        if isinstance(row, Skipped):
+            yield row
+            continue
+        line, cells = row
+        # A data frame writes the id 101 as 101.0.
+        unit = cells[unit_column.index].strip().removesuffix(".0") if unit_column else None
+        if unit == "":
+            yield Skipped(line, "missing", "the row does not say which unit it is about")
+        elif only_unit in (None, unit):
+            try:
+                yield Row(line, Sample(clock(cells, unit), values(cells)), unit)
+            except SampleRefused as refusal:
+                yield Skipped(line, refusal.reason, str(refusal))
 
 
 class Log:
@@ -107,20 +131,7 @@ class Log:
         return with_midnights(clock, table, layout.time, unit), unit
 
     def _rows(self) -> Iterator[Row | Skipped]:
-        for row in self._table:
-            if isinstance(row, Skipped):
-                yield row
-                continue
-            line, cells = row
-            # A data frame writes the id 101 as 101.0.
-            unit = cells[self._unit_column.index].strip().removesuffix(".0") if self._unit_column else None
-            if unit == "":
-                yield Skipped(line, "missing", "the row does not say which unit it is about")
-            elif self._only_unit in (None, unit):
-                try:
-                    yield Row(line, Sample(self._clock(cells, unit), self._values(cells)), unit)
-                except SampleRefused as refusal:
-                    yield Skipped(line, refusal.reason, str(refusal))
+        return read_rows(self._table, self._clock, self._values, self._unit_column, self._only_unit)
 
     def _values(self, cells: list[str]) -> dict[str, float]:
         values = {}

@@ -17,7 +17,7 @@ import numpy as np
 from pfstream import load_model, simulate
 from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.resampling import RESAMPLERS
-from pfstream.forecast.outlook import Outlook
+from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis.predictor import Predictor
 from pfstream.settings import merge, parse_overrides
 
@@ -32,7 +32,7 @@ def follow(model, lives):
         rng, belief = np.random.default_rng(seed), None
         particle_filter = FILTERS[settings.filter.method](dynamics, settings.filter, rng)
         predictor = Predictor(dynamics, settings.hazard, settings.prediction, rng)
-        outlook = Outlook(dynamics, settings.forecast)
+        outlook = LoadForecast(dynamics, settings.forecast)
         checkpoints = [int(share * len(samples)) for share in SHARES]
         for row, sample in enumerate(samples[: checkpoints[-1] + 1]):
             began = time.process_time()

@@ -16,9 +16,9 @@ from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.outcome import Life
 from pfstream.indicators.features import features
 from pfstream.indicators.fusion import Indicator
+from pfstream.indicators.motor import simulate_motor
 from pfstream.ingest.logs import Run
 from pfstream.model import build_model, load_model
-from pfstream.motor import simulate_motor
 from pfstream.sample import Sample
 from pfstream.settings import merge
 from pfstream.tracker import Tracker

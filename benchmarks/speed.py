@@ -28,10 +28,10 @@ os.environ.pop("PYTHONUNBUFFERED", None)
 import numpy as np
 
 from pfstream import Tracker, load_model
-from pfstream.dynamics.monitor import Use
+from pfstream.dynamics.observation import Usage
 from pfstream.filters import FILTERS
 from pfstream.filters.belief import Belief
-from pfstream.forecast.outlook import Outlook
+from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis.predictor import Predictor
 from pfstream.simulation import simulate
 
@@ -141,8 +141,8 @@ def filter_step(options):
 
 def our_prediction(states, seed, **settings):
     model = load_model("ebike-paper", {"prediction": settings, "forecast": {"method": "constant"}})
-    outlook = Outlook(model.dynamics, model.settings.forecast)
-    outlook.observe([Use(1.0, {"current": AMPERES}, {})])
+    outlook = LoadForecast(model.dynamics, model.settings.forecast)
+    outlook.observe([Usage(1.0, {"current": AMPERES}, {})])
     rng, belief = np.random.default_rng(seed), Belief.of(states, np.zeros(states.shape[1]))
     predictor = Predictor(model.dynamics, model.settings.hazard, model.settings.prediction, rng)
     return timed(lambda: predictor.predict(belief, {"current": AMPERES}, outlook, 0, "first", math.inf).time)

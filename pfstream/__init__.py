@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from pfstream.dynamics.prior import Prior
     from pfstream.errors import InputError, SampleRefused
     from pfstream.model import Model, load_model
-    from pfstream.results import Step
     from pfstream.sample import Sample
     from pfstream.simulation import simulate
     from pfstream.tracker import Tracker
+    from pfstream.tracker.results import Step
 
 __all__ = [
     "Dynamics",
@@ -36,7 +36,7 @@ _HOMES = {
     "Prior": "dynamics.prior",
     "Sample": "sample",
     "SampleRefused": "errors",
-    "Step": "results",
+    "Step": "tracker.results",
     "Tracker": "tracker",
     "load_model": "model",
     "simulate": "simulation",

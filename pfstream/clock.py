@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from pfstream.dynamics.monitor import LARGEST_VALUE
+from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.errors import SampleRefused
 from pfstream.sample import Sample
 
@@ -26,7 +26,7 @@ DOUBTED_FOR = 3
 
 
 @dataclass
-class Leap:
+class TimeJump:
     start: float
     end: float
     intervals: list[float]
@@ -39,9 +39,9 @@ class Tick(NamedTuple):
     t: float
     dt: float
     digest: int
-    is_leap: bool = False
+    is_jump: bool = False
     restarts: bool = False
-    undoes: Leap | None = None
+    undoes: TimeJump | None = None
 
 
 class Clock:
@@ -53,7 +53,7 @@ class Clock:
         self._digests = np.zeros(REMEMBERED_SAMPLES, np.uint64)
         self._seen, self._latest_seen = 0, -math.inf
         self._intervals: list[float] = []
-        self._leaps: list[Leap] = []
+        self._leaps: list[TimeJump] = []
         self._earlier: list[float] = []
         self._far_ahead = math.inf
 
@@ -91,8 +91,8 @@ class Clock:
         if tick.restarts:
             self._leaps = []
         elif self.t is not None:
-            if tick.is_leap:
-                self._leaps.append(Leap(self.t, tick.t, self._intervals, saved))
+            if tick.is_jump:
+                self._leaps.append(TimeJump(self.t, tick.t, self._intervals, saved))
             self._intervals = [*self._intervals[1 - RECENT_INTERVALS :], tick.dt]
         self._leaps = [leap for leap in self._leaps if leap.samples < LATE]
         for leap in self._leaps:
@@ -103,7 +103,7 @@ class Clock:
         self._remember(tick.t, tick.digest)
 
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
-        return Tick(t, min(dt, self._longest), digest, is_leap=dt > LEAP * (_median(intervals) or 0.0))
+        return Tick(t, min(dt, self._longest), digest, is_jump=dt > LEAP * (_median(intervals) or 0.0))
 
     def _judge_earlier(self, t: float, digest: int, now: float) -> Tick:
         usual = self.usual_interval or 0.0

@@ -16,11 +16,10 @@ from pfstream.filters import FilterSettings, filters_for
 from pfstream.filters.averaging import AveragingSettings
 from pfstream.forecast import FORECASTERS, ForecastSettings
 from pfstream.indicators.fusion import IndicatorSettings
+from pfstream.indicators.motor import Motor
 from pfstream.ingest.payloads import Fields
-from pfstream.motor import Motor
-from pfstream.prognosis.alerts import Alert
 from pfstream.prognosis.hazard import Hazard
-from pfstream.prognosis.maintenance import Maintenance
+from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit

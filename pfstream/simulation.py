@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.errors import InputError
+from pfstream.indicators.motor import simulate_motor
 from pfstream.model import Model
-from pfstream.motor import simulate_motor
 from pfstream.sample import Sample
 from pfstream.weighted import Array
 

@@ -17,10 +17,10 @@ from servers import HOST, LOGIN, Daemon, Listener, Mosquitto, free_port, require
 
 from pfstream.ingest.payloads import read_sample, split_records, write_samples
 from pfstream.model import MODEL_SECTIONS, load_model
-from pfstream.results import encode
 from pfstream.settings import parse_overrides
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import encode
 
 SEED = 7
 

@@ -9,8 +9,8 @@ from servers import LOGIN, Daemon, Listener, Mosquitto, wait_until
 
 from pfstream import Sample, Tracker, load_model
 from pfstream.ingest.payloads import RESET, write_samples
-from pfstream.results import encode
 from pfstream.settings import parse_overrides
+from pfstream.tracker.results import encode
 
 SETTINGS = (
     "filter.particles=100",

@@ -12,7 +12,7 @@ from servers import HOST, free_port, wait_until
 
 from pfstream import Tracker, load_model, simulate
 from pfstream.model import ModelFile
-from pfstream.schemas import MESSAGES, json_schema
+from pfstream.tracker.schemas import MESSAGES, json_schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

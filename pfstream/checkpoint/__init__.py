@@ -40,7 +40,6 @@ STATE_MODULES = tuple(
         "forecast",
         "indicators",
         "prognosis",
-        "results",
         "sample",
         "tracker",
     )
@@ -114,7 +113,7 @@ def _code_digest(kind: type) -> str:
 
 
 def _state_classes(model: Model) -> dict[str, type]:
-    monitor = type(model.dynamics.monitor())
+    monitor = type(model.dynamics.preprocessor())
     homes = {type(model.dynamics).__module__, monitor.__module__}
     modules = [
         module

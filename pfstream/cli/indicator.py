@@ -89,7 +89,7 @@ def _parse_threshold(text: str) -> "Threshold":
 
 
 def _ranking(learnt: "LearntIndicator") -> Iterator[str]:
-    from pfstream.indicators.ranking import CUT
+    from pfstream.indicators.fusion import CUT
 
     terms, width = learnt.model["indicator"]["terms"], max(7, *(len(each.name) for each in learnt.ranking))
     yield f"{'feature':{width}}  monotonicity  trendability  score  weight"
@@ -101,7 +101,7 @@ def _ranking(learnt: "LearntIndicator") -> Iterator[str]:
 
 
 def _summary(learnt: "LearntIndicator", have_failed: bool) -> Iterator[str]:
-    from pfstream.dynamics.onset import Lifetimes
+    from pfstream.dynamics.wear.onset import Lifetimes
     from pfstream.fitting.onset import is_abrupt
 
     parameters, hazard, unit = (learnt.model[key] for key in ("parameters", "hazard", "time_unit"))

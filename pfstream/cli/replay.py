@@ -138,7 +138,7 @@ def _print_messages(
     from pfstream.cli.replay_source import track
     from pfstream.cli.replay_summary import SkippedRows
     from pfstream.ingest.logs import Skipped
-    from pfstream.results import Event, encode
+    from pfstream.tracker.results import Event, encode
 
     skipped = SkippedRows(log.place)
     is_live = log.fraction_read is None

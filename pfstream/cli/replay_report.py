@@ -12,7 +12,7 @@ from pfstream.evaluation.report.trail import Trail
 from pfstream.evaluation.truth import LAST_ROW
 from pfstream.ingest.logs import Skipped
 from pfstream.model import Model
-from pfstream.results import Step
+from pfstream.tracker.results import Step
 
 
 class ReplayReport:

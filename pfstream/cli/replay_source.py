@@ -8,8 +8,8 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.logs import Log, Row, Skipped, open_log
 from pfstream.ingest.recordings import Recording, RecordingOptions, holds_waveforms, open_recording
 from pfstream.model import Model
-from pfstream.results import Step
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import Step
 
 Outcome = tuple[float | None, Step | Skipped]
 

@@ -7,7 +7,7 @@ from pfstream.ingest.logs import Skipped
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
-from pfstream.results import Step
+from pfstream.tracker.results import Step
 
 _MOST_PREDICTIONS_SHOWN = 12
 

@@ -1,18 +1,15 @@
 """State-space equations, one file a kind."""
 
 from pfstream.dynamics.base import Dynamics, Inputs, Load
-from pfstream.dynamics.battery import Battery
-from pfstream.dynamics.battery_pola import BatteryPola
-from pfstream.dynamics.capacitor import Capacitor
-from pfstream.dynamics.capacity_fade import CapacityFade
-from pfstream.dynamics.crack import Crack
-from pfstream.dynamics.creep import Creep
-from pfstream.dynamics.cubic import Cubic
-from pfstream.dynamics.exponential import Exponential
-from pfstream.dynamics.fuel_cell import FuelCell
-from pfstream.dynamics.linear import Linear
-from pfstream.dynamics.onset import Onset
-from pfstream.dynamics.regenerative import Regenerative
+from pfstream.dynamics.battery.model import Battery
+from pfstream.dynamics.battery.pola import BatteryPola
+from pfstream.dynamics.fade.model import CapacityFade
+from pfstream.dynamics.wear.crack import Crack
+from pfstream.dynamics.wear.fuel_cell import FuelCell
+from pfstream.dynamics.wear.onset import Onset
+from pfstream.dynamics.wear.regenerative import Regenerative
+from pfstream.dynamics.wear.thermal import Capacitor, Creep
+from pfstream.dynamics.wear.trends import Cubic, Exponential, Linear
 
 KINDS: dict[str, type[Dynamics]] = {
     Battery.kind: Battery,

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import PositiveFloat
 
-from pfstream.dynamics.monitor import Monitor
+from pfstream.dynamics.observation import Preprocessor
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
@@ -99,8 +99,8 @@ class Dynamics(Settings, ABC):
         """`inputs`, with the nominal values that this model's parameters give."""
         return self.inputs
 
-    def monitor(self) -> Monitor:
-        return Monitor(self.measurement, self.nominal_inputs())
+    def preprocessor(self) -> Preprocessor:
+        return Preprocessor(self.measurement, self.nominal_inputs())
 
 
 class PartlyLinear(Dynamics):

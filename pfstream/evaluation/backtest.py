@@ -12,9 +12,9 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
-from pfstream.results import Estimate, Event
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import Estimate, Event
 from pfstream.weighted import Array
 
 _UNKNOWN = Summary(None, None, None, None)

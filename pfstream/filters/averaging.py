@@ -11,8 +11,7 @@ from dataclasses import dataclass, field, replace
 from pydantic import PositiveFloat
 
 from pfstream.dynamics import Dynamics
-from pfstream.dynamics.monitor import Notice, Seen, Use
-from pfstream.dynamics.uses import joined
+from pfstream.dynamics.observation import Notice, Observation, Usage, joined
 from pfstream.filters.belief import Belief
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.settings import Settings
@@ -28,8 +27,8 @@ class AveragingSettings(Settings):
 
 
 @dataclass(slots=True)
-class Averaged(Seen):
-    worst: Seen | None = None
+class Averaged(Observation):
+    worst: Observation | None = None
     """The sample whose reading came nearest to tripping: for a battery, the lowest voltage under load."""
 
 
@@ -54,10 +53,10 @@ class Stretch:
     inputs: Mean = field(default_factory=Mean)
     read: Mean = field(default_factory=Mean)
     """The measurement and the inputs, over the samples that had a reading."""
-    use: list[Use] = field(default_factory=list)
+    use: list[Usage] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     has_worked: bool = False
-    worst: Seen | None = None
+    worst: Observation | None = None
     least_margin: float = math.inf
 
 
@@ -70,7 +69,9 @@ class Averager:
         self._stretch = Stretch()
         self._readings_past = 0
 
-    def add(self, seen: Seen, dt: float, margin: float, belief: Belief | None) -> tuple[Seen, float] | None:
+    def add(
+        self, seen: Observation, dt: float, margin: float, belief: Belief | None
+    ) -> tuple[Observation, float] | None:
         """What the filter should take in, and over how long; None while the period goes on.
 
         `margin` is how far this reading is from tripping. One that trips cannot wait: it may be the last.
@@ -88,7 +89,7 @@ class Averager:
         stretch, self._stretch = self._stretch, Stretch()
         return self._average(stretch, seen, belief), stretch.inputs.dt
 
-    def _gather(self, seen: Seen, dt: float, margin: float) -> None:
+    def _gather(self, seen: Observation, dt: float, margin: float) -> None:
         stretch = self._stretch
         stretch.inputs.add(seen.inputs, dt)
         if not math.isnan(seen.reading):
@@ -104,7 +105,7 @@ class Averager:
         if margin < stretch.least_margin:
             stretch.worst, stretch.least_margin = seen, margin
 
-    def _average(self, stretch: Stretch, last: Seen, belief: Belief | None) -> Seen:
+    def _average(self, stretch: Stretch, last: Observation, belief: Belief | None) -> Observation:
         if last.after_gap:  # the monitor has guessed at the gap as a whole
             return replace(last, use=stretch.use, notices=stretch.notices)
         activity = "working" if stretch.has_worked and last.activity == "pausing" else last.activity

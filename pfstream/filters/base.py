@@ -8,8 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from pfstream.dynamics import Dynamics, Inputs
 from pfstream.filters.belief import Belief
-from pfstream.filters.resampling import RESAMPLERS, ResamplerName
-from pfstream.filters.smoothing import smooth
+from pfstream.filters.resampling import RESAMPLERS, ResamplerName, smooth
 from pfstream.settings import Settings
 from pfstream.weighted import Array, effective_size
 
@@ -43,5 +42,5 @@ class ParticleFilter(ABC):
         chosen = RESAMPLERS[self.settings.resampler](weights, self.settings.particles, self.rng)
         return smooth(particles.take(chosen, axis=1), max(self.settings.smoothing, least_smoothing), self.rng)
 
-    def _evenly(self, particles: Array, wild_readings: int = 0) -> Belief:
-        return Belief.of(particles, np.zeros(self.settings.particles), wild_readings)
+    def _evenly(self, particles: Array, outliers: int = 0) -> Belief:
+        return Belief.of(particles, np.zeros(self.settings.particles), outliers)

@@ -12,14 +12,14 @@ class Belief:
     particles: Array
     log_weights: Array
     weights: Array
-    wild_readings: int = 0
+    outliers: int = 0
     """How many readings in a row no particle could explain."""
     jumped: bool = False
     """Whether the filter had lost the readings, and has just started again from one."""
 
     @classmethod
-    def of(cls, particles: Array, log_weights: Array, wild_readings: int = 0) -> "Belief":
+    def of(cls, particles: Array, log_weights: Array, outliers: int = 0) -> "Belief":
         log_weights = log_weights - most(log_weights)
         weights = np.exp(log_weights)
         weights *= 1.0 / np.add.reduce(weights)
-        return cls(particles, log_weights, weights, wild_readings)
+        return cls(particles, log_weights, weights, outliers)

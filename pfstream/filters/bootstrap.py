@@ -7,10 +7,12 @@ Two kinds of reading would hand all the weight to a few particles. A *sharp* one
 time, with resampling and smoothing between (progressive correction: Musso, Oudjane and Le Gland, 2001).
 A *wild* one, far from every particle, is taken for a sensor's spike and not weighed. If the next agrees
 with it, the filter was too sure of itself; after a run of them it is lost, and starts again.
+
+How far a reading is from what the particles expected, and whether to believe it.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,8 +20,7 @@ from pfstream.dynamics import Inputs
 from pfstream.filters.base import ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
-from pfstream.filters.surprise import Surprise, bounded
-from pfstream.weighted import Array, effective_size, least, mirrored_noise
+from pfstream.weighted import Array, effective_size, least, mean_and_sd, mirrored_noise
 
 # A reading is sharp if it leaves this share of the effective size that calls for resampling.
 SHARP = 0.4
@@ -36,8 +37,43 @@ STEPS_OF_LIKELY_WEAR = 2.0
 BENEFIT_OF_DOUBT = 0.25
 
 
+# Misfits are held within this, so that their squares stay finite.
+FARTHEST = 1e100
+# Two surprises agree if they are on one side, and neither is this many times the other.
+AGREEMENT = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Innovation:
+    misfit: float
+    """The particles' mean misfit, in the sensor's standard deviations."""
+    size: float
+    """Its size in standard deviations of the sensor and the particles together."""
+    is_wild: bool
+
+    @classmethod
+    def of(cls, misfits: Array, weights: Array, wild_sd: float) -> "Innovation":
+        # A particle that the model could not move has no say.
+        known = weights * (np.abs(misfits) < FARTHEST)
+        if not known.any():
+            return cls(FARTHEST, FARTHEST, is_wild=True)
+        mean, sd = mean_and_sd(misfits, known / known.sum())
+        size = abs(mean) / math.hypot(1.0, sd)
+        # A skewed cloud may reach the reading though its sd says not.
+        reaching = float(known @ (misfits * math.copysign(1.0, mean) < 1.0))
+        return cls(mean, size, is_wild=size > wild_sd and reaching < 0.5 / len(weights))
+
+    def agrees_with(self, other: "Innovation") -> bool:
+        return 1 / AGREEMENT < self.misfit / other.misfit < AGREEMENT
+
+
+def bounded(misfits: Array) -> Array:
+    """With anything that is not a number as far off as can be."""
+    return np.asarray(np.fmax(np.fmin(misfits, FARTHEST), -FARTHEST))
+
+
 class BootstrapFilter(ParticleFilter):
-    _last_wild: Surprise | None = None
+    _last_wild: Innovation | None = None
     _wild_run = 0
 
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
@@ -47,7 +83,7 @@ class BootstrapFilter(ParticleFilter):
             self._wild_run = 0
             return self._evenly(self.dynamics.initial(self.settings.particles, u, reading, self.rng))
         if self._is_depleted(belief):
-            belief = self._evenly(self._resampled(belief.particles, belief.weights), belief.wild_readings)
+            belief = self._evenly(self._resampled(belief.particles, belief.weights), belief.outliers)
         if math.isnan(reading):
             return replace(belief, particles=self._moved(belief.particles, u, dt), jumped=False)
 
@@ -86,9 +122,9 @@ class BootstrapFilter(ParticleFilter):
             return self._start_again(belief, u, reading)
         if abs(surprise.misfit) < STEPS_OF_LIKELY_WEAR * wear:
             belief = self._hedged(belief, self._stretch_to(belief, surprise, u, reading))
-        return replace(belief, wild_readings=before.wild_readings + 1)
+        return replace(belief, outliers=before.outliers + 1)
 
-    def _stretch_to(self, belief: Belief, surprise: Surprise, u: Inputs, reading: float) -> Belief:
+    def _stretch_to(self, belief: Belief, surprise: Innovation, u: Inputs, reading: float) -> Belief:
         """The belief if the reading is right, and the particles were too close together."""
         factor = min(2 * surprise.size / self.settings.wild_sd, MOST_WIDENING)
         mean = (belief.particles @ belief.weights)[:, None]
@@ -105,8 +141,8 @@ class BootstrapFilter(ParticleFilter):
         ]
         return self._evenly(np.hstack(parts))
 
-    def _surprise(self, belief: Belief, u: Inputs, reading: float) -> Surprise:
-        return Surprise.of(self._misfits(belief, u, reading), belief.weights, self.settings.wild_sd)
+    def _surprise(self, belief: Belief, u: Inputs, reading: float) -> Innovation:
+        return Innovation.of(self._misfits(belief, u, reading), belief.weights, self.settings.wild_sd)
 
     def _misfits(self, belief: Belief, u: Inputs, reading: float) -> Array:
         return bounded(self.dynamics.misfit(belief.particles, u, reading))

@@ -47,7 +47,7 @@ class MarginalFilter(ParticleFilter):
             )
         if self._is_depleted(belief):
             self._centres = self._resampled(self._centres, belief.weights)
-            belief = self._evenly(belief.particles, belief.wild_readings)
+            belief = self._evenly(belief.particles, belief.outliers)
         self._move(belief.weights, u, dt)
         if math.isnan(reading):
             return replace(belief, particles=self._samples(), jumped=False)
@@ -103,7 +103,7 @@ class MarginalFilter(ParticleFilter):
         if not self._steady_wild or abs(surprise - self._steady_surprise) > tolerance:
             self._steady_surprise, self._steady_wild = surprise, 0
         self._steady_wild += 1
-        wild, patience = belief.wild_readings + 1, self.settings.lost_after
+        wild, patience = belief.outliers + 1, self.settings.lost_after
         if self._steady_wild < patience and wild < UNSTEADY_PATIENCE * patience:
             return Belief(self._samples(), belief.log_weights, belief.weights, wild)
         found = self.dynamics.relocate(self._resampled(self._samples(), belief.weights), u, reading, self.rng)

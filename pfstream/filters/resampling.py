@@ -1,8 +1,15 @@
 """Resampling: choose `count` particles, each in proportion to its weight.
 
 All four schemes are unbiased. They differ in how much chance they add (Douc and Cappé, 2005).
+
+Kernel smoothing (Liu and West 2001), which keeps copies of one particle from staying alike.
+
+Resampling only copies, so a state with little noise of its own, such as an unknown constant, ends up
+with a few values. Shrinking the copies towards the mean and then jittering them along the cloud's own
+covariance separates them, and leaves the mean and the covariance as they were.
 """
 
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -47,3 +54,16 @@ RESAMPLERS: dict[str, Callable[[Array, int, Generator], Indices]] = {
     "systematic": systematic,
     "residual": residual,
 }
+
+
+def smooth(resampled: Array, bandwidth: float, rng: Generator) -> Array:
+    count = resampled.shape[1]
+    mean = resampled.mean(axis=1, keepdims=True)
+    deviations = resampled - mean
+    # Correlations, since the states' scales may differ by many orders.
+    sd = deviations.std(axis=1, keepdims=True)
+    standard = deviations / np.where(sd > 0, sd, 1.0)
+    variances, axes = np.linalg.eigh(standard @ standard.T / count)
+    jitter = sd * ((axes * np.sqrt(np.maximum(variances, 0.0))) @ rng.standard_normal(resampled.shape))
+    jitter -= jitter.mean(axis=1, keepdims=True)
+    return np.asarray(mean + math.sqrt(1 - bandwidth**2) * deviations + bandwidth * jitter)

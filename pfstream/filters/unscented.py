@@ -11,8 +11,7 @@ import math
 import numpy as np
 
 from pfstream.dynamics import Inputs
-from pfstream.filters.bootstrap import BootstrapFilter
-from pfstream.filters.surprise import bounded
+from pfstream.filters.bootstrap import BootstrapFilter, bounded
 from pfstream.weighted import Array, Indices
 
 # Sigma points this far out match a normal distribution's fourth moment.

@@ -11,7 +11,7 @@ from pfstream.fitting.battery_match import Match, best_match
 from pfstream.fitting.battery_rows import FAST_S, SLOW_S, Rows, battery_rows, low_pass
 from pfstream.fitting.nameplate import battery_model
 from pfstream.fitting.outcome import Fit, Life
-from pfstream.forecast.steadiness import is_steadier
+from pfstream.forecast.loads import is_steadier
 from pfstream.settings import Table
 from pfstream.weighted import Array
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfstream.dynamics.battery_pola import open_circuit_voltage
+from pfstream.dynamics.battery.pola import open_circuit_voltage
 from pfstream.errors import InputError
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.weighted import Array

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pfstream.dynamics.battery_monitor import GAP_IN_STEPS, RECENT_S, SHORTEST_GAP_S
+from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, RECENT_S, SHORTEST_GAP_S
 from pfstream.fitting.outcome import Life
 from pfstream.weighted import Array, Indices
 

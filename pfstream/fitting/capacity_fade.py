@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfstream.dynamics.capacity_fade import CONSTANTS
-from pfstream.dynamics.fade_experience import FEWEST_READINGS, unit_traits
+from pfstream.dynamics.fade.experience import FEWEST_READINGS, unit_traits
+from pfstream.dynamics.fade.model import CONSTANTS
 from pfstream.errors import InputError
 from pfstream.fitting import fade_noise
 from pfstream.fitting.fade_fleet import FEWEST_TO_CORRECT, KNEE_NOISE, LEVEL_NOISE, MISFIT_SHARE, Fleet, Unit

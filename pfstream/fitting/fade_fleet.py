@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfstream.dynamics import fade_curve
+from pfstream.dynamics.fade import curve as fade_curve
 from pfstream.fitting.fade_noise import robust_sd
 from pfstream.weighted import Array
 

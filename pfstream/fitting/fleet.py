@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfstream.dynamics import KINDS, Dynamics
-from pfstream.dynamics.wear import Wear
-from pfstream.dynamics.wear_monitor import FLAT_WITHIN_SD
+from pfstream.dynamics.wear.base import FLAT_WITHIN_SD, Wear
 from pfstream.errors import InputError
 from pfstream.fitting.fleet_paths import Learnt, Recipe, learn
 from pfstream.fitting.outcome import Fit, Life

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfstream.dynamics.fuel_cell import FuelCell
+from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.errors import InputError
 from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.outcome import Fit, Life, Outcome, decide

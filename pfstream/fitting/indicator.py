@@ -8,8 +8,7 @@ import numpy as np
 
 from pfstream.errors import InputError
 from pfstream.fitting.onset import Trace, fit_onset
-from pfstream.indicators.fusion import Indicator, IndicatorSettings, Term
-from pfstream.indicators.ranking import Rank, rank
+from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term, rank
 from pfstream.ingest.logs import Run
 from pfstream.settings import Table, suggest, validate
 from pfstream.weighted import Array

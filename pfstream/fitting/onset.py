@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.onset import Lifetimes
+from pfstream.dynamics.wear.onset import Lifetimes
 from pfstream.settings import Table
 from pfstream.weighted import Array
 

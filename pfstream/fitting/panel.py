@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfstream.dynamics import Dynamics
-from pfstream.dynamics.wear import Wear
+from pfstream.dynamics.wear.base import Wear
 from pfstream.fitting.outcome import Life
 from pfstream.weighted import Array, Indices
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfstream.dynamics import KINDS, Dynamics
-from pfstream.dynamics.wear import Wear
+from pfstream.dynamics.wear.base import Wear
 from pfstream.errors import InputError
 from pfstream.fitting.fleet_paths import Noise, Recipe, Shared
 from pfstream.fitting.panel import Panel, despiked

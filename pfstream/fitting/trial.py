@@ -9,9 +9,9 @@ import numpy as np
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.prognosis.update_rule import UpdateRule
-from pfstream.results import Step
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import Step
 
 CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
 # An answer that is missing, or later than this many lives, counts as this many.

@@ -2,11 +2,9 @@
 
 from pfstream.forecast.auto import Auto
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage
-from pfstream.forecast.bootstrap import Bootstrap
-from pfstream.forecast.constant import Constant
+from pfstream.forecast.baselines import Bootstrap, Constant
 from pfstream.forecast.lstm import Lstm
-from pfstream.forecast.markov import Markov
-from pfstream.forecast.markov_paper import MarkovPaper
+from pfstream.forecast.markov import Markov, MarkovPaper
 from pfstream.forecast.repeat import Repeat
 from pfstream.forecast.schedule import Schedule
 

@@ -1,17 +1,22 @@
-"""What a forecaster is: one input's past in, a future load for each path out."""
+"""What a forecaster is: one input's past in, a future load for each path out.
+
+Putting the paths of several forecasters side by side.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Literal, NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 from pydantic import Field, PositiveFloat, field_validator
 
 from pfstream.dynamics import Load
-from pfstream.dynamics.monitor import LARGEST_VALUE
+from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.forecast.history import History
 from pfstream.settings import Settings
+from pfstream.weighted import Indices
 
 
 class Usual(Settings):
@@ -93,3 +98,25 @@ class Forecaster(ABC):
 def by_step(stage_load: Load) -> Iterator[Load]:
     """Split arrays with a row for each step."""
     return map(Load, *stage_load)
+
+
+MOST_STEPS = 150
+
+
+def joined(stages: Sequence[Stage]) -> list[Stage]:
+    """The same steps in fewer stages, since much of a stage's cost is fixed."""
+    longer: list[Stage] = []
+    for dt, steps in stages:
+        if longer and longer[-1].dt == dt and longer[-1].steps + steps <= MOST_STEPS:
+            steps += longer.pop().steps
+        longer.append(Stage(dt, steps))
+    return longer
+
+
+def mixed(
+    futures: Sequence[tuple[int, Iterator[Load]]], stages: Sequence[Stage], order: Indices
+) -> Iterator[Load]:
+    """For each stage, a row a step. Each future comes with its count of paths; one with none is not run."""
+    for stage in stages:
+        parts = [np.array(list(islice(future, stage.steps))) for count, future in futures if count]
+        yield Load(*np.concatenate(parts, axis=2).take(order, axis=2).transpose(1, 0, 2))

@@ -1,19 +1,68 @@
-"""A Markov chain over any number of load levels, which keeps the mean load.
+"""A Markov chain of load levels that can take a long step at once.
+
+One step of a prediction spans many ticks of the chain. Rather than walk them, draw the state at the
+step's end, and then the step's mean load from its exact mean and variance given both ends. Those come
+from one matrix power (Van Loan's block form), so a step costs the same whatever its length.
+
+A Markov chain over any number of load levels, which keeps the mean load.
 
 Each level is the mean of the past loads in its band. Counting the step from the last bin to the first
 makes the chain spend, in the long run, exactly the share of time in each band that the past did.
 A short past says little about the mean, so each path also gets its own offset, as wide as that doubt.
+
+The two-state chain of Rozas et al. (2020), section 3.2.
+
+Each window of samples gives a low and a high level, its least and greatest load, and the chances of
+moving between them. The paper leaves open how windows combine: here, by an exponentially weighted mean.
+Extremes do not keep the mean load, so this is a reference, not a recommendation.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, Stage, by_step
-from pfstream.forecast.chain import Chain
+from pfstream.forecast.history import RECENT_SAMPLES
 from pfstream.weighted import Array, Indices
+
+
+@dataclass(frozen=True)
+class Chain:
+    levels: Array
+    transitions: Array
+    tick: float
+
+    def over(self, dt: float) -> tuple[Array, Array, Array]:
+        """For each start and end state: the probability, and the mean and sd of the step's mean load."""
+        size = len(self.levels)
+        ticks = min(math.ceil(dt / self.tick), 2**24)
+        stay, nothing = np.eye(size), np.zeros((size, size))
+        move = stay + (self.transitions - stay) * min(dt / ticks / self.tick, 1.0)
+        centre = self.levels.mean()
+        share = (self.levels - centre) / ticks
+        first, second = move * share, move * share**2 / 2
+        block = np.block([[move, first, second], [nothing, move, first], [nothing, nothing, move]])
+        probability, first, second = np.hsplit(np.linalg.matrix_power(block, ticks)[:size], 3)
+        possible = np.maximum(probability, 1e-12)
+        mean = first / possible
+        return probability, centre + mean, np.sqrt(np.maximum(2 * second / possible - mean**2, 0.0))
+
+    def walk(self, start: int, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Array]:
+        """For each stage, the mean loads: a row a step, a column a path."""
+        state = np.full(paths, start)
+        for dt, steps in stages:
+            probability, mean, sd = self.over(dt)
+            bounds = probability.cumsum(axis=1).T[:-1]
+            states = np.empty((steps + 1, paths), dtype=np.intp)
+            states[0] = state
+            for step, toss in enumerate(rng.random((steps, paths)), start=1):
+                state = states[step] = (bounds[:, state] < toss).sum(axis=0)
+            ends = states[:-1], states[1:]
+            yield mean[ends] + sd[ends] * rng.standard_normal((steps, paths))
 
 
 class Markov(Forecaster):
@@ -40,3 +89,28 @@ def _bands(loads: Array, count: int) -> Indices:
         visits = np.bincount(bands)
         centres = np.bincount(bands, loads)[visits > 0] / visits[visits > 0]
     return np.asarray(((visits > 0).cumsum() - 1)[bands])
+
+
+WINDOW = 60
+FORGETTING = 0.8
+
+
+class MarkovPaper(Forecaster):
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        values, steps = self.history.recent(RECENT_SAMPLES)
+        windows = values[len(values) % WINDOW :].reshape(-1, WINDOW) if len(values) > WINDOW else values[None]
+        weights = FORGETTING ** np.arange(len(windows))[::-1]
+        low, high = (np.average(level, weights=weights) for level in (windows.min(1), windows.max(1)))
+        transitions = np.average([_transitions(window) for window in windows], axis=0, weights=weights)
+        chain = Chain(np.array([low, high]), transitions, float(np.median(steps)) or self.history.width)
+        for means in chain.walk(int(values[-1] > (low + high) / 2), stages, paths, rng):
+            means = means.clip(low, high)
+            sd = np.sqrt((means - low) * (high - means))
+            yield from by_step(Load(means, sd, np.where(means > low + 1e-6 * (high - low), high, low)))
+
+
+def _transitions(window: Array) -> Array:
+    states = (window > (window.min() + window.max()) / 2).astype(np.intp)
+    counts = np.full((2, 2), 1e-9)
+    np.add.at(counts, (states[:-1], states[1:]), 1)
+    return np.asarray(counts / counts.sum(axis=1, keepdims=True))

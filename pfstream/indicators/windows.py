@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfstream.clock import Clock
-from pfstream.dynamics.monitor import LARGEST_VALUE
+from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.errors import SampleRefused
 from pfstream.indicators.features import FEWEST_POINTS
 from pfstream.sample import Sample

@@ -2,12 +2,16 @@
 
 Replacing a unit of age k after l more costs (c_p (1 − P) + c_f P) / (k + E[min(RUL, l)]), with
 P = P(RUL < l): what this life is expected to cost, over how long it is expected to have lasted.
+
+Alerts on the probability of failure within a given time.
+
+An alert is cleared at a lower probability than it is raised at, so a wavering prediction raises it once.
 """
 
 from typing import Literal, NamedTuple
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.prognosis.distribution import TAIL, EventTime
 from pfstream.settings import Settings
@@ -47,3 +51,26 @@ class Maintenance(Settings):
         if unplanned is None and self.failure_cost > self.replacement_cost:
             return Advice("wait")
         return Advice("run_to_failure", cost_rate=unplanned, run_to_failure_cost_rate=unplanned)
+
+
+class AlertState(NamedTuple):
+    within: float
+    probability: float | None
+    """None while there is no prediction."""
+    on: bool
+
+
+class Alert(Settings):
+    within: PositiveFloat
+    probability: float = Field(0.5, gt=0, lt=1)
+    clear_below: float | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _leave_a_gap(self) -> "Alert":
+        if self.clear_below and self.clear_below > self.probability:
+            raise ValueError(f"clear_below is above probability ({self.probability:g}); lower it")
+        return self
+
+    def judge(self, risk: float | None, was_on: bool) -> AlertState:
+        level = (self.clear_below or self.probability / 2) if was_on else self.probability
+        return AlertState(self.within, risk, risk is not None and risk >= level)

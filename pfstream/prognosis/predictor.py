@@ -16,12 +16,11 @@ from pfstream.dynamics import Dynamics, Inputs
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import Stage
-from pfstream.forecast.outlook import Outlook
+from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis.distribution import EventTime, Summary
-from pfstream.prognosis.fan import Fan
+from pfstream.prognosis.fan import Fan, LoadRecorder
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
-from pfstream.prognosis.load_fan import LoadRecorder
 from pfstream.prognosis.paths import MethodName
 from pfstream.settings import Settings
 from pfstream.weighted import Array
@@ -88,7 +87,7 @@ class Predictor:
         """When the last prediction expected the event, in time of use."""
 
     def predict(
-        self, belief: Belief, u: Inputs, outlook: Outlook, t: float, reason: str, closest: float
+        self, belief: Belief, u: Inputs, outlook: LoadForecast, t: float, reason: str, closest: float
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through."""
         x, weights = self._draw_paths(belief, u)
@@ -140,7 +139,7 @@ class Predictor:
         life = max(life, horizon * PILOT_GROWTH ** (1 - PILOT_STEPS))
         return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
 
-    def _pilot(self, x: Array, u: Inputs, outlook: Outlook, closest: float) -> float:
+    def _pilot(self, x: Array, u: Inputs, outlook: LoadForecast, closest: float) -> float:
         """The rough time left."""
         horizon = self.settings.horizon
         if self.settings.step:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from pfstream.results import SCHEMA, Message, encode
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.metrics import Snapshot
 from pfstream.service.trail import Trail
 from pfstream.service.turns import Report
+from pfstream.tracker.results import SCHEMA, Message, encode
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from contextlib import contextmanager
 
 from pfstream.errors import SampleRefused
 from pfstream.ingest.payloads import read_command, read_sample, require_object, split_records
-from pfstream.results import Event, Step, encode
 from pfstream.sample import Sample
 from pfstream.service.catalogue import Catalogue
 from pfstream.service.history import History, Recall, digest_of
@@ -22,7 +21,8 @@ from pfstream.service.saved import Checkpoint, Facts, pack, unpack
 from pfstream.service.silence import note_arrival, patience
 from pfstream.service.trail import Watcher
 from pfstream.service.turns import WITHDRAWN, Report, Turn
-from pfstream.tracker import Outdated, Tracker
+from pfstream.tracker import PendingPrediction, Tracker
+from pfstream.tracker.results import Event, Step, encode
 from pfstream.weighted import effective_size
 
 # A turn also ends at a prediction, so that a busy asset keeps the others waiting only briefly.
@@ -54,7 +54,7 @@ class Asset:
         self._entry = Delivery("sample", b"", 0.0)
         self._records: deque[object] = deque()
         self._windows: deque[Sample] = deque()
-        self._outdated: Outdated | None = None
+        self._outdated: PendingPrediction | None = None
         self._unreported: Step | None = None
         self._state_is_old = self._has_news = False
         self._announced, self._recovered_at = -1, 0
@@ -152,7 +152,7 @@ class Asset:
             self._read(self._records.popleft(), heard)
         self._has_news |= len(turn.messages) > said
 
-    def _predict(self, outdated: Outdated, turn: Turn) -> None:
+    def _predict(self, outdated: PendingPrediction, turn: Turn) -> None:
         assert self._tracker is not None
         heard, said, self._outdated = self._audible(turn), len(turn.messages), None
         with self._contained(heard, outdated.t):
@@ -192,7 +192,7 @@ class Asset:
         assert self._tracker is not None
         with self._contained(turn, sample.t if math.isfinite(sample.t) else None) as refusals:
             outcome = self._tracker.filter(sample)
-            if isinstance(outcome, Outdated):
+            if isinstance(outcome, PendingPrediction):
                 self._outdated = outcome
             else:
                 self._accept(outcome, turn)

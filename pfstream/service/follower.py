@@ -12,7 +12,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from pfstream.errors import DamagedCheckpoint
-from pfstream.results import Event
 from pfstream.service.asset import Asset
 from pfstream.service.config import Config
 from pfstream.service.fleet import Fleet
@@ -22,6 +21,7 @@ from pfstream.service.saved import ChangedModel, Checkpoint
 from pfstream.service.share import EVERYTHING, Share
 from pfstream.service.store import CannotWrite, Known, Store
 from pfstream.service.turns import WITHDRAWN, Report, Turn
+from pfstream.tracker.results import Event
 
 INBOX_BYTES = 32_000
 READ_BYTES = 1_000_000

@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterable, Iterator
 
 from pfstream.model import Model
-from pfstream.results import Message, encode
 from pfstream.service.outbox import Publication
 from pfstream.service.topics import Prefix, Topics
 from pfstream.service.turns import Report
 from pfstream.settings import Settings
+from pfstream.tracker.results import Message, encode
 
 # After a reset the state is withdrawn, and an empty payload has no `value_json`.
 AVAILABLE = "{{ 'online' if value_json is defined and value_json.status != 'stale' else 'offline' }}"

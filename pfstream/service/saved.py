@@ -13,9 +13,9 @@ from typing import NamedTuple
 from pfstream import checkpoint
 from pfstream.errors import DamagedCheckpoint, SampleRefused
 from pfstream.model import Model
-from pfstream.results import Message
 from pfstream.service.catalogue import Catalogue
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import Message
 
 
 class ChangedModel(Exception):

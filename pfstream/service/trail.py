@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.wear import PACE, Wear
+from pfstream.dynamics.wear.base import PACE, Wear
 from pfstream.prognosis.distribution import TAIL
 from pfstream.prognosis.fan import LEVELS
 from pfstream.prognosis.predictor import Prediction
-from pfstream.results import Estimate, Event, Step
+from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array, summaries
 
 MOST_POINTS, MOST_MARKS, MOST_EVENTS = 200, 40, 12

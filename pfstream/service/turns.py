@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from pfstream.model import Model
 from pfstream.prognosis.distribution import EventTime
-from pfstream.results import Event, encode
 from pfstream.service.history import Block
 from pfstream.service.saved import Checkpoint
 from pfstream.service.topics import Outbound
 from pfstream.service.trail import Glimpse
+from pfstream.tracker.results import Event, encode
 
 # Publishing an empty payload removes a retained message from the broker.
 WITHDRAWN = ""

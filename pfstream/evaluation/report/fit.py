@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pfstream.dynamics.battery import Battery
-from pfstream.dynamics.battery_pola import BatteryPola
+from pfstream.dynamics.battery.model import Battery
+from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.evaluation.report.chart import Chart, time_title
 from pfstream.evaluation.report.page import first_few, heading, page, panels, paragraphs, table
 from pfstream.evaluation.report.residuals import follow

@@ -12,8 +12,8 @@ from pfstream.fitting.trial import samples_of
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.prognosis.update_rule import UpdateRule
-from pfstream.results import Step
 from pfstream.tracker import Tracker
+from pfstream.tracker.results import Step
 from pfstream.weighted import Array
 
 UNITS = 200

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfstream.results import Step
+from pfstream.tracker.results import Step
 from pfstream.weighted import Array, quantiles
 
 MOST_MOMENTS = 500

@@ -5,13 +5,13 @@ import time
 from collections.abc import Iterable
 
 from pfstream.errors import DamagedCheckpoint
-from pfstream.results import Event
 from pfstream.service.cluster.records import Entry, read_saved, write_saved
 from pfstream.service.config import Config
 from pfstream.service.fleet import Fleet
 from pfstream.service.history import Block
 from pfstream.service.saved import ChangedModel, Checkpoint
 from pfstream.service.turns import WITHDRAWN, Turn
+from pfstream.tracker.results import Event
 
 SLICE_SECONDS = 0.05
 BLOCKS_KEPT = 20

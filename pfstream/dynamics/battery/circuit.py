@@ -1,0 +1,110 @@
+"""The parameters of the kind `battery`, and its curves."""
+
+import math
+from bisect import bisect
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from pfstream.dynamics.base import Inputs
+from pfstream.dynamics.battery.wiring import Pack
+from pfstream.settings import Settings
+from pfstream.weighted import Array, Indices
+
+LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 8192
+
+
+class Circuit(Settings):
+    capacity_ah: PositiveFloat
+    capacity_sd: float = Field(0.03, ge=0, le=1)
+    resistance_sd: float = Field(0.3, ge=0, le=3)
+    unsure_below_soc: float = Field(0.0, ge=0, le=1)
+    unsure_sd: float = Field(0.0, ge=0, le=1)
+    soc: tuple[float, ...] = Field(min_length=2)
+    ocv: tuple[PositiveFloat, ...]
+    ocv_sd: tuple[PositiveFloat, ...]
+    r0: tuple[PositiveFloat, ...]
+    r1: tuple[NonNegativeFloat, ...]
+    r2: tuple[NonNegativeFloat, ...]
+    fast_s: PositiveFloat = 8.0
+    slow_s: PositiveFloat = 100.0
+    temperature_c: float = 25.0
+    temperature_coefficient: float = Field(0.02, ge=0, le=0.2)
+    swing_error: NonNegativeFloat = 0.3
+    load_error: NonNegativeFloat = 0.1
+    idle_current: NonNegativeFloat | None = None
+    idle_after_s: PositiveFloat = 180.0
+    start_soc: float = Field(0.99, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _check_curves(self) -> "Circuit":
+        if any(later <= earlier for earlier, later in pairwise(self.soc)):
+            raise ValueError("soc must rise from one point to the next; sort the curves")
+        for name in ("ocv", "ocv_sd", "r0", "r1", "r2"):
+            if len(getattr(self, name)) != len(self.soc):
+                raise ValueError(f"{name} and soc differ in length; give a value for each soc")
+        return self
+
+    def curves(self, soc: Array) -> Array:
+        """Rows of ocv, r0, r1, r2 and ocv_sd."""
+        return self._table.take(_places(soc), axis=1, mode="clip")
+
+    @cached_property
+    def _table(self) -> Array:
+        grid = LOWEST_SOC + (np.arange(TABLE_SIZE) + 0.5) * ((HIGHEST_SOC - LOWEST_SOC) / TABLE_SIZE)
+        table = np.array(
+            [np.interp(grid, self.soc, y) for y in (self.ocv, self.r0, self.r1, self.r2, self.ocv_sd)]
+        )
+        # Past its first point the pack is empty, and the voltage falls away.
+        table[0] *= np.exp(8 * np.minimum(grid - self.soc[0], 0.0))
+        return table
+
+    def usable_energy_j(self) -> float:
+        ocv, *resistances, _ = self.curves(np.linspace(0.0, 1.0, 200))
+        return float(np.mean(ocv - 0.5 * self.capacity_ah * sum(resistances))) * 3600 * self.capacity_ah
+
+    def _pack(self) -> Pack:
+        ocv, r0, r1, *_ = self.curves(np.array([0.06, 0.2, 0.5, 1.0])).tolist()
+        return Pack(
+            capacity_ah=self.capacity_ah,
+            empty_v=max(self.ocv[0], 0.6 * ocv[-1]),
+            nearly_empty_v=ocv[0],
+            full_v=ocv[-1],
+            resistance=r0[2],
+            instant_share=r0[1] / (r0[1] + r1[1]),
+            fast_s=self.fast_s,
+            idle_current=0.03 * self.capacity_ah if self.idle_current is None else self.idle_current,
+            idle_after_s=self.idle_after_s,
+        )
+
+    def _r0_at(self, soc: Array) -> Array:
+        return np.asarray(self._table[1].take(_places(soc), mode="clip"))
+
+    def _ocv_sd_at(self, soc: Array) -> Array:
+        return np.asarray(self._table[4].take(_places(soc), mode="clip"))
+
+    def _curve_doubt(self, soc: float) -> tuple[float, float]:
+        """`ocv_sd` at one SOC; and the curve's slope there over an ordinary one, but at least 1."""
+        above = min(max(bisect(self.soc, soc), 1), len(self.soc) - 1)
+        below, width = above - 1, self.soc[above] - self.soc[above - 1]
+        share = min(max((soc - self.soc[below]) / width, 0.0), 1.0)
+        sd = self.ocv_sd[below] + share * (self.ocv_sd[above] - self.ocv_sd[below])
+        return sd, max((self.ocv[above] - self.ocv[below]) / width / (0.4 * self.ocv[-1]), 1.0)
+
+    def _warmth(self, u: Inputs) -> float:
+        warmer = min(max(float(u["temperature_c"]), -40.0), 60.0) - self.temperature_c
+        return math.exp(-self.temperature_coefficient * warmer)
+
+    def _quick_error(self, u: Inputs) -> float:
+        """In amperes, so that it grows with the resistance."""
+        return self.load_error * self._warmth(u) * (float(u.get("rms_current", 0.0)) + 0.1 * self.capacity_ah)
+
+    def _swing_error(self, u: Inputs) -> float:
+        """In amperes. Current and voltage are never read at quite the same instant."""
+        return self.swing_error * self._warmth(u) * float(u.get("swing", 0.0))
+
+
+def _places(soc: Array) -> Indices:
+    return ((soc - LOWEST_SOC) * (TABLE_SIZE / (HIGHEST_SOC - LOWEST_SOC))).astype(np.intp)

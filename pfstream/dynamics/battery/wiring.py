@@ -1,0 +1,90 @@
+"""Notices a current of the wrong sign, and a model that is for another pack."""
+
+import math
+from dataclasses import dataclass
+
+from pfstream.dynamics.observation import Notice
+
+
+@dataclass(frozen=True)
+class Pack:
+    """The few figures of a battery model that are needed to judge its samples."""
+
+    capacity_ah: float
+    empty_v: float
+    nearly_empty_v: float
+    full_v: float
+    resistance: float
+    instant_share: float
+    """The part of a peak's voltage drop that comes at once; the fast branch gives the rest."""
+    fast_s: float
+    idle_current: float
+    idle_after_s: float
+
+
+ODD_READINGS = 10
+FEWEST_SWINGS, SURE_CORRELATION = 12, 0.6
+SURE_CHARGE, SURE_VOLTAGE_FALL = 0.1, 0.02
+
+
+class WiringCheck:
+    """Each fault is announced once."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self._announced: list[str] = []
+        self._odd_readings = self._good_readings = self._swings = 0
+        self._last: tuple[float, float] | None = None
+        self._together = 0.0
+        self._charged_ah = self._voltage_at_plug_in = 0.0
+
+    def is_plausible(self, voltage: float) -> bool:
+        return 0.6 * self._pack.empty_v < voltage < 1.09 * self._pack.full_v
+
+    def check(self, current: float, voltage: float, dt: float) -> list[Notice]:
+        if math.isnan(voltage):
+            return []
+        found = []
+        if self._is_another_pack(current, voltage):
+            message = (
+                f"the pack reads {voltage:.4g} V, but the model is for {self._pack.empty_v:.4g} to "
+                f"{self._pack.full_v:.4g} V; unless it is empty, choose its own model, or see `pfstream init`"
+            )
+            found.append(Notice("wrong_voltage", message))
+        if self.is_plausible(voltage) and self._is_reversed(current, voltage, dt):
+            message = "the voltage rises with the current, so its sign is wrong; send discharge as positive"
+            found.append(Notice("wrong_sign", message))
+        found = [notice for notice in found if notice.name not in self._announced]
+        self._announced += [notice.name for notice in found]
+        return found
+
+    def _is_another_pack(self, current: float, voltage: float) -> bool:
+        pack = self._pack
+        # A pack that has been seen with some charge, and now reads low, is empty or switched off.
+        at_rest = voltage + 3 * pack.resistance * max(current, 0.0)
+        is_low = 0.05 * pack.empty_v < voltage and at_rest < pack.nearly_empty_v
+        is_high = voltage > (1.04 if current >= 0 else 1.09) * pack.full_v
+        self._good_readings += at_rest >= pack.nearly_empty_v
+        is_odd = is_high or (is_low and self._good_readings < ODD_READINGS)
+        self._odd_readings = self._odd_readings + 1 if is_odd else 0
+        return self._odd_readings >= ODD_READINGS
+
+    def _is_reversed(self, current: float, voltage: float, dt: float) -> bool:
+        last, self._last = self._last, (current, voltage)
+        if last is None:
+            return False
+        # Signs alone, so that one spike cannot decide.
+        if abs(current - last[0]) > 0.05 * self._pack.capacity_ah and voltage != last[1]:
+            self._swings += 1
+            self._together += math.copysign(1.0, (current - last[0]) * (voltage - last[1]))
+        # A steady load has no swings, but a pack that is being charged does not sink.
+        if current >= 0 or not self._charged_ah:
+            self._charged_ah, self._voltage_at_plug_in = 0.0, voltage
+        if current < 0 and current < 0.8 * last[0]:
+            self._charged_ah -= current * dt / 3600
+        else:
+            self._charged_ah = 0.0
+        is_sinking = voltage < (1 - SURE_VOLTAGE_FALL) * self._voltage_at_plug_in and voltage > 0.98 * last[1]
+        return (self._swings >= FEWEST_SWINGS and self._together > SURE_CORRELATION * self._swings) or (
+            self._charged_ah > SURE_CHARGE * self._pack.capacity_ah and is_sinking
+        )

@@ -1,0 +1,121 @@
+"""What became of the fleet's cells that looked as this one does now.
+
+Before its knee, a fade curve's shape says little, and the filter leans on its prior. A local regression of
+the life left on the cell's age, loss and slopes errs in other ways, so a blend of the two beats both.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pfstream.dynamics.observation import Observation, Preprocessor
+from pfstream.sample import Sample
+from pfstream.settings import Settings
+from pfstream.weighted import Array
+
+PHASES = np.linspace(0.06, 0.97, 24)
+FEWEST_READINGS, MOST_READINGS = 12, 2048
+# The stretches of a cell's past whose levels are compared, as shares of its age.
+STRETCHES = np.array([(0, 0.1), (0.2, 0.3), (0.45, 0.55), (0.65, 0.75), (0.8, 0.9), (0.93, 1.0)])
+# How much each trait counts in the likeness of two cells: age, and the latest slope.
+LIKENESS = np.array([2, 0, 0, 0, 1, 0, 0, 0]) / 3
+BANDWIDTH, NEIGHBOURS, RIDGE = 0.25, 50, 0.25
+GROWTH_BETWEEN_LOOKS = 1.01
+# A blend errs less than its parts. This brings its cross-validated coverage down to about 0.95.
+SHARPENING = 0.85
+
+
+def traits(ages: Array, readings: Array, worn_out: float) -> Array:
+    """Log age, the loss, what is left, and five slopes, each on a scale that suits a straight line."""
+    start = float(np.median(readings[:10]))
+    rows = np.minimum(ages.searchsorted(STRETCHES * ages[-1]), len(ages) - 1)
+    levels = np.array([np.median(readings[first : last + 1]) for first, last in rows])
+    loss = (start - levels) / max(start - worn_out, 1e-12)
+    left, middles = max(1 - loss[5], 0.02), STRETCHES.mean(axis=1)
+    slopes = [(loss[b] - loss[a]) / (middles[b] - middles[a]) for a, b in ((4, 5), (3, 5), (2, 3), (1, 2))]
+    shape = np.array([loss[5], slopes[0] / left, slopes[1] / left, *slopes[2:], loss[1] - loss[0]])
+    first, *rest = np.arcsinh(shape / 0.03)
+    return np.array([math.log(ages[-1]), first, math.log(left), *rest])
+
+
+class Experience(Settings):
+    weight: float = Field(ge=0, lt=1)
+    least_start: float
+    """A cell that is first seen under this is not new, so its age is unknown."""
+    traits: tuple[tuple[float, ...], ...] = Field(min_length=2, repr=False)
+    """For each failed cell, its traits at each of `PHASES` in turn."""
+
+    @model_validator(mode="after")
+    def _check_size(self) -> "Experience":
+        if any(len(unit) != len(PHASES) * len(LIKENESS) for unit in self.traits):
+            raise ValueError(
+                "traits has a row of the wrong length; fit the model again, or remove experience"
+            )
+        return self
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.reshape(self.traits, (len(self.traits), len(PHASES), -1))
+
+    def expect(self, now: Array) -> tuple[float, float, float]:
+        """The mean and sd of log(life left / age), and how far to trust them."""
+        apart = (self._table - now) / (self._table.std(axis=(0, 1)) + 1e-9)
+        distance = apart**2 @ LIKENESS
+        reach = max(BANDWIDTH**2, float(np.sort(distance, axis=None)[: NEIGHBOURS + 1][-1]))
+        near = np.exp(-0.5 * distance / reach)
+        design, outcome = np.dstack([np.ones_like(near), apart]), np.log(1 / PHASES - 1)
+        weighted = (design * near[..., None]).transpose(0, 2, 1)
+        squares, products = weighted @ design, weighted @ outcome
+        all_squares = squares.sum(axis=0) + np.diag([1e-9] + [RIDGE] * len(now))
+        mean = np.linalg.solve(all_squares, products.sum(axis=0))[0]
+        # The spread is that of each cell about a fit to the others.
+        others = np.linalg.solve(all_squares - squares, (products.sum(axis=0) - products)[..., None])
+        errors = outcome - (design @ others)[..., 0]
+        sd = SHARPENING * math.sqrt(float((near * errors**2).sum() / near.sum()))
+        strangeness = float((near * (apart**2).mean(axis=2)).sum() / near.sum())
+        return float(np.clip(mean, -6, 6)), sd, self.weight / (1 + (strangeness / 4) ** 2)
+
+
+def unit_traits(ages: Array, readings: Array, worn_out: float) -> Sequence[float]:
+    ends = np.maximum(ages.searchsorted(PHASES * ages[-1], side="right"), 2)
+    return [round(x, 3) for end in ends for x in traits(ages[:end], readings[:end], worn_out).tolist()]
+
+
+class ExperiencePreprocessor(Preprocessor):
+    """Adds the fleet's opinion of the life left to the inputs."""
+
+    def __init__(self, experience: Experience, worn_out: float) -> None:
+        super().__init__("value", {})
+        self._experience, self._worn_out = experience, worn_out
+        self._ages: list[float] = []
+        self._readings: list[float] = []
+        self._age = self._looked_at = self._life = self._sd = self._weight = 0.0
+
+    def read(self, sample: Sample, dt: float) -> Observation:
+        seen = super().read(sample, dt)
+        self._age += dt if self._ages else 0.0
+        if not math.isnan(seen.reading):
+            self._keep(seen.reading)
+        if self._weight and self._life > self._age:
+            seen.inputs |= {
+                "fleet_left": self._life - self._age,
+                "fleet_sd": self._sd,
+                "fleet_weight": self._weight,
+            }
+        return seen
+
+    def _keep(self, reading: float) -> None:
+        if len(self._ages) >= MOST_READINGS:
+            del self._ages[10::2], self._readings[10::2]
+        self._ages.append(self._age)
+        self._readings.append(reading)
+        if len(self._ages) < FEWEST_READINGS or self._age < GROWTH_BETWEEN_LOOKS * self._looked_at:
+            return
+        self._looked_at = self._age
+        if np.median(self._readings[:10]) >= self._experience.least_start:
+            now = traits(np.array(self._ages), np.array(self._readings), self._worn_out)
+            mean, self._sd, self._weight = self._experience.expect(now)
+            self._life = self._age * (1 + math.exp(mean))

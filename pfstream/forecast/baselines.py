@@ -1,0 +1,71 @@
+"""The future load is the mean of the last 30 samples (Rozas et al. 2020, section 3.2).
+
+Blocks of the past, replayed in random order.
+
+The past is only a sample of what the asset does, so each path has its own mix of the blocks,
+drawn from a flat Dirichlet distribution: the Bayesian bootstrap.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics import Load
+from pfstream.forecast.base import Forecaster, Stage, by_step
+from pfstream.forecast.history import Past
+
+SAMPLES = 30
+
+
+class Constant(Forecaster):
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        return repeat(Load(*(np.repeat(column, paths) for column in self.typical())))
+
+    def typical(self) -> Load:
+        values, _ = self.history.recent(SAMPLES)
+        level = values.mean(keepdims=True)
+        return Load(level, np.zeros(1), level)
+
+
+BLOCKS = 8
+"""Few and long, so that a block holds the load's slow swings as well as its quick ones."""
+LATELY = 1 / 3
+
+
+class Bootstrap(Forecaster):
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        return shuffled_blocks(self.history.past(), stages, paths, rng)
+
+
+class Lately(Forecaster):
+    """Blocks of the latest part of the past alone, for a load that has moved on."""
+
+    def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        past = self.history.past()
+        return shuffled_blocks(past.latest(past.bins_in(LATELY * past.span)), stages, paths, rng)
+
+
+def shuffled_blocks(past: Past, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+    block = past.span / BLOCKS
+    # Each path also cuts the past at its own places.
+    edges = block * (np.arange(BLOCKS + 1)[:, None] + rng.random(paths))
+    mix = rng.dirichlet(np.ones(BLOCKS), paths).T
+    level = (mix * np.diff(past.total(edges), axis=0)).sum(axis=0) / block
+    bounds = mix.cumsum(axis=0)[:-1, None]
+    playing, played = np.zeros(paths), block
+    for dt, steps in stages:
+        # Counted in blocks, from the one that the last stage left playing.
+        turns, within = np.divmod(played + dt * np.arange(steps), block)
+        fresh, turn = np.unique(turns, return_inverse=True)
+        starts = edges[0] + block * (bounds < rng.random((len(fresh), paths))).sum(axis=0)
+        starts[fresh == 0] = playing
+        playing, played = starts[-1], within[-1] + dt
+        if dt < block:
+            yield from by_step(past.replay(starts[turn] + within[:, None], dt))
+        else:
+            # A step of many blocks: their mean strays less from the path's level than one block's does.
+            mean = level + (past.replay(starts[turn], block).mean - level) * np.sqrt(block / dt)
+            _, sd, peak = past.replay(starts[turn], dt)
+            yield from by_step(Load(mean, sd, np.maximum(peak, mean)))

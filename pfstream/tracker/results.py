@@ -1,0 +1,167 @@
+"""What comes out of a tracker, and the messages that carry it."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pfstream.dynamics import Inputs
+from pfstream.filters.belief import Belief
+from pfstream.model import Model
+from pfstream.prognosis.distribution import TAIL, Summary
+from pfstream.prognosis.maintenance import Advice, AlertState
+from pfstream.prognosis.predictor import Prediction
+from pfstream.weighted import summaries
+
+SCHEMA = 1
+
+Message = dict[str, Any]
+Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale"]
+
+encode = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
+
+
+class Estimate(NamedTuple):
+    """One quantity as the filter sees it. `low` and `high` bound the central 95%."""
+
+    mean: float
+    sd: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Event:
+    asset: str
+    t: float | None
+    name: str
+    message: str
+    alert: str | None = None
+
+    def to_message(self) -> Message:
+        message = _envelope("event", self.asset, self.t) | {"name": self.name, "message": self.message}
+        return message if self.alert is None else message | {"alert": self.alert}
+
+
+@dataclass(frozen=True)
+class Step:
+    """The result of one sample. Summaries are worked out when they are first asked for."""
+
+    model: Model
+    asset: str
+    t: float
+    samples: int
+    status: Status
+    belief: Belief | None
+    inputs: Inputs
+    match: float | None
+    prediction: Prediction | None
+    """The standing prediction; `predicted` says whether this sample made it."""
+    lasted: float
+    """The time in use since the standing prediction."""
+    predicted: bool
+    events: tuple[Event, ...]
+    age: float = 0.0
+    """The time in use since this life began."""
+    alerts: Mapping[str, AlertState] = field(default_factory=dict)
+    reading: float = math.nan
+    features: Mapping[str, float] = field(default_factory=dict)
+    """What is behind the reading, if the model makes its own indicator."""
+    is_deferred: bool = False
+    """The sample waits in an average for the next filter step, so the estimate is still the last one's."""
+
+    @cached_property
+    def estimate(self) -> dict[str, Estimate]:
+        if self.belief is None:
+            return {}
+        rows = self.model.dynamics.estimates(self.belief.particles, self.inputs)
+        found = summaries(np.array(list(rows.values())), self.belief.weights, TAIL)
+        return dict(zip(rows, map(Estimate._make, found), strict=True))
+
+    @cached_property
+    def remaining(self) -> Summary | None:
+        """The time left by the standing prediction, given that the asset has lasted until `t`."""
+        if self.status == "failed":
+            return Summary(0.0, 0.0, 0.0, 0.0)
+        return self.prediction.event_time.remaining(self.lasted) if self.prediction else None
+
+    def risk(self, within: float) -> float | None:
+        """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
+        if self.status == "failed":
+            return 1.0
+        return self.prediction.event_time.risk(self.lasted, within) if self.prediction else None
+
+    @cached_property
+    def maintenance(self) -> Advice | None:
+        """When to replace the unit, by the standing prediction. None unless the model has the costs."""
+        costs, prediction = self.model.settings.maintenance, self.prediction
+        if costs is None or prediction is None:
+            return None
+        return costs.advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
+
+    def deferring(self, t: float, samples: int) -> "Step":
+        return replace(self, t=t, samples=samples, predicted=False, events=(), is_deferred=True)
+
+    def with_alerts(self, before: "Step | None") -> "Step":
+        """With the model's alerts judged, and an event for each that has changed since `before`."""
+        alerts, events = {}, list(self.events)
+        for name, alert in self.model.settings.alerts.items():
+            was_on = before is not None and before.alerts[name].on
+            alerts[name] = alert.judge(self.risk(alert.within), was_on)
+            if alerts[name].on != was_on:
+                events.append(self._announce(name, alerts[name]))
+        return replace(self, alerts=alerts, events=tuple(events)) if alerts else self
+
+    def _announce(self, name: str, alert: AlertState) -> Event:
+        why = "a new life has begun"
+        if alert.probability is not None:
+            event, unit = self.model.dynamics.event.replace("_", " "), self.model.time_unit
+            span = f"{alert.within:g} {'cycles' if unit == 'cycle' else unit}"
+            why = f"the probability of {event} within {span} is {alert.probability:.1%}"
+        change = "alert_raised" if alert.on else "alert_cleared"
+        return Event(self.asset, self.t, change, f"{name}: {why}", name)
+
+    def state_message(self) -> Message:
+        message = _envelope("state", self.asset, self.t) | {
+            "samples": self.samples,
+            "status": self.status,
+            "estimate": {name: estimate._asdict() for name, estimate in self.estimate.items()},
+            "match": self.match,
+            "remaining": self.remaining and self.remaining._asdict(),
+            "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
+        }
+        if self.model.settings.indicator:
+            message["indicator"] = self.reading if math.isfinite(self.reading) else None
+            message["features"] = dict(self.features)
+        return message
+
+    def prediction_message(self) -> Message:
+        if (prediction := self.prediction) is None:
+            raise ValueError("there is no prediction yet")
+        pmf = prediction.event_time.pmf(prediction.t)
+        return _envelope("prediction", self.asset, prediction.t) | {
+            "number": prediction.number,
+            "reason": prediction.reason,
+            "event": self.model.dynamics.event,
+            "time_unit": self.model.time_unit,
+            "forecaster": prediction.forecaster,
+            "time": prediction.time._asdict(),
+            "pmf": {"start": pmf.start, "step": pmf.step, "mass": pmf.mass.round(12).tolist()},
+            "beyond_horizon": round(prediction.beyond_horizon, 12),
+            "maintenance": self.maintenance and self.maintenance._asdict(),
+        }
+
+    def messages(self) -> list[Message]:
+        """Everything that this sample publishes, in order."""
+        if self.is_deferred:
+            return []
+        prediction = [self.prediction_message()] if self.predicted else []
+        return [*(event.to_message() for event in self.events), *prediction, self.state_message()]
+
+
+def _envelope(kind: str, asset: str, t: float | None) -> Message:
+    return {"schema": SCHEMA, "type": kind, "asset": asset, "t": t}

@@ -1,0 +1,105 @@
+"""The published messages as types, from which their JSON Schemas are made.
+
+Messages are built as plain dictionaries, for speed; the tests hold them to these.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+
+from pfstream.tracker.results import Status
+
+Probability = Annotated[float, Field(ge=0, le=1 + 1e-9)]
+
+
+class Estimate(BaseModel):
+    """`low` and `high` bound the central 95%."""
+
+    mean: float
+    sd: float
+    low: float
+    high: float
+
+
+class Times(BaseModel):
+    """`low` and `high` bound the central 95%. A figure beyond the horizon is null."""
+
+    mean: float | None
+    median: float | None
+    low: float | None
+    high: float | None
+
+
+class Alert(BaseModel):
+    within: float
+    probability: Probability | None
+    on: bool
+
+
+class Pmf(BaseModel):
+    """`mass[k]` is the probability of the event in [start + k step, start + (k + 1) step)."""
+
+    start: float
+    step: float
+    mass: list[Probability]
+
+
+class Maintenance(BaseModel):
+    action: Literal["replace", "run_to_failure", "wait"]
+    replace_at: float | None
+    risk: Probability | None
+    cost_rate: float | None
+    run_to_failure_cost_rate: float | None
+
+
+class Envelope(BaseModel):
+    version: Literal[1] = Field(alias="schema")
+    asset: str
+
+
+class State(Envelope):
+    """An asset's estimate after a sample. Later releases may add fields."""
+
+    type: Literal["state"]
+    t: float
+    samples: int
+    status: Status
+    estimate: dict[str, Estimate]
+    match: Probability | None
+    remaining: Times | None
+    alerts: dict[str, Alert]
+    indicator: float | None = None
+    features: dict[str, float] | None = None
+
+
+class Prediction(Envelope):
+    """The distribution of the time of the event. Later releases may add fields."""
+
+    type: Literal["prediction"]
+    t: float
+    number: int
+    reason: str
+    event: str
+    time_unit: str
+    forecaster: str
+    time: Times
+    pmf: Pmf
+    beyond_horizon: Probability
+    maintenance: Maintenance | None
+
+
+class Event(Envelope):
+    """Something that happened to an asset. Later releases may add fields and names."""
+
+    type: Literal["event"]
+    t: float | None
+    name: str
+    message: str
+    alert: str | None = None
+
+
+MESSAGES: dict[str, type[BaseModel]] = {"state": State, "prediction": Prediction, "event": Event}
+
+
+def json_schema(name: str) -> dict[str, Any]:
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **MESSAGES[name].model_json_schema()}

@@ -1,0 +1,81 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pfstream import InputError, load_model
+from pfstream.fitting.outcome import decide
+from pfstream.ingest.logs import Run
+
+
+def test_fit_recovers_the_pack_that_simulate_ran(cli, tmp_path):
+    log, fitted = tmp_path / "ride.csv", tmp_path / "pack.toml"
+    cli("simulate", "--model", "ebike-paper", "--set", "parameters.start_soc=1", "-o", log)
+    assert log.read_text().startswith("time_s,current_a,voltage_v\n0,")
+    printed = cli("fit", "battery-pola", log, "--threshold", 25, "--outcome", "failed", "-o", fitted).stdout
+    model = load_model(fitted)
+    assert "failed at" in printed
+    assert model.dynamics.resistance == pytest.approx(0.26, rel=0.15)
+    usable = model.dynamics.energy_j * (1 - model.settings.hazard.threshold)
+    assert usable == pytest.approx(0.95 * 1279900, rel=0.04)
+
+
+def test_models_lists_names_and_kinds(cli):
+    kinds = {model["name"]: model["kind"] for model in json.loads(cli("models", "--json").stdout)}
+    assert kinds["ebike-paper"] == "battery-pola" and kinds["linear"] == "linear"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["simulate", "--model", "ebike-papr", "-o", "-"], "did you mean ebike-paper"),
+        (["simulate", "--model", "linear", "--sed", "1"], "--sed"),
+        (["fit", "battery-pola", "absent.csv", "--threshold", "3", "-o", "m.toml"], "absent.csv"),
+    ],
+)
+def test_bad_usage_exits_2_with_one_line(cli, arguments, expected):
+    result = cli(*arguments, check=False)
+    assert result.returncode == 2 and expected in result.stderr and result.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("overrides", "expected"),
+    [
+        ({"filter": {"particels": 5}}, "filter.particels: no such setting; did you mean particles"),
+        ({"filter": {"particles": -5}}, "filter.particles: -5 will not do"),
+        ({"parameters": {"rate": float("nan")}}, "parameters.rate"),
+        ({"update": {"interval_mass": 0.85}}, "raise it above threshold"),
+        ({"forecast": {"method": "markof"}}, "did you mean markov"),
+        ({"format": 99}, "upgrade pfstream"),
+    ],
+)
+def test_a_bad_setting_is_named_with_its_cure(overrides, expected):
+    with pytest.raises(InputError, match=expected):
+        load_model("linear", overrides)
+
+
+@pytest.mark.parametrize(
+    ("last", "spike", "outcome", "expected"),
+    [
+        (0.01, None, None, (True, 50)),
+        (0.01, 20, "censored", (True, 50)),
+        (0.52, None, None, (True, 99)),
+        (0.52, None, "censored", (False, 99)),
+        (0.6, 20, None, (False, 99)),
+        (0.6, None, "failed", (True, 99)),
+    ],
+)
+def test_a_logs_outcome_follows_the_three_rules(last, spike, outcome, expected):
+    values = np.linspace(1.0, last, 100)
+    if spike:
+        values[spike] = 0.0
+    life = decide(Run("unit", "h", np.arange(100.0), {"value": values}, 0), "value", 0.505, outcome)
+    assert (life.failed, life.run.t[-1]) == expected
+
+
+def test_the_readmes_python_example_runs(capsys):
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    assert "s left" in capsys.readouterr().out

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from pfstream import Sample
+from pfstream.dynamics.fade.experience import Experience, ExperiencePreprocessor, unit_traits
+from pfstream.prognosis.distribution import EventTime
+
+
+def curve(life, knee=6.0):
+    ages = np.arange(float(life))
+    return ages, 1.0 - 0.05 * ages / life - 0.15 * np.expm1(knee * ages / life) / np.expm1(knee)
+
+
+FLEET = Experience(
+    weight=0.6, least_start=0.97, traits=[unit_traits(*curve(life), 0.8) for life in range(300, 1300, 70)]
+)
+
+
+def opinion(ages, readings):
+    monitor = ExperiencePreprocessor(FLEET, 0.8)
+    return [monitor.read(Sample(t, {"value": x}), 1.0) for t, x in zip(ages, readings, strict=True)][
+        -1
+    ].inputs
+
+
+@pytest.mark.parametrize(("life", "age"), [(450, 150), (1000, 600), (1000, 900)])
+def test_the_fleet_knows_the_life_of_a_cell_like_its_own(life, age):
+    ages, readings = curve(life)
+    assert opinion(ages[:age], readings[:age])["fleet_left"] == pytest.approx(life - age, rel=0.1)
+
+
+def test_it_has_no_opinion_of_a_cell_that_is_first_seen_worn():
+    ages, readings = curve(800)
+    assert opinion(ages[600:700], readings[600:700]) == {}
+
+
+def test_a_blend_of_two_lognormals_is_the_lognormal_between_them():
+    times = np.linspace(0, 2000, 4001)
+    blend = EventTime(times, stats.lognorm(0.1, scale=100).cdf(times)).blended(400, 0.3, 0.5).remaining(0)
+    expected = stats.lognorm(0.2, scale=200).ppf([0.025, 0.5, 0.975])
+    assert [blend.low, blend.median, blend.high] == pytest.approx(expected, rel=0.005)

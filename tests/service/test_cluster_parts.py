@@ -1,0 +1,248 @@
+"""The cluster's parts, each against a real NATS server."""
+
+import asyncio
+import json
+import random
+import re
+import subprocess
+import sys
+from itertools import count
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
+
+pytest.importorskip("nats")
+
+from nats_servers import NatsServers
+
+from pfstream.errors import InputError
+from pfstream.service.cluster.chain import Reader, Writer
+from pfstream.service.cluster.jetstream import Fenced, JetStream
+from pfstream.service.cluster.journal import Journal, StreamRecorder
+from pfstream.service.cluster.layout import Layout
+from pfstream.service.cluster.leases import Leases
+from pfstream.service.cluster.member import fair_share
+from pfstream.service.cluster.records import Result, read_entries, write_results
+from pfstream.service.cluster.relay import Relay
+from pfstream.service.cluster.role import RoleSnapshot, race
+from pfstream.service.cluster.settings import load_cluster
+from pfstream.service.config import Flags, load_config
+from pfstream.service.intake import Intake
+from pfstream.service.session import Received
+from pfstream.service.topics import Topics
+
+DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
+names = count()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    servers = NatsServers(tmp_path_factory.mktemp("nats"), 1)
+    servers.start()
+    yield servers
+    servers.kill()
+
+
+@pytest.fixture
+def within(server):
+    """Run a coroutine function in a cluster of its own, with one partition."""
+    name = f"cluster.name=test{next(names)}"
+
+    def run(test, *settings, journal_bytes=40_000_000):
+        async def main():
+            cluster, _ = load_cluster(server.urls[0], [name, "cluster.partitions=1", *settings])
+            js, layout = JetStream(cluster), Layout(cluster.settings)
+            async with asyncio.timeout(60):
+                await js.connect("test")
+                async with js.client:
+                    await layout.create(js, journal_bytes)
+                    return await test(js, layout)
+
+        return asyncio.run(main())
+
+    return run
+
+
+async def contents(reader):
+    records = []
+    while record := await reader.next():
+        records += [record.data] if record.data else []
+    return records
+
+
+def test_a_write_whose_answer_is_lost_is_stored_once(within):
+    async def test(js, layout):
+        publish, attempts = js.api.publish, count()
+
+        async def lossy(*arguments, **options):
+            answer = await publish(*arguments, **options)
+            if next(attempts) == 0:
+                raise TimeoutError
+            return answer
+
+        js.api.publish = lossy
+        writer = Writer(js, layout.journal, 0)
+        await writer.append(b"one")
+        await writer.append(b"two")
+        return await contents(Reader(js, layout.journal, 0, 0))
+
+    assert within(test) == [b"one", b"two"]
+
+
+def test_a_replaced_writer_is_refused_and_its_half_record_is_never_read(within):
+    large = random.Random(0).randbytes(3_000_000)
+
+    async def test(js, layout):
+        old, new = Writer(js, layout.journal, 0), Writer(js, layout.journal, 0)
+        await old.append(large, "whole")
+        write = js.write
+
+        async def interrupted(*arguments):
+            js.write = write
+            revision = await write(*arguments)
+            await new.take_over()
+            return revision
+
+        js.write = interrupted
+        with pytest.raises(Fenced):
+            await old.append(large[::-1], "half")
+        assert new.note == "whole"
+        await new.append(b"next")
+        return await contents(Reader(js, layout.journal, 0, 0))
+
+    assert within(test) == [large, b"next"]
+
+
+def test_retention_bounds_the_journal_and_a_reader_knows_what_it_missed(within):
+    async def test(js, layout):
+        writer = Writer(js, layout.journal, 0)
+        for seed in range(20):
+            await writer.append(random.Random(seed).randbytes(10_000))
+        reader = Reader(js, layout.journal, 0, 1)
+        return len(await contents(reader)), reader.gaps
+
+    assert within(test, journal_bytes=55_000) == (5, 1)
+
+
+def test_a_lease_is_one_holders_until_it_lapses(within):
+    async def test(js, layout):
+        first, second = Leases(js, layout), Leases(js, layout)
+        await first.hold("key")
+        while not await second.try_to_hold("key"):
+            await second.pause()
+        assert not await first.try_to_hold("key")
+        await first.release("key")
+        assert await first.taken() == {"key"}
+        await second.release("key")
+        assert await first.taken() == set()
+
+    within(test, "cluster.lease_s=2")
+
+
+def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_once(within):
+    reset = Received("pfstream/bike/command", b'{"command": "reset"}', False, 5, False)
+
+    async def test(js, layout):
+        for messages in ([reset], [reset._replace(is_resent=True), reset._replace(packet_id=6)]):
+            journal, session = Journal(js, layout), Mock()
+            await journal.take_over()
+            recorder = StreamRecorder(journal, Intake(load_config(None, Flags())))
+            for message in messages:
+                recorder.receive(session, message)
+            await race(recorder.record(), recorder.is_idle.wait())
+            assert session.acknowledge.call_count == len(messages)
+        return [
+            e.receipt
+            for data in await contents(Reader(js, layout.journal, 0, 0))
+            for e in read_entries(data, 1)
+        ]
+
+    assert within(test) == [reset.receipt, reset._replace(packet_id=6).receipt]
+
+
+def test_the_relay_never_retains_an_older_result_over_a_newer(within):
+    async def test(js, layout):
+        writer, answered, sent = Writer(js, layout.results, 0), asyncio.Queue(), []
+        relay = Relay(js, layout, Topics("p"), lambda _, revision: answered.put_nowait(revision))
+
+        async def write(position):
+            await writer.append(write_results([Result("a", position, "prediction", str(position))]), "1 0")
+
+        async def drive():
+            await answered.get()
+            for position in (1, 3):
+                await write(position)
+                await answered.get()
+
+        async def broker():
+            while True:
+                sent.extend((each.payload, each.retain) for each in await relay.outbox.next_batch(10))
+                relay.outbox.confirm()
+                if sent[-1][0] == "3":
+                    await asyncio.sleep(0)
+                    return
+
+        await write(1)
+        await write(2)
+        await race(relay.run(), _both(drive(), broker()))
+        return sent
+
+    assert within(test) == [("1", False), ("2", True), ("3", True)]
+
+
+async def _both(*jobs):
+    await asyncio.gather(*jobs)
+
+
+def test_settings_that_the_cluster_cannot_meet_are_refused(within):
+    async def nothing(js, layout):
+        pass
+
+    with pytest.raises(InputError, match="server is alone"):
+        within(nothing, "cluster.replicas=3")
+    within(nothing)
+    with pytest.raises(InputError, match="created with 1"):
+        within(nothing, "cluster.partitions=2")
+
+
+@pytest.mark.parametrize(
+    "url", ["mqtt://a:secret@host", "nats://a:secret@host:port", "", "nats://a:secret/@h"]
+)
+def test_a_bad_url_is_refused_without_being_quoted(url):
+    with pytest.raises(InputError, match="--nats") as refusal:
+        load_cluster(url, [])
+    assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("workers", [1, 3, 16, 20])
+def test_shares_are_even_and_add_up(workers):
+    members = [f"w{number}" for number in range(workers)]
+    shares = [fair_share(16, members, member) for member in members]
+    assert sum(shares) == 16 and max(shares) - min(shares) <= 1
+
+
+def test_without_the_extra_the_daemon_imports_and_the_roles_say_what_to_install():
+    script = (
+        "import sys; sys.modules['nats'] = None; import pfstream.service.daemon, pfstream.cli as c; c.main()"
+    )
+    command = [sys.executable, "-c", script, "worker", "--nats", "nats://127.0.0.1"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 2 and "pfstream[cluster]" in result.stderr
+
+
+def test_the_example_is_a_configuration_that_nats_accepts(server):
+    env = {"NATS_NAME": "nats1", "NATS_PASSWORD": "one", "NATS_ROUTE_PASSWORD": "two"}
+    env |= {f"NATS_ROUTE_{n}": f'"nats://route:two@nats{n}:6222"' for n in (1, 2, 3)}
+    subprocess.run([server.program, "-t", "-c", DEPLOY / "cluster" / "nats.conf"], env=env, check=True)
+
+
+def test_the_dashboard_is_its_generators_and_asks_only_for_metrics_that_exist():
+    pytest.importorskip("grafana_foundation_sdk")
+    text = (DEPLOY / "grafana" / "dashboards" / "cluster.json").read_text()
+    generator = [sys.executable, DEPLOY / "grafana" / "cluster_dashboard.py"]
+    assert subprocess.run(generator, capture_output=True, text=True, check=True).stdout == text
+    served = RoleSnapshot([], True, 0, {}, role="bridge", is_active=True, lags={0: 0}).render().decode()
+    queries = [target["expr"] for panel in json.loads(text)["panels"] for target in panel["targets"]]
+    asked = set(re.findall(r"pfstream_\w+", " ".join(queries)))
+    assert asked and asked <= set(re.findall(r"pfstream_\w+", served))

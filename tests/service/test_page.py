@@ -1,0 +1,149 @@
+import json
+import math
+import pickle
+import shlex
+import subprocess
+from itertools import islice
+from urllib.parse import quote
+
+import numpy as np
+import pytest
+from browser import PHONE, browser  # noqa: F401
+from servers import HOST, free_port, require_program, wait_until
+
+from pfstream import Sample, Tracker, load_model
+from pfstream.ingest.payloads import write_samples
+from pfstream.service.api import urgency
+from pfstream.service.trail import MOST_POINTS, Glimpse, Trail, Watcher
+from pfstream.service.turns import Report
+from pfstream.simulation import simulate
+from pfstream.tracker.results import Event
+
+MARKUP = '<img src=x onerror="alert(1)"> {a}%20&?é'
+
+
+def text_becomes(page, selector, part):
+    page.locator(selector).filter(has_text=part).wait_for()
+
+
+def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch, listen):  # noqa: F811
+    require_program("mosquitto_pub", "mosquitto-clients")
+    port = free_port()
+    daemon = launch("run", "--listen", f"{HOST}:{port}", "--set", "stale_after_s=1").wait_ready()
+    tab = browser.open(f"http://{HOST}:{daemon.port}/")
+    page, device = tab.page, listen(port)
+
+    text_becomes(page, "#command", "mosquitto_pub")
+    subprocess.run(shlex.split(page.inner_text("#command")), check=True)
+    text_becomes(page, "#name", "my-asset")
+    assert page.is_hidden("#welcome")
+
+    ride = list(islice(simulate(load_model("ebike")), 300))
+    device.send(f"pfstream/{MARKUP}/sample", write_samples(ride[:100]))
+    page.click("#fleet a:has-text('onerror')")
+    text_becomes(page, "#facts", "Samples100")
+    before = page.inner_text(".summary div")
+    device.send(f"pfstream/{MARKUP}/sample", {"t": 99.5, "current": "<b>high</b>"})
+    device.send(f"pfstream/{MARKUP}/sample", write_samples(ride[100:]))
+    text_becomes(page, "#facts", "Samples300")
+    assert page.inner_text(".summary div") != before
+    assert page.inner_text("#name") == MARKUP
+    assert "sample refused" in page.inner_text("#events")
+    assert page.locator("main img, #events b").count() == 0
+    fans = [f"#{chart} {part}" for chart in ("state", "load") for part in (".line.past", ".band.ahead")]
+    for drawn in ("#pmf .bars", "#state .band.past", "#match .line", "#match .mark", *fans):
+        assert page.locator(drawn).last.bounding_box()["width"] > 3, drawn
+
+    asset = json.loads(daemon.get(f"/api/assets/{quote(MARKUP, safe='')}")[1])
+    assert asset["remaining"] == device.wait_for(f"pfstream/{MARKUP}/state", samples=300)["remaining"]
+    assert asset["prediction"] == device.messages(f"pfstream/{MARKUP}/prediction")[-1]
+    assert [entry["asset"] for entry in json.loads(daemon.get("/api/assets?search=MY-")[1])] == ["my-asset"]
+    assert len(json.loads(daemon.get("/api/assets?limit=1")[1])) == 1
+    paths = ("/api/assets/nobody", "/api/assets?limit=-1", "/page/absent.js")
+    assert [daemon.get(path)[0] for path in paths] == [404, 400, 404]
+    assert "default-src 'none'" in page.request.get(page.url).headers["content-security-policy"]
+
+    page.fill("#search", "my-")
+    text_becomes(page, "#count", "1 of 2 assets")
+    page.set_viewport_size({"width": PHONE[0], "height": PHONE[1]})
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE[0]
+    page.click("#back")
+    page.click("#fleet a")
+    text_becomes(page, "#name", "my-asset")
+    background = "getComputedStyle(document.documentElement).backgroundColor"
+    light = page.evaluate(background)
+    page.click("#theme")
+    assert page.evaluate(background) != light
+
+    # Samples a hundredth of a second apart, so that their silence soon counts.
+    for k in range(12):
+        device.send("pfstream/../sample", {"t": k / 100, "current": 7, "voltage": 39})
+    page.evaluate("location.hash = 'asset=..'")
+    text_becomes(page, "#name", "..")
+    text_becomes(page, "#warning", "Stale")
+    assert (tab.errors, tab.foreign_requests) == ([], [])
+
+    daemon.kill()
+    text_becomes(page, "#link", "disconnected")
+    assert page.is_visible("#trouble")
+
+
+def test_the_demo_prints_the_address_of_its_page(launch):
+    daemon = launch("demo", "--listen", f"{HOST}:{free_port()}").wait_ready()
+    wait_until(lambda: f"http://{HOST}:{daemon.port}/\n" in daemon.output, "the page's address")
+
+
+def test_the_most_urgent_come_first_whatever_their_time_unit():
+    def report(name, model, left, status="tracking", alert=False):
+        state = {"status": status, "remaining": {"median": left}, "alerts": {"near": {"on": alert}}}
+        return Report(name, load_model(model), state)
+
+    reports = [
+        report("g", "ebike", 0, "failed"),
+        report("f", "linear", 900, alert=True),
+        report("1,000 s", "ebike", 1000),
+        report("1 h", "linear", 1),
+        report("c", "ebike", None),
+        Report("d"),
+        report("a", "ebike", 5, "stale"),
+    ]
+    assert sorted(reports[3:] + reports[:3], key=urgency) == reports
+
+
+def test_a_long_trail_stays_small_and_keeps_its_ends_its_worst_match_and_its_mean_load():
+    trail, count = Trail(), 160 * 128
+    for k in range(count):
+        point = (float(k), 0.5, 0.4, 0.6, 0.1 if k == 7777 else 0.9)
+        events = [Event("a", k, "sample_refused", f"{k} " * 500)]
+        trail.follow(Glimpse(point, {"current": k % 2}, 0.0, "age", None), events, 0.0)
+    kept = trail.to_message()["trail"]
+    assert MOST_POINTS / 2 <= len(kept["age"]) <= MOST_POINTS
+    assert kept["age"][0] < count / 100 and kept["age"][-1] == count - 1
+    assert min(kept["match"]) == 0.1
+    assert kept["loads"]["current"] == pytest.approx([0.5] * len(kept["age"]))
+    assert len(pickle.dumps(trail)) < 30_000
+
+    trail.follow(None, [Event("a", None, "reset", "")], 0.0)
+    assert trail.to_message()["trail"] is None
+
+
+@pytest.mark.parametrize("name", ["crack", "creep", "fuel-cell", "capacity-fade", "ebike-paper"])
+def test_each_load_that_is_forecast_has_a_past_to_draw(name):
+    model = load_model(name)
+    tracker, watcher, trail = Tracker(model), Watcher(), Trail()
+    for step in map(tracker.step, simulate(model)):
+        trail.follow(pickle.loads(pickle.dumps(watcher.glimpse(step))), step.events, 0.0)
+        if step.prediction:
+            break
+    message = json.loads(json.dumps(trail.to_message(), allow_nan=False))
+    assert message["forecast"]["loads"].keys() <= message["trail"]["loads"].keys()
+    assert math.isfinite(message["trail"]["mean"][-1])
+
+
+def test_the_forecast_of_a_steady_load_is_that_load():
+    tracker = Tracker(load_model("ebike", {"forecast": {"method": "constant"}}))
+    for t in range(60):
+        step = tracker.step(Sample(t, {"current": 8.0, "voltage": 39.0}))
+    ((name, fan),) = step.prediction.loads.items()
+    assert 16 <= len(fan) <= 32 and (np.diff(fan[:, 0]) > 0).all() and (np.diff(fan[:, 1:]) >= 0).all()
+    assert fan[:, 2] == pytest.approx({"current": 8.0, "power": 8.0 * 39.0}[name], rel=0.05)

@@ -61,12 +61,12 @@ def evaluate(
     from pfstream.evaluation import output
     from pfstream.evaluation.comparison import compare
     from pfstream.evaluation.metrics import CHECKPOINTS, Criteria
-    from pfstream.evaluation.report.comparison import comparison_report
-    from pfstream.evaluation.report.destination import check_report, write_report
     from pfstream.evaluation.truth import find_truths, measured_threshold
     from pfstream.evaluation.variants import choose_variants
     from pfstream.ingest.logs import read_runs
     from pfstream.model import load_model
+    from pfstream.reports.comparison import comparison_report
+    from pfstream.reports.destination import check_report, write_report
     from pfstream.settings import merge, parse_overrides
 
     if model is None:

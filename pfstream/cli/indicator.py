@@ -45,12 +45,12 @@ def indicator(
 ) -> None:
     """Learn a condition indicator, and how it wears, from waveforms."""
     from pfstream.cli.progress import progress
-    from pfstream.evaluation.report.destination import check_report, write_report
-    from pfstream.evaluation.report.indicator import indicator_report
     from pfstream.fitting.indicator import learn_indicator
     from pfstream.fitting.indicator_runs import read_feature_runs
     from pfstream.ingest.recordings import RecordingOptions
     from pfstream.model import load_model, save_model
+    from pfstream.reports.destination import check_report, write_report
+    from pfstream.reports.indicator import indicator_report
     from pfstream.settings import merge, parse_overrides
 
     level = None if threshold is None else _parse_threshold(threshold)

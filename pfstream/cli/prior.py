@@ -51,11 +51,11 @@ def prior(
     """Learn a model's prior from the failure and survival times of a reliability test."""
     from pfstream.cli.progress import progress
     from pfstream.cli.replay_summary import SkippedRows
-    from pfstream.evaluation.report.destination import check_report, write_report
-    from pfstream.evaluation.report.prior import prior_report
     from pfstream.fitting.lifetime_prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
     from pfstream.model import load_model, save_model
+    from pfstream.reports.destination import check_report, write_report
+    from pfstream.reports.prior import prior_report
     from pfstream.settings import parse_overrides
 
     if not 0 < confidence < 1:

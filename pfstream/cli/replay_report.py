@@ -6,12 +6,12 @@ from pathlib import Path
 from pfstream.cli.replay_source import Source
 from pfstream.cli.replay_summary import ReplaySummary
 from pfstream.errors import InputError
-from pfstream.evaluation.report.destination import write_report
-from pfstream.evaluation.report.replay import replay_report
-from pfstream.evaluation.report.trail import Trail
 from pfstream.evaluation.truth import LAST_ROW
 from pfstream.ingest.logs import Skipped
 from pfstream.model import Model
+from pfstream.reports.destination import write_report
+from pfstream.reports.replay import replay_report
+from pfstream.reports.trail import Trail
 from pfstream.tracker.results import Step
 
 

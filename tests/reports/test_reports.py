@@ -13,14 +13,14 @@ from browser import DESKTOP, PHONE, browser  # noqa: F401
 from servers import PFSTREAM
 
 from pfstream.errors import InputError
-from pfstream.evaluation.report.axis import Axis
-from pfstream.evaluation.report.chart import MOST_POINTS, Chart
-from pfstream.evaluation.report.destination import check_report, write_report
-from pfstream.evaluation.report.prior import kaplan_meier
-from pfstream.evaluation.report.residuals import follow
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.ingest.logs import Run
 from pfstream.model import load_model, shipped_models
+from pfstream.reports.axis import Axis
+from pfstream.reports.chart import MOST_POINTS, Chart
+from pfstream.reports.destination import check_report, write_report
+from pfstream.reports.prior import kaplan_meier
+from pfstream.reports.residuals import follow
 from pfstream.simulation import simulate
 
 NASTY = "<img src=x onerror=alert(1)>&\"'"

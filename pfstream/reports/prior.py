@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pfstream.evaluation.report.chart import Chart, time_title
-from pfstream.evaluation.report.page import heading, page, panels, paragraphs, transcript
 from pfstream.fitting.lifetime_prior import Refined
 from pfstream.ingest.lifetimes import Lifetimes
+from pfstream.reports.chart import Chart, time_title
+from pfstream.reports.page import heading, page, panels, paragraphs, transcript
 from pfstream.weighted import Array
 
 DRAWS, BINS = 40_000, 24

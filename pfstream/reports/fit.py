@@ -6,12 +6,12 @@ import numpy as np
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.pola import BatteryPola
-from pfstream.evaluation.report.chart import Chart, time_title
-from pfstream.evaluation.report.page import first_few, heading, page, panels, paragraphs, table
-from pfstream.evaluation.report.residuals import follow
 from pfstream.evaluation.truth import measured_threshold
 from pfstream.fitting.outcome import Life
 from pfstream.model import Model
+from pfstream.reports.chart import Chart, time_title
+from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table
+from pfstream.reports.residuals import follow
 
 MOST_RUNS = 12
 

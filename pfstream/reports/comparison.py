@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from pfstream.evaluation import output
 from pfstream.evaluation.comparison import Comparison
-from pfstream.evaluation.report.chart import COLOURS, Bar, bars
-from pfstream.evaluation.report.cone import cone
-from pfstream.evaluation.report.page import first_few, heading, page, panels, paragraphs, table
+from pfstream.reports.chart import COLOURS, Bar, bars
+from pfstream.reports.cone import cone
+from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table
 
 MOST_RUNS = 12
 _FIGURES = (

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from pfstream.evaluation.report.chart import COLOURS, Bar, Chart, bars, time_title
-from pfstream.evaluation.report.page import heading, page, panels, paragraphs, table
 from pfstream.fitting.indicator import LearntIndicator
 from pfstream.model import Model
+from pfstream.reports.chart import COLOURS, Bar, Chart, bars, time_title
+from pfstream.reports.page import heading, page, panels, paragraphs, table
 
 # Red is the threshold's.
 _RUN_COLOURS = COLOURS[:-1]

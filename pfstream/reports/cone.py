@@ -1,7 +1,7 @@
 """The α-λ plot (Saxena et al. 2010): time left, against a cone that narrows towards the true end."""
 
 from pfstream.evaluation.metrics import Criteria
-from pfstream.evaluation.report.chart import Chart, time_title
+from pfstream.reports.chart import Chart, time_title
 
 ALPHA = Criteria().alpha
 

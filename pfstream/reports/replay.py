@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.evaluation.report.axis import LARGEST
-from pfstream.evaluation.report.chart import Chart, time_title
-from pfstream.evaluation.report.cone import cone, time_left_title
-from pfstream.evaluation.report.page import heading, page, panels, paragraphs, transcript
-from pfstream.evaluation.report.trail import Trail
 from pfstream.evaluation.truth import measured_threshold
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
+from pfstream.reports.axis import LARGEST
+from pfstream.reports.chart import Chart, time_title
+from pfstream.reports.cone import cone, time_left_title
+from pfstream.reports.page import heading, page, panels, paragraphs, transcript
+from pfstream.reports.trail import Trail
 
 _NO_END = "The true end is not known: the log shows no failure. State it with --end T, or --end last."
 

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pfstream.evaluation.report.axis import LARGEST, Axis
+from pfstream.reports.axis import LARGEST, Axis
 from pfstream.weighted import Array
 
 SIDE, MOST_POINTS = 1000, 500

@@ -1,6 +1,6 @@
-"""Where a prediction expects the watched quantity to be, at each time ahead.
+"""Fans: quantiles of a prediction's paths at each time ahead.
 
-The loads that a prediction's paths were run under, summarised for display.
+The update rule compares the fan of the watched quantity with the filter. The fans of the loads are for plots.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,8 +13,10 @@ from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import TAIL
 from pfstream.weighted import Array, quantiles
 
-# Closer together in the tails, where the update rule's interval ends.
+# The quantiles are closer together in the tails, where the update rule's interval ends.
 LEVELS = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+LOAD_LEVELS = np.array([TAIL, 0.5, 1 - TAIL])
+# Enough rows for a smooth plot, and few enough to keep in every checkpoint.
 MOST_ROWS = 32
 
 
@@ -52,10 +54,6 @@ def _survivors(values: Array, weights: Array) -> tuple[Array, Array]:
     return values[alive], weights[alive] / weights.sum()
 
 
-MOST_ROWS = 32
-LEVELS = np.array([TAIL, 0.5, 1 - TAIL])
-
-
 class LoadRecorder:
     """Keeps evenly spaced steps of the futures that pass through it, however many are asked for."""
 
@@ -83,5 +81,5 @@ class LoadRecorder:
 
     def _fan(self, name: str) -> Array:
         ranked = [np.sort(means[name]) for means in self._means]
-        rows = [paths[(LEVELS * len(paths)).astype(np.intp)] for paths in ranked]
+        rows = [paths[(LOAD_LEVELS * len(paths)).astype(np.intp)] for paths in ranked]
         return np.column_stack([self._times, rows])

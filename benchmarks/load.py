@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream import load_model, simulate
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from servers import HOST, LOGIN, Daemon, Mosquitto

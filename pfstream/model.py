@@ -17,7 +17,7 @@ from pfstream.filters.averaging import AveragingSettings
 from pfstream.forecast import FORECASTERS, ForecastSettings
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.indicators.motor import Motor
-from pfstream.ingest.payloads import Fields
+from pfstream.ingest.live.payloads import Fields
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings

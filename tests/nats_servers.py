@@ -15,7 +15,7 @@ import nats
 from prometheus_client.parser import text_string_to_metric_families
 from servers import HOST, LOGIN, Daemon, Listener, Mosquitto, free_port, require_program, wait_until
 
-from pfstream.ingest.payloads import read_sample, split_records, write_samples
+from pfstream.ingest.live.payloads import read_sample, split_records, write_samples
 from pfstream.model import MODEL_SECTIONS, load_model
 from pfstream.settings import parse_overrides
 from pfstream.simulation import simulate

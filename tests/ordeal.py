@@ -8,7 +8,7 @@ from pathlib import Path
 from servers import LOGIN, Daemon, Listener, Mosquitto, wait_until
 
 from pfstream import Sample, Tracker, load_model
-from pfstream.ingest.payloads import RESET, write_samples
+from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.settings import parse_overrides
 from pfstream.tracker.results import encode
 

@@ -20,7 +20,7 @@ from servers import HOST, free_port, require_program, wait_until
 
 from pfstream.cli import app
 from pfstream.errors import InputError
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.config import Flags, load_config

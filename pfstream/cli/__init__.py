@@ -7,40 +7,36 @@ import sys
 import typer
 
 from pfstream.cli import (
-    bridge,
-    check,
-    demo,
+    cluster,
+    daemon,
     evaluate,
     export,
     fit,
     indicator,
-    init,
     inspect,
     models,
     prior,
     replay,
-    run,
     simulate,
-    worker,
 )
 from pfstream.errors import InputError
 
 COMMANDS = (
-    demo.demo,
-    run.run,
+    daemon.demo,
+    daemon.run,
     replay.replay,
     export.export,
     fit.fit,
-    init.init,
+    models.init,
     prior.prior,
     indicator.indicator,
     evaluate.evaluate,
     simulate.simulate,
     inspect.inspect,
     models.models,
-    check.check,
-    bridge.bridge,
-    worker.worker,
+    daemon.check,
+    cluster.bridge,
+    cluster.worker,
 )
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

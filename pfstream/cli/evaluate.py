@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from pfstream.cli import log_options as reading
+from pfstream.cli import options as reading
 from pfstream.cli.options import JsonOption, ModelOption, ReportOption, SeedOption, SetOption
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from pfstream.cli.run import StateDirOption
+from pfstream.cli.daemon import StateDirOption
 from pfstream.errors import InputError
 
 

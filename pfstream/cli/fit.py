@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from pfstream.cli import log_options as reading
+from pfstream.cli import options as reading
 from pfstream.cli.options import OutputOption, ReportOption, SetOption
 from pfstream.errors import InputError
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli import log_options as reading
-from pfstream.cli import recording_options as recording
+from pfstream.cli import options as reading
+from pfstream.cli import options as recording
 from pfstream.cli.options import OutputOption, ReportOption, SetOption
 from pfstream.errors import InputError
 

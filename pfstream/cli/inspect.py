@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from pfstream.cli import log_options as reading
+from pfstream.cli import options as reading
 from pfstream.cli.options import JsonOption
 
 _KINDS = {"battery": "a battery log", "indicator": "an indicator log", "lifetimes": "a lifetimes table"}

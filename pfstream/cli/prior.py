@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli import log_options as reading
+from pfstream.cli import options as reading
 from pfstream.cli.options import ModelOption, OutputOption, ReportOption, SeedOption, SetOption
 from pfstream.errors import InputError
 

@@ -7,32 +7,34 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pfstream.cli.log_options import (
+from pfstream.cli.options import (
     AdapterOption,
+    ChannelOption,
     ColumnOption,
     ColumnUnitOption,
     DatesOption,
     DecimalOption,
+    IntervalOption,
+    JsonOption,
+    ModelOption,
+    ReportOption,
     RowRateOption,
+    SampleRateOption,
+    SeedOption,
+    SetOption,
     SignOption,
     UnitOption,
-    log_options,
-)
-from pfstream.cli.options import JsonOption, ModelOption, ReportOption, SeedOption, SetOption
-from pfstream.cli.progress import Report, progress
-from pfstream.cli.recording_options import (
-    ChannelOption,
-    IntervalOption,
-    SampleRateOption,
     VariableOption,
     WindowOption,
+    log_options,
 )
+from pfstream.cli.progress import Report, progress
 from pfstream.errors import InputError
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 
 if TYPE_CHECKING:
-    from pfstream.cli.replay_report import ReplayReport
     from pfstream.cli.replay_source import Source
+    from pfstream.cli.replay_summary import ReplayReport
     from pfstream.model import Model
 
 # Not the file's name: the id seeds the tracker, and renaming a file must not change its results.
@@ -107,7 +109,7 @@ def replay(
         return
     charts = None
     if report_path:
-        from pfstream.cli.replay_report import ReplayReport
+        from pfstream.cli.replay_summary import ReplayReport
 
         charts = ReplayReport(report_path, log, loaded, end)
     try:

@@ -11,8 +11,8 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.fitting.indicator import unlearnt
 from pfstream.indicators.features import FeatureSettings, features, find_supply_hz, without_channel
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
+from pfstream.ingest.live.payloads import LEVELS
 from pfstream.ingest.logs import Run, Skipped
-from pfstream.ingest.payloads import LEVELS
 from pfstream.ingest.recordings import Recording, RecordingOptions, open_recording
 from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, validate

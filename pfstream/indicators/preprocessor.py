@@ -11,7 +11,7 @@ from pfstream.errors import SampleRefused
 from pfstream.indicators.features import features, without_channel
 from pfstream.indicators.fusion import Indicator, IndicatorSettings
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
-from pfstream.ingest.payloads import LEVELS
+from pfstream.ingest.live.payloads import LEVELS
 from pfstream.sample import Sample
 from pfstream.weighted import Array
 

@@ -1,5 +1,8 @@
-"""Payloads and log files become samples.
+"""Turns log files, recordings and MQTT messages into samples.
 
-A log is read in layers: `text` (bytes to lines), `tables` (lines to a header and cells), `columns` (which
-column holds what), `numbers` and `times` (a cell to a float), and `logs`, which puts them together.
+Each module here reads one kind of file: `logs`, `recordings`, `lifetimes` and `schedules`. `inspection`
+reports how a file is read, and `options` holds what the user can say about one. They build on `formats`
+(bytes to rows of cells) and `columns` (what the cells mean). `live` reads MQTT messages.
+
+This package may import `clock`, `settings`, `sample`, `weighted` and `errors`.
 """

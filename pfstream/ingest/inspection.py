@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
 from pfstream.ingest.logs import Log, Row, Skipped, open_log
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.tables import Column
-from pfstream.ingest.units import READINGS, TIME_UNITS, Unit
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
 Report = dict[str, Any]

@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns import Finder, TimeColumn, is_time_column
-from pfstream.ingest.numbers import NumberReader
+from pfstream.ingest.columns.layout import Finder, TimeColumn, is_time_column
+from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.tables import Skipped, Table, _cells, _Header, looks_like_value
+from pfstream.ingest.columns.times import is_date, make_clock
+from pfstream.ingest.columns.titles import CYCLES, ELAPSED, TIME_UNITS, Column, Quantity, names, squash, words
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.tables import Column, Skipped, Table, _cells, _Header, looks_like_value
-from pfstream.ingest.times import is_date, make_clock
-from pfstream.ingest.titles import names
-from pfstream.ingest.units import CYCLES, ELAPSED, TIME_UNITS, Quantity, squash, words
 from pfstream.sample import TimeUnit
 from pfstream.weighted import Array
 

@@ -11,19 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.adapters import Adapter
-from pfstream.ingest.clocks import Clock, across_steps, by_counting, rate_from_charge
-from pfstream.ingest.columns import NO_HINTS, find_layout
-from pfstream.ingest.headers import open_table
-from pfstream.ingest.numbers import NumberReader
+from pfstream.ingest.columns.adapters import Adapter
+from pfstream.ingest.columns.layout import NO_HINTS, find_layout, open_table
+from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.signs import STATE, Signer, direction_of
+from pfstream.ingest.columns.tables import Row, Skipped, Table
+from pfstream.ingest.columns.times import (
+    Clock,
+    across_steps,
+    by_counting,
+    make_clock,
+    rate_from_charge,
+    with_midnights,
+)
+from pfstream.ingest.columns.titles import STEP_TIME, Column, names, titled
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.rows import Row
-from pfstream.ingest.signing import STATE, Signer
-from pfstream.ingest.signs import direction_of
-from pfstream.ingest.tables import Column, Skipped, Table
-from pfstream.ingest.times import make_clock, with_midnights
-from pfstream.ingest.titles import names, titled
-from pfstream.ingest.units import STEP_TIME
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
 __all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "open_log", "read_runs"]

@@ -8,13 +8,12 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns import Finder, ReadingColumn, is_time_column
-from pfstream.ingest.numbers import NumberReader
+from pfstream.ingest.columns.layout import Finder, ReadingColumn, is_time_column
+from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.tables import Skipped, Table
+from pfstream.ingest.columns.times import make_clock
+from pfstream.ingest.columns.titles import Quantity, Unit, names
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.tables import Skipped, Table
-from pfstream.ingest.times import make_clock
-from pfstream.ingest.titles import names
-from pfstream.ingest.units import Quantity, Unit
 from pfstream.sample import TimeUnit
 
 _WATT, _KILOWATT = Unit(), Unit(Fraction(1000))

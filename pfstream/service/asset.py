@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.payloads import read_command, read_sample, require_object, split_records
+from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
 from pfstream.sample import Sample
 from pfstream.service.catalogue import Catalogue
 from pfstream.service.history import History, Recall, digest_of

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, ConfigDict, Field
 
 from pfstream.errors import InputError
-from pfstream.ingest.adapters import shipped_adapters
-from pfstream.ingest.device_settings import Device, load_device
+from pfstream.ingest.columns.adapters import shipped_adapters
+from pfstream.ingest.live.topics import Device, load_device
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
 from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import aiomqtt
 
-from pfstream.ingest.payloads import RESET, write_samples
+from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.model import load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.board import show_board

@@ -13,7 +13,14 @@ import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.indicators.windows import Cutter
-from pfstream.ingest.payloads import LEVELS, Fields, read_command, read_sample, require_object, split_records
+from pfstream.ingest.live.payloads import (
+    LEVELS,
+    Fields,
+    read_command,
+    read_sample,
+    require_object,
+    split_records,
+)
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.history import digest_of
 from pfstream.service.state_dir import has_store

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterable
 import aiomqtt
 
 from pfstream.errors import InputError
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.sample import Sample
 from pfstream.service.addresses import parse_broker
 from pfstream.service.client import NotConnected, new_client, new_client_id, publish

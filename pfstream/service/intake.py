@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 import structlog
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.devices import Ignored, Outcome, Translator
-from pfstream.ingest.payloads import check_size
+from pfstream.ingest.live.devices import Ignored, Outcome, Translator
+from pfstream.ingest.live.payloads import check_size
 from pfstream.service.config import Config
 from pfstream.service.inbox import Delivery
 from pfstream.service.repeats import Repeats

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import AfterValidator
 
-from pfstream.ingest.topic_patterns import ASSET_RULE, LONGEST_NAME, is_asset_id
+from pfstream.ingest.live.topics import ASSET_RULE, LONGEST_NAME, is_asset_id
 
 __all__ = ["ASSET_RULE", "INBOUND", "Inbound", "Outbound", "Topics", "is_asset_id", "is_prefix"]
 

@@ -12,7 +12,7 @@ from pfstream import Sample, Tracker, load_model, simulate
 from pfstream.errors import SampleRefused
 from pfstream.indicators.features import features
 from pfstream.indicators.windows import require_unclipped, require_usable
-from pfstream.ingest.payloads import read_sample, split_records, write_samples
+from pfstream.ingest.live.payloads import read_sample, split_records, write_samples
 from pfstream.ingest.recordings import open_recording
 from pfstream.model import save_model
 

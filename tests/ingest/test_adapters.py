@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from pfstream.errors import InputError
-from pfstream.ingest.adapters import load_adapter, shipped_adapters
+from pfstream.ingest.columns.adapters import load_adapter, shipped_adapters
+from pfstream.ingest.columns.signs import STRETCH_ROWS
 from pfstream.ingest.logs import LogOptions, open_log
-from pfstream.ingest.signs import STRETCH_ROWS
 
 LOAD = [0, 0, 2, 2, 2, 5, 5, 5, -1, -1, -1, 0]
 VOLTS = [round(4 - 0.03 * amps, 3) for amps in LOAD]

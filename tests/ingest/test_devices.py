@@ -8,8 +8,8 @@ from itertools import pairwise
 import pytest
 from servers import wait_until
 
-from pfstream.ingest.device_settings import Device, load_device
-from pfstream.ingest.devices import Ignored, Translated, Translator
+from pfstream.ingest.live.devices import Ignored, Translated, Translator
+from pfstream.ingest.live.topics import Device, load_device
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker

@@ -20,11 +20,11 @@ from scipy.io import savemat
 from test_tables import ROWS, numbers
 
 from pfstream.errors import InputError
-from pfstream.ingest import matlab_tables
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.formats import binary
 from pfstream.ingest.lifetimes import read_lifetimes
 from pfstream.ingest.logs import open_log
 from pfstream.ingest.schedules import read_schedule
-from pfstream.ingest.tables import Table
 
 TITLES = ["time", "wear"]
 
@@ -154,7 +154,7 @@ def test_a_damaged_file_is_a_refusal_or_loses_only_its_end(table, form):
 
 def test_a_workbook_comes_through_a_pipe_and_loads_no_heavy_library():
     script = (
-        "import sys; from pfstream.ingest.tables import Table;"
+        "import sys; from pfstream.ingest.columns.tables import Table;"
         "print([row.cells for row in Table('-', lambda c: c.title == 'time', '')],"
         " {'scipy', 'pyarrow', 'openpyxl'} & set(sys.modules))"
     )
@@ -285,6 +285,6 @@ def test_what_cannot_be_read_says_why(table, message):
 
 
 def test_a_matlab_file_is_measured_before_it_is_unpacked(table, monkeypatch):
-    monkeypatch.setattr(matlab_tables, "MOST_HELD", 1_000_000)
+    monkeypatch.setattr(binary, "MOST_HELD", 1_000_000)
     with pytest.raises(InputError, match="unpacks to over 1 MB"):
         table(matlab({"time": np.zeros(70_000), "wear": np.zeros(70_000)}, do_compression=True))

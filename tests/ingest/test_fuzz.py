@@ -11,7 +11,7 @@ import pytest
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.forecast.history import BINS, History
-from pfstream.ingest.payloads import read_command, read_sample, require_object, split_records
+from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
 from pfstream.model import load_model, shipped_models
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker

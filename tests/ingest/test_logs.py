@@ -5,8 +5,8 @@ import tracemalloc
 import pytest
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.tables import OPENING_ROWS, Table
 from pfstream.ingest.logs import LogOptions, Row, Skipped, open_log, read_runs
-from pfstream.ingest.tables import OPENING_ROWS, Table
 from pfstream.settings import read_toml
 
 CLEAN = "time_s,current_a,voltage_v\n0,1.5,4.125\n1,-0.25,4.1\n2,12,3.9\n"

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.payloads import (
+from pfstream.ingest.live.payloads import (
     Fields,
     read_command,
     read_sample,

@@ -9,9 +9,9 @@ import random
 import pytest
 
 from pfstream.errors import InputError
-from pfstream.ingest.limits import LONGEST_LINE, MOST_COLUMNS
-from pfstream.ingest.numbers import NumberReader
-from pfstream.ingest.tables import Skipped, Table
+from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.tables import Skipped, Table
+from pfstream.ingest.formats.sheets import LONGEST_LINE, MOST_COLUMNS
 from pfstream.settings import read_toml
 
 CLEAN = "time,wear\n0,1.5\n1,2.25\n"

@@ -6,7 +6,7 @@ from itertools import islice
 
 import pytest
 
-from pfstream.ingest.payloads import RESET, write_samples
+from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.config import Flags, load_config

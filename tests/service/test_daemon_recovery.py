@@ -11,7 +11,7 @@ import pytest
 from ordeal import CHEAP, Ordeal, long_life, replayed
 from servers import LOGIN, PATIENCE_SECONDS, wait_until
 
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 
 SAMPLE, STATE, EVENT = (f"pfstream/p/{end}" for end in ("sample", "state", "event"))
 

@@ -9,7 +9,7 @@ from jinja2.sandbox import SandboxedEnvironment
 from servers import wait_until
 
 from pfstream import load_model
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.home_assistant import Discovery, HomeAssistantSettings
 from pfstream.service.topics import Topics
 from pfstream.service.turns import Report

@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from servers import HOST, free_port, require_program, wait_until
 
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.prognosis.distribution import EventTime
 from pfstream.service.metrics import Snapshot

@@ -12,7 +12,7 @@ from browser import PHONE, browser  # noqa: F401
 from servers import HOST, free_port, require_program, wait_until
 
 from pfstream import Sample, Tracker, load_model
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.api import urgency
 from pfstream.service.trail import MOST_POINTS, Glimpse, Trail, Watcher
 from pfstream.service.turns import Report

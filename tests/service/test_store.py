@@ -15,8 +15,8 @@ from ordeal import SETTINGS, long_life, replayed
 from structlog.testing import capture_logs
 
 from pfstream import InputError, SampleRefused, clock, load_model, simulate
-from pfstream.ingest import payloads
-from pfstream.ingest.payloads import RESET, write_samples
+from pfstream.ingest.live import payloads
+from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.service.config import Flags, load_config
 from pfstream.service.export import Export
 from pfstream.service.follower import Follower

@@ -11,7 +11,7 @@ from ordeal import CHEAP, MODEL, SETTINGS, long_life
 from servers import wait_until
 
 from pfstream import InputError, Tracker
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
 from pfstream.service.follower import Follower
 from pfstream.service.inbox import Delivery

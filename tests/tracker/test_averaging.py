@@ -9,7 +9,7 @@ import pytest
 from pfstream import checkpoint
 from pfstream.errors import InputError, SampleRefused
 from pfstream.filters.averaging import Averager, AveragingSettings
-from pfstream.ingest.payloads import write_samples
+from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.asset import Asset

@@ -3,6 +3,8 @@
 A device may send current and voltage on separate topics, a moment apart or at different rates. A voltage
 means little beside the wrong current, so readings that arrive together are joined into one sample.
 That sample leaves as soon as it is complete, or else with the inputs last heard, once its time is up.
+
+The number in a device's message: a bare one, or one at a path into JSON.
 """
 
 import json
@@ -13,10 +15,8 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.device_payloads import read_number
-from pfstream.ingest.device_settings import Device
-from pfstream.ingest.payloads import MEASUREMENTS
-from pfstream.ingest.topic_patterns import ASSET, ASSET_RULE, asset_in, is_asset_id, subscription
+from pfstream.ingest.live.payloads import MEASUREMENTS
+from pfstream.ingest.live.topics import ASSET, ASSET_RULE, Device, asset_in, is_asset_id, subscription
 
 MOST_ASSETS = 10_000
 # Samples that arrive in one instant are dated this far apart, since each needs a later time.
@@ -197,3 +197,48 @@ def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: f
         paths = " or ".join(path for reading in here.values() for path in reading.path)
         raise SampleRefused("no_reading", f"it has no {paths}; if it is a sensor to follow, set its path")
     return news
+
+
+LARGEST_PAYLOAD = 65_536
+BLANKS = ("", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a")
+
+_ABSENT = object()
+
+
+def read_number(payload: bytes, paths: Sequence[str]) -> float | None:
+    """NaN if the device says that it has no value; None if no path is there. Raises `SampleRefused`."""
+    if len(payload) > LARGEST_PAYLOAD:
+        raise SampleRefused("malformed", f"the payload is over {LARGEST_PAYLOAD:,} bytes; check the topic")
+    text = payload.decode("utf-8-sig", errors="replace").strip("\0 \t\r\n")
+    if not paths or text.lower() in BLANKS:
+        return _number(text.strip('"'))
+    try:
+        document = json.loads(text, parse_int=float)
+    except (ValueError, RecursionError):
+        raise SampleRefused("malformed", "the payload is not JSON; check the topic, or remove path") from None
+    found = (value for path in paths if (value := _follow(document, path)) is not _ABSENT)
+    return next(map(_number, found), None)
+
+
+def _follow(node: object, path: str) -> object:
+    if not path:
+        return node
+    if isinstance(node, dict) and path in node:  # a key may have dots of its own
+        return node[path]
+    key, _, rest = path.partition(".")
+    if isinstance(node, dict) and key in node:
+        return _follow(node[key], rest)
+    if isinstance(node, list) and key.isdecimal() and int(key) < len(node):
+        return _follow(node[int(key)], rest)
+    return _ABSENT
+
+
+def _number(value: object) -> float:
+    if value is None or (isinstance(value, str) and value.strip().lower() in BLANKS):
+        return math.nan
+    try:
+        if isinstance(value, float | str):
+            return float(value)
+    except ValueError:
+        pass
+    raise SampleRefused("malformed", f"{value!r:.40} is not a number; check the topic and the path")

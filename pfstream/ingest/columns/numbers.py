@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.columns.titles import Column, Unit, squash
 from pfstream.ingest.options import DecimalMark
-from pfstream.ingest.tables import Column, Table
-from pfstream.ingest.units import Unit, squash
 
 _MISSING = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"})
 _SPELT = re.compile(

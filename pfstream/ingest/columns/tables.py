@@ -1,4 +1,9 @@
-"""Any table as a header and rows of cells. What the columns mean is the caller's business."""
+"""A file as its sheets. The format is told from the content, so a pipe or a wrong extension is no matter.
+
+Any table as a header and rows of cells. What the columns mean is the caller's business.
+
+A log's row, once it has been read.
+"""
 
 import csv
 import re
@@ -11,12 +16,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.titles import UNIT_WORDS, Column, squash
 from pfstream.ingest.formats import TableFile
-from pfstream.ingest.limits import OPENING_ROWS as OPENING_ROWS
-from pfstream.ingest.limits import check_columns
-from pfstream.ingest.sheets import UNREADABLE, Sheet
-from pfstream.ingest.text import Line
-from pfstream.ingest.units import UNIT_WORDS, squash
+from pfstream.ingest.formats.sheets import (
+    OPENING_ROWS,
+    UNREADABLE,
+    Sheet,
+    check_columns,
+)
+from pfstream.ingest.formats.text import Line
+from pfstream.sample import Sample
 
 _LONGEST_PREAMBLE = 1000
 _PREAMBLE_WIDTH = 500
@@ -29,13 +38,6 @@ _ALPHANUMERIC = re.compile(r"[^\W_]")
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]\d]*[)\]])?)')
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    title: str
-    unit_below: str = ""  # from a row of units under the header
 
 
 class Cells(NamedTuple):
@@ -271,3 +273,10 @@ def _join_quoted(lines: Iterator[Line], separator: str) -> Iterator[Line]:
                 if later.count(separator) >= max(1, text.count(separator)) and looks_like_value(later):
                     break
         yield number, text
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    sample: Sample
+    unit: str | None  # the unit under test, in a log that has a column for it

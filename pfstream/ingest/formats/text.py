@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pfstream.errors import InputError
-from pfstream.ingest.limits import LONGEST_LINE, check_unpacked
+from pfstream.ingest.formats.sheets import LONGEST_LINE, check_unpacked
 
 Line = tuple[int, str]
 

@@ -1,20 +1,105 @@
-"""A log's time column as numbers in one time unit: from counts, durations or dates."""
+"""Clocks that do not simply run on: they wrap at midnight, restart each step, or are not in the file.
 
+A log's time column as numbers in one time unit: from counts, durations or dates.
+"""
+
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from functools import lru_cache
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.clocks import Clock, across_midnight
-from pfstream.ingest.columns import TimeColumn
-from pfstream.ingest.numbers import NumberReader
+from pfstream.ingest.columns.layout import TimeColumn
+from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.tables import Table, looks_like_value
+from pfstream.ingest.columns.titles import TIME_UNITS, Column, Unit, squash
 from pfstream.ingest.options import DateOrder, LogOptions
-from pfstream.ingest.tables import Table, looks_like_value
-from pfstream.ingest.units import TIME_UNITS, Unit, squash
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
+
+# Takes a row's cells and the unit under test that it is about, since each unit's clock has its own start.
+Clock = Callable[[Sequence[str], str | None], float]
+
+_MINUTE = 1 / 1440  # of a day
+_LEAST_CHARGE_AH = 0.02  # twenty counts of a meter that shows three decimals
+
+
+def across_midnight(clock: Clock, day: float, is_time_of_day: bool) -> Clock:
+    """A known time of day may pause for hours over midnight; any other clock must be seen to reach it."""
+    longest_gap = day * (0.25 if is_time_of_day else _MINUTE)
+    latest: dict[str | None, float] = {}
+    days: dict[str | None, float] = {}
+
+    def read(cells: Sequence[str], unit: str | None) -> float:
+        t = clock(cells, unit)
+        last = latest.get(unit, t)
+        if 0 <= t < last <= day and t + day - last <= longest_gap:
+            days[unit] = days.get(unit, 0.0) + day
+        elif unit in days and t - last > day * (1 - _MINUTE):  # a late row from before midnight
+            return t + days[unit] - day
+        latest[unit] = t
+        return t + days[unit] if unit in days else t
+
+    return read
+
+
+def across_steps(
+    clock: Clock, steps: Sequence[Column], states: Sequence[Column], is_step_time: bool
+) -> Clock:
+    """Lay steps end to end. A clock that merely goes back, with no new step to show for it, is left to."""
+    latest: dict[str | None, tuple[float, float, Sequence[str]]] = {}
+
+    def read(cells: Sequence[str], unit: str | None) -> float:
+        t = clock(cells, unit)
+        start, last, above = latest.get(unit) or (0.0, t, cells)
+        if is_step_time:
+            restarts = t < last or _differ(steps, cells, above)
+        else:
+            restarts = 0 <= t <= last / 2 and _differ((*steps, *states), cells, above)
+        start += last if restarts else 0.0
+        latest[unit] = start, t, cells
+        return start + t
+
+    return read
+
+
+def by_counting(rows_per_unit: float) -> Clock:
+    rows = itertools.count()
+    return lambda cells, unit: next(rows) / rows_per_unit
+
+
+def rate_from_charge(
+    table: Table, current: Column, charge: Column | None, rates_hz: Sequence[float]
+) -> float:
+    """The one rate at which the current, in A, adds up to the logger's own count of Ah."""
+    if len(rates_hz) == 1:
+        return rates_hz[0]
+    if charge:
+        read_current, read_charge = NumberReader(table, current).read, NumberReader(table, charge).read
+        start, summed = math.inf, 0.0
+        for _, cells in table.opening():
+            try:
+                amps, counted = read_current(cells[current.index]), read_charge(cells[charge.index])
+            except (SampleRefused, IndexError):
+                continue
+            if math.isnan(amps + counted):
+                continue
+            start, summed = (counted, 0.0) if counted < start else (start, summed + amps)
+            if counted - start >= _LEAST_CHARGE_AH:
+                rate = summed / (3600 * (counted - start))
+                if fitting := [each for each in rates_hz if 0.75 < rate / each < 1.3]:
+                    return fitting[0]
+    raise InputError(
+        f"{table.name}: there is no time column, and the opening rows do not show how often one was written; "
+        f"give it with --row-rate HZ ({' or '.join(f'{rate:g}' for rate in rates_hz)})"
+    )
+
+
+def _differ(columns: Sequence[Column], cells: Sequence[str], above: Sequence[str]) -> bool:
+    return any(cells[column.index].strip() != above[column.index].strip() for column in columns)
+
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DURATION = re.compile(

@@ -1,22 +1,39 @@
-"""A file as its sheets. The format is told from the content, so a pipe or a wrong extension is no matter."""
+"""File formats: from bytes to sheets of rows, or to a waveform.
 
+`TableFile` tells the format from a file's content, so a pipe or a wrong extension does no harm. `text`,
+`json` and `binary` (xlsx, MATLAB and Parquet) then give the sheets that `sheets` defines. `waveforms` reads
+the files of a recording.
+
+Nothing here knows what a column means, so this package imports nothing else from `ingest`.
+"""
+
+import csv
 import io
 import re
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from pfstream.errors import InputError
-from pfstream.ingest.json_tables import json_lines
-from pfstream.ingest.limits import MOST_STREAMED, check_size
-from pfstream.ingest.matlab_tables import matlab_sheets
-from pfstream.ingest.parquet_tables import parquet_sheets
-from pfstream.ingest.sheets import Sheet
-from pfstream.ingest.text import Line, TextFile, opening_text
-from pfstream.ingest.workbooks import workbook_sheets
+from pfstream.ingest.formats.binary import matlab_sheets, parquet_sheets, workbook_sheets
+from pfstream.ingest.formats.json import json_lines
+from pfstream.ingest.formats.sheets import (
+    MOST_STREAMED,
+    OPENING_ROWS,
+    UNREADABLE,
+    Sheet,
+    check_columns,
+    check_size,
+)
+from pfstream.ingest.formats.text import Line, TextFile, opening_text
+from pfstream.sample import Sample
 
 _BINARY = {
     b"PK\x03\x04": workbook_sheets,

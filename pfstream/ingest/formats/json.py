@@ -7,9 +7,16 @@ from itertools import chain, islice
 from typing import Any, TextIO
 
 from pfstream.errors import InputError
-from pfstream.ingest.limits import LONGEST_LINE, OPENING_ROWS, check_columns
-from pfstream.ingest.sheets import UNREADABLE, Key, as_line, titles
-from pfstream.ingest.text import Line, tidy
+from pfstream.ingest.formats.sheets import (
+    LONGEST_LINE,
+    OPENING_ROWS,
+    UNREADABLE,
+    Key,
+    as_line,
+    check_columns,
+    titles,
+)
+from pfstream.ingest.formats.text import Line, tidy
 
 LONGEST_DOCUMENT = 16_000_000
 _DEEPEST = 8

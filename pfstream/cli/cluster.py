@@ -1,12 +1,15 @@
-"""`pfstream bridge`: the cluster's MQTT side."""
+"""`pfstream bridge`: the cluster's MQTT side.
+
+`pfstream worker`: the cluster's trackers.
+"""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from pfstream.cli.options import SetOption
-from pfstream.cli.run import AdaptersOption, HttpOption
+from pfstream.cli.daemon import AdaptersOption, HttpOption
+from pfstream.cli.options import ModelOption, SetOption
 
 NatsOption = Annotated[
     str, typer.Option(metavar="URL", help="NATS servers, as nats:// or tls://HOST:PORT, with commas between.")
@@ -41,5 +44,33 @@ def bridge(
     cluster, others = load_cluster(nats, assignments or ())
     flags = Flags(broker=broker, http=http, assignments=others, adapters=adapters or ())
     role = Bridge(load_config(config, flags), cluster)
+    configure_logs()
+    asyncio.run(role.serve())
+
+
+def worker(
+    nats: NatsOption,
+    config: ConfigArgument = None,
+    model: ModelOption = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Give every worker the same.", show_default="0")
+    ] = None,
+    http: HttpOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """In a cluster, track a share of the assets. Start one for each core."""
+    from pfstream.service.cluster import require_extra
+
+    require_extra("worker")
+
+    import asyncio
+
+    from pfstream.service.cluster.member import Member
+    from pfstream.service.cluster.settings import load_cluster
+    from pfstream.service.config import Flags, load_config
+    from pfstream.service.logs import configure_logs
+
+    cluster, others = load_cluster(nats, assignments or ())
+    role = Member(load_config(config, Flags(model=model, http=http, seed=seed, assignments=others)), cluster)
     configure_logs()
     asyncio.run(role.serve())

@@ -8,16 +8,14 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, squash, titled
 from pfstream.ingest.options import DateOrder, Sign
-from pfstream.ingest.tables import Column
-from pfstream.ingest.titles import titled
-from pfstream.ingest.units import READINGS, TIME_UNITS, squash
 from pfstream.settings import Settings, read_toml, suggest, validate
 
 FORMAT = 1
 
-_PACKED = Path(__file__).parents[1] / "_data" / "adapters"
-SHIPPED = _PACKED if _PACKED.is_dir() else Path(__file__).parents[2] / "adapters"
+_PACKED = Path(__file__).parents[2] / "_data" / "adapters"
+SHIPPED = _PACKED if _PACKED.is_dir() else Path(__file__).parents[3] / "adapters"
 
 Titles = Annotated[
     tuple[str, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)

@@ -1,0 +1,137 @@
+"""`pfstream run`: the daemon.
+
+`pfstream demo`: a broker, the daemon and simulated assets in one process.
+
+`pfstream check`: validate a configuration without starting anything.
+"""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pfstream.cli.options import ModelOption, SeedOption, SetOption
+from pfstream.errors import InputError
+
+ListenOption = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Where to embed a broker.", show_default="127.0.0.1:1883"),
+]
+HttpOption = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Where to serve metrics.", show_default="127.0.0.1:9753"),
+]
+StateDirOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="The folder of the journal and checkpoints.",
+        show_default="~/.local/state/pfstream",
+    ),
+]
+AdaptersOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--adapter",
+        metavar="NAME",
+        help="Read a device's own topics: batmon, esphome, ovms, tasmota, victron or a file. May repeat.",
+    ),
+]
+
+
+def run(
+    config: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Gives each asset its model.")
+    ] = None,
+    model: ModelOption = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="The broker to use, as mqtt:// or mqtts://HOST:PORT.")
+    ] = None,
+    listen: ListenOption = None,
+    http: HttpOption = None,
+    state_dir: StateDirOption = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="The same seed gives the same results.", show_default="0")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes that share the assets.", show_default="1")
+    ] = None,
+    adapters: AdaptersOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Track every asset that publishes samples over MQTT. With no --broker, embed one."""
+    import asyncio
+
+    from pfstream.service.config import Flags, load_config
+    from pfstream.service.daemon import serve
+    from pfstream.service.logs import configure_logs
+
+    flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or (), state_dir, workers)
+    settings = load_config(config, flags)
+    configure_logs()
+    asyncio.run(serve(settings))
+
+
+def demo(
+    speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 20,
+    duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")] = None,
+    listen: ListenOption = None,
+    http: HttpOption = None,
+    seed: SeedOption = 0,
+    assignments: SetOption = None,
+) -> None:
+    """Watch an e-bike, a machine and a motor, all simulated, being tracked live."""
+    import asyncio
+    import logging
+    from functools import partial
+    from pathlib import Path
+    from tempfile import TemporaryDirectory
+
+    from pfstream.service.config import Flags, load_config
+    from pfstream.service.daemon import serve
+    from pfstream.service.demo import CAST, perform
+    from pfstream.service.logs import configure_logs
+
+    for flag, value in (("--speed", speed), ("--duration", duration)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{flag} {value:g}: out of range; give a number above 0")
+    casting = [f"assets.{actor.asset}.model={actor.model}" for actor in CAST]
+    with TemporaryDirectory(prefix="pfstream-demo-", ignore_cleanup_errors=True) as folder:
+        settings = casting + (assignments or [])
+        flags = Flags(listen=listen, http=http, seed=seed, assignments=settings, state_dir=Path(folder))
+        config, show = load_config(None, flags), partial(perform, speed=speed, duration=duration, seed=seed)
+        configure_logs(logging.WARNING)
+        asyncio.run(serve(config, show, dodge_ports=True))
+
+
+def check(
+    config: Annotated[
+        Path, typer.Argument(metavar="CONFIG.toml", help="A configuration, a model file or an adapter file.")
+    ],
+    model: ModelOption = None,
+    adapters: AdaptersOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Validate a configuration and every model that it names, and say what it would do."""
+    from pfstream.ingest.columns.adapters import load_adapter
+    from pfstream.ingest.live.topics import load_device
+    from pfstream.model import load_model
+    from pfstream.service.config import Flags, load_config
+    from pfstream.settings import parse_overrides, read_toml
+
+    table = read_toml(config)
+    if "kind" in table:
+        loaded = load_model(config, parse_overrides(assignments or ()))
+        print(f"{config} is a valid {loaded.kind} model.")
+        return
+    if "log" in table or (isinstance(table.get("mqtt"), dict) and "readings" in table["mqtt"]):
+        rows = [] if load_adapter(config).mqtt is None else load_device(str(config)).describe()
+        print(f"{config} is a valid adapter.")
+    else:
+        flags = Flags(model=model, assignments=assignments or (), adapters=adapters or ())
+        rows = load_config(config, flags).describe()
+        print(f"{config} is valid.")
+    width = max((len(label) for label, _ in rows), default=0)
+    for label, text in rows:
+        print(f"  {label:{width}}  {text}")

@@ -1,0 +1,278 @@
+"""The quantities that a header can name, and the units they come in.
+
+What a column's title says: the quantity that it names, how surely, and the unit.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    title: str
+    unit_below: str = ""  # from a row of units under the header
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A reading `x` is `(x + offset) * scale` in the quantity's base unit."""
+
+    scale: Fraction = Fraction(1)
+    offset: float = 0.0
+    counts_cycles: bool = False
+
+    def convert(self, reading: float) -> float:
+        # Two steps, so that 4100 mV is exactly the float 4.1.
+        return (reading + self.offset) * self.scale.numerator / self.scale.denominator
+
+
+@dataclass(frozen=True)
+class Quantity:
+    names: tuple[str, ...]  # lower case, without spaces or punctuation
+    units: Mapping[str, Unit]
+
+    @cached_property
+    def spellings(self) -> Mapping[str, str]:
+        """Every name, alone or with a unit after it, and that unit."""
+        # A single letter needs its gap: `t_s` is seconds, but `tmin` is not minutes.
+        joined = {
+            f"{name}{' ' if len(name) == 1 else ''}{link}{unit}": unit
+            for name in self.names
+            for unit in self.units
+            for link in ("", "in")
+        }
+        return joined | {name: name if name in self.units else "" for name in self.names}
+
+
+def words(text: str) -> list[str]:
+    """`Time (µs)` is `["time", "us"]`."""
+    return re.findall(
+        r"[^\W_]+|%", unicodedata.normalize("NFKC", text.replace("º", "")).casefold().translate(_MU)
+    )
+
+
+def squash(text: str) -> str:
+    """The form in which names and units are compared: no case, spaces or punctuation."""
+    return "".join(words(text))
+
+
+def _spelt(units: Mapping[str, Unit]) -> Mapping[str, Unit]:
+    return {spelling: unit for spellings, unit in units.items() for spelling in spellings.split()}
+
+
+_MU = str.maketrans("μ", "u")
+_CENTI, _MILLI, _MICRO = Unit(Fraction(1, 100)), Unit(Fraction(1, 10**3)), Unit(Fraction(1, 10**6))
+
+TIME_UNITS = _spelt(
+    {
+        "s sec secs second seconds": Unit(),
+        "ms msec millis milliseconds": _MILLI,
+        "us usec micros microseconds": _MICRO,
+        "ns nanoseconds": Unit(Fraction(1, 10**9)),
+        "min mins minute minutes": Unit(Fraction(60)),
+        "h hr hrs hour hours": Unit(Fraction(3600)),
+        "d day days": Unit(Fraction(86400)),
+        "cycle cycles": Unit(counts_cycles=True),
+        "kcycles kilocycles": Unit(Fraction(1000), counts_cycles=True),
+    }
+)
+
+# A cycler's plain "time" may restart each step, so these names come first.
+WHOLE_TEST = Quantity(
+    (
+        *("testtime", "totaltime", "cumulativetime", "elapsed", "elapsedtime", "timeelapsed", "progtime"),
+        *("programtime", "timesincestart"),
+    ),
+    TIME_UNITS,
+)
+ELAPSED = Quantity(
+    (
+        *(
+            "time",
+            "t",
+            *WHOLE_TEST.names,
+            "runtime",
+            "operatingtime",
+            "operating",
+            "age",
+            "uptime",
+            "timeboot",
+        ),
+        *("seconds", "secs", "millis", "milliseconds", "micros", "minutes", "hours", "days"),
+        *("timeofday", "zeit", "tiempo", "tijd", "时间"),
+    ),
+    TIME_UNITS,
+)
+CALENDAR = Quantity(
+    (
+        *(
+            "timestamp",
+            "datetime",
+            "date",
+            "timeutc",
+            "datetimeutc",
+            "unixtime",
+            "dateandtime",
+            "timestamputc",
+        ),
+        *(
+            "utc",
+            "utctime",
+            "localtime",
+            "systemtime",
+            "absolutetime",
+            "realtime",
+            "epochtime",
+            "unixtimestamp",
+        ),
+        *("datum", "zeitstempel", "fecha", "日期"),
+    ),
+    TIME_UNITS,
+)
+STEP_TIME = Quantity(("steptime", "relativetime", "steptimeelapsed"), TIME_UNITS)
+CYCLES = Quantity(("cycle", "cycles", "cycleindex", "cyclenumber", "cycleno", "cyclecount"), TIME_UNITS)
+
+# Keyed by the names that payloads use.
+READINGS: Mapping[str, Quantity] = {
+    "current": Quantity(
+        ("current", "i", "amps", "batterycurrent", "packcurrent", "cellcurrent"),
+        _spelt(
+            {"a amp amps ampere amperes": Unit(), "ma mamps milliamps": _MILLI, "ua": _MICRO, "ca": _CENTI}
+        ),
+    ),
+    "voltage": Quantity(
+        ("voltage", "v", "u", "volts", "batteryvoltage", "packvoltage", "cellvoltage"),
+        _spelt({"v volt volts": Unit(), "mv mvolts millivolts": _MILLI, "uv": _MICRO, "cv": _CENTI}),
+    ),
+    "temperature_c": Quantity(
+        ("temperature", "temp", "t", "batterytemperature", "celltemperature"),
+        _spelt(
+            {
+                "c degc celsius": Unit(),
+                "k kelvin": Unit(offset=-273.15),
+                "f degf fahrenheit": Unit(Fraction(5, 9), -32.0),
+            }
+        ),
+    ),
+    "speed_rpm": Quantity(
+        ("speed", "rpm", "shaftspeed"), _spelt({"rpm 1min revmin": Unit(), "hz": Unit(Fraction(60))})
+    ),
+}
+
+UNIT_WORDS = frozenset(TIME_UNITS).union(*(quantity.units for quantity in READINGS.values()))
+
+
+_NAMES_THAT_NEED_A_UNIT = ("t", "speed")  # time or temperature; a shaft's speed or a vehicle's
+_TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|/(.*))")
+_WORD_EDGE = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])|(?<=[A-Za-z])(?=\d)")
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_STEMS = {
+    "current": _set(
+        "current curr cur amps amp amperage i a ma ibat ibatt ipack icell itot strom courant corriente "
+        "corrente stroom 电流"
+    ),
+    "voltage": _set(
+        "voltage volt volts vol potential u v mv vbat vbatt ubat ubatt vpack vcell ucell ecell utot vbus "
+        "spannung tension tensión voltaje tensione tensão spanning 电压"
+    ),
+    "temperature_c": _set("temperature temp temperatur température temperatura 温度"),
+}
+_OF_THE_PACK = _set("battery batt bat pack bms akku batterie hv")
+_NEUTRAL = _OF_THE_PACK | _set("measured meas actual latest total main terminal dc input in stack net")
+_OF_A_CELL = _set("cell cells ch channel")
+_OF_SOMETHING_ELSE = _set(
+    "motor phase axis set setpoint target control command limit max maximum min minimum peak nominal rated "
+    "charge charging charger chg discharge discharging dchg solar pv panel ac grid aux starter mid midpoint "
+    "delta diff ripple cutoff ocv open throttle servo rx ref reference offset shunt output out"
+)
+
+
+def split_title(column: Column) -> tuple[str, str]:
+    """`Current (mA)` and `I/mA` are a name and a unit."""
+    found = _TRAILING_UNIT.fullmatch(column.title)
+    return (found[1], squash(found[2] or found[3] or "")) if found else (column.title, "")
+
+
+def names(column: Column, quantity: Quantity) -> bool:
+    """Whether the column's title is one of the quantity's names."""
+    name = _spelling(split_title(column)[0])
+    if name in _NAMES_THAT_NEED_A_UNIT:
+        unit = split_title(column)[1] or squash(column.unit_below)
+        return name in quantity.names and (unit in quantity.units or (not unit and quantity is ELAPSED))
+    # A full name counts even in a strange unit, so that the unit is asked for.
+    return _spelling(column.title) in quantity.spellings or (len(name) > 1 and name in quantity.spellings)
+
+
+def unit_in_title(column: Column, quantity: Quantity) -> str:
+    if (spelling := _spelling(column.title)) in quantity.spellings:
+        return quantity.spellings[spelling]
+    name, unit = split_title(column)
+    last = "".join(_words(name)[-1:])
+    return unit or (last if last in quantity.units else "")
+
+
+def titled(columns: Sequence[Column], title: str) -> list[Column]:
+    """The columns of that title: to the letter, or but for case and punctuation, or but for a unit."""
+    return (
+        [column for column in columns if column.title == title]
+        or [column for column in columns if squash(column.title) == squash(title)]
+        or [column for column in columns if squash(split_title(column)[0]) == squash(title)]
+    )
+
+
+def likeliest(columns: Iterable[Column], role: str) -> list[Column]:
+    """The columns whose titles say most surely that they hold a battery's reading."""
+    ranked = [(rank, column) for column in columns if (rank := _rank(column, role)) is not None]
+    best = min((rank for rank, _ in ranked), default=None)
+    return [column for rank, column in ranked if rank == best]
+
+
+def listed(columns: Sequence[Column], joint: str = ", ") -> str:
+    titles = [column.title[:40] for column in columns if column.title]
+    return joint.join(titles[:12]) + (f" and {len(titles) - 12} more" if len(titles) > 12 else "")
+
+
+def _rank(column: Column, role: str) -> int | None:
+    """0 for the pack's own reading, 1 for a cell's or a channel's, 2 for one known by its unit alone."""
+    quantity, stems = READINGS[role], _STEMS.get(role, frozenset())
+    name, unit = split_title(column)
+    said = set(_words(name))
+    others = said - stems - quantity.units.keys() - {"deg"}
+    if role == "temperature_c":
+        # A board, a motor and the air have temperatures too.
+        is_ours = said & stems and others & (_OF_THE_PACK | {"cell"}) and others <= _NEUTRAL | _OF_A_CELL
+        return 0 if is_ours else 1 if names(column, quantity) or (said & stems and not others) else None
+    if names(column, quantity):
+        return int("cell" in squash(name))
+    if not stems or (unit and unit not in quantity.units) or others & _OF_SOMETHING_ELSE:
+        return None
+    if said & stems and others <= _NEUTRAL:
+        return int("cell" in squash(name))
+    if said & stems and all(word.isdigit() for word in others - _NEUTRAL - _OF_A_CELL):
+        return 1
+    stated = (
+        unit
+        or squash(column.unit_below)
+        or (unit_in_title(column, quantity) if len(said & stems) > 1 else "")
+    )
+    return 2 if stated in quantity.units else None
+
+
+def _words(text: str) -> list[str]:
+    """`battVolts` and `cell1` are two words each."""
+    return words(_WORD_EDGE.sub(" ", text))
+
+
+def _spelling(text: str) -> str:
+    first, *rest = words(text) or [""]
+    return f"{first} {''.join(rest)}" if len(first) == 1 and rest else first + "".join(rest)

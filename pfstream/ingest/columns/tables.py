@@ -21,10 +21,10 @@ from pfstream.ingest.formats import TableFile
 from pfstream.ingest.formats.sheets import (
     OPENING_ROWS,
     UNREADABLE,
+    Line,
     Sheet,
     check_columns,
 )
-from pfstream.ingest.formats.text import Line
 from pfstream.sample import Sample
 
 _LONGEST_PREAMBLE = 1000

@@ -7,33 +7,20 @@ the files of a recording.
 Nothing here knows what a column means, so this package imports nothing else from `ingest`.
 """
 
-import csv
 import io
 import re
 import tempfile
 import weakref
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain, islice
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.binary import matlab_sheets, parquet_sheets, workbook_sheets
 from pfstream.ingest.formats.json import json_lines
-from pfstream.ingest.formats.sheets import (
-    MOST_STREAMED,
-    OPENING_ROWS,
-    UNREADABLE,
-    Sheet,
-    check_columns,
-    check_size,
-)
-from pfstream.ingest.formats.text import Line, TextFile, opening_text
-from pfstream.sample import Sample
+from pfstream.ingest.formats.sheets import MOST_STREAMED, Line, Sheet, check_size
+from pfstream.ingest.formats.text import TextFile, opening_text
 
 _BINARY = {
     b"PK\x03\x04": workbook_sheets,

@@ -24,6 +24,7 @@ from pfstream.ingest.formats.sheets import (
     MOST_HELD,
     MOST_STREAMED,
     Key,
+    Line,
     Sheet,
     as_line,
     as_lines,
@@ -33,7 +34,6 @@ from pfstream.ingest.formats.sheets import (
     duration,
     titles,
 )
-from pfstream.ingest.formats.text import Line
 
 _BOOK = "xl/workbook.xml"
 # Built-in number formats are not written in the file. Only whether they show a date or a time matters.

@@ -12,11 +12,12 @@ from pfstream.ingest.formats.sheets import (
     OPENING_ROWS,
     UNREADABLE,
     Key,
+    Line,
     as_line,
     check_columns,
     titles,
 )
-from pfstream.ingest.formats.text import Line, tidy
+from pfstream.ingest.formats.text import tidy
 
 LONGEST_DOCUMENT = 16_000_000
 _DEEPEST = 8

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from pfstream.errors import InputError
-from pfstream.ingest.formats.text import Line
 
 # Whatever needs evidence gets it from this many rows, so that a reading never depends on the file's length.
 OPENING_ROWS = 1000
@@ -46,6 +45,7 @@ _WRAPPERS = frozenset(
     | {"sensors", "state", "tags", "telemetry", "values"}
 )
 
+Line = tuple[int, str]
 Key = tuple[str, ...]  # the way to a nested value
 
 

@@ -11,9 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pfstream.errors import InputError
-from pfstream.ingest.formats.sheets import LONGEST_LINE, check_unpacked
-
-Line = tuple[int, str]
+from pfstream.ingest.formats.sheets import LONGEST_LINE, Line, check_unpacked
 
 _GZIP = b"\x1f\x8b"
 _NOT_TEXT = {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pfstream.fitting import FITTERS
+from pfstream.fitting.kinds import FITTERS
 from pfstream.fitting.outcome import Life, decide
 from pfstream.fitting.trial import Figures, judge, samples_of
 from pfstream.ingest.logs import LogOptions, read_runs

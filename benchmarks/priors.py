@@ -14,9 +14,8 @@ from itertools import takewhile
 import numpy as np
 
 from pfstream import Dynamics, Prior, Tracker, load_model, simulate
-from pfstream.fitting.lifetime_posterior import Effort
-from pfstream.fitting.lifetime_prior import Request, refine
-from pfstream.fitting.lifetime_rig import Rig
+from pfstream.fitting.lifetimes.posterior import Effort, Rig
+from pfstream.fitting.lifetimes.prior import Request, refine
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.model import build_model
 from pfstream.settings import merge

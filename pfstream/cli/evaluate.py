@@ -58,15 +58,13 @@ def evaluate(
     row_rate: reading.RowRateOption = None,
 ) -> None:
     """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
-    from pfstream.evaluation import output
-    from pfstream.evaluation.comparison import compare
-    from pfstream.evaluation.metrics import CHECKPOINTS, Criteria
+    from pfstream.evaluation.comparison import choose_variants, compare, json_of, lines_of
+    from pfstream.evaluation.scoring import CHECKPOINTS, Criteria
     from pfstream.evaluation.truth import find_truths, measured_threshold
-    from pfstream.evaluation.variants import choose_variants
     from pfstream.ingest.logs import read_runs
     from pfstream.model import load_model
-    from pfstream.reports.comparison import comparison_report
-    from pfstream.reports.destination import check_report, write_report
+    from pfstream.reports.page import check_report, write_report
+    from pfstream.reports.predictions import comparison_report
     from pfstream.settings import merge, parse_overrides
 
     if model is None:
@@ -102,8 +100,8 @@ def evaluate(
             f"--set hazard.threshold={threshold:g} makes them agree"
         )
     if as_json:
-        print(json.dumps(output.as_json(comparison, notes), allow_nan=False, indent=2))
+        print(json.dumps(json_of(comparison, notes), allow_nan=False, indent=2))
     else:
-        print(*output.as_lines(comparison, notes), sep="\n")
+        print(*lines_of(comparison, notes), sep="\n")
     if report_path:
         write_report(report_path, comparison_report(comparison, notes))

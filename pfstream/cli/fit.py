@@ -37,10 +37,10 @@ def fit(
     """Learn a model from logs."""
     from pfstream.cli.progress import progress
     from pfstream.dynamics.custom import installed_kinds
-    from pfstream.fitting import FITTERS, fit_logs
+    from pfstream.fitting.kinds import FITTERS, fit_logs
     from pfstream.model import load_model, save_model
-    from pfstream.reports.destination import check_report, write_report
-    from pfstream.reports.fit import fit_report
+    from pfstream.reports.fits import fit_report
+    from pfstream.reports.page import check_report, write_report
     from pfstream.settings import merge, parse_overrides, suggest
 
     if kind not in FITTERS and ":" not in kind and kind not in installed_kinds():

@@ -12,7 +12,7 @@ from pfstream.cli.options import OutputOption, ReportOption, SetOption
 from pfstream.errors import InputError
 
 if TYPE_CHECKING:
-    from pfstream.fitting.indicator import LearntIndicator, Threshold
+    from pfstream.fitting.indicators.learn import LearntIndicator, Threshold
 
 FEW_UNITS = 5
 
@@ -45,12 +45,11 @@ def indicator(
 ) -> None:
     """Learn a condition indicator, and how it wears, from waveforms."""
     from pfstream.cli.progress import progress
-    from pfstream.fitting.indicator import learn_indicator
-    from pfstream.fitting.indicator_runs import read_feature_runs
+    from pfstream.fitting.indicators.learn import learn_indicator, read_feature_runs
     from pfstream.ingest.recordings import RecordingOptions
     from pfstream.model import load_model, save_model
-    from pfstream.reports.destination import check_report, write_report
-    from pfstream.reports.indicator import indicator_report
+    from pfstream.reports.fits import indicator_report
+    from pfstream.reports.page import check_report, write_report
     from pfstream.settings import merge, parse_overrides
 
     level = None if threshold is None else _parse_threshold(threshold)
@@ -76,7 +75,7 @@ def indicator(
 
 
 def _parse_threshold(text: str) -> "Threshold":
-    from pfstream.fitting.indicator import Threshold
+    from pfstream.fitting.indicators.learn import Threshold
 
     name, _, number = text.rpartition("=")
     try:
@@ -102,7 +101,7 @@ def _ranking(learnt: "LearntIndicator") -> Iterator[str]:
 
 def _summary(learnt: "LearntIndicator", have_failed: bool) -> Iterator[str]:
     from pfstream.dynamics.wear.onset import Lifetimes
-    from pfstream.fitting.onset import is_abrupt
+    from pfstream.fitting.indicators.onset import is_abrupt
 
     parameters, hazard, unit = (learnt.model[key] for key in ("parameters", "hazard", "time_unit"))
     for trace in learnt.traces:

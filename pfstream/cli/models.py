@@ -52,7 +52,7 @@ def init(
     overrides: SetOption = None,
 ) -> None:
     """Make a battery model from the pack's label."""
-    from pfstream.fitting.nameplate import from_nameplate
+    from pfstream.fitting.battery.nameplate import from_nameplate
     from pfstream.model import override, save_model
     from pfstream.settings import parse_overrides
 

@@ -10,7 +10,7 @@ from pfstream.cli.options import ModelOption, OutputOption, ReportOption, SeedOp
 from pfstream.errors import InputError
 
 if TYPE_CHECKING:
-    from pfstream.fitting.lifetime_prior import Refined
+    from pfstream.fitting.lifetimes.prior import Refined
     from pfstream.ingest.lifetimes import Lifetimes
 
 
@@ -51,11 +51,11 @@ def prior(
     """Learn a model's prior from the failure and survival times of a reliability test."""
     from pfstream.cli.progress import progress
     from pfstream.cli.replay_summary import SkippedRows
-    from pfstream.fitting.lifetime_prior import Request, refine
+    from pfstream.fitting.lifetimes.prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
     from pfstream.model import load_model, save_model
-    from pfstream.reports.destination import check_report, write_report
-    from pfstream.reports.prior import prior_report
+    from pfstream.reports.fits import prior_report
+    from pfstream.reports.page import check_report, write_report
     from pfstream.settings import parse_overrides
 
     if not 0 < confidence < 1:

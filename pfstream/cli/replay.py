@@ -84,7 +84,7 @@ def replay(
     """Run a log through a tracker, or publish it to a broker as a live stream."""
     from pfstream.cli.replay_source import open_source
     from pfstream.ingest.recordings import RecordingOptions
-    from pfstream.reports.destination import check_report
+    from pfstream.reports.page import check_report
 
     for_tables = log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
     options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)

@@ -15,8 +15,8 @@ from pfstream.ingest.logs import Skipped
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
-from pfstream.reports.destination import write_report
-from pfstream.reports.replay import replay_report
+from pfstream.reports.page import write_report
+from pfstream.reports.predictions import replay_report
 from pfstream.reports.trail import Trail
 from pfstream.tracker.results import Step
 

@@ -1,1 +1,5 @@
-"""Backtests: logs whose end is known, run through variants of a model and judged."""
+"""Backtests: how well a model predicts logs whose end is known.
+
+`truth` decides when each log ended, `scoring` runs a tracker and scores its answers, and `comparison` does
+so for variants of a model. This package may import `tracker` and everything below it, but not `fitting`.
+"""

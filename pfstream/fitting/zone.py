@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfstream.fitting.mixed_effects import Mask
+from pfstream.fitting.fleet.paths import Mask
 from pfstream.settings import Table
 from pfstream.weighted import Array
 

@@ -5,8 +5,8 @@ import pytest
 
 from pfstream import InputError, Sample, Tracker, load_model, simulate
 from pfstream.dynamics import Load
-from pfstream.fitting.battery import fit_battery
-from pfstream.fitting.nameplate import from_nameplate
+from pfstream.fitting.battery.circuit import fit_battery
+from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.outcome import decide
 from pfstream.forecast.loads import is_steadier
 from pfstream.ingest.logs import Run

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, Tracker
-from pfstream.fitting.battery import fit_battery
-from pfstream.fitting.nameplate import from_nameplate
+from pfstream.fitting.battery.circuit import fit_battery
+from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import read_runs
 from pfstream.model import build_model

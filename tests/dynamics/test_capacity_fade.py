@@ -6,7 +6,7 @@ import pytest
 from pfstream import InputError, Sample, Tracker, load_model, simulate
 from pfstream.dynamics.fade import curve as fade_curve
 from pfstream.filters import filters_for
-from pfstream.fitting.capacity_fade import fit_capacity_fade
+from pfstream.fitting.fade.fit import fit_capacity_fade
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import LogOptions, read_runs
 from pfstream.model import build_model

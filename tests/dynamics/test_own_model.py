@@ -10,8 +10,8 @@ import pytest
 
 from pfstream import InputError, Tracker, load_model, simulate
 from pfstream.filters import filters_for
-from pfstream.fitting.lifetime_logs import fit_own_kind
 from pfstream.fitting.outcome import decide
+from pfstream.fitting.own_kind import fit_own_kind
 from pfstream.ingest.logs import Run
 from pfstream.model import save_model
 from pfstream.service.config import Flags, load_config

@@ -7,11 +7,19 @@ import numpy as np
 import pytest
 
 from pfstream import InputError, load_model, simulate
-from pfstream.evaluation.backtest import Backtest, backtest
-from pfstream.evaluation.gauge import energy_gauge, time_left
-from pfstream.evaluation.metrics import Criteria, Scores, mean_scores, prognostic_horizon, score
+from pfstream.evaluation.comparison import choose_variants
+from pfstream.evaluation.scoring import (
+    Backtest,
+    Criteria,
+    Scores,
+    backtest,
+    energy_gauge,
+    mean_scores,
+    prognostic_horizon,
+    score,
+    time_left,
+)
 from pfstream.evaluation.truth import Truth, find_truths
-from pfstream.evaluation.variants import choose_variants
 from pfstream.forecast import FORECASTERS
 from pfstream.ingest.logs import Run, read_runs
 from pfstream.tracker.results import Estimate

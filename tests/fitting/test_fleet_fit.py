@@ -5,9 +5,9 @@ import pytest
 
 from pfstream import load_model, simulate
 from pfstream.errors import InputError
-from pfstream.fitting import FITTERS
-from pfstream.fitting.fuel_cell import decide_stacks
-from pfstream.fitting.mixed_effects import Design, solve
+from pfstream.fitting.fleet.fuel_cell import decide_stacks
+from pfstream.fitting.fleet.paths import Design, solve
+from pfstream.fitting.kinds import FITTERS
 from pfstream.fitting.outcome import decide
 from pfstream.fitting.trial import Figures, judge, samples_of
 from pfstream.ingest.logs import Run, read_runs

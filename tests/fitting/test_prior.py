@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 from pfstream import InputError, load_model
-from pfstream.fitting.lifetime_posterior import Effort
-from pfstream.fitting.lifetime_prior import Request, refine
-from pfstream.fitting.lifetime_rig import Rig
+from pfstream.fitting.lifetimes.posterior import Effort, Rig
+from pfstream.fitting.lifetimes.prior import Request, refine
 from pfstream.ingest.lifetimes import Lifetimes, read_lifetimes
 from pfstream.ingest.options import LogOptions
 from pfstream.model import build_model

@@ -16,11 +16,9 @@ from pfstream.errors import InputError
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.ingest.logs import Run
 from pfstream.model import load_model, shipped_models
-from pfstream.reports.axis import Axis
-from pfstream.reports.chart import MOST_POINTS, Chart
-from pfstream.reports.destination import check_report, write_report
-from pfstream.reports.prior import kaplan_meier
-from pfstream.reports.residuals import follow
+from pfstream.reports.chart import MOST_POINTS, Axis, Chart
+from pfstream.reports.fits import follow, kaplan_meier
+from pfstream.reports.page import check_report, write_report
 from pfstream.simulation import simulate
 
 NASTY = "<img src=x onerror=alert(1)>&\"'"

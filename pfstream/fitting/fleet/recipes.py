@@ -11,8 +11,7 @@ import numpy as np
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.wear.base import Wear
 from pfstream.errors import InputError
-from pfstream.fitting.fleet_paths import Noise, Recipe, Shared
-from pfstream.fitting.panel import Panel, despiked
+from pfstream.fitting.fleet.paths import Noise, Panel, Recipe, Shared, despiked
 from pfstream.settings import Table, validate
 from pfstream.weighted import Array
 

@@ -17,9 +17,7 @@ from pfstream.dynamics.custom import find_kind, try_out
 from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
 from pfstream.filters.resampling import systematic
-from pfstream.fitting.lifetime_posterior import sample_posterior
-from pfstream.fitting.lifetime_ranges import StartingRanges
-from pfstream.fitting.lifetime_rig import with_constants
+from pfstream.fitting.lifetimes.posterior import StartingRanges, sample_posterior, with_constants
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.settings import Table, validate
 from pfstream.weighted import Array

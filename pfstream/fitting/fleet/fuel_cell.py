@@ -9,9 +9,9 @@ import numpy as np
 from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.errors import InputError
 from pfstream.fitting.fleet import fit_fleet
+from pfstream.fitting.fleet.paths import despiked
+from pfstream.fitting.fleet.recipes import build
 from pfstream.fitting.outcome import Fit, Life, Outcome, decide
-from pfstream.fitting.panel import despiked
-from pfstream.fitting.recipes import build
 from pfstream.ingest.logs import Run
 from pfstream.settings import Table
 from pfstream.weighted import Array

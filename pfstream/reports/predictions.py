@@ -1,21 +1,43 @@
-"""A replay's report: the five panels of figure 1 in the paper on future loads, and the time left."""
+"""The α-λ plot (Saxena et al. 2010): time left, against a cone that narrows towards the true end.
 
-from collections.abc import Sequence
+A replay's report: the five panels of figure 1 in the paper on future loads, and the time left.
+
+The report of `evaluate`: the table, its figures as bars, and each run's α-λ plot.
+"""
+
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
 from pfstream.errors import InputError
+from pfstream.evaluation.comparison import Comparison, endings, footnotes, table_rows
+from pfstream.evaluation.scoring import Criteria
 from pfstream.evaluation.truth import measured_threshold
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
-from pfstream.reports.axis import LARGEST
-from pfstream.reports.chart import Chart, time_title
-from pfstream.reports.cone import cone, time_left_title
-from pfstream.reports.page import heading, page, panels, paragraphs, transcript
+from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
+from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.reports.trail import Trail
+
+ALPHA = Criteria().alpha
+
+
+def time_left_title(unit: str) -> str:
+    return "cycles left" if unit == "cycle" else f"time left ({unit})"
+
+
+def cone(title: str, unit: str, start: float, end: float, alpha: float = ALPHA) -> Chart:
+    """What is drawn on it should not set its range: one wild early answer would flatten the rest."""
+    life = end - start
+    chart = Chart(title, time_title(unit), time_left_title(unit), y_spans=(0, 1.5 * life))
+    edges = [(1 - alpha) * life, 0], [(1 + alpha) * life, 0]
+    chart.draw("band", f"within {100 * alpha:g}% of the truth", "grey", [start, end], *edges)
+    chart.draw("dashes", "truth", "grey", [start, end], [life, 0])
+    return chart
+
 
 _NO_END = "The true end is not known: the log shows no failure. State it with --end T, or --end last."
 
@@ -129,3 +151,60 @@ class _Panels:
     def _chart(self, title: str, y_title: str, note: str = "") -> Chart:
         span = self._t.min(), self._t.max()
         return Chart(title, time_title(self._model.time_unit), y_title, note, x_spans=span)
+
+
+MOST_RUNS = 12
+_FIGURES = (
+    ("error", "Error", ".1%", "Of the median, as a share of the life. Lower is better."),
+    ("interval_score", "Interval score", ".1%", "The 95% interval's width and misses. Lower is better."),
+    ("coverage", "Coverage", ".2f", "How often the 95% interval held the true end."),
+    ("alpha_lambda", "α-λ accuracy", ".2f", "How often the median was inside the cone. Higher is better."),
+)
+
+
+def comparison_report(comparison: Comparison, notes: Sequence[str] = ()) -> str:
+    scored = [number for number, truth in enumerate(comparison.truths) if truth.failed]
+    cones = [_cone(comparison, number) for number in scored[:MOST_RUNS]]
+    return page(
+        f"Evaluation of {comparison.model.name}",
+        table(table_rows(comparison)),
+        panels(_bars(comparison)),
+        paragraphs(footnotes(comparison, notes)),
+        heading("Runs"),
+        first_few(len(scored), MOST_RUNS),
+        panels(cones),
+        paragraphs(endings(comparison)),
+    )
+
+
+def _bars(comparison: Comparison) -> Iterator[str]:
+    colours = _colours(comparison)
+    for key, title, spec, note in _FIGURES:
+        rows = [
+            Bar(result.variant.label, figure, format(figure, spec), colours.get(number, "grey"))
+            for number, result in enumerate(comparison.results)
+            if (figure := getattr(result.mean, key)) is not None
+        ]
+        if rows:
+            yield bars(title, rows, note, full=1.0 if spec == ".2f" else None)
+
+
+def _cone(comparison: Comparison, run: int) -> str:
+    truth, colours = comparison.truths[run], _colours(comparison)
+    chart = cone(truth.run.name, truth.run.time_unit, truth.start, truth.end, comparison.criteria.alpha)
+    if len(colours) < len(comparison.results):
+        chart.note = f"{len(colours)} variants are drawn: the model as it is set, and those of least error."
+    for number, colour in colours.items():
+        result = comparison.results[number]
+        record = result.records[run]
+        chart.draw("line", result.variant.label, colour, record.t, record.median, sets_range=False)
+    return chart.html()
+
+
+def _colours(comparison: Comparison) -> dict[int, str]:
+    """For as many variants as can be told apart, by their positions."""
+    results = comparison.results
+    ranked = sorted(
+        range(len(results)), key=lambda k: (not results[k].is_default, results[k].mean.error or 0)
+    )
+    return dict(zip(sorted(ranked[: len(COLOURS)]), COLOURS, strict=False))

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.fitting.battery_curves import Curves, fit_curves
-from pfstream.fitting.battery_match import Match, best_match
-from pfstream.fitting.battery_rows import FAST_S, SLOW_S, Rows, battery_rows, low_pass
-from pfstream.fitting.nameplate import battery_model
+from pfstream.fitting.battery.curves import Curves, Match, best_match, fit_curves
+from pfstream.fitting.battery.nameplate import battery_model
+from pfstream.fitting.battery.rows import FAST_S, SLOW_S, Rows, battery_rows, low_pass
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.forecast.loads import is_steadier
 from pfstream.settings import Table

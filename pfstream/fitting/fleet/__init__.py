@@ -9,10 +9,9 @@ import numpy as np
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.wear.base import FLAT_WITHIN_SD, Wear
 from pfstream.errors import InputError
-from pfstream.fitting.fleet_paths import Learnt, Recipe, learn
+from pfstream.fitting.fleet.paths import Learnt, Panel, Recipe, learn
+from pfstream.fitting.fleet.recipes import READING_SD, RECIPES, Sketch, build
 from pfstream.fitting.outcome import Fit, Life
-from pfstream.fitting.panel import Panel
-from pfstream.fitting.recipes import READING_SD, RECIPES, Sketch, build
 from pfstream.fitting.zone import fit_zone
 from pfstream.settings import Table
 

@@ -9,9 +9,7 @@ from numpy.random import Generator
 
 from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
-from pfstream.fitting.lifetime_posterior import Effort, explain
-from pfstream.fitting.lifetime_ranges import Range, StartingRanges
-from pfstream.fitting.lifetime_rig import TAIL_LENGTH, Rig
+from pfstream.fitting.lifetimes.posterior import TAIL_LENGTH, Effort, Range, Rig, StartingRanges, explain
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.model import Model
 from pfstream.settings import Table, suggest

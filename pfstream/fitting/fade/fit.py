@@ -8,8 +8,18 @@ import numpy as np
 from pfstream.dynamics.fade.experience import FEWEST_READINGS, unit_traits
 from pfstream.dynamics.fade.model import CONSTANTS
 from pfstream.errors import InputError
-from pfstream.fitting import fade_noise
-from pfstream.fitting.fade_fleet import FEWEST_TO_CORRECT, KNEE_NOISE, LEVEL_NOISE, MISFIT_SHARE, Fleet, Unit
+from pfstream.fitting.fade.curves import (
+    FEWEST_TO_CORRECT,
+    KNEE_NOISE,
+    LEVEL_NOISE,
+    MISFIT_SHARE,
+    Fleet,
+    Residuals,
+    Unit,
+    fit_regeneration,
+    reading_sd,
+    regeneration_variance,
+)
 from pfstream.fitting.outcome import Fit, Life
 from pfstream.settings import Table
 from pfstream.weighted import Array
@@ -30,15 +40,15 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
     worn_out = threshold + zone.get("unit_shift", 0.0)
     fleet = Fleet([Unit.of(*log, worn_out, life.failed) for log, life in zip(logs, lives, strict=True)])
     residuals = [
-        fade_noise.Residuals(ages, readings - unit.start + unit.span * fleet.loss(ages, shape))
+        Residuals(ages, readings - unit.start + unit.span * fleet.loss(ages, shape))
         for (ages, readings), unit, shape in zip(logs, fleet.units, fleet.shapes, strict=True)
     ]
     count, usual_life = len(lives), math.exp(fleet.mean[0])
     span = float(np.median([unit.span for unit in fleet.units]))
-    noise = max(fade_noise.reading_sd(residuals), 1e-4 * span)
-    regeneration = fade_noise.regeneration(residuals, noise)
+    noise = max(reading_sd(residuals), 1e-4 * span)
+    regeneration = fit_regeneration(residuals, noise)
     # A bump on the curve is the sensor's, or a rest's, or the curve's own: count it once.
-    own = (fleet.misfit_sd * span) ** 2 - fade_noise.regeneration_variance(**regeneration)
+    own = (fleet.misfit_sd * span) ** 2 - regeneration_variance(**regeneration)
     narrowness = 1 - _kernel_width(count) ** 2
     parameters = {
         "worn_out": worn_out,

@@ -1,14 +1,30 @@
-"""Choose a kind by cross-validation: fit each without some units, and see how it foretells their failures."""
+"""Choose a kind by cross-validation: fit each without some units, and see how it foretells their failures.
 
+From logs to a model file.
+"""
+
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pfstream.dynamics.custom import find_kind
 from pfstream.errors import InputError
-from pfstream.fitting.outcome import Fit, Life
-from pfstream.fitting.panel import despiked
+from pfstream.fitting.battery.circuit import fit_battery
+from pfstream.fitting.battery.pola import fit_battery_pola
+from pfstream.fitting.fade.fit import fit_capacity_fade
+from pfstream.fitting.fleet import fit_fleet
+from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
+from pfstream.fitting.fleet.paths import despiked
+from pfstream.fitting.fleet.recipes import RECIPES
+from pfstream.fitting.outcome import Fit, Life, Outcome, decide
+from pfstream.fitting.own_kind import fit_own_kind
 from pfstream.fitting.trial import CHECKPOINTS, Figures, judge, samples_of
+from pfstream.ingest.logs import LogOptions, read_runs
 from pfstream.model import build_model
 from pfstream.settings import Table, merge
 
@@ -88,3 +104,58 @@ def _beginning(life: Life) -> Life:
     rows = max(int(run.t.searchsorted(run.t[0] + SEEN_SHARE * np.ptp(run.t), side="right")), 3)
     values = {name: column[:rows] for name, column in run.values.items()}
     return Life(replace(run, t=run.t[:rows], values=values), False, "its end is held back")
+
+
+FITTERS: dict[str, Fitter] = {
+    "battery": fit_battery,
+    "battery-pola": fit_battery_pola,
+    "capacity-fade": fit_capacity_fade,
+    **{kind: partial(fit_fleet, kind) for kind in RECIPES},
+    "fuel-cell": fit_fuel_cell,
+}
+
+# The simpler first, since a near tie goes to the earlier.
+CANDIDATES = (
+    "linear",
+    "creep",
+    "exponential",
+    "capacitor",
+    "crack",
+    "cubic",
+    "capacity-fade",
+    "regenerative",
+)
+FITTERS["auto"] = partial(fit_auto, {kind: FITTERS[kind] for kind in CANDIDATES})
+
+
+def fit_logs(
+    kind: str,
+    logs: Sequence[Path],
+    threshold: float,
+    outcome: Outcome | None = None,
+    options: LogOptions | None = None,
+    given: Mapping[str, Any] | None = None,
+) -> tuple[list[Life], Fit]:
+    """Read the logs, decide how each ended, and fit them. `given` parameters are taken as known."""
+    dynamics = find_kind("creep" if kind == "auto" else kind)  # Creep has every input that a candidate has.
+    is_battery = dynamics.event == "end_of_discharge"
+    # An input that a log lacks stays unknown, until the fit has a nominal value for it.
+    inputs = {
+        name: level if is_battery or level is None else math.nan for name, level in dynamics.inputs.items()
+    }
+    runs = read_runs(
+        logs,
+        time_unit="s" if is_battery else None,
+        measurement=dynamics.measurement,
+        inputs=inputs,
+        options=options or LogOptions(),
+    )
+    if kind == "fuel-cell":
+        lives = decide_stacks(runs, threshold, outcome, given or {})
+        return lives, fit_fuel_cell(lives, threshold, given)
+    lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
+    if kind not in FITTERS:
+        return lives, fit_own_kind(kind, lives, threshold, given)
+    return lives, fit_fleet(kind, lives, threshold, given) if kind in RECIPES else FITTERS[kind](
+        lives, threshold
+    )

@@ -1,10 +1,68 @@
-"""A battery model from the pack's label alone. It is doubtful enough for the filter to learn the rest."""
+"""What is typical of a cell of each chemistry: the starting point of `init` and of `fit battery`.
+
+The LFP curve and the upper part of the NCA curve are fitted to measurements by A. Kawakita de Souza (2021)
+and P. Kollmeyer (2018). The rest are round figures for the type, not those of any one cell.
+
+A battery model from the pack's label alone. It is doubtful enough for the filter to learn the rest.
+"""
 
 import math
+from dataclasses import dataclass
+
+import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.fitting.chemistry import CHEMISTRIES, SOC, resistance_shapes
 from pfstream.settings import Table, suggest
+from pfstream.weighted import Array
+
+# fmt: off
+SOC = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95,
+                0.98, 0.99, 1])
+_NMC = (2.70, 2.87, 2.99, 3.11, 3.19, 3.28, 3.34, 3.42, 3.48, 3.58, 3.66, 3.74, 3.84, 3.93, 4.02, 4.085, 4.12,
+        4.155, 4.17, 4.19)
+_NCA = (2.60, 2.90, 3.03, 3.15, 3.23, 3.31, 3.35, 3.41, 3.46, 3.54, 3.61, 3.68, 3.77, 3.86, 3.95, 4.06, 4.11,
+        4.14, 4.16, 4.18)
+_LFP = (2.20, 2.53, 2.72, 2.89, 2.99, 3.09, 3.15, 3.20, 3.225, 3.25, 3.268, 3.278, 3.288, 3.297, 3.308, 3.32,
+        3.33, 3.345, 3.37, 3.58)
+_LIPO = (2.90, 3.25, 3.40, 3.53, 3.61, 3.66, 3.69, 3.71, 3.73, 3.77, 3.80, 3.84, 3.88, 3.95, 4.02, 4.11, 4.15,
+         4.18, 4.19, 4.20)
+# fmt: on
+
+# How many times over each resistance grows as the cell empties, and over how much SOC.
+_GROWTH, _GROWTH_SOC = np.array([[1.0], [4.0], [3.0]]), 0.07
+
+
+@dataclass(frozen=True)
+class Chemistry:
+    ocv: tuple[float, ...]
+    cut_off: float
+    """The usual one in a pack, for a cell."""
+    ohm_ah: tuple[float, float, float]
+    """r0, r1 and r2 of a half-full cell of 1 Ah."""
+    ocv_sd: float
+    """How far one maker's cell is from `ocv`, where the curve is flat."""
+
+    def open_circuit(self, soc: Array) -> Array:
+        return np.interp(soc, SOC, self.ocv)
+
+    def doubt(self, soc: Array) -> Array:
+        """The sd of `open_circuit`. Where the curve is steep, a little SOC is a lot of voltage."""
+        slope = (self.open_circuit(soc + 0.02) - self.open_circuit(soc - 0.02)) / 0.04
+        return np.hypot(self.ocv_sd, 0.015 * slope)
+
+
+def resistance_shapes(soc: Array) -> Array:
+    """r0, r1 and r2 over their values in a half-full cell."""
+    return np.asarray(1 + _GROWTH * np.exp(-np.maximum(soc, 0.0) / _GROWTH_SOC))
+
+
+CHEMISTRIES = {
+    "nmc": Chemistry(_NMC, 3.0, (0.08, 0.025, 0.05), 0.025),
+    "nca": Chemistry(_NCA, 3.0, (0.08, 0.025, 0.05), 0.025),
+    "lfp": Chemistry(_LFP, 2.5, (0.06, 0.03, 0.03), 0.02),
+    "lipo": Chemistry(_LIPO, 3.0, (0.03, 0.01, 0.02), 0.025),
+}
+
 
 MOST_CELLS = 1000
 

@@ -1,0 +1,217 @@
+"""One run through one tracker, with a record of what it said after each sample.
+
+The plain energy gauge, which a battery's prediction has to beat: energy left / mean power so far.
+
+How right a backtest was. Times are shares of the true life, so that runs of any length can be averaged.
+
+α-λ accuracy and the prognostic horizon are those of Saxena et al., "Metrics for Offline Evaluation of
+Prognostic Performance" (2010), taken on the median. docs/evaluate.md defines every figure.
+"""
+
+import time
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from pfstream.errors import InputError, SampleRefused
+from pfstream.evaluation.truth import Truth
+from pfstream.ingest.logs import Run
+from pfstream.model import Model
+from pfstream.prognosis.distribution import TAIL, Summary
+from pfstream.sample import Sample
+from pfstream.tracker import Tracker
+from pfstream.tracker.results import Estimate, Event
+from pfstream.weighted import Array
+
+_UNKNOWN = Summary(None, None, None, None)
+
+
+class Predicted(NamedTuple):
+    """A prediction without its paths, which are too large to keep."""
+
+    t: float
+    reason: str
+    time: Summary
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """The time remaining after each accepted sample. It is infinite when unknown or beyond the horizon."""
+
+    t: Array
+    median: Array
+    interval: tuple[Array, Array] | None = None
+    """Low and high of the central 95%; None for a method that states no doubt."""
+    predictions: list[Predicted] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    first_estimate: tuple[float, dict[str, Estimate]] | None = None
+    refused: int = 0
+    cpu_seconds: float = 0.0
+
+
+def backtest(
+    model: Model, run: Run, until: float, seed: int, tick: Callable[[], None] = lambda: None
+) -> Backtest:
+    """Gives the answers that `replay` does with the same seed. `tick` is called for each row."""
+    import scipy.special  # noqa: F401  (or the first variant would be charged for the import)
+
+    began = time.process_time()
+    tracker = Tracker(model, seed=seed)
+    answers, predictions, events, first_estimate = array("d"), [], list[Event](), None
+    refused, cause = 0, ""
+    for sample in _samples(run, until):
+        tick()
+        try:
+            step = tracker.step(sample)
+        except SampleRefused as refusal:
+            refused, cause = refused + 1, str(refusal)
+            continue
+        left = step.remaining or _UNKNOWN
+        answers.extend(np.inf if x is None else x for x in (step.t, left.low, left.median, left.high))
+        events += step.events
+        if step.predicted and step.prediction:
+            predictions.append(Predicted(step.t, step.prediction.reason, step.prediction.time))
+        if first_estimate is None and step.estimate:
+            first_estimate = step.t, step.estimate
+    if not answers:
+        raise InputError(f"{run.name}: no usable row: {cause}")
+    t, low, median, high = np.array(answers).reshape(-1, 4).T
+    spent = time.process_time() - began
+    return Backtest(t, median, (low, high), predictions, events, first_estimate, refused, spent)
+
+
+def rows_until(run: Run, until: float) -> int:
+    return int(run.t.searchsorted(until, side="right"))
+
+
+def _samples(run: Run, until: float) -> Iterator[Sample]:
+    for row in range(rows_until(run, until)):
+        yield Sample(float(run.t[row]), {name: float(column[row]) for name, column in run.values.items()})
+
+
+def energy_gauge(run: Run, usable_energy_j: float, tracked: Backtest) -> Backtest:
+    """The gauge starts from the tracker's first SOC, and sees the samples that the tracker accepted."""
+    began = time.process_time()
+    median = np.full(len(tracked.t), np.inf)
+    if tracked.first_estimate:
+        start, estimate = tracked.first_estimate
+        seen = tracked.t >= start
+        rows = run.t.searchsorted(tracked.t[seen])
+        power = run.values["current"][rows] * _held(run.values["voltage"][rows])
+        median[seen] = time_left(run.t[rows], power, estimate["soc"].mean * usable_energy_j)
+    return Backtest(tracked.t, median, cpu_seconds=time.process_time() - began)
+
+
+def time_left(t: Array, power: Array, energy: float) -> Array:
+    """Infinite until some energy has been used. Each power stands for the time since the sample before."""
+    used = np.cumsum(power * np.diff(t, prepend=t[0]))
+    left = np.maximum(energy - used, 0.0) * (t - t[0])
+    return np.asarray(np.divide(left, used, out=np.full(len(t), np.inf), where=used > 0))
+
+
+def _held(readings: Array) -> Array:
+    """A missing reading keeps the last one's value."""
+    latest = np.maximum.accumulate(np.where(np.isfinite(readings), np.arange(len(readings)), 0))
+    return np.nan_to_num(readings[latest])
+
+
+CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
+# No answer, or a later one, counts as this many lives: saying nothing must not pay.
+LATEST_END = 3.0
+
+
+class Criteria(NamedTuple):
+    checkpoints: tuple[float, ...] = CHECKPOINTS
+    alpha: float = 0.2
+    """α-λ accuracy allows this share of the true time left."""
+    band: float = 0.1
+    """The prognostic horizon allows this share of the life."""
+
+
+class Scores(NamedTuple):
+    """None where there was nothing to judge."""
+
+    error: float | None = None
+    rul_error: float | None = None
+    coverage: float | None = None
+    width: float | None = None
+    interval_score: float | None = None
+    alpha_lambda: float | None = None
+    horizon: float | None = None
+
+
+class Checkpoint(NamedTuple):
+    """The answer that stood at a share of the life: the sample's time, and the end that it foresaw."""
+
+    share: float
+    t: float
+    low: float | None
+    median: float
+    high: float | None
+
+
+def checkpoints(record: Backtest, truth: Truth, criteria: Criteria) -> list[Checkpoint]:
+    """Those that the log reaches: a stated end may lie past its last row."""
+    if not truth.failed:
+        return []
+    low, high = (_ends(record, left, truth) for left in record.interval) if record.interval else (None, None)
+    median, latest = _ends(record, record.median, truth), truth.start + LATEST_END * truth.life
+
+    def at(share: float, time: float) -> Checkpoint:
+        row = int(record.t.searchsorted(time, side="right")) - 1
+
+        def standing(ends: Array) -> float:
+            return float(ends[row]) if row >= 0 else latest
+
+        t = float(record.t[row]) if row >= 0 else truth.start
+        if low is None or high is None:
+            return Checkpoint(share, t, None, standing(median), None)
+        return Checkpoint(share, t, standing(low), standing(median), standing(high))
+
+    times = {share: truth.start + share * truth.life for share in criteria.checkpoints}
+    return [at(share, time) for share, time in times.items() if time <= truth.run.t[-1]]
+
+
+def score(record: Backtest, truth: Truth, criteria: Criteria) -> Scores:
+    points = checkpoints(record, truth, criteria)
+    if not points:
+        return Scores()
+    scores = mean_scores([_score_checkpoint(point, truth, criteria.alpha) for point in points])
+    return scores._replace(horizon=prognostic_horizon(record, truth, criteria.band))
+
+
+def prognostic_horizon(record: Backtest, truth: Truth, band: float) -> float:
+    """How long before the end the median came within the band for good; passing through does not count."""
+    before = record.t < truth.end
+    strays = np.abs(_ends(record, record.median, truth)[before] - truth.end) > band * truth.life
+    settled = int(np.flatnonzero(strays)[-1]) + 1 if strays.any() else 0
+    return float(truth.end - record.t[settled]) / truth.life if settled < len(strays) else 0.0
+
+
+def mean_scores(scores: Sequence[Scores]) -> Scores:
+    return Scores(*map(_mean_of_known, zip(*scores, strict=True)))
+
+
+def _score_checkpoint(point: Checkpoint, truth: Truth, alpha: float) -> Scores:
+    error = abs(point.median - truth.end)
+    rul_error = error / (truth.end - point.t)
+    scores = Scores(error=error / truth.life, rul_error=rul_error, alpha_lambda=float(rul_error <= alpha))
+    if point.low is None or point.high is None:
+        return scores
+    width, miss = point.high - point.low, max(point.low - truth.end, truth.end - point.high, 0.0)
+    return scores._replace(
+        coverage=float(miss == 0), width=width / truth.life, interval_score=(width + miss / TAIL) / truth.life
+    )
+
+
+def _ends(record: Backtest, remaining: Array, truth: Truth) -> Array:
+    return np.minimum(record.t + remaining, truth.start + LATEST_END * truth.life)
+
+
+def _mean_of_known(figures: Iterable[float | None]) -> float | None:
+    known = [figure for figure in figures if figure is not None]
+    return fmean(known) if known else None

@@ -1,0 +1,6 @@
+"""Battery models: from the nameplate, or from logs.
+
+`circuit` fits the kind `battery`: it turns logs into `rows`, and fits `curves` to those, starting from a
+typical pack in `nameplate`. `pola` fits the kind `battery-pola`. Of `fitting`, this package may import only
+`outcome` and `zone`.
+"""

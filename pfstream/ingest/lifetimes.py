@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.layout import Finder, TimeColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
-from pfstream.ingest.columns.tables import Skipped, Table, _cells, _Header, looks_like_value
-from pfstream.ingest.columns.times import is_date, make_clock
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.columns.times import is_date, time_reader
 from pfstream.ingest.columns.titles import CYCLES, ELAPSED, TIME_UNITS, Column, Quantity, names, squash, words
+from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import TimeUnit
 from pfstream.weighted import Array
@@ -63,18 +64,6 @@ class Lifetimes:
         return int(self.counts.sum())
 
 
-class _Table(Table):
-    """A bare list of failure times is a table too."""
-
-    def _as_header(self, text: str) -> _Header | None:
-        title, *others = (cell.strip() for cell in _cells(text.removeprefix("#").rstrip(",;\t\n"), ";"))
-        is_alone = not others and not set(title) & set("\t,|") and self._is_key(Column(0, title))
-        return _Header(";", [Column(0, title)]) if is_alone else super()._as_header(text)
-
-    def _is_data(self, header: _Header, cells: list[str]) -> bool:
-        return super()._is_data(header, cells) if header.columns[1:] else looks_like_value(cells[0])
-
-
 def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | None = None) -> Lifetimes:
     """Times are converted to `time_unit`. With no status column, every unit failed, except as in `450+`."""
     options = options or LogOptions()
@@ -83,7 +72,8 @@ def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | 
     def is_time(column: Column) -> bool:
         return squash(column.title) == chosen if chosen else names(column, _TIME)
 
-    table = _Table(path, is_time, "title one column time_h or cycles, or name it with --column time=NAME")
+    cure = "title one column time_h or cycles, or name it with --column time=NAME"
+    table = Table(path, is_time, cure, one_column=True)
     finder = Finder(table, options)
     finder.check_roles(["time", "failed", "censored", "count"])
     time = finder.one("time", list(filter(is_time, table.columns)), is_needed=True)
@@ -102,7 +92,7 @@ def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | 
             units = read_count(row.cells[count.index]) if count and read_count else 1.0
             if not (0 <= units <= MOST_IN_A_ROW and units.is_integer()):
                 raise SampleRefused("malformed", f"the count is {units:g}, which is no number of units")
-            goes_on = row.cells[time.index].strip().endswith("+")
+            goes_on = as_text(row.cells[time.index]).endswith("+")
             if units:
                 rows.append((read_time(row.cells), has_failed(row.cells) and not goes_on, units))
         except SampleRefused as refusal:
@@ -125,18 +115,20 @@ def is_outcome(column: Column) -> bool:
 
 def _time_reader(
     table: Table, finder: Finder, column: Column, time_unit: TimeUnit, options: LogOptions
-) -> Callable[[list[str]], float]:
-    first = next(filter(looks_like_value, table.opening_cells(column)), "")
+) -> Callable[[Sequence[Cell]], float]:
+    first = table.first_value(column)
     if is_date(first):
         raise InputError(f"{table.name}: {column.title} holds dates; give how long each unit ran instead")
     _require_clear_points(table, column, options)
     # The unit may lead the title, as in "hours to failure".
     unit = finder.unit_of("time", column, _TIME) or TIME_UNITS.get("".join(words(column.title)[:1]))
     unit = unit or (TIME_UNITS["cycle"] if names(column, CYCLES) else None)
-    clock, _ = make_clock(table, TimeColumn(column, unit, None), time_unit, options)
+    clock, _ = time_reader(table, TimeColumn(column, unit, None), time_unit, options)
 
-    def read(cells: list[str]) -> float:
-        time = clock([cell.strip().rstrip(",").removesuffix("+") for cell in cells], None)
+    def read(cells: Sequence[Cell]) -> float:
+        time = clock(
+            [c.strip().rstrip(",").removesuffix("+") if isinstance(c, str) else c for c in cells], None
+        )
         if not 0 < time < math.inf:
             raise SampleRefused("out_of_range", f"{column.title} is {time:g}, but a life must be above 0")
         return time
@@ -146,10 +138,10 @@ def _time_reader(
 
 def _require_clear_points(table: Table, column: Column, options: LogOptions) -> None:
     """Beside 450, a 1.150 is likely a thousand and more, and a life is too important to guess."""
-    cells = list(filter(looks_like_value, table.opening_cells(column)))
+    cells = list(table.opening_values(column))
     pointed = [cell for cell in cells if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
     whole = [cell for cell in cells if re.fullmatch(r"\d{3}", cell)]
-    if pointed and whole and len(pointed + whole) == len(cells) and not options.decimal:
+    if pointed and whole and len(pointed + whole) == len(cells) and table.separator and not options.decimal:
         raise InputError(
             f"{table.name}: in {column.title}, {pointed[0]} may have a decimal point or a thousands point; "
             "say which mark is the decimal one with --decimal point or --decimal comma"
@@ -165,13 +157,13 @@ def _count_column(table: Table, finder: Finder, options: LogOptions) -> Column |
         return squash(column.title) == "n" and cells == [str(row + 1) for row in range(len(cells))]
 
     named = [column for column in table.columns if squash(column.title) in _COUNTS]
-    counting = [c for c in named if any(map(looks_like_value, table.opening_cells(c)))]
+    counting = [c for c in named if table.first_value(c)]
     return finder.one("count", [c for c in counting if not numbers_the_rows(c)], is_needed=False)
 
 
 def _status_reader(
     table: Table, finder: Finder, options: LogOptions, taken: list[Column | None]
-) -> tuple[Column | None, Callable[[list[str]], bool]]:
+) -> tuple[Column | None, Callable[[Sequence[Cell]], bool]]:
     def spellings(column: Column) -> set[str]:
         return {_spelling(cell) for cell in table.opening_cells(column)} - {""}
 
@@ -199,9 +191,9 @@ def _status_reader(
     if found == {"1", "2"}:
         raise InputError(f"{table.name}: {column.title} holds 1 and 2; write failed and censored instead")
 
-    def has_failed(cells: list[str]) -> bool:
-        if (outcome := meanings.get(_spelling(cells[column.index]))) is None:
-            cell = cells[column.index].strip()[:40]
+    def has_failed(cells: Sequence[Cell]) -> bool:
+        if (outcome := meanings.get(_spelling(as_text(cells[column.index])))) is None:
+            cell = as_text(cells[column.index])[:40]
             raise SampleRefused("malformed", f"{column.title} is {cell!r}, neither failed nor censored")
         return outcome
 

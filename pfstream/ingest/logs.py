@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
@@ -15,16 +15,17 @@ from pfstream.ingest.columns.adapters import Adapter
 from pfstream.ingest.columns.layout import NO_HINTS, find_layout, open_table
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.signs import STATE, Signer, direction_of
-from pfstream.ingest.columns.tables import Row, Skipped, Table
+from pfstream.ingest.columns.tables import Row, Table
 from pfstream.ingest.columns.times import (
-    Clock,
+    TimeReader,
     across_steps,
     by_counting,
-    make_clock,
     rate_from_charge,
+    time_reader,
     with_midnights,
 )
 from pfstream.ingest.columns.titles import STEP_TIME, Column, names, titled
+from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
@@ -36,8 +37,8 @@ _NO_OPTIONS = LogOptions()
 
 def read_rows(
     table: Table,
-    clock: Callable[[list[str], str | None], float],
-    values: Callable[[list[str]], dict[str, float]],
+    clock: Callable[[Sequence[Cell], str | None], float],
+    values: Callable[[Sequence[Cell]], dict[str, float]],
     unit_column: Column | None,
     only_unit: str | None,
 ) -> Iterator[Row | Skipped]:
@@ -48,7 +49,7 @@ def read_rows(
             continue
         line, cells = row
         # A data frame writes the id 101 as 101.0.
-        unit = cells[unit_column.index].strip().removesuffix(".0") if unit_column else None
+        unit = as_text(cells[unit_column.index]).removesuffix(".0") if unit_column else None
         if unit == "":
             yield Skipped(line, "missing", "the row does not say which unit it is about")
         elif only_unit in (None, unit):
@@ -92,7 +93,7 @@ class Log:
     @property
     def fraction_read(self) -> float | None:
         """None for a pipe, whose length is unknown."""
-        return self._table.file.fraction_read
+        return self._table.fraction_read
 
     def __iter__(self) -> Iterator[Row | Skipped]:
         """Ends in an `InputError` if no row had both a time and a measurement."""
@@ -109,7 +110,7 @@ class Log:
 
     def _make_clock(
         self, table: Table, wanted: TimeUnit | None, options: LogOptions
-    ) -> tuple[Clock, TimeUnit]:
+    ) -> tuple[TimeReader, TimeUnit]:
         layout, hints = self.layout, self._hints
         if layout.time is None:
             if wanted == "cycle":
@@ -125,7 +126,7 @@ class Log:
                     table, current.column, next(counters, None), hints.rates_hz
                 )
             return by_counting(self.row_rate_hz * SECONDS_PER_UNIT[wanted or "s"]), wanted or "s"
-        clock, unit = make_clock(
+        clock, unit = time_reader(
             table, layout.time, wanted, replace(options, dates=options.dates or hints.dates)
         )
         if (is_step_time := names(layout.time.column, STEP_TIME)) or layout.steps or layout.states:
@@ -135,7 +136,7 @@ class Log:
     def _rows(self) -> Iterator[Row | Skipped]:
         return read_rows(self._table, self._clock, self._values, self._unit_column, self._only_unit)
 
-    def _values(self, cells: list[str]) -> dict[str, float]:
+    def _values(self, cells: Sequence[Cell]) -> dict[str, float]:
         values = {}
         for name, index, read in self._readers:
             number = read(cells[index])
@@ -144,7 +145,7 @@ class Log:
             elif self._readings[name].is_required:
                 raise SampleRefused("missing", f"{self._readings[name].column.title} is missing")
         for column in self._states:
-            if direction := direction_of(cells[column.index]):
+            if direction := direction_of(as_text(cells[column.index])):
                 values[STATE], self.state_column = direction, column
                 break
         return values

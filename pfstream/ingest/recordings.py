@@ -6,7 +6,7 @@ A table with a row for each window, and a column for each ready-made feature.
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -17,9 +17,10 @@ import numpy as np
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.layout import find_layout, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
-from pfstream.ingest.columns.tables import Skipped, Table, looks_like_value
-from pfstream.ingest.columns.times import make_clock
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.columns.times import time_reader
 from pfstream.ingest.columns.titles import Column, squash
+from pfstream.ingest.formats.sheets import Cell, Skipped
 from pfstream.ingest.formats.waveforms import (
     Piece,
     read_matlab,
@@ -239,7 +240,7 @@ class FeatureTable:
             for column in table.columns
             if not is_time_column(column, options)
             and squash(column.title) not in _NOT_FEATURES
-            and any(map(looks_like_value, table.opening_cells(column)))
+            and table.first_value(column)
         ]
         if not numeric:
             raise InputError(f"{table.name}: no column holds numbers but the time; give one for each feature")
@@ -249,7 +250,7 @@ class FeatureTable:
         layout = find_layout(table, general, time_unit, "value", {})
         if layout.time is None:
             raise InputError(f"{table.name}: --row-rate is for logs; give a table of features a time column")
-        self._clock, self.time_unit = make_clock(table, layout.time, time_unit, options)
+        self._clock, self.time_unit = time_reader(table, layout.time, time_unit, options)
         self._unit_column, self._only_unit = layout.unit_under_test, options.unit
         numeric = [column for column in numeric if column != self._unit_column]
         columns = self._chosen(numeric, wanted, options) if wanted else {c.title: c for c in numeric}
@@ -260,12 +261,12 @@ class FeatureTable:
 
     @property
     def fraction_read(self) -> float | None:
-        return self._table.file.fraction_read
+        return self._table.fraction_read
 
     def __iter__(self) -> Iterator[Row | Skipped]:
         return read_rows(self._table, self._clock, self._values, self._unit_column, self._only_unit)
 
-    def _values(self, cells: list[str]) -> dict[str, float]:
+    def _values(self, cells: Sequence[Cell]) -> dict[str, float]:
         values = {name: read(cells[index]) for name, index, read in self._readers}
         if all(map(math.isnan, values.values())):
             raise SampleRefused("missing", "the row has no features")

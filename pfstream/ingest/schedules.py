@@ -10,9 +10,10 @@ from fractions import Fraction
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.layout import Finder, ReadingColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
-from pfstream.ingest.columns.tables import Skipped, Table
-from pfstream.ingest.columns.times import make_clock
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.columns.times import time_reader
 from pfstream.ingest.columns.titles import Quantity, Unit, names
+from pfstream.ingest.formats.sheets import Skipped
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import TimeUnit
 
@@ -44,7 +45,7 @@ def read_schedule(path: str, time_unit: TimeUnit, inputs: Collection[str]) -> di
 
 def _read(table: Table, time_unit: TimeUnit, inputs: Collection[str]) -> dict[str, list[float]]:
     finder = Finder(table, _NO_OPTIONS)
-    clock, _ = make_clock(table, finder.time(time_unit, prefer_time=True), time_unit, _NO_OPTIONS)
+    clock, _ = time_reader(table, finder.time(time_unit, prefer_time=True), time_unit, _NO_OPTIONS)
     readers = {
         name: (found.column.index, NumberReader(table, found.column, None, found.unit, found.units))
         for name in inputs

@@ -22,8 +22,9 @@ from test_tables import ROWS, numbers
 from pfstream.errors import InputError
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.formats import binary
+from pfstream.ingest.formats.sheets import Sheet, as_cell, column_records
 from pfstream.ingest.lifetimes import read_lifetimes
-from pfstream.ingest.logs import open_log
+from pfstream.ingest.logs import LogOptions, open_log
 from pfstream.ingest.schedules import read_schedule
 
 TITLES = ["time", "wear"]
@@ -48,18 +49,16 @@ def workbook(epoch=CALENDAR_WINDOWS_1900, **sheets):
 
 
 def edited(book, old, new):
-    """The workbook with a change to the XML of its first sheet."""
+    """The workbook with a change to its XML."""
 
     def save(file):
         with (
             zipfile.ZipFile(io.BytesIO(book)) as source,
             zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as copy,
         ):
-            assert old in source.read("xl/worksheets/sheet1.xml")
+            assert any(old in source.read(name) for name in source.namelist())
             for name in source.namelist():
-                copy.writestr(
-                    name, source.read(name).replace(old, new) if "sheet1" in name else source.read(name)
-                )
+                copy.writestr(name, source.read(name).replace(old, new))
 
     return saved(save)
 
@@ -152,14 +151,15 @@ def test_a_damaged_file_is_a_refusal_or_loses_only_its_end(table, form):
             assert read == rows[: len(read)]
 
 
-def test_a_workbook_comes_through_a_pipe_and_loads_no_heavy_library():
+@pytest.mark.parametrize(("form", "loaded"), [("xlsx", {"openpyxl"}), ("json lines", set())])
+def test_a_file_comes_through_a_pipe_and_loads_only_its_own_library(form, loaded):
     script = (
         "import sys; from pfstream.ingest.columns.tables import Table;"
         "print([row.cells for row in Table('-', lambda c: c.title == 'time', '')],"
         " {'scipy', 'pyarrow', 'openpyxl'} & set(sys.modules))"
     )
-    printed = subprocess.check_output([sys.executable, "-c", script], input=WRITERS["xlsx"](TITLES, ROWS))
-    assert printed.decode().strip() == "[['0', '1.5'], ['1', '2.25']] set()"
+    printed = subprocess.check_output([sys.executable, "-c", script], input=WRITERS[form](TITLES, ROWS))
+    assert printed.decode().strip() == f"[[0, 1.5], [1, 2.25]] {loaded}"
 
 
 def test_json_keys_may_nest_come_late_and_change_order(table):
@@ -203,16 +203,53 @@ def test_memory_does_not_grow_with_the_rows(write, form):
 
 
 @pytest.mark.parametrize("epoch", [CALENDAR_WINDOWS_1900, CALENDAR_MAC_1904])
-def test_a_workbooks_dates_and_durations_are_written_out(table, epoch):
+def test_a_workbooks_dates_and_durations_arrive_typed(table, epoch):
     row = [datetime(2024, 2, 1, 10, 30, 0, 250_000), date(2024, 2, 1), time(9, 5), timedelta(hours=30), True]
     [(_, cells)] = table(workbook(epoch, log=[["time", *"abcd"], row]))
-    assert cells == ["2024-02-01T10:30:00.250000", "2024-02-01", "9:05:00.000000", "30:00:00.000000", "true"]
+    assert cells == [*row[:2], timedelta(hours=9, minutes=5), row[3], "true"]
 
 
 def test_a_formula_gives_its_saved_value_and_never_a_blank(table):
     book = workbook(log=[TITLES, [0, "=3/2"], [1, "=9/4", None, "a note beside the table"]])
     first, second = table(edited(book, b"<f>3/2</f>", b"<f>3/2</f><v>1.5</v>"))
-    assert (first.cells, second.cells) == (["0", "1.5"], ["1", "=formula with no saved value"])
+    assert (first.cells, second.cells) == ([0, 1.5], [1, "=formula with no saved value"])
+
+
+def test_a_clock_shown_in_days_and_hours_keeps_its_steps(write):
+    book, days = openpyxl.Workbook(), [0.5, 1.5, 59.5, 60.5, 61.5]
+    for row in TITLES, *([day, 1] for day in days):
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).number_format = "d h:mm"
+    assert [row.sample.t for row in open_log(write(saved(book.save)), time_unit="d")] == [0, 1, 59, 60, 61]
+
+
+ODDITIES = {
+    "a wrong size": (b'<dimension ref="A1:B3"', b'<dimension ref="A1"'),
+    "an invalid style": (b'<family val="2"', b'<family val="34"'),
+    "strict namespaces": (
+        b"schemas.openxmlformats.org/spreadsheetml/2006",
+        b"purl.oclc.org/ooxml/spreadsheetml",
+    ),
+}
+
+
+@pytest.mark.parametrize("oddity", ODDITIES)
+def test_a_workbook_that_openpyxl_alone_would_misread(table, oddity):
+    assert numbers(table(edited(workbook(log=[TITLES, *ROWS]), *ODDITIES[oddity]))) == ROWS
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_a_decimal_mark_does_not_apply_to_typed_numbers(write, form):
+    log = open_log(
+        write(WRITERS[form](TITLES, [[0, 1.125], [1, 2.125]])), options=LogOptions(decimal="comma")
+    )
+    assert [row.sample.values["value"] for row in log] == [1.125, 2.125]
+
+
+def test_columns_in_memory_are_a_table():
+    held = {("time",): np.arange(2), ("wear",): np.float32([0.1, np.nan])}
+    sheet = Sheet(column_records({key: map(as_cell, column) for key, column in held.items()}), "frame")
+    assert numbers(Table(sheet, lambda column: column.title == "time", "")) == [[0, 0.1], [1, None]]
 
 
 def test_the_log_is_told_from_its_summary_and_from_hidden_sheets(table):
@@ -239,7 +276,7 @@ def test_two_tables_in_one_file_need_a_choice(table, content):
 
 def test_matlab_text_cells_single_floats_and_struct_arrays(table):
     meas = {"time": np.float32([0.1, 0.2]), "stamp": np.array(["a, b", ""], dtype=object)}
-    assert [row.cells for row in table(matlab({"meas": meas}))] == [["0.1", "a, b"], ["0.2", ""]]
+    assert [row.cells for row in table(matlab({"meas": meas}))] == [[0.1, "a, b"], [0.2, ""]]
     structs = np.array(list(map(tuple, ROWS)), dtype=[("time", float), ("wear", float)])
     assert numbers(table(matlab({"log": structs}))) == ROWS
 

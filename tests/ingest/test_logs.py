@@ -5,7 +5,8 @@ import tracemalloc
 import pytest
 
 from pfstream.errors import InputError
-from pfstream.ingest.columns.tables import OPENING_ROWS, Table
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.formats.sheets import OPENING_ROWS
 from pfstream.ingest.logs import LogOptions, Row, Skipped, open_log, read_runs
 from pfstream.settings import read_toml
 

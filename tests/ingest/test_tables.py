@@ -10,8 +10,8 @@ import pytest
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.numbers import NumberReader
-from pfstream.ingest.columns.tables import Skipped, Table
-from pfstream.ingest.formats.sheets import LONGEST_LINE, MOST_COLUMNS
+from pfstream.ingest.columns.tables import Table
+from pfstream.ingest.formats.sheets import LONGEST_LINE, MOST_COLUMNS, Skipped
 from pfstream.settings import read_toml
 
 CLEAN = "time,wear\n0,1.5\n1,2.25\n"
@@ -103,9 +103,8 @@ def test_a_row_of_units_belongs_to_its_header(table, content):
     }
 
 
-def test_the_preamble_is_the_lines_above_the_header(table):
-    read = table(f"Cycler 7\n\nTime,UTC\n{'x' * 9000}\n{CLEAN}")
-    assert read.preamble == ["Cycler 7", "Time,UTC", "x" * 500]
+def test_lines_above_the_header_are_passed_over(table):
+    assert numbers(table(f"Cycler 7\n\nTime,UTC\n{'x' * 9000}\n{CLEAN}")) == ROWS
 
 
 @pytest.mark.parametrize(

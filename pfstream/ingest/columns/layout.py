@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter, LogHints, load_adapter, shipped_log_adapters
-from pfstream.ingest.columns.tables import Table, looks_like_value
+from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import (
     CALENDAR,
     CYCLES,
@@ -187,7 +187,7 @@ class Finder:
 
     def require_volts(self, voltage: ReadingColumn) -> None:
         """Firmware often logs bare millivolts, and then the current is hardly in amperes."""
-        first = "" if voltage.unit else self._first(voltage.column)
+        first = "" if voltage.unit else self._table.first_value(voltage.column)
         if re.fullmatch(r"\d{4,}(?:\.0*)?", first) and float(first) > _MOST_VOLTS:
             raise InputError(
                 f"{self._table.name}: {voltage.column.title} starts at {first}, in no stated unit; "
@@ -223,14 +223,11 @@ class Finder:
         ]
         if len(left) == 1:
             return left
-        return [column for column in left if any(map(looks_like_value, self._table.opening_cells(column)))]
-
-    def _first(self, column: Column) -> str:
-        return next(filter(looks_like_value, self._table.opening_cells(column)), "")
+        return [column for column in left if self._table.first_value(column)]
 
     def _may_be_a_clock(self, column: Column) -> bool:
         """Not if it is empty, or counts down as a "runtime" that is left does."""
-        cells = list(islice(filter(looks_like_value, self._table.opening_cells(column)), 3))
+        cells = list(islice(self._table.opening_values(column), 3))
         counts = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
         return bool(cells) and not (len(counts) == 3 and counts[0] > counts[1] > counts[2])
 
@@ -238,13 +235,15 @@ class Finder:
         """Beside a fuller clock, a column of bare dates is no rival."""
         if len(clocks) < 2:
             return clocks
-        return [c for c in clocks if not re.fullmatch(r"\d+([-/.])\w+\1\d+", self._first(c))] or clocks
+        return [
+            c for c in clocks if not re.fullmatch(r"\d+([-/.])\w+\1\d+", self._table.first_value(c))
+        ] or clocks
 
     def _is_date_of(self, date: Column, time: Column) -> bool:
         """Whether `date` holds bare dates and `time` the times of day."""
         if names(time, WHOLE_TEST) or names(time, STEP_TIME):
             return False
-        day, clock = self._first(date), self._first(time)
+        day, clock = self._table.first_value(date), self._table.first_value(time)
         return bool(day) and ":" not in day and re.match(r"\d\d?:", clock) is not None
 
     def unit_of(self, role: str, column: Column, quantity: Quantity) -> Unit | None:
@@ -264,7 +263,7 @@ class Finder:
         if (
             not known
             and role == "time"
-            and (all(map(_CLOCK_FORMAT.fullmatch, stated)) or ":" in self._first(column))
+            and (all(map(_CLOCK_FORMAT.fullmatch, stated)) or ":" in self._table.first_value(column))
         ):
             return None
         if quantity is CYCLES and not known:

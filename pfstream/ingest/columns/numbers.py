@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import Column, Unit, squash
+from pfstream.ingest.formats.sheets import Cell, as_text
 from pfstream.ingest.options import DecimalMark
 
 _MISSING = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"})
@@ -43,16 +44,17 @@ class NumberReader:
         self._units = units or {}
         self._mark = _MARKS[decimal]
         # Between commas, a bare point can only be the decimal mark.
-        self._points_are_plain = self._mark == "." or (self._mark is None and table.separator == ",")
+        self._points_are_plain = self._mark == "." or (self._mark is None and table.separator in (",", ""))
 
-    def read(self, cell: str) -> float:
+    def read(self, cell: Cell) -> float:
         try:
-            number = float(cell) if self._points_are_plain or cell.isdigit() else None
-        except ValueError:
+            is_plain = self._points_are_plain or not isinstance(cell, str) or cell.isdigit()
+            number = float(cell) if is_plain else None  # type: ignore[arg-type]
+        except (ValueError, TypeError):  # A date raises TypeError.
             number = None
         unit = self._unit
         if number is None:
-            number, unit = self._read_spelt(cell)
+            number, unit = self._read_spelt(as_text(cell))
         if unit:
             number = unit.convert(number)
         if math.isinf(number):
@@ -68,7 +70,7 @@ class NumberReader:
         found = _SPELT.fullmatch(text)
         mark = self._decimal_mark(found["digits"]) if found else None
         if not found or not mark or (found["unit"] and squash(found["unit"]) not in self._units):
-            raise SampleRefused("malformed", f"{self._column.title} is not a number: {cell.strip()[:40]!r}")
+            raise SampleRefused("malformed", f"{self._column.title} is not a number: {cell[:40]!r}")
         whole, _, fraction = found["digits"].partition(mark)
         digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
         number = float(f"{found['minus'] or found['sign']}{digits}.{fraction}{found['exponent'] or ''}")
@@ -84,7 +86,7 @@ class NumberReader:
 
     def _settle(self, digits: str) -> str:
         """Ask the column's other cells, and then the other columns."""
-        every_cell = (cell for _, cells in self._table.opening() for cell in cells)
+        every_cell = (as_text(cell) for cells in self._table.opening() for cell in cells)
         if mark := _first_evidence(self._table.opening_cells(self._column)) or _first_evidence(every_cell):
             return mark
         if "." in digits:

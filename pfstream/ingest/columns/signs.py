@@ -16,8 +16,9 @@ from typing import NamedTuple, cast
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter
-from pfstream.ingest.columns.tables import Row, Skipped
+from pfstream.ingest.columns.tables import Row
 from pfstream.ingest.columns.titles import Column, words
+from pfstream.ingest.formats.sheets import Skipped
 from pfstream.ingest.options import LogOptions, Sign
 
 STRETCH_ROWS = 10_000

@@ -1,14 +1,8 @@
-"""A file as its sheets. The format is told from the content, so a pipe or a wrong extension is no matter.
+"""Any table as a header and rows of cells. The caller decides what the columns mean."""
 
-Any table as a header and rows of cells. What the columns mean is the caller's business.
-
-A log's row, once it has been read.
-"""
-
-import csv
 import re
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -18,52 +12,40 @@ from typing import NamedTuple
 from pfstream.errors import InputError
 from pfstream.ingest.columns.titles import UNIT_WORDS, Column, squash
 from pfstream.ingest.formats import TableFile
-from pfstream.ingest.formats.sheets import (
-    OPENING_ROWS,
-    UNREADABLE,
-    Line,
-    Sheet,
-    check_columns,
-)
+from pfstream.ingest.formats.sheets import OPENING_ROWS, Cell, Record, Sheet, Skipped, as_text, check_columns
+from pfstream.ingest.formats.text import join_quoted, looks_like_value, split_line
 from pfstream.sample import Sample
 
-_LONGEST_PREAMBLE = 1000
-_PREAMBLE_WIDTH = 500
-_LINES_IN_A_CELL = 8
-_LOG_TO_SUMMARY = 5  # a sheet this many times the size of the others is the log, and they sum it up
+_LONGEST_PREAMBLE = 1000  # Cyclers write dozens of lines above the header, so this leaves a wide margin.
+_LOG_TO_SUMMARY = 5  # By judgement, a sheet this many times larger than the others is the log they summarise.
 _SEPARATORS = "\t;,| "
-
-_VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
 _ALPHANUMERIC = re.compile(r"[^\W_]")
 _BRACKETED = re.compile(r"\s*[(\[].*[)\]]\s*")
-_OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
-_SPACED_CELL = re.compile(r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]\d]*[)\]])?)')
 
 
 class Cells(NamedTuple):
     line: int
-    cells: list[str]  # at least one for each column
+    cells: Sequence[Cell]
 
 
 @dataclass(frozen=True, slots=True)
-class Skipped:
-    """A row that cannot be used. `reason` is a fixed word; `message` is for a person."""
+class Row:
+    """A row that has been read as a sample."""
 
     line: int
-    reason: str
-    message: str
+    sample: Sample
+    unit: str | None  # the unit under test, in a log that has a column for it
 
 
 class _Header(NamedTuple):
-    separator: str
+    separator: str  # empty if the source gives cells, and not lines
     columns: list[Column]
 
 
 class _Found(NamedTuple):
     sheet: Sheet
     header: _Header
-    preamble: list[str]
-    below: list[Line]  # the lines under the header that were read to be sure of it
+    below: list[Record]  # the rows under the header that were read to confirm it
 
 
 class _NoHeader(InputError):
@@ -71,28 +53,73 @@ class _NoHeader(InputError):
 
 
 class Table:
-    """Iterates once, in constant memory, over the rows below the header.
+    """Iterates once, in constant memory, over the rows below the header. Each has a cell for every column.
 
-    The header is the last line before the data with a column that `is_key` knows, such as time.
-    That tells it from titles and export details. `key_cure` says what to do when there is none.
+    The source is a path, or a sheet that is already in memory. The header is the last row above the data
+    with a column that `is_key` accepts, such as time, which tells it from titles and export details.
+    `key_cure` is the advice to give when there is none.
     """
 
-    def __init__(self, path: str | Path, is_key: Callable[[Column], bool], key_cure: str) -> None:
-        self.file = TableFile(path)
-        self.name = self.file.name
-        self._is_key = is_key
-        sheets = self.file.sheets()
-        found = self._choose(sheets, key_cure)
+    def __init__(
+        self,
+        source: str | Path | Sheet,
+        is_key: Callable[[Column], bool],
+        key_cure: str,
+        one_column: bool = False,
+    ) -> None:
+        self._is_key, self._allows_one_column = is_key, one_column
+        self._file: TableFile | None = None
+        if isinstance(source, Sheet):
+            self.name, sheets = source.name, [source]
+        else:
+            self._file = TableFile(source)
+            self.name, sheets = self._file.name, self._file.sheets()
+        sheet, (self.separator, self.columns), below = self._choose(sheets, key_cure)
         if len(sheets) > 1:
-            self.name += f"#{found.sheet.name}"
-        self.separator, self.columns = found.header
-        self.preamble = found.preamble  # the lines above the header that are not empty, each cut to a bound
-        self._rest = self._split(chain(found.below, self.file.finish(found.sheet)))
-        self._opening: list[Cells] = []
+            self.name += f"#{sheet.name}"
+        self._rest = self._split(chain(below, self._file.finish(sheet) if self._file else sheet.records))
+        self._opening: list[Cells | Skipped] = []
         self._unended_line = 0
 
-    def opening(self) -> Iterator[Cells]:
-        """The first rows, as often as wanted. Reads no further ahead than the caller does."""
+    @property
+    def fraction_read(self) -> float | None:
+        """None if the length is unknown, as a pipe's is."""
+        return self._file.fraction_read if self._file else None
+
+    def opening(self) -> Iterator[Sequence[Cell]]:
+        """Yield the first rows, some perhaps short of cells. Reads no further ahead than the caller does."""
+        return (row.cells for row in self._opening_rows() if isinstance(row, Cells))
+
+    def opening_cells(self, column: Column) -> Iterator[str]:
+        return (as_text(cells[column.index]) for cells in self.opening() if column.index < len(cells))
+
+    def opening_values(self, column: Column) -> Iterator[str]:
+        """Yield those of a column's opening cells that start as a number or a date does."""
+        return filter(looks_like_value, self.opening_cells(column))
+
+    def first_value(self, column: Column) -> str:
+        return next(self.opening_values(column), "")
+
+    def __iter__(self) -> Iterator[Cells | Skipped]:
+        width, line = len(self.columns), 0
+        for row in chain(self._opening_rows(), self._rest):
+            line = row.line
+            if isinstance(row, Skipped):
+                yield row
+            elif line == self._unended_line and self._is_cut(row):
+                yield Skipped(line, "cut_short", "the last line is cut short")
+            elif (count := len(row.cells)) == width or (
+                count > width and not any(map(as_text, row.cells[width:]))
+            ):
+                yield row
+            elif not self.separator or (count < width and count == self._usual_width):
+                yield Cells(line, [*row.cells, *[""] * width][:width])
+            else:
+                yield Skipped(line, "malformed", f"the header has {width} cells and this row {count}")
+        if self._file and self._file.broke_off:
+            yield Skipped(line + 1, "cut_short", "the data ends early")
+
+    def _opening_rows(self) -> Iterator[Cells | Skipped]:
         for index in range(OPENING_ROWS):
             if index == len(self._opening):
                 if (row := next(self._rest, None)) is None:
@@ -100,51 +127,33 @@ class Table:
                 self._opening.append(row)
             yield self._opening[index]
 
-    def opening_cells(self, column: Column) -> Iterator[str]:
-        return (cells[column.index].strip() for _, cells in self.opening() if column.index < len(cells))
-
-    def __iter__(self) -> Iterator[Cells | Skipped]:
-        width, line = len(self.columns), 0
-        for row in chain(self.opening(), self._rest):
-            line, cells = row
-            if line == self._unended_line and self._is_cut(row):
-                yield Skipped(line, "cut_short", "the last line is cut short")
-            elif len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
-                yield row
-            elif not cells:
-                yield Skipped(line, "malformed", "the line is not a JSON object")
-            elif self.file.has_cells or (len(cells) < width and len(cells) == self._usual_width):
-                yield Cells(line, (cells + [""] * width)[:width])
-            else:
-                yield Skipped(line, "malformed", f"the header has {width} cells and this row {len(cells)}")
-        if self.file.broke_off:
-            yield Skipped(line + 1, "cut_short", "the data ends early")
-
     @cached_property
     def _usual_width(self) -> int:
-        """Some writers leave out the empty cells at the end of every row."""
-        return Counter(len(cells) for _, cells in self.opening()).most_common(1)[0][0]
+        """Some programs leave out the empty cells at the end of every row."""
+        return Counter(map(len, self.opening())).most_common(1)[0][0]
 
     def _is_cut(self, last: Cells) -> bool:
-        """Whether a line with no end lacks cells, or decimals that the rows before it all had."""
-        if not last.cells or len(last.cells) < min(len(self.columns), self._usual_width):
+        """Whether an unended line lacks cells, or lacks decimals that eight or more earlier rows all had."""
+        if len(last.cells) < min(len(self.columns), self._usual_width):
             return True
-        before = [_decimals(cells[-1]) for line, cells in self._opening if line < last.line]
-        decimals = _decimals(last.cells[-1])
+        before = [_decimals(row) for row in self._opening if isinstance(row, Cells) and row.line < last.line]
+        decimals = _decimals(last)
         return len(before) >= 8 and decimals < min(before) and (decimals == 0 or len(set(before)) == 1)
 
-    def _split(self, lines: Iterator[Line]) -> Iterator[Cells]:
-        for number, text in _join_quoted(lines, self.separator):
-            if text.startswith(UNREADABLE):
-                self._unended_line = 0 if text[-1] == "\n" else number
-                yield Cells(number, [])
-            elif text[:1].isdigit() or not _is_decoration(text):
-                if text[-1] != "\n":
-                    self._unended_line = number
-                yield Cells(number, _cells(text, self.separator))
+    def _split(self, records: Iterator[Record]) -> Iterator[Cells | Skipped]:
+        for number, row in join_quoted(records, self.separator):
+            if isinstance(row, str):
+                if row[:1].isdigit() or not _is_decoration(row):
+                    if row[-1] != "\n":
+                        self._unended_line = number
+                    yield Cells(number, split_line(row, self.separator))
+            elif isinstance(row, Skipped):
+                yield row
+            elif (row and not isinstance(row[0], str)) or not _is_decoration(_line(row)):
+                yield Cells(number, row)
 
     def _choose(self, sheets: list[Sheet], key_cure: str) -> _Found:
-        """The one sheet that holds the table."""
+        """Find the one sheet that holds the table."""
         tables, refusals = [], []
         for sheet in sorted(sheets, key=lambda sheet: -sheet.size):
             try:
@@ -164,35 +173,33 @@ class Table:
 
     def _find_header(self, sheet: Sheet, key_cure: str) -> _Found:
         header: _Header | None = None
-        below: list[Line] = []
+        below: list[Record] = []
         likeliest = ""
-        seen: list[str] = []
-        preamble: list[str] = []
-        for number, text in islice(sheet.lines, _LONGEST_PREAMBLE):
-            if header and text.startswith(UNREADABLE):
-                below.append((number, text))
-            if not _ALPHANUMERIC.search(text):
+        for number, row in islice(sheet.records, _LONGEST_PREAMBLE):
+            if isinstance(row, Skipped):
+                below.append((number, row))
+                continue
+            if not _ALPHANUMERIC.search(text := _line(row)):
                 continue
             check_columns(f"{self.name}, line {number}", max(len(text.split()), *map(text.count, "\t;,|")))
-            cells = _cells(text, header.separator) if header else []
-            found = self._as_header(text)
-            # A title can pass for a header of spaced words, and the real header for its units.
+            cells = _texts(row, header.separator) if header else []
+            found = self._as_header(row)
+            # A title can look like a header of spaced words, and the real header then like its units.
             is_rival = header and found and found.separator != header.separator == " "
             if header and not below and not is_rival and self._is_units_row(cells):
                 with_units = zip(header.columns, chain(cells, [""] * len(header.columns)), strict=False)
-                header.columns[:] = [replace(column, unit_below=cell.strip()) for column, cell in with_units]
+                header.columns[:] = [replace(column, unit_below=cell) for column, cell in with_units]
             elif found:
-                header, below, preamble = found, [], seen.copy()
+                header, below = found, []
             elif header:
-                below.append((number, text))
+                below.append((number, row))
                 if self._is_data(header, cells):
                     break
             elif not likeliest or (not looks_like_value(text) and number < 20):
                 likeliest = text.strip()
-            seen.append(text.strip()[:_PREAMBLE_WIDTH])
         if header:
             check_columns(self.name, len(header.columns))
-            return _Found(sheet, header, preamble, below)
+            return _Found(sheet, header, below)
         if not likeliest:
             raise _NoHeader(f"{self.name}: it is empty; give a table with a header and rows")
         if looks_like_value(likeliest):
@@ -201,9 +208,14 @@ class Table:
             raise _NoHeader(f"{self.name}: only one column ({likeliest[:60]!r}); give two or more")
         raise _NoHeader(f"{self.name}: no usable header (found {likeliest[:60]!r}); {key_cure}")
 
-    def _as_header(self, text: str) -> _Header | None:
-        for separator in "," if self.file.has_cells else _SEPARATORS:
-            titles = [cell.strip() for cell in _cells(text.removeprefix("#"), separator)]
+    def _as_header(self, row: str | list[Cell]) -> _Header | None:
+        text = _line(row).removeprefix("#")
+        if self._allows_one_column:
+            title, *others = _texts(text.rstrip(",;\t\n"), ";")
+            if not others and not set(title) & set("\t,|") and self._is_key(Column(0, title)):
+                return _Header(";" if isinstance(row, str) else "", [Column(0, title)])
+        for separator in _SEPARATORS if isinstance(row, str) else [""]:
+            titles = _texts(text if separator else [as_text(row[0]).removeprefix("#"), *row[1:]], separator)
             while titles and not titles[-1]:
                 titles.pop()
             named = [title for title in titles if title]
@@ -226,57 +238,27 @@ class Table:
         return any(is_unit) and not any(map(self._is_key, others))
 
     def _is_data(self, header: _Header, cells: list[str]) -> bool:
+        if len(header.columns) == 1:
+            return looks_like_value(cells[0])
         keys = [cell for column, cell in zip(header.columns, cells, strict=False) if self._is_key(column)]
-        # Prose splits on spaces too, so there the row has to prove more.
+        # Prose splits on spaces too, so such a row must have exactly the header's width.
         fits = len(cells) == len(header.columns) if header.separator == " " else len(cells) > 1
         return fits and bool(keys) and looks_like_value(keys[0])
 
 
-def looks_like_value(cell: str) -> bool:
-    """Whether a cell starts as a number or a date does."""
-    return _VALUE.match(cell) is not None
+def _line(row: str | list[Cell]) -> str:
+    return row if isinstance(row, str) else ",".join(map(as_text, row))
+
+
+def _texts(row: str | list[Cell], separator: str) -> list[str]:
+    return list(map(as_text, split_line(row, separator) if isinstance(row, str) else row))
 
 
 def _is_decoration(text: str) -> bool:
-    """An empty row, a rule or a comment."""
+    """Whether the line is an empty row, a rule or a comment."""
     return text.startswith("# ") or not _ALPHANUMERIC.search(text)
 
 
-def _decimals(cell: str) -> int:
-    found = re.search(r"[.,](\d*)", cell)
+def _decimals(row: Cells) -> int:
+    found = re.search(r"[.,](\d*)", as_text(row.cells[-1]))
     return len(found[1]) if found else 0
-
-
-def _cells(text: str, separator: str) -> list[str]:
-    text = text.rstrip("\n")
-    if separator == " ":
-        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
-    if '"' in text:
-        try:
-            return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            pass  # a plain split then shows the row for the malformed one that it is
-    return text.split(separator)
-
-
-def _join_quoted(lines: Iterator[Line], separator: str) -> Iterator[Line]:
-    """Join the lines of a quoted cell. A stray quote must not swallow the rows after it."""
-    held: deque[Line] = deque()
-    while line := held.popleft() if held else next(lines, None):
-        number, text = line
-        if '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(text):
-            held.extend(islice(lines, _LINES_IN_A_CELL - len(held)))
-            for count, (_, later) in enumerate(held, 1):
-                if later.count('"') % 2:
-                    text += "".join(held.popleft()[1] for _ in range(count))
-                    break
-                if later.count(separator) >= max(1, text.count(separator)) and looks_like_value(later):
-                    break
-        yield number, text
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    line: int
-    sample: Sample
-    unit: str | None  # the unit under test, in a log that has a column for it

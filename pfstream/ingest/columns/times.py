@@ -14,25 +14,26 @@ from functools import lru_cache
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.layout import TimeColumn
 from pfstream.ingest.columns.numbers import NumberReader
-from pfstream.ingest.columns.tables import Table, looks_like_value
+from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import TIME_UNITS, Column, Unit, squash
+from pfstream.ingest.formats.sheets import Cell, as_text
 from pfstream.ingest.options import DateOrder, LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
 # Takes a row's cells and the unit under test that it is about, since each unit's clock has its own start.
-Clock = Callable[[Sequence[str], str | None], float]
+TimeReader = Callable[[Sequence[Cell], str | None], float]
 
 _MINUTE = 1 / 1440  # of a day
 _LEAST_CHARGE_AH = 0.02  # twenty counts of a meter that shows three decimals
 
 
-def across_midnight(clock: Clock, day: float, is_time_of_day: bool) -> Clock:
+def across_midnight(clock: TimeReader, day: float, is_time_of_day: bool) -> TimeReader:
     """A known time of day may pause for hours over midnight; any other clock must be seen to reach it."""
     longest_gap = day * (0.25 if is_time_of_day else _MINUTE)
     latest: dict[str | None, float] = {}
     days: dict[str | None, float] = {}
 
-    def read(cells: Sequence[str], unit: str | None) -> float:
+    def read(cells: Sequence[Cell], unit: str | None) -> float:
         t = clock(cells, unit)
         last = latest.get(unit, t)
         if 0 <= t < last <= day and t + day - last <= longest_gap:
@@ -46,12 +47,12 @@ def across_midnight(clock: Clock, day: float, is_time_of_day: bool) -> Clock:
 
 
 def across_steps(
-    clock: Clock, steps: Sequence[Column], states: Sequence[Column], is_step_time: bool
-) -> Clock:
+    clock: TimeReader, steps: Sequence[Column], states: Sequence[Column], is_step_time: bool
+) -> TimeReader:
     """Lay steps end to end. A clock that merely goes back, with no new step to show for it, is left to."""
-    latest: dict[str | None, tuple[float, float, Sequence[str]]] = {}
+    latest: dict[str | None, tuple[float, float, Sequence[Cell]]] = {}
 
-    def read(cells: Sequence[str], unit: str | None) -> float:
+    def read(cells: Sequence[Cell], unit: str | None) -> float:
         t = clock(cells, unit)
         start, last, above = latest.get(unit) or (0.0, t, cells)
         if is_step_time:
@@ -65,7 +66,7 @@ def across_steps(
     return read
 
 
-def by_counting(rows_per_unit: float) -> Clock:
+def by_counting(rows_per_unit: float) -> TimeReader:
     rows = itertools.count()
     return lambda cells, unit: next(rows) / rows_per_unit
 
@@ -79,7 +80,7 @@ def rate_from_charge(
     if charge:
         read_current, read_charge = NumberReader(table, current).read, NumberReader(table, charge).read
         start, summed = math.inf, 0.0
-        for _, cells in table.opening():
+        for cells in table.opening():
             try:
                 amps, counted = read_current(cells[current.index]), read_charge(cells[charge.index])
             except (SampleRefused, IndexError):
@@ -97,8 +98,8 @@ def rate_from_charge(
     )
 
 
-def _differ(columns: Sequence[Column], cells: Sequence[str], above: Sequence[str]) -> bool:
-    return any(cells[column.index].strip() != above[column.index].strip() for column in columns)
+def _differ(columns: Sequence[Column], cells: Sequence[Cell], above: Sequence[Cell]) -> bool:
+    return any(as_text(cells[column.index]) != as_text(above[column.index]) for column in columns)
 
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -121,11 +122,11 @@ _SPREADSHEET_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # 1954 to 2119
 _SPREADSHEET_DAY_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
 
 
-def make_clock(
+def time_reader(
     table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
-) -> tuple[Clock, TimeUnit]:
+) -> tuple[TimeReader, TimeUnit]:
     """The reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
-    first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
+    first = table.first_value(time.column)
     has_dates = time.date is not None or is_date(first)
     if time.unit is None and squash(time.column.title).startswith("date"):
         has_dates = has_dates or bool(_spreadsheet_moment(first))
@@ -152,9 +153,9 @@ def make_clock(
     return clock, target
 
 
-def with_midnights(clock: Clock, table: Table, time: TimeColumn, unit: TimeUnit) -> Clock:
+def with_midnights(clock: TimeReader, table: Table, time: TimeColumn, unit: TimeUnit) -> TimeReader:
     """The clock, running on through midnight if it may be a time of day."""
-    first = next(filter(looks_like_value, table.opening_cells(time.column)), "")
+    first = table.first_value(time.column)
     if unit == "cycle" or time.date or is_date(first):
         return clock
     return across_midnight(clock, 86400 / SECONDS_PER_UNIT[unit], time.wraps_at_midnight or ":" in first)
@@ -190,7 +191,9 @@ def _unnamed_unit(table: Table, time: TimeColumn, first: str, options: LogOption
     return None
 
 
-def _number_clock(table: Table, time: TimeColumn, unit: Unit, target: Unit, options: LogOptions) -> Clock:
+def _number_clock(
+    table: Table, time: TimeColumn, unit: Unit, target: Unit, options: LogOptions
+) -> TimeReader:
     units = {
         name: Unit(other.scale / target.scale)
         for name, other in TIME_UNITS.items()
@@ -199,7 +202,7 @@ def _number_clock(table: Table, time: TimeColumn, unit: Unit, target: Unit, opti
     number = NumberReader(table, time.column, options.decimal, Unit(unit.scale / target.scale), units).read
     index = time.column.index
 
-    def read(cells: Sequence[str], _: str | None) -> float:
+    def read(cells: Sequence[Cell], _: str | None) -> float:
         t = number(cells[index])
         if math.isnan(t):
             raise SampleRefused("missing", f"{time.column.title} is missing")
@@ -208,9 +211,12 @@ def _number_clock(table: Table, time: TimeColumn, unit: Unit, target: Unit, opti
     return read
 
 
-def _duration_clock(table: Table, time: TimeColumn, seconds_per_unit: float) -> Clock:
-    def read(cells: Sequence[str], _: str | None) -> float:
-        text = cells[time.column.index].strip()
+def _duration_clock(table: Table, time: TimeColumn, seconds_per_unit: float) -> TimeReader:
+    def read(cells: Sequence[Cell], _: str | None) -> float:
+        cell = cells[time.column.index]
+        if isinstance(cell, timedelta) and cell.days >= 0:
+            return (cell.days * 86400 + cell.seconds + cell.microseconds / 1e6) / seconds_per_unit
+        text = as_text(cell)
         if ":" not in text and len(text) < 40 and (parts := _PARTS.fullmatch(text)) and any(parts.groups()):
             sized = zip(parts.groups("0"), (86400, 3600, 60, 1), strict=True)
             return sum(float(count) * size for count, size in sized) / seconds_per_unit
@@ -247,17 +253,17 @@ class _Calendar:
     ) -> None:
         self._table, self._time, self._seconds_per_unit = table, time, seconds_per_unit
         self._orders: list[DateOrder] = [order] if order else ["day-first", "month-first"]
-        self._starts: dict[str | None, str] = {}
+        self._starts: dict[str | None, str | datetime] = {}
         self._latest = 0.0
 
-    def read(self, cells: Sequence[str], unit: str | None) -> float:
-        text = self._text(cells)
+    def read(self, cells: Sequence[Cell], unit: str | None) -> float:
+        text = self._stamp(cells)
         start = self._starts.get(unit, text)
         elapsed = self._elapsed(start, text)
         if len(elapsed) > 1:
             self._orders = self._orders_that_fit_best()
             elapsed = self._elapsed(start, text)
-        if len(elapsed) > 1 and ":" in text and 0 <= min(elapsed) - self._latest < _LONGEST_NIGHT_S:
+        if len(elapsed) > 1 and ":" in str(text) and 0 <= min(elapsed) - self._latest < _LONGEST_NIGHT_S:
             # Just past midnight it is the next day, and not the next month.
             elapsed = {min(elapsed)}
             self._orders = [order for order in self._orders if _between(start, text, order) in elapsed]
@@ -267,31 +273,35 @@ class _Calendar:
                 "say which with --dates day-first or --dates month-first"
             )
         if not elapsed:
-            raise SampleRefused("malformed", f"{self._time.column.title} is not a date: {text[:40]!r}")
+            raise SampleRefused("malformed", f"{self._time.column.title} is not a date: {str(text)[:40]!r}")
         self._starts[unit], self._latest = start, elapsed.pop()
         return self._latest / self._seconds_per_unit
 
-    def _text(self, cells: Sequence[str]) -> str:
-        text = cells[self._time.column.index].strip()
+    def _stamp(self, cells: Sequence[Cell]) -> str | datetime:
+        cell = cells[self._time.column.index]
         if self._time.date is None:
-            return text
-        day = cells[self._time.date.index].strip()
+            return cell if isinstance(cell, datetime) else as_text(cell)
+        day = as_text(cells[self._time.date.index])
         if serial := _spreadsheet_moment(day):
             day = serial.date().isoformat()
-        return f"{day} {text or '?'}"
+        return f"{day} {as_text(cell) or '?'}"
 
-    def _elapsed(self, start: str, text: str) -> set[float]:
-        orders = self._orders[:1] if text[4:5] == "-" == start[4:5] and text[:4].isdigit() else self._orders
+    def _elapsed(self, start: str | datetime, text: str | datetime) -> set[float]:
+        orders = self._orders[:1] if _has_year_first(start) and _has_year_first(text) else self._orders
         return {seconds for order in orders if (seconds := _between(start, text, order)) is not None}
 
     def _orders_that_fit_best(self) -> list[DateOrder]:
         width = len(self._table.columns)
-        texts = [self._text(cells + [""] * width) for _, cells in self._table.opening()]
+        texts = [self._stamp([*cells, *[""] * width]) for cells in self._table.opening()]
         fits = {order: sum(_moment(text, order) is not None for text in texts) for order in self._orders}
         return [order for order in self._orders if fits[order] == max(fits.values())]
 
 
-def _between(start: str, text: str, order: DateOrder) -> float | None:
+def _has_year_first(text: str | datetime) -> bool:
+    return isinstance(text, datetime) or (text[4:5] == "-" and text[:4].isdigit())
+
+
+def _between(start: str | datetime, text: str | datetime, order: DateOrder) -> float | None:
     then, now = _moment(start, order), _moment(text, order)
     return (now - then).total_seconds() if then and now else None
 
@@ -320,7 +330,9 @@ def _spreadsheet_moment(text: str) -> datetime | None:
 
 
 @lru_cache(maxsize=8)  # every row asks for its log's first moment again
-def _moment(text: str, order: DateOrder) -> datetime | None:
+def _moment(text: str | datetime, order: DateOrder) -> datetime | None:
+    if isinstance(text, datetime):
+        return text if text.tzinfo else text.replace(tzinfo=UTC)
     if moment := _iso_moment(text) or _spreadsheet_moment(text):
         return moment
     if not (found := _DATE.fullmatch(text.lower())):

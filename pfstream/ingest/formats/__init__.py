@@ -18,8 +18,8 @@ from typing import IO
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.binary import matlab_sheets, parquet_sheets, workbook_sheets
-from pfstream.ingest.formats.json import json_lines
-from pfstream.ingest.formats.sheets import MOST_STREAMED, Line, Sheet, check_size
+from pfstream.ingest.formats.json import json_records
+from pfstream.ingest.formats.sheets import MOST_STREAMED, Record, Sheet, check_size
 from pfstream.ingest.formats.text import TextFile, opening_text
 
 _BINARY = {
@@ -32,19 +32,18 @@ _JSON = re.compile(r'(?:\s*(?:#|//|```)[^\r\n]*[\r\n])*\s*(?:\[\s*)?\{\s*"')  # 
 
 
 class TableFile(TextFile):
-    """`book.xlsx#Cell 2` is one sheet of a workbook."""
+    """A file in any table format. The path `book.xlsx#Cell 2` names one sheet of a workbook."""
 
     def __init__(self, path: str | Path) -> None:
         file, _, self._wanted = str(path).rpartition("#")
         if Path(path).exists() or not (file == "-" or Path(file).is_file()):
             file, self._wanted = str(path), ""
         super().__init__(file)
-        self.has_cells = False  # the format marks its cells, so a row cannot have too few or too many
         self._cleanup = ExitStack()
         weakref.finalize(self, self._cleanup.close)
 
     def sheets(self) -> list[Sheet]:
-        """At least one. A text file is a single sheet."""
+        """Return at least one sheet. A text file is a single sheet."""
         sheets = [Sheet(iter(()))]
         with self._explained():
             sheets = self._read(self._open(self._cleanup)) or sheets
@@ -54,28 +53,27 @@ class TableFile(TextFile):
             if not sheets:
                 cure = f"choose from {names}" if names else f"leave out #{self._wanted}"
                 raise InputError(f"{self.name}: no sheet is called {self._wanted}; {cure}")
-        return [sheet._replace(lines=self._guarded(sheet.lines)) for sheet in sheets]
+        return [sheet._replace(records=self._guarded(sheet.records)) for sheet in sheets]
 
-    def finish(self, sheet: Sheet) -> Iterator[Line]:
-        """The rest of the sheet's lines, after which the file is closed."""
+    def finish(self, sheet: Sheet) -> Iterator[Record]:
+        """Yield the rest of the sheet's records, and then close the file."""
         with self._cleanup:
-            yield from sheet.lines
+            yield from sheet.records
 
     def _read(self, stream: io.BufferedReader) -> list[Sheet]:
         for magic, read in _BINARY.items():
             if stream.peek(len(magic)).startswith(magic):
-                self.has_cells = True
                 return read(self._seekable(stream), self.name)
-        self.has_cells = _JSON.match(opening_text(stream)) is not None
+        is_json = _JSON.match(opening_text(stream)) is not None
         text = self._cleanup.enter_context(self._decoded(stream))
-        return [Sheet(json_lines(text, self.name) if self.has_cells else self._lines(text))]
+        return [Sheet(json_records(text, self.name) if is_json else self._lines(text))]
 
-    def _guarded(self, lines: Iterator[Line]) -> Iterator[Line]:
+    def _guarded(self, records: Iterator[Record]) -> Iterator[Record]:
         with self._explained():
-            yield from lines
+            yield from records
 
     def _seekable(self, stream: io.BufferedReader) -> IO[bytes]:
-        """The binary formats are not read in order, so a pipe goes to disk first."""
+        """Copy a pipe to disk, because the binary formats are not read in order."""
         if stream.seekable():
             return stream
         copy = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

@@ -1,13 +1,8 @@
-"""An xlsx workbook's sheets, streamed from the XML inside it (ECMA-376, SpreadsheetML).
+"""The sheets of the binary table formats: xlsx, MATLAB and Parquet. Each library is imported when used."""
 
-A MATLAB file's vectors as columns. Those of one length make a sheet. The format cannot be streamed.
-
-A Parquet file, a batch of rows at a time. It needs the extra `pfstream[parquet]`.
-"""
-
-import posixpath
 import re
 import struct
+import tempfile
 import warnings
 import zipfile
 import zlib
@@ -16,154 +11,151 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from typing import IO, Any
-from xml.etree.ElementTree import Element, ParseError, iterparse
+from xml.etree import ElementTree
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.sheets import (
+    DEEPEST_NESTING,
     LONGEST_LINE,
     MOST_HELD,
     MOST_STREAMED,
+    Cell,
     Key,
-    Line,
+    Record,
     Sheet,
-    as_line,
-    as_lines,
+    as_cell,
     check_columns,
     check_size,
     check_unpacked,
-    duration,
-    titles,
+    column_records,
+    header,
 )
 
-_BOOK = "xl/workbook.xml"
-# Built-in number formats are not written in the file. Only whether they show a date or a time matters.
-_BUILT_IN = {str(code): "ymd" for code in (14, 15, 16, 17, 22, *range(27, 32), 36, *range(50, 59))}
-_BUILT_IN |= {str(code): "hms" for code in (18, 19, 20, 21, 32, 33, 45, 46, 47)}
-_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general')
-_LONGEST_DURATION_DAYS = 20_000  # a larger number is a date, though only its time is shown
-
-
-def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
-    with _explained(name):
-        return _Workbook(zipfile.ZipFile(file), name).sheets()
+# A workbook does not spell out its built-in number formats (ECMA-376, 18.8.30).
+_BUILT_IN_FORMATS = {str(code): "ymd" for code in (14, 15, 16, 17, 22, *range(27, 32), 36, *range(50, 59))}
+_BUILT_IN_FORMATS |= {str(code): "hms" for code in (18, 19, 20, 21, 32, 33, 45, 46, 47)}
+_FORMAT_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general')
+_LONGEST_DURATION_DAYS = 20_000  # No test lasts 55 years, so more is a date of which only the time is shown.
+_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
+_PARQUET_BATCH_ROWS = 1024  # This keeps memory small and the cost of a batch negligible.
+_UNNAMED_INDEX = "__index_level_0__"  # as pandas writes it
 
 
 @contextmanager
-def _explained(name: str) -> Iterator[None]:
+def _reading(name: str, kind: str, cure: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except (zipfile.BadZipFile, ParseError, LookupError, ValueError, RuntimeError, EOFError) as error:
-        raise InputError(
-            f"{name}: the workbook is damaged ({error!s:.80}); save it again, or export it as CSV"
-        ) from None
+    except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
+        cause = " ".join(str(error).split())[:80]
+        raise InputError(f"{name}: the {kind} is damaged ({cause}); {cure}") from None
 
 
-class _Workbook:
-    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self._archive, self._name = archive, name
-        if _BOOK not in archive.namelist():
-            raise InputError(f"{name}: this archive is not an xlsx workbook; unpack it, or export it as CSV")
-        links = [link.attrib for link in self._elements("xl/_rels/workbook.xml.rels", "Relationship")]
-        self._parts = {link["Id"]: posixpath.join("/xl", link["Target"]).lstrip("/") for link in links}
-        of_type = {posixpath.basename(link["Type"]): self._parts[link["Id"]] for link in links}
-        self._strings = [_text(item) for item in self._elements(of_type.get("sharedStrings"), "si")]
-        codes = _BUILT_IN | {
-            each.attrib["numFmtId"]: _LITERAL.sub("", each.get("formatCode", "").lower())
-            for each in self._elements(of_type.get("styles"), "numFmt")
-        }
-        styles = (style for group in self._elements(of_type.get("styles"), "cellXfs") for style in group)
-        self._formats = [set(codes.get(style.get("numFmtId", ""), "")) & set("ymdhs") for style in styles]
-        from_1904 = any(each.get("date1904") in ("1", "true") for each in self._elements(_BOOK, "workbookPr"))
-        self._day_zero = datetime(1904, 1, 1) if from_1904 else datetime(1899, 12, 30)
+def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
+    """The visible sheets, read with the parts of openpyxl's read-only mode.
 
-    def sheets(self) -> list[Sheet]:
-        """Those that the user sees."""
-        sheets = []
-        for sheet in self._elements(_BOOK, "sheet"):
-            if sheet.get("state", "visible") == "visible":
-                part = self._parts[next((link for key, link in sheet.items() if key.endswith("}id")), "")]
-                size = self._archive.getinfo(part).file_size
-                sheets.append(Sheet(self._lines(part), sheet.attrib["name"], size))
-        return sheets
+    `load_workbook` itself would stop at a flaw in a style, read a formula with no saved value as a blank,
+    and keep a remnant of every row in memory. This function alone uses openpyxl, and its version is bounded.
+    """
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.worksheet._reader import WorkSheetParser
 
-    def _elements(self, part: str | None, tag: str, most: int = MOST_HELD) -> Iterator[Element]:
-        """Each is dropped from the tree once it is read, so that memory stays constant."""
-        if part is None:
-            return
-        info = self._archive.getinfo(part)
-        check_unpacked(self._name, info.file_size, info.compress_size, most)
-        ancestors: list[Element] = []
-        with self._archive.open(info) as stream:
-            for event, element in iterparse(stream, ("start", "end")):
-                if event == "start":
-                    element.tag = element.tag.rpartition("}")[2]
-                    ancestors.append(element)
-                elif ancestors.pop().tag == tag:
-                    yield element
-                    del ancestors[-1][:]
-
-    def _lines(self, part: str) -> Iterator[Line]:
-        number = 0
-        with _explained(self._name):
-            for row in self._elements(part, "row", MOST_STREAMED):
-                number = int(row.get("r", number + 1))
-                cells: list[str] = []
-                index = -1
-                for cell in row:
-                    index = _column_index(cell.attrib["r"]) if "r" in cell.attrib else index + 1
-                    if text := self._cell(cell):
-                        check_columns(self._name, index + 1)
-                        cells += [""] * (index - len(cells)) + [text]
-                if len(line := as_line(cells)) > LONGEST_LINE:
-                    raise InputError(f"{self._name}, row {number}: over {LONGEST_LINE:,} characters; trim it")
+    def records(part: str) -> Iterator[Record]:
+        with _reading(name, "workbook", cure), book.archive.open(part) as source:
+            parser = WorkSheetParser(source, book.shared_strings, data_only=True)
+            for row in _row_elements(source):
+                number, parsed = parser.parse_row(row)
+                parser.row_dimensions.clear()
+                cells: list[Cell] = []
+                for cell, element in zip(parsed, row, strict=True):
+                    if (value := _workbook_cell(cell, element, formats, book.wb.epoch)) != "":
+                        check_columns(name, cell["column"])
+                        cells += [*[""] * (cell["column"] - 1 - len(cells)), value]
+                if sum(len(text) for text in cells if isinstance(text, str)) > LONGEST_LINE:
+                    raise InputError(f"{name}, row {number}: over {LONGEST_LINE:,} characters; trim it")
                 if cells:
-                    yield number, line
+                    yield number, cells
 
-    def _cell(self, cell: Element) -> str:
-        kind, value = cell.get("t", "n"), cell.findtext("v")
-        if kind == "inlineStr":
-            return "".join(map(_text, cell.iterfind("is")))
-        if not value:
-            return "=formula with no saved value" if kind != "str" and cell.find("f") is not None else ""
-        if kind == "s":
-            return self._strings[int(value)]
-        if kind == "b":
-            return "true" if value == "1" else "false"
-        shown = self._formats[int(cell.get("s", 0))] if kind == "n" and self._formats else None
-        return self._time(float(value), shown) if shown else value
-
-    def _time(self, days: float, shown: set[str]) -> str:
-        milliseconds = round(days * 86_400_000)  # a count of days holds little more than this
-        if not shown & set("yd") and days < _LONGEST_DURATION_DAYS:
-            return duration(milliseconds / 1000)
-        try:
-            moment = self._day_zero + timedelta(milliseconds=milliseconds)
-        except OverflowError:
-            return "#date out of range"
-        return moment.isoformat().removesuffix("" if shown & set("hs") else "T00:00:00")
+    with _reading(name, "workbook", cure := "save it again, or export it as CSV"):
+        book = ExcelReader(_checked_workbook(file, name), read_only=True, keep_links=False)
+        book.read_manifest()
+        book.read_strings()
+        book.read_workbook()
+        formats = _time_formats(book.archive)
+        return [
+            Sheet(records(link.target), sheet.name, book.archive.getinfo(link.target).file_size)
+            for sheet, link in book.parser.find_sheets()
+            if sheet.state == "visible"
+        ]
 
 
-def _text(item: Element) -> str:
-    """Plain or in styled runs, without the phonetic guides."""
-    return "".join(part.text or "" for part in (*item.iterfind("t"), *item.iterfind("r/t")))
+def _checked_workbook(file: IO[bytes], name: str) -> IO[bytes]:
+    """Check the unpacked sizes. A Strict Open XML file is copied with the namespaces that openpyxl knows."""
+    archive = zipfile.ZipFile(file)
+    if "xl/workbook.xml" not in archive.namelist():
+        raise InputError(f"{name}: this archive is not an xlsx workbook; unpack it, or export it as CSV")
+    parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
+    for part in parts:
+        is_streamed = "worksheets/" in part.filename and part.filename.endswith(".xml")
+        check_unpacked(name, part.file_size, part.compress_size, MOST_STREAMED if is_streamed else MOST_HELD)
+    if not _STRICT_NAMESPACE.search(archive.read("xl/workbook.xml")):
+        return file
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    with zipfile.ZipFile(copy, "w") as usual:
+        for part in parts:
+            with archive.open(part) as source, usual.open(part.filename, "w", force_zip64=True) as target:
+                while chunk := source.read(1 << 20):
+                    target.write(_STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", chunk))
+    return copy
 
 
-def _column_index(reference: str) -> int:
-    number = 0
-    for letter in reference.rstrip("0123456789"):
-        number = 26 * number + ord(letter) - ord("A") + 1
-    return number - 1
+def _row_elements(source: IO[bytes]) -> Iterator[ElementTree.Element]:
+    """Each row is dropped from the tree once it has been read, so that memory stays constant."""
+    for event, element in ElementTree.iterparse(source, ("start", "end")):
+        if event == "start" and element.tag.endswith("}sheetData"):
+            rows = element
+        elif event == "end" and element.tag.endswith("}row"):
+            yield element
+            rows.clear()
 
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
-_DEEPEST = 8
+def _time_formats(archive: zipfile.ZipFile) -> list[set[str]]:
+    """For each cell style, which of the letters y, m, d, h and s its number format shows."""
+    if "xl/styles.xml" not in archive.namelist():
+        return []
+    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    codes = _BUILT_IN_FORMATS | {
+        each.attrib["numFmtId"]: _FORMAT_LITERAL.sub("", each.get("formatCode", "").lower())
+        for each in styles.iterfind(".//{*}numFmt")
+    }
+    return [
+        set(codes.get(xf.get("numFmtId", ""), "")) & set("ymdhs") for xf in styles.iterfind("{*}cellXfs/*")
+    ]
+
+
+def _workbook_cell(cell: Any, element: ElementTree.Element, formats: list[set[str]], epoch: datetime) -> Cell:
+    """Convert day numbers here, because openpyxl shifts those under 60 and so breaks a `d h:mm` clock."""
+    value, kind = cell["value"], cell["data_type"]
+    if value is None:
+        return "=formula with no saved value" if kind != "str" and element.find("{*}f") is not None else ""
+    if kind != "n" or not (shown := formats and formats[cell["style_id"]]):
+        return str(value).lower() if kind == "b" else as_cell(value)
+    try:
+        elapsed = timedelta(milliseconds=round(value * 86_400_000))  # A day number is hardly finer.
+        if not shown & set("yd") and value < _LONGEST_DURATION_DAYS:
+            return elapsed
+        moment = epoch + elapsed
+    except OverflowError:
+        return "#date out of range"
+    return moment if shown & set("hs") or elapsed % timedelta(days=1) else moment.date()
 
 
 def matlab_sheets(file: IO[bytes], name: str) -> list[Sheet]:
+    """Vectors of one length make a sheet. The format cannot be streamed."""
     by_length: dict[int, dict[Key, Any]] = defaultdict(dict)
-    for key, vector in _vectors(_load(file, name), ()):
+    for key, vector in _vectors(_load_matlab(file, name), ()):
         by_length[len(vector)][key] = vector
         check_columns(name, len(by_length[len(vector)]))
     if not by_length:
@@ -171,39 +163,33 @@ def matlab_sheets(file: IO[bytes], name: str) -> list[Sheet]:
             f"{name}: it holds no vectors; save the columns as vectors or as a struct of them "
             "(for a table T, table2struct(T, 'ToScalar', true))"
         )
-    sheets = []
-    for length, vectors in by_length.items():
-        for title, columns in _groups(vectors).items():
-            rows = zip(*(map(_matlab_cell, vector) for vector in columns.values()), strict=True)
-            sheets.append(Sheet(as_lines(list(columns), rows), title, length))
-    return sheets
+    return [
+        Sheet(column_records({key: map(as_cell, vector) for key, vector in columns.items()}), title, length)
+        for length, vectors in by_length.items()
+        for title, columns in _groups(vectors).items()
+    ]
 
 
-def _load(file: IO[bytes], name: str) -> dict[str, Any]:
+def _load_matlab(file: IO[bytes], name: str) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    header = file.read(_HEADER_BYTES)
-    if header.startswith(b"MATLAB 7.3"):
+    start = file.read(_MATLAB_HEADER_BYTES)
+    if start.startswith(b"MATLAB 7.3"):
         raise InputError(f"{name}: a MATLAB v7.3 file is HDF5, which is not read; save it again with -v7")
-    try:
-        check_size(name, _unpacked_size(file, "<" if header.endswith(b"IM") else ">"), MOST_HELD)
+    with _reading(name, "MATLAB file", "save it again"), warnings.catch_warnings(action="ignore"):
+        check_size(name, _unpacked_size(file, "<" if start.endswith(b"IM") else ">"), MOST_HELD)
         file.seek(0)
-        with warnings.catch_warnings(action="ignore"):
-            variables = loadmat(file, simplify_cells=True)
-    except InputError:
-        raise
-    except Exception as error:  # SciPy raises a dozen kinds
-        raise InputError(f"{name}: the MATLAB file is damaged ({error!s:.80}); save it again") from None
+        variables = loadmat(file, simplify_cells=True)
     return {key: value for key, value in variables.items() if not key.startswith("__")}
 
 
 def _unpacked_size(file: IO[bytes], order: str) -> int:
-    """Each variable opens with its type and size, so only a few bytes of it are unpacked."""
+    """Add up the sizes that the variables state, unpacking only a few bytes of each."""
     total = 0
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
         end = file.tell() + size
-        if kind == _COMPRESSED:
+        if kind == _MATLAB_COMPRESSED:
             _, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8))
         total += size
         file.seek(end)
@@ -211,7 +197,7 @@ def _unpacked_size(file: IO[bytes], order: str) -> int:
 
 
 def _vectors(value: Any, way: Key) -> Iterator[tuple[Key, Any]]:
-    if len(way) > _DEEPEST:
+    if len(way) > DEEPEST_NESTING:
         return
     if isinstance(value, dict):
         for key, item in value.items():
@@ -229,7 +215,7 @@ def _vectors(value: Any, way: Key) -> Iterator[tuple[Key, Any]]:
 
 
 def _groups(vectors: dict[Key, Any]) -> dict[str, dict[Key, Any]]:
-    """Two structs with the same fields are two runs, not one wide table."""
+    """Split the vectors into sheets, since two structs with the same fields are two runs."""
     groups: dict[str, dict[Key, Any]] = defaultdict(dict)
     repeats = len({key[-1] for key in vectors}) < len(vectors)
     first = next(iter(vectors))
@@ -243,19 +229,8 @@ def _is_scalar(value: Any) -> bool:
     return not isinstance(value, dict | list) and getattr(value, "size", 1) <= 1
 
 
-def _matlab_cell(value: Any) -> str:
-    return "" if value is None or getattr(value, "size", 1) == 0 else str(value)
-
-
-_BATCH_ROWS = 1024
-_UNNAMED_INDEX = "__index_level_0__"  # as pandas writes it
-
-
 def parquet_sheets(file: IO[bytes], name: str) -> list[Sheet]:
-    return [Sheet(_lines(file, name))]
-
-
-def _lines(file: IO[bytes], name: str) -> Iterator[Line]:
+    """One sheet, which is read a batch of rows at a time."""
     try:
         import pyarrow
         import pyarrow.parquet
@@ -263,30 +238,23 @@ def _lines(file: IO[bytes], name: str) -> Iterator[Line]:
         raise InputError(
             f"{name}: Parquet needs the extra pfstream[parquet]; pip install pyarrow, or export as CSV"
         ) from None
-    try:
-        parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
-        check_columns(name, parquet.metadata.num_columns)
-        yield (
-            0,
-            as_line(
-                titles([tuple(title.split(".")) for title in _columns(parquet.schema_arrow.empty_table())])
-            ),
-        )
-        number = 0
-        for group in range(parquet.num_row_groups):
-            check_size(name, parquet.metadata.row_group(group).total_byte_size, 4 * MOST_HELD)
-            for batch in parquet.iter_batches(_BATCH_ROWS, [group], use_threads=False):
-                columns = _columns(pyarrow.Table.from_batches([batch])).values()
-                for row in zip(*map(_cells, columns), strict=True):
-                    number += 1
-                    yield number, as_line(row)
-    except (pyarrow.ArrowException, OSError) as error:
-        cause = " ".join(str(error).split())[:80]
-        raise InputError(f"{name}: the Parquet file is damaged ({cause}); copy it again") from None
+
+    def rows() -> Iterator[list[Cell]]:
+        with _reading(name, "Parquet file", "copy it again"):
+            parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+            check_columns(name, parquet.metadata.num_columns)
+            yield header(list(_arrow_columns(parquet.schema_arrow.empty_table())))
+            for group in range(parquet.num_row_groups):
+                check_size(name, parquet.metadata.row_group(group).total_byte_size, 4 * MOST_HELD)
+                for batch in parquet.iter_batches(_PARQUET_BATCH_ROWS, [group], use_threads=False):
+                    columns = _arrow_columns(pyarrow.Table.from_batches([batch])).values()
+                    yield from map(list, zip(*map(_arrow_cells, columns), strict=True))
+
+    return [Sheet(enumerate(rows()))]
 
 
-def _columns(table: Any) -> dict[str, Any]:
-    """Structs are opened. Lists and raw bytes are left out: they are not one reading."""
+def _arrow_columns(table: Any) -> dict[Key, Any]:
+    """Flatten structs. Lists and raw bytes are left out, because they are not one reading."""
     from pyarrow import types
 
     while any(map(types.is_struct, table.schema.types)):
@@ -296,17 +264,20 @@ def _columns(table: Any) -> dict[str, Any]:
         if title == _UNNAMED_INDEX:
             title = "time" if types.is_temporal(column.type) else "index"
         if not (types.is_nested(column.type) or "binary" in str(column.type)):
-            columns[title] = column
+            columns[tuple(title.split("."))] = column
     return columns
 
 
-def _cells(column: Any) -> list[str]:
-    import pyarrow
+def _arrow_cells(column: Any) -> Iterator[Cell]:
+    from pyarrow import types
 
-    if pyarrow.types.is_duration(column.type):
-        counts = column.cast(pyarrow.duration("us"), safe=False).cast("int64").to_pylist()
-        return ["" if count is None else duration(count / 1e6) for count in counts]
-    if pyarrow.types.is_timestamp(column.type):
-        # Dropping the zone leaves UTC, and needs no table of zones.
-        column = column.cast(pyarrow.timestamp("us"), safe=False)
-    return [cell or "" for cell in column.cast("string").to_pylist()]
+    if types.is_floating(column.type) and not types.is_float64(column.type):
+        column = column.cast("string").cast("double")  # See `as_cell` for why it is not simply widened.
+    elif types.is_duration(column.type):
+        column = column.cast("duration[us]", safe=False)
+    elif types.is_timestamp(column.type):
+        # NumPy gives UTC with no table of zones, and a bare count for a year that Python cannot hold.
+        return map(as_cell, column.to_numpy().astype("datetime64[us]").tolist())
+    elif not (types.is_integer(column.type) or types.is_float64(column.type)):
+        column = column.cast("string")
+    return map(as_cell, column.to_pylist())

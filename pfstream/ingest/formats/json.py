@@ -8,31 +8,34 @@ from typing import Any, TextIO
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.sheets import (
+    DEEPEST_NESTING,
     LONGEST_LINE,
     OPENING_ROWS,
-    UNREADABLE,
+    Cell,
     Key,
-    Line,
-    as_line,
+    Record,
+    Skipped,
+    as_cell,
     check_columns,
-    titles,
+    header,
 )
 from pfstream.ingest.formats.text import tidy
 
-LONGEST_DOCUMENT = 16_000_000
-_DEEPEST = 8
+LONGEST_DOCUMENT = 16_000_000  # One object is parsed whole, which takes many times its size in memory.
 _BETWEEN_RECORDS = re.compile(r"[\s,\[\]`]*")
-# Numbers stay as they are spelt, so that nanoseconds keep every digit.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+# A long id keeps every digit, while an absurdly long integer becomes a float and so cannot overflow later.
+_DECODER = json.JSONDecoder(
+    parse_int=lambda text: int(text) if len(text) < 100 else float(text), strict=False
+)
 
-Record = tuple[int, dict[str, Any] | str]  # a number, and an object or else the text that is not one
+_Parsed = tuple[int, dict[str, Any] | str]  # a row's number, and its object or else the text that is not one
 
 
-def json_lines(text: TextIO, name: str) -> Iterator[Line]:
+def json_records(text: TextIO, name: str) -> Iterator[Record]:
     """The columns are the keys of the opening records."""
     records = _records(text, name)
-    opening: list[Record] = []
-    keys: dict[Key, str] = {}
+    opening: list[_Parsed] = []
+    keys: dict[Key, Cell] = {}
     ending: EOFError | None = None
     try:
         for number, record in islice(records, OPENING_ROWS):
@@ -40,21 +43,23 @@ def json_lines(text: TextIO, name: str) -> Iterator[Line]:
             keys |= {} if isinstance(record, str) else _flat(record)
             check_columns(name, len(keys))
     except EOFError as error:
-        ending = error  # the records before it are good
+        ending = error  # The records before it are good.
     if not keys:
         raise InputError(f"{name}: no line is a JSON object with values; write one object on each line")
-    yield 0, as_line(titles(list(keys)))
+    yield 0, header(list(keys))
     for number, record in chain(opening, records):
-        if isinstance(record, str):
-            yield number, UNREADABLE + "\n" * record.endswith("\n")
-        else:
+        if isinstance(record, dict):
             cells = _flat(record)
-            yield number, as_line([cells.get(key, "") for key in keys])
+            yield number, [cells.get(key, "") for key in keys]
+        elif record.endswith("\n"):
+            yield number, Skipped(number, "malformed", "the line is not a JSON object")
+        else:
+            yield number, Skipped(number, "cut_short", "the last line is cut short")
     if ending:
         raise ending
 
 
-def _records(text: TextIO, name: str) -> Iterator[Record]:
+def _records(text: TextIO, name: str) -> Iterator[_Parsed]:
     number, first = 1, ""
     while (first := text.read(1)) and first not in "[{":
         if first in "#/`":
@@ -78,7 +83,7 @@ def _records(text: TextIO, name: str) -> Iterator[Record]:
         yield from chain([(number, parsed)], second, rest)
 
 
-def _later_records(text: TextIO, name: str, first: int) -> Iterator[Record]:
+def _later_records(text: TextIO, name: str, first: int) -> Iterator[_Parsed]:
     for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), first):
         if len(line) > LONGEST_LINE and line[-1] not in "\n\0":
             raise InputError(
@@ -98,7 +103,7 @@ def _array(text: TextIO, name: str) -> Iterator[dict[str, Any] | str]:
             record, start = _DECODER.raw_decode(held, start)
         except (ValueError, RecursionError):
             held, start, more = held[start:], 0, text.read(1 << 16)
-            # With a whole object still to come, the fault is not just an end cut short.
+            # If a whole object follows, the file is faulty and not merely cut short.
             if len(held) > LONGEST_LINE or (not more and re.search(r"\}\s*(?:,\s*\{|\]\s*$)", held)):
                 raise InputError(
                     f"{name}: record {count + 1} is not valid JSON, or is over {LONGEST_LINE:,} characters; "
@@ -122,7 +127,7 @@ def _object(line: str) -> dict[str, Any] | str:
 
 
 def _rows_within(document: dict[str, Any]) -> list[dict[str, Any]]:
-    """From `{"rows": [{...}, ...]}` or `{"time": [...], "voltage": [...]}`."""
+    """Find the rows in `{"rows": [{...}, ...]}` or `{"time": [...], "voltage": [...]}`."""
     lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
     length = max(map(len, lists.values()), default=0)
     longest = {key: value for key, value in lists.items() if len(value) == length}
@@ -131,12 +136,12 @@ def _rows_within(document: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(longest, row, strict=True)) for row in zip(*longest.values(), strict=True)]
 
 
-def _flat(record: dict[str, Any], way: Key = ()) -> dict[Key, str]:
-    """Lists are left out: they are not one reading."""
-    cells: dict[Key, str] = {}
+def _flat(record: dict[str, Any], way: Key = ()) -> dict[Key, Cell]:
+    """Flatten nested objects. Lists are left out, because they are not one reading."""
+    cells: dict[Key, Cell] = {}
     for key, value in record.items():
         if isinstance(value, dict):
-            cells |= _flat(value, (*way, key)) if len(way) < _DEEPEST else {}
+            cells |= _flat(value, (*way, key)) if len(way) < DEEPEST_NESTING else {}
         elif not isinstance(value, list):
-            cells[(*way, key)] = "" if value is None else str(value)
+            cells[(*way, key)] = as_cell(value)
     return cells

@@ -1,21 +1,92 @@
-"""How large a table may be. docs/file-formats.md states the same figures.
+"""The sheet of rows that every format gives, and the limits on its size.
 
-What every format becomes: lines of comma-separated cells, so that one search finds any header.
+A text file gives lines, which are split once the header shows the separator. Every other source gives typed
+cells, so that its numbers and dates are never written out and parsed again.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import chain
+from typing import Any, NamedTuple
 
 from pfstream.errors import InputError
 
-# Whatever needs evidence gets it from this many rows, so that a reading never depends on the file's length.
+# Every guess about a table rests on this many rows, so that a reading never depends on the file's length.
 OPENING_ROWS = 1000
+# These limits bound memory and time. They are judgements, far above any real log, and are also stated in
+# docs/file-formats.md.
 LONGEST_LINE = 1_000_000
 MOST_COLUMNS = 10_000
 MOST_STREAMED = 4_000_000_000  # unpacked bytes that pass through memory
 MOST_HELD = 256_000_000  # unpacked bytes that are in memory at once
+DEEPEST_NESTING = 8
 # Deflate reaches 1,032 to 1 on one byte repeated. A log, whose time changes on each row, stays far below.
 _MOST_RATIO, _ANY_RATIO_UP_TO = 300, 2_000_000
+
+_WRAPPERS = frozenset(
+    {"data", "fields", "meas", "measurement", "measurements", "payload", "readings", "sample", "sensor"}
+    | {"sensors", "state", "tags", "telemetry", "values"}
+)
+
+Cell = str | int | float | date | timedelta  # an empty cell is ""; a datetime is a date too
+Key = tuple[str, ...]  # the path to a nested value
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    """A row that cannot be used. `reason` is a fixed word; `message` is for a person."""
+
+    line: int
+    reason: str
+    message: str
+
+
+Record = tuple[int, str | list[Cell] | Skipped]  # a row's number, and its line, its cells or its fault
+
+
+class Sheet(NamedTuple):
+    records: Iterator[Record]
+    name: str = ""
+    size: int = 0  # in any measure that compares the sheets of one file
+
+
+def column_records(columns: Mapping[Key, Iterable[Cell]]) -> Iterator[Record]:
+    """Turn columns of one length into a header, which is row 0, and rows that count from 1."""
+    rows = map(list, zip(*columns.values(), strict=True))
+    return enumerate(chain([header(list(columns))], rows))
+
+
+def header(keys: Sequence[Key]) -> list[Cell]:
+    """Name nested columns. `motor.current` keeps its prefix, but `data.voltage` loses its empty one."""
+    while keys and all(len(key) > 1 and key[0] == keys[0][0] for key in keys):
+        keys = [key[1:] for key in keys]
+    short = [(*(part for part in key[:-1] if part.lower() not in _WRAPPERS), key[-1]) for key in keys]
+    return [as_cell(".".join(key)) for key in (short if len(set(short)) == len(short) else keys)]
+
+
+def as_cell(value: Any) -> Cell:
+    """Convert a Python or NumPy scalar. Text is put on one line."""
+    if type(value) in (float, int) or isinstance(value, date | timedelta):
+        cell: Cell = value
+        return cell
+    if value is None or getattr(value, "size", 1) == 0:
+        return ""
+    if hasattr(value, "dtype") and value.dtype.kind in "iuf":
+        # Widening the 32-bit 0.1 would give 0.10000000149, so take the shortest decimal that it stands for.
+        return as_cell(float(str(value)) if value.dtype.kind == "f" and value.itemsize != 8 else value.item())
+    text = str(value)
+    return text if text.isprintable() else " ".join(text.replace("\0", "").split())
+
+
+def as_text(cell: Cell) -> str:
+    """Spell a cell as a text file would, for titles, labels, messages and guesses about a column."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, timedelta):
+        minutes, rest = divmod(abs(cell), timedelta(minutes=1))
+        return f"{'-' if cell.days < 0 else ''}{minutes // 60}:{minutes % 60:02}:{rest.total_seconds():09.6f}"
+    return cell.isoformat() if isinstance(cell, date) else str(cell).removesuffix(".0")
 
 
 def check_columns(place: str, count: int) -> None:
@@ -37,48 +108,3 @@ def check_unpacked(name: str, size: int, packed: int, most: int = MOST_STREAMED)
             f"{name}: it unpacks to over {_MOST_RATIO} times its size; "
             "if it really is a table, give it as plain CSV"
         )
-
-
-UNREADABLE = "\0"  # stands for a record that could not be parsed; no other line holds a NUL
-_WRAPPERS = frozenset(
-    {"data", "fields", "meas", "measurement", "measurements", "payload", "readings", "sample", "sensor"}
-    | {"sensors", "state", "tags", "telemetry", "values"}
-)
-
-Line = tuple[int, str]
-Key = tuple[str, ...]  # the way to a nested value
-
-
-class Sheet(NamedTuple):
-    lines: Iterator[Line]
-    name: str = ""
-    size: int = 0  # in any measure that compares the sheets of one file
-
-
-def as_line(cells: Iterable[str]) -> str:
-    return ",".join(map(_quoted, cells)) + "\n"
-
-
-def as_lines(keys: Sequence[Key], rows: Iterable[Iterable[str]]) -> Iterator[Line]:
-    """A header that is line 0, so that a line's number is its record's."""
-    yield 0, as_line(titles(keys))
-    yield from enumerate(map(as_line, rows), 1)
-
-
-def titles(keys: Sequence[Key]) -> list[str]:
-    """`motor.current` keeps its first part, which tells. `meas.Time` and `data.voltage` lose theirs."""
-    while keys and all(len(key) > 1 and key[0] == keys[0][0] for key in keys):
-        keys = [key[1:] for key in keys]
-    short = [(*(part for part in key[:-1] if part.lower() not in _WRAPPERS), key[-1]) for key in keys]
-    return [".".join(key) for key in (short if len(set(short)) == len(short) else keys)]
-
-
-def duration(seconds: float) -> str:
-    minutes, microseconds = divmod(round(abs(seconds) * 1e6), 60_000_000)
-    return f"{'-' if seconds < 0 else ''}{minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
-
-
-def _quoted(cell: str) -> str:
-    if "," in cell or '"' in cell or not cell.isprintable():
-        return '"' + " ".join(cell.replace("\0", "").split()).replace('"', '""') + '"'
-    return cell

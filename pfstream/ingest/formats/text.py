@@ -1,17 +1,23 @@
-"""A file or standard input as lines of text, whatever its compression, encoding and line ends."""
+"""Text files: lines in any compression, encoding and line ending, and the cells in a line."""
 
 import codecs
+import csv
 import gzip
 import io
 import os
+import re
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from pfstream.errors import InputError
-from pfstream.ingest.formats.sheets import LONGEST_LINE, Line, check_unpacked
+from pfstream.ingest.formats.sheets import LONGEST_LINE, Record, check_unpacked
+
+Line = tuple[int, str]
 
 _GZIP = b"\x1f\x8b"
 _NOT_TEXT = {
@@ -28,6 +34,10 @@ _NOT_TEXT = {
     b"7z\xbc\xaf": "a 7-Zip archive",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
 }
+_OPEN_QUOTE = re.compile(r'(?:^|[\t;,| ])"(?:[^"]|"")*$')
+_SPACED_CELL = re.compile(r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]\d]*[)\]])?)')
+_STARTS_AS_VALUE = re.compile(r"\s*(?:[-+−(]?[.,]?\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4})")
+_LINES_IN_A_CELL = 8  # A note is a few lines at most, and a stray quote should not cost more.
 
 
 class TextFile:
@@ -115,12 +125,12 @@ class _Metered(io.RawIOBase):
 
 
 def tidy(text: str) -> str:
-    """Without NULs, byte-order marks and the end-of-file mark of DOS."""
+    """Remove NULs, byte-order marks and the end-of-file mark of DOS."""
     return (text if text.isascii() else _mend(text)).replace("\0", "").removesuffix("\x1a")
 
 
 def opening_text(stream: io.BufferedReader) -> str:
-    """The first characters, which stay unread."""
+    """Return the first characters without consuming them."""
     start = stream.peek(1024)[:1024]
     return start.decode(_encoding(start[:8]), "replace").removeprefix("\ufeff")
 
@@ -139,9 +149,42 @@ def _encoding(start: bytes) -> str:
 
 
 def _mend(line: str) -> str:
-    """Read a line that is not UTF-8 as Windows-1252: digits are the same in every code page."""
+    """Read a line that is not UTF-8 as Windows-1252, since digits are the same in every code page."""
     raw = line.encode("utf-8", "surrogateescape")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
         return raw.decode("cp1252", "replace")
+
+
+def looks_like_value(cell: str) -> bool:
+    """Whether a cell starts as a number or a date does."""
+    return _STARTS_AS_VALUE.match(cell) is not None
+
+
+def split_line(text: str, separator: str) -> list[str]:
+    text = text.rstrip("\n")
+    if separator == " ":
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
+    if '"' in text:
+        try:
+            return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            pass  # The plain split below gives a wrong number of cells, so the row is skipped.
+    return text.split(separator)
+
+
+def join_quoted(records: Iterator[Record], separator: str) -> Iterator[Record]:
+    """Join the lines of a quoted cell. A stray quote must not swallow the rows after it."""
+    held: deque[Record] = deque()
+    while record := held.popleft() if held else next(records, None):
+        number, text = record
+        if isinstance(text, str) and '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(text):
+            held.extend(islice(records, _LINES_IN_A_CELL - len(held)))
+            for count, later in enumerate([str(line) for _, line in held], 1):
+                if later.count('"') % 2:
+                    text += "".join(str(held.popleft()[1]) for _ in range(count))
+                    break
+                if later.count(separator) >= max(1, text.count(separator)) and looks_like_value(later):
+                    break
+        yield number, text

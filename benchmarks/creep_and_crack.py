@@ -12,6 +12,7 @@ import time
 import numpy as np
 
 from pfstream import Tracker, load_model
+from pfstream.dynamics import Inputs
 from pfstream.settings import merge
 from pfstream.simulation import simulate_with_truth
 
@@ -28,7 +29,7 @@ def life_of(model, seed):
     """The samples before the failure, and its time, which lies between the last two."""
     samples, states = zip(*simulate_with_truth(model, seed), strict=True)
     dynamics = model.dynamics
-    levels = dynamics.quantity(dynamics.watched, np.array(states[-2:]).T, samples[-1].values)
+    levels = dynamics.quantity(dynamics.watched, np.array(states[-2:]).T, Inputs(samples[-1].values))
     return samples[:-1], float(
         np.interp(model.settings.hazard.threshold, levels, [s.t for s in samples[-2:]])
     )

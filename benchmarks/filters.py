@@ -15,6 +15,8 @@ from itertools import product
 import numpy as np
 
 from pfstream import load_model, simulate
+from pfstream.dynamics import Inputs
+from pfstream.dynamics.observation import Observation
 from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.resampling import RESAMPLERS
 from pfstream.forecast.loads import LoadForecast
@@ -32,14 +34,18 @@ def follow(model, lives):
         rng, belief = np.random.default_rng(seed), None
         particle_filter = FILTERS[settings.filter.method](dynamics, settings.filter, rng)
         predictor = Predictor(dynamics, settings.hazard, settings.prediction, rng)
-        outlook = LoadForecast(dynamics, settings.forecast)
+        forecast = LoadForecast(dynamics, settings.forecast)
         checkpoints = [int(share * len(samples)) for share in SHARES]
         for row, sample in enumerate(samples[: checkpoints[-1] + 1]):
             began = time.process_time()
-            belief = particle_filter.update(belief, {}, sample.values["value"], settings.simulation.step)
+            belief = particle_filter.update(
+                belief, Inputs(), sample.values["value"], settings.simulation.step
+            )
             seconds.append(time.process_time() - began)
             if row in checkpoints:
-                left = predictor.predict(belief, {}, outlook, 0.0, "benchmark", math.inf).time.median
+                left = predictor.predict(
+                    belief, Observation(0.0, (), Inputs()), forecast, 0.0, "benchmark", math.inf
+                ).time.median
                 ratios.append((left or settings.prediction.horizon) / (samples[-1].t - sample.t))
     return np.array(ratios), np.mean(seconds)
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtr, rel_entr
 
 from pfstream import load_model
+from pfstream.dynamics import Inputs
 from pfstream.forecast import Stage
 from pfstream.prognosis.first_passage import first_passage
 from pfstream.prognosis.paths import METHODS
@@ -35,9 +36,9 @@ def true_pmf(zone_sd, paths=1_000_000):
 
 
 def predicted_pmf(model, method, particles, rng):
-    x = model.dynamics.initial(particles, {}, np.nan, rng)
+    x = model.dynamics.initial(particles, Inputs(), np.nan, rng)
     weights = np.abs(rng.normal(1.0, 0.25, particles)) if method == "method-2" else np.ones(particles)
-    case = model.dynamics, model.settings.hazard, x, {}, [Stage(1.0, HORIZON)], repeat({}), rng
+    case = model.dynamics, model.settings.hazard, x, Inputs(), [Stage(1.0, HORIZON)], repeat({}), rng
     event, _ = first_passage(*case, method=method, weights=weights / weights.sum())
     cumulative = np.interp(np.arange(HORIZON + 1), event.times, event.cumulative)
     return np.maximum(np.diff(cumulative, append=1.0), 0.0)

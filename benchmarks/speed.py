@@ -28,7 +28,8 @@ os.environ.pop("PYTHONUNBUFFERED", None)
 import numpy as np
 
 from pfstream import Tracker, load_model
-from pfstream.dynamics.observation import Usage
+from pfstream.dynamics import Inputs
+from pfstream.dynamics.observation import Observation, Usage
 from pfstream.filters import FILTERS
 from pfstream.filters.belief import Belief
 from pfstream.forecast.loads import LoadForecast
@@ -41,7 +42,9 @@ PAPER = load_model("ebike-paper")
 CONSTANTS = PAPER.dynamics.model_dump()
 RIDE = list(simulate(PAPER, 1))
 SAMPLES = [(sample.values["current"], sample.values["voltage"]) for sample in RIDE[:600]]
-START = PAPER.dynamics.initial(1000, {"current": SAMPLES[0][0]}, SAMPLES[0][1], np.random.default_rng(0))
+START = PAPER.dynamics.initial(
+    1000, Inputs({"current": SAMPLES[0][0]}), SAMPLES[0][1], np.random.default_rng(0)
+)
 PATHS, PROGPY_PATHS, AMPERES, RIDES = 500, 10, 14.0, 8
 
 
@@ -113,7 +116,7 @@ def our_filter(seed):
     bootstrap = FILTERS["bootstrap"](PAPER.dynamics, PAPER.settings.filter, np.random.default_rng(seed))
     belief, means, started = Belief.of(START, np.zeros(1000)), [], time.process_time()
     for current, reading in SAMPLES:
-        belief = bootstrap.update(belief, {"current": current}, reading, 1.0)
+        belief = bootstrap.update(belief, Inputs({"current": current}), reading, 1.0)
         means.append(belief.weights @ belief.particles[0])
     return time.process_time() - started, means
 
@@ -141,11 +144,12 @@ def filter_step(options):
 
 def our_prediction(states, seed, **settings):
     model = load_model("ebike-paper", {"prediction": settings, "forecast": {"method": "constant"}})
-    outlook = LoadForecast(model.dynamics, model.settings.forecast)
-    outlook.observe([Usage(1.0, {"current": AMPERES}, {})])
+    forecast = LoadForecast(model.dynamics, model.settings.forecast)
+    observation = Observation(1.0, (), Inputs(current=AMPERES), [Usage(1.0, {"current": AMPERES})])
+    forecast.observe(observation)
     rng, belief = np.random.default_rng(seed), Belief.of(states, np.zeros(states.shape[1]))
     predictor = Predictor(model.dynamics, model.settings.hazard, model.settings.prediction, rng)
-    return timed(lambda: predictor.predict(belief, {"current": AMPERES}, outlook, 0, "first", math.inf).time)
+    return timed(lambda: predictor.predict(belief, observation, forecast, 0, "first", math.inf).time)
 
 
 def prediction(options):

@@ -1,28 +1,34 @@
-"""What a sample's time means, given that messages repeat and overtake, and that devices' clocks go wrong.
+"""The rule of time: what a sample's time means when messages repeat or overtake, and clocks go wrong.
 
-A long step may be a real gap or a wrong date, and only later samples can tell. So it is taken, and undone
-if they go on from before it. A clock that restarts shows as a run of new samples with earlier, rising times.
+A long step, or *time jump*, may be a real gap or a wrong date, and only later samples can tell. So it is
+accepted, and undone if they go on from before it. A clock that has restarted shows as a run of new samples
+with earlier, rising times. Trackers and the readers of whole logs both follow this rule.
 """
 
 import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.errors import SampleRefused
-from pfstream.sample import Sample
+from pfstream.sample import LARGEST_VALUE, Sample
+from pfstream.state import Values
 
+# Duplicates are recognised among this many samples: over an hour at 1 Hz, for 32 kB.
 REMEMBERED_SAMPLES = 4096
+# Samples that arrive out of order seldom form a rising run this long, and a restarted clock always does.
 RESTART_RUN = 5
+# The usual interval is the median of this many, so that a few gaps do not move it.
 RECENT_INTERVALS = 15
-# In usual intervals: the least step that is a leap, and how far behind the rows that it skipped may come.
-LEAP, LATE = 5.0, 100.0
-# In samples: how long a leap can be undone.
-DOUBTED_FOR = 3
+# A step of more than this many usual intervals is a time jump. Jitter and a few lost messages are less.
+JUMP_INTERVALS = 5.0
+# Samples that a jump skipped may still arrive this many intervals late, without counting as a restart.
+LATE_INTERVALS = 100
+# A jump can be undone until this many samples have agreed with it. Each costs its caller a saved state.
+UNDOABLE_SAMPLES = 3
 
 
 @dataclass
@@ -30,12 +36,14 @@ class TimeJump:
     start: float
     end: float
     intervals: list[float]
-    saved: Any
-    """What the caller needs to go back to `start`; None once the leap is believed."""
+    """The recent intervals before the jump."""
     samples: int = 0
+    """How many samples have been accepted from the jump on."""
 
 
 class Tick(NamedTuple):
+    """The clock's judgement of a sample."""
+
     t: float
     dt: float
     digest: int
@@ -51,82 +59,105 @@ class Clock:
         self.t: float | None = None
         self._longest = longest
         self._digests = np.zeros(REMEMBERED_SAMPLES, np.uint64)
-        self._seen, self._latest_seen = 0, -math.inf
+        self._remembered, self._latest_remembered = 0, -math.inf
         self._intervals: list[float] = []
-        self._leaps: list[TimeJump] = []
+        self._jumps: list[TimeJump] = []
         self._earlier: list[float] = []
+        """The times of the latest samples that were refused for going back, while they keep rising."""
         self._far_ahead = math.inf
+        """The time of a sample that was refused for a step over `longest`, until another agrees with it."""
 
     @property
     def usual_interval(self) -> float | None:
         return _median(self._intervals)
 
-    def judge(self, sample: Sample, vet: Callable[[Sample], object] = lambda sample: None) -> Tick:
-        """Raises `SampleRefused`. So must `vet`, for a sample too poor to be evidence about the clock."""
+    @property
+    def undoable(self) -> list[TimeJump]:
+        return [jump for jump in self._jumps if jump.samples <= UNDOABLE_SAMPLES]
+
+    def judge(self, sample: Sample, check: Callable[[Sample], object] = lambda sample: None) -> Tick:
+        """Raises `SampleRefused`. So must `check`, for a sample too faulty to be evidence about the clock."""
         t = sample.t
         if not abs(t) < LARGEST_VALUE:
             raise SampleRefused("not_finite", f"t is {t:g}, which is not a usable time")
         digest = _digest(sample)
-        if t <= self._latest_seen and np.uint64(digest) in self._digests:
+        if t <= self._latest_remembered and np.uint64(digest) in self._digests:
             raise SampleRefused("duplicate", f"the sample at t = {t:.15g} has come before")
         if self.t is None:
             return Tick(t, 0.0, digest)
         if t == self.t:
             self._refuse(t, digest, "time_repeats", f"t repeats {t:.15g}; each sample needs a later time")
         if t < self.t:
-            vet(sample)
+            check(sample)
             return self._judge_earlier(t, digest, self.t)
         if t - self.t > self._longest and not 0 < t - self._far_ahead <= self._longest:
-            vet(sample)
+            check(sample)
             self._far_ahead = t
             limit = f"more than the limit of {self._longest:g}; it is believed once the next sample agrees"
             self._refuse(t, digest, "time_jumps", f"t jumps from {self.t:.15g} to {t:.15g}, {limit}")
         return self._forward(t, digest, t - self.t, self._intervals)
 
-    def accept(self, tick: Tick, saved: Any = None) -> None:
-        """If the tick is a leap, `saved` comes back with the tick that undoes it."""
+    def accept(self, tick: Tick) -> None:
         if undone := tick.undoes:
             self.t, self._intervals = undone.start, undone.intervals
-            self._leaps = [leap for leap in self._leaps if leap.end < undone.end]
+            self._jumps = [jump for jump in self._jumps if jump.end < undone.end]
         if tick.restarts:
-            self._leaps = []
+            self._jumps = []
         elif self.t is not None:
             if tick.is_jump:
-                self._leaps.append(TimeJump(self.t, tick.t, self._intervals, saved))
+                self._jumps.append(TimeJump(self.t, tick.t, self._intervals))
             self._intervals = [*self._intervals[1 - RECENT_INTERVALS :], tick.dt]
-        self._leaps = [leap for leap in self._leaps if leap.samples < LATE]
-        for leap in self._leaps:
-            leap.samples += 1
-            if leap.samples > DOUBTED_FOR:
-                leap.saved = None
+        self._jumps = [jump for jump in self._jumps if jump.samples < LATE_INTERVALS]
+        for jump in self._jumps:
+            jump.samples += 1
         self.t, self._earlier, self._far_ahead = tick.t, [], math.inf
         self._remember(tick.t, tick.digest)
 
+    def to_values(self) -> Values:
+        return {
+            "t": self.t,
+            "digests": self._digests[: self._remembered],
+            "remembered": self._remembered,
+            "latest_remembered": self._latest_remembered,
+            "intervals": self._intervals,
+            "jumps": [[jump.start, jump.end, jump.intervals, jump.samples] for jump in self._jumps],
+            "earlier": self._earlier,
+            "far_ahead": self._far_ahead,
+        }
+
+    def set_values(self, values: Values) -> None:
+        self.t, self._intervals = values["t"], values["intervals"]
+        self._digests[: len(values["digests"])] = values["digests"]
+        self._remembered, self._latest_remembered = values["remembered"], values["latest_remembered"]
+        self._jumps = [TimeJump(*jump) for jump in values["jumps"]]
+        self._earlier, self._far_ahead = values["earlier"], values["far_ahead"]
+
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
-        return Tick(t, min(dt, self._longest), digest, is_jump=dt > LEAP * (_median(intervals) or 0.0))
+        is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)
+        return Tick(t, min(dt, self._longest), digest, is_jump)
 
     def _judge_earlier(self, t: float, digest: int, now: float) -> Tick:
         usual = self.usual_interval or 0.0
-        leap = next((leap for leap in self._leaps if leap.start < t < leap.end), None)
-        if leap and leap.samples <= DOUBTED_FOR and t - leap.start < leap.end - t:
-            return self._forward(t, digest, t - leap.start, leap.intervals)._replace(undoes=leap)
-        is_late = leap and now - t < LATE * usual
+        jump = next((jump for jump in self._jumps if jump.start < t < jump.end), None)
+        if jump and jump.samples <= UNDOABLE_SAMPLES and t - jump.start < jump.end - t:
+            return self._forward(t, digest, t - jump.start, jump.intervals)._replace(undoes=jump)
+        is_late = jump and now - t < LATE_INTERVALS * usual
         if not is_late:
             self._earlier = [*self._earlier, t] if self._earlier and t > self._earlier[-1] else [t]
         if len(self._earlier) < RESTART_RUN:
             self._refuse(t, digest, "time_goes_back", f"t goes back from {now:.15g} to {t:.15g}")
-        # The run's own time has passed too. How long the restart took, nobody knows.
+        # The refused samples' time has passed too. How long the restart itself took cannot be known.
         return Tick(t, min(usual + t - self._earlier[0], self._longest), digest, restarts=True)
 
     def _refuse(self, t: float, digest: int, reason: str, message: str) -> NoReturn:
-        # Or rows that were out of order would, when sent again, pass for a new run.
+        # Remember it, or samples that were out of order would look like a restart when they are sent again.
         self._remember(t, digest)
         raise SampleRefused(reason, message)
 
     def _remember(self, t: float, digest: int) -> None:
-        self._digests[self._seen % REMEMBERED_SAMPLES] = digest
-        self._seen += 1
-        self._latest_seen = max(self._latest_seen, t)
+        self._digests[self._remembered % REMEMBERED_SAMPLES] = digest
+        self._remembered += 1
+        self._latest_remembered = max(self._latest_remembered, t)
 
 
 def _median(intervals: list[float]) -> float | None:

@@ -17,4 +17,8 @@ class SampleRefused(ValueError):
 
 
 class DamagedCheckpoint(ValueError):
-    """A checkpoint is corrupt, or is for another model or release. Nothing of it has been loaded."""
+    """A checkpoint is corrupt, or is from a later release. Nothing of it has been loaded."""
+
+
+class ChangedModel(Exception):
+    """A checkpoint is whole, but it was written for another model or seed."""

@@ -1,5 +1,6 @@
 """A model file: a kind with its parameters, its hazard, and how to filter and predict it."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -84,10 +85,19 @@ class Model:
         return self.settings.time_unit
 
     @property
+    def filter_method(self) -> str:
+        return self.settings.filter.method or filters_for(self.dynamics)[0]
+
+    @property
+    def inputs(self) -> dict[str, float | None]:
+        """What a sample may carry besides its main measurement, with None for what it must carry."""
+        return dict(self.dynamics.inputs) | dict.fromkeys(self.dynamics.other_measurements, math.nan)
+
+    @property
     def fields(self) -> Fields:
         """What a sample may carry."""
         features = self.settings.indicator.names if self.settings.indicator else ()
-        return Fields(self.dynamics.measurement, self.dynamics.inputs, self.time_unit, features)
+        return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features)
 
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
@@ -107,7 +117,9 @@ def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
     if not path.exists():
         cure = suggest(name, shipped_models())
         raise InputError(f"{name}: neither a model file nor a shipped model; check the path, or {cure}")
-    table = override(_placed(read_toml(path), path.parent), _placed(overrides or {}, Path()))
+    table = override(
+        _with_paths_from(read_toml(path), path.parent), _with_paths_from(overrides or {}, Path())
+    )
     return build_model(table, name)
 
 
@@ -135,7 +147,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
             validate(schema, table[section], name, section)
     file = _schedule_file(table)
     settings = validate(ModelFile, merge(table, {"forecast": {"schedule": {}}}) if file else table, name)
-    with _blaming(f"{name}: kind"):
+    with _prefixing(f"{name}: kind"):
         kind = find_kind(settings.kind)
     dynamics = validate(kind, settings.parameters, name, "parameters")
     if file:
@@ -158,7 +170,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
             raise InputError(f"{name}: alerts.{label}.within: it is past prediction.horizon; raise that")
     model = Model(name, dynamics, settings)
     if settings.kind not in KINDS:
-        with _blaming(f"{name}: kind"):
+        with _prefixing(f"{name}: kind"):
             try_out(dynamics, {key: 1.0 if u is None else u for key, u in model.usual_inputs().items()})
     return model
 
@@ -168,7 +180,7 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
 
     A schedule's rows are written into the model, which then works wherever it is put.
     """
-    table = _placed(table, Path())
+    table = _with_paths_from(table, Path())
     if schedule := build_model(table, str(path)).settings.forecast.schedule:
         table = merge(table, {"forecast": {"schedule": schedule}})
     if own := source_file(table["kind"]):
@@ -189,8 +201,8 @@ def _schedule_file(table: Mapping[str, Any]) -> Path | None:
     return Path(os.path.expanduser(file)) if isinstance(file, str | Path) and file else None  # noqa: PTH111
 
 
-def _placed(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """Look for a table's files from `folder`, and follow its schedule unless it names another method."""
+def _with_paths_from(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    """Make a table's paths start at `folder`. Its schedule is followed unless it names another method."""
     if own := source_file(table.get("kind")):
         table = {**table, "kind": f"{folder / own[0].expanduser()}:{own[1]}"}
     forecast = table.get("forecast")
@@ -217,7 +229,7 @@ def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynam
     from pfstream.ingest.schedules import read_schedule
 
     followed = _schedulable(source, dynamics)
-    with _blaming(f"{source}: forecast.schedule"):
+    with _prefixing(f"{source}: forecast.schedule"):
         try:
             return read_schedule(str(file), time_unit, [*followed, *_ignored(source, dynamics)])
         except InputError:
@@ -228,7 +240,7 @@ def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynam
 
 def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics) -> None:
     _require_known(source, "forecast.method", forecast.method, list(FORECASTERS))
-    # Each of these two calls on the members, so neither can be one.
+    # These two use the members themselves, so neither can be a member.
     learners = [name for name in FORECASTERS if name not in ("auto", "schedule")]
     for member in forecast.members:
         if member in FORECASTERS and member not in learners:
@@ -251,7 +263,7 @@ def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics)
 
 
 @contextmanager
-def _blaming(place: str) -> Iterator[None]:
+def _prefixing(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:

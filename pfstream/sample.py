@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 TimeUnit = Literal["s", "min", "h", "d", "cycle"]
 
 SECONDS_PER_UNIT: Mapping[str, float] = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+# Far above any physical reading, and small enough that its square cannot overflow.
+LARGEST_VALUE = 1e15
 
 
 @dataclass(frozen=True, slots=True)

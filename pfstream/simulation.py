@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
+from pfstream.dynamics import Inputs
 from pfstream.errors import InputError
 from pfstream.indicators.motor import simulate_motor
 from pfstream.model import Model
@@ -26,16 +27,21 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
     on = hazard.on or dynamics.watched
     rng = np.random.default_rng([abs(seed), seed < 0])
     loads = _loads(model, rng)
-    u = next(loads)
+    levels = next(loads)
+    u = Inputs(levels)
     x = dynamics.initial(1, u, math.nan, rng)
     own = hazard.unit_shift + hazard.unit_sd * rng.standard_normal() if hazard.unit_sd else hazard.unit_shift
     margin, failed = hazard.margin(dynamics.quantity(on, x, u)) - own, False
     for step in range(math.ceil(model.settings.prediction.horizon / dt) + 1):
         reading = float(dynamics.measure(x, u, rng.standard_normal(1))[0])
-        yield Sample(step * dt, {**u, dynamics.measurement: reading}), x[:, 0]
+        values = {**levels, dynamics.measurement: reading}
+        for name in dynamics.other_measurements:
+            values[name] = rng.normal(*dynamics.observe_other(name, x, u)).item()
+        yield Sample(step * dt, values), x[:, 0]
         if failed:
             return
-        u = next(loads)
+        levels = next(loads)
+        u = Inputs(levels)
         x = dynamics.advance(x, u, dt, rng.standard_normal((dynamics.noises, 1)))
         before, margin = margin, hazard.margin(dynamics.quantity(on, x, u)) - own
         crossing = hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng)

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-# An interval across fewer bins means that outliers have set the scale, and only sorting will do.
+# Quantiles come from a histogram with this many bins. If the interval spans fewer than the second number,
+# outliers have set the scale, and the values are sorted instead.
 BINS, FEWEST_BINS = 512, 40
 
 
@@ -52,9 +53,7 @@ def summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
 
 
 def _summary(values: Array, weights: Array, tail: float) -> list[float]:
-    mean, lowest, highest = float(weights.dot(values)), least(values), most(values)
-    deviations = values - mean
-    sd = math.sqrt(weights.dot(deviations * deviations))
+    (mean, sd), lowest, highest = mean_and_sd(values, weights), least(values), most(values)
     # By Chebyshev, the quantiles are within this reach of the mean.
     reach = sd * 1.01 / math.sqrt(tail)
     start, end = max(mean - reach, lowest), min(mean + reach, highest)
@@ -79,9 +78,9 @@ def _place_of(level: float, below: Array) -> float:
 
 
 def mean_and_sd(values: Array, weights: Array) -> tuple[float, float]:
-    mean = float(weights @ values)
+    mean = float(weights.dot(values))
     deviations = values - mean
-    return mean, math.sqrt(weights @ (deviations * deviations))
+    return mean, math.sqrt(weights.dot(deviations * deviations))
 
 
 def effective_size(weights: Array) -> float:

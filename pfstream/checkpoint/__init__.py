@@ -1,129 +1,128 @@
-"""All of a tracker as bytes, from which it goes on exactly as it would have.
+"""A tracker as bytes, from which it goes on exactly as it would have.
 
-    "PFCK" | CRC-32 of the rest | format | length of the index | index | the arrays' entries
+    "PFCK" | CRC-32 of the rest | format | length of the index | index | arrays
 
-The three numbers are 32 bits, little-endian. The index is zlib-compressed: a line of JSON (the model's
-fingerprint and the tracker's attributes), then a bit for each entry of each array, set unless it is zero.
+The three numbers are 32 bits, little-endian. The index is the tracker's declared state (`pfstream.state`) as
+compressed JSON, in which each array is only a type and a shape. The arrays' bytes follow in the same order,
+compressed too. `v1` reads the first release's format. This package may import `tracker` and all below it.
 """
 
 import hashlib
-import inspect
+import io
 import json
+import math
 import struct
-import sys
 import zlib
-from functools import cache
-from pathlib import Path
+from collections.abc import Mapping
+from typing import Any
 
-from pfstream.checkpoint.codec import Decoder, Encoder
-from pfstream.checkpoint.layout import Migration, name_of
-from pfstream.dynamics import KINDS
-from pfstream.errors import DamagedCheckpoint
+import numpy as np
+
+from pfstream.checkpoint import v1
+from pfstream.dynamics.custom import kind_identity
+from pfstream.errors import ChangedModel, DamagedCheckpoint
 from pfstream.model import Model
-from pfstream.parts import parts_of
-from pfstream.settings import Settings
+from pfstream.state import Values
 from pfstream.tracker import Tracker
 
-__all__ = ["FORMAT", "DamagedCheckpoint", "dump", "fingerprint", "load"]
+__all__ = ["FORMAT", "ChangedModel", "DamagedCheckpoint", "dump", "fingerprint", "load"]
 
-FORMAT = 1
-MIGRATIONS: dict[int, Migration] = {}
-"""By the format that each starts from. A release that changes an attribute raises `FORMAT` and adds one."""
-
-# A checkpoint can name only the classes of these modules, and of the model's own kind.
-STATE_MODULES = tuple(
-    f"pfstream.{name}."
-    for name in (
-        "clock",
-        "dynamics",
-        "filters",
-        "forecast",
-        "indicators",
-        "prognosis",
-        "sample",
-        "tracker",
-    )
-)
+FORMAT = 2
 
 _MAGIC = b"PFCK"
 _SEAL, _HEAD = struct.Struct("<4sI"), struct.Struct("<II")
 
 
 def dump(tracker: Tracker) -> bytes:
-    encoder = Encoder(parts_of(tracker.model))
-    text = json.dumps([fingerprint(tracker.model), encoder.encode(tracker)], separators=(",", ":"))
-    index = zlib.compress(b"".join([text.encode(), b"\n", *encoder.masks]), 1)
-    body = b"".join([_HEAD.pack(FORMAT, len(index)), index, *encoder.numbers])
+    values = {
+        "asset": tracker.asset,
+        "seed": tracker.seed,
+        "fingerprint": fingerprint(tracker.model),
+        "predicts_with": _prediction_digest(tracker.model),
+        **tracker.to_values(),
+    }
+    index, arrays = _encode(values)
+    body = b"".join([_HEAD.pack(FORMAT, len(index)), index, arrays])
     return _SEAL.pack(_MAGIC, zlib.crc32(body)) + body
 
 
-def load(data: bytes, model: Model) -> Tracker:
-    """Raises `DamagedCheckpoint` unless the bytes are whole, for this model, and in a layout that we know."""
+def load(data: bytes, model: Model, seed: int = 0) -> Tracker:
+    """Raises `DamagedCheckpoint` or `ChangedModel`. `seed` is needed for format 1, which does not hold it."""
     body = data[_SEAL.size :]
     if len(body) < _HEAD.size or _SEAL.unpack_from(data) != (_MAGIC, zlib.crc32(body)):
         raise DamagedCheckpoint("the checkpoint is truncated or corrupt: its checksum is wrong")
     version, length = _HEAD.unpack_from(body)
-    if version > FORMAT or any(older not in MIGRATIONS for older in range(version, FORMAT)):
-        raise DamagedCheckpoint(f"the checkpoint has format {version}, and this release reads {FORMAT}")
-    migrations = [MIGRATIONS[older] for older in range(version, FORMAT)]
+    if version not in (1, FORMAT):
+        raise DamagedCheckpoint(f"the checkpoint has format {version}, and this release reads 1 to {FORMAT}")
+    index, arrays = body[_HEAD.size : _HEAD.size + length], body[_HEAD.size + length :]
     try:
-        text, _, masks = zlib.decompress(body[_HEAD.size : _HEAD.size + length]).partition(b"\n")
-        written_for, tree = json.loads(text)
-        if written_for != fingerprint(model):
-            raise ValueError("it was written with another model")
-        numbers = body[_HEAD.size + length :]
-        tracker = Decoder(parts_of(model), _state_classes(model), migrations, masks, numbers).decode(tree)
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-        zlib.error,
-    ) as error:
-        raise DamagedCheckpoint(f"the checkpoint cannot be read: {error}") from error
-    if not isinstance(tracker, Tracker):
-        raise DamagedCheckpoint("the checkpoint cannot be read: it holds no tracker")
+        values = v1.read(index, arrays, model) if version == 1 else _decode(index, arrays)
+        if version > 1 and values["fingerprint"] != fingerprint(model):
+            raise ChangedModel("the model has changed")
+        tracker = Tracker(model, values["asset"], values.get("seed", seed))
+        tracker.set_values(values)
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError, zlib.error) as error:
+        raise DamagedCheckpoint(f"the checkpoint cannot be read: {error!r}") from error
+    if version > 1 and values["predicts_with"] != _prediction_digest(model):
+        tracker.predict_again("settings")
     return tracker
 
 
 def fingerprint(model: Model) -> str:
-    """Changes with any setting that affects results, and with the code of a user's own kind.
+    """Changes with any value that affects filtering, defaults included, and with the code of a user's kind.
 
-    Settings at their defaults are left out, so that a release can add one.
+    What a tracker has learnt is valid for any model with the same fingerprint. A setting that is added later
+    must default to None, which is left out, or every stored checkpoint would count as another model's.
     """
-    kind, aside = type(model.dynamics), {"format", "kind", "description", "parameters", "simulation"}
-    facts = [
-        model.kind if model.kind in KINDS else f"{kind.__qualname__} {_code_digest(kind)}",
-        model.dynamics.model_dump(exclude_defaults=True),
-        model.settings.model_dump(exclude_defaults=True, exclude=aside),
-    ]
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+    settings = model.settings.model_dump(
+        include={"time_unit", "indicator", "filter", "averaging"}, exclude_none=True
+    )
+    settings["filter"]["method"] = model.filter_method
+    return _digest(
+        [kind_identity(model.kind, model.dynamics), model.dynamics.model_dump(exclude_none=True), settings]
+    )
 
 
-@cache
-def _code_digest(kind: type) -> str:
-    if kind.__module__.startswith("pfstream_kind_"):
-        return kind.__module__  # named for the text that was run, which the file may no longer hold
-    try:
-        return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
-    except (OSError, TypeError):
-        return kind.__module__
+def _prediction_digest(model: Model) -> str:
+    return _digest(model.settings.model_dump(include={"hazard", "prediction", "forecast"}, exclude_none=True))
 
 
-def _state_classes(model: Model) -> dict[str, type]:
-    monitor = type(model.dynamics.preprocessor())
-    homes = {type(model.dynamics).__module__, monitor.__module__}
-    modules = [
-        module
-        for name, module in sys.modules.copy().items()
-        if name in homes or f"{name}.".startswith(STATE_MODULES)
-    ]
-    classes = [
-        cls
-        for module in modules
-        for cls in vars(module).values()
-        if isinstance(cls, type) and cls.__module__ == module.__name__ and not issubclass(cls, Settings)
-    ]
-    return {name_of(cls): cls for cls in [*classes, monitor]}
+def _digest(values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True, default=repr).encode()).hexdigest()[:32]
+
+
+def _encode(values: Values) -> tuple[bytes, bytes]:
+    # The low bytes of measured numbers are random, so looking for anything but runs would only waste time.
+    compressor, chunks = zlib.compressobj(1, strategy=zlib.Z_RLE), []
+
+    def plain(value: object) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+            raise TypeError(
+                f"a {type(value).__name__} cannot be checkpointed; use numbers, strings and arrays"
+            )
+        # The first byte of every number, then the second, and so on: signs and exponents then compress well.
+        chunks.append(
+            compressor.compress(value.ravel().view(np.uint8).reshape(-1, value.itemsize).T.tobytes())
+        )
+        return {"$array": [value.dtype.str, value.shape]}
+
+    text = json.dumps(values, default=plain, separators=(",", ":"))
+    return zlib.compress(text.encode(), 1), b"".join([*chunks, compressor.flush()])
+
+
+def _decode(index: bytes, arrays: bytes) -> Values:
+    source = io.BytesIO(zlib.decompress(arrays))
+
+    def with_arrays(table: Values) -> Any:
+        if not isinstance(table.get("$array"), list):
+            return table
+        dtype, shape = np.dtype(table["$array"][0]), table["$array"][1]
+        planes = np.frombuffer(source.read(math.prod(shape) * dtype.itemsize), np.uint8)
+        return planes.reshape(dtype.itemsize, -1).T.copy().view(dtype).reshape(shape)
+
+    values: Values = json.loads(zlib.decompress(index), object_hook=with_arrays)
+    return values

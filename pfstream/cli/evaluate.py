@@ -87,7 +87,7 @@ def evaluate(
             logs,
             time_unit=loaded.time_unit,
             measurement=loaded.dynamics.measurement,
-            inputs=loaded.dynamics.inputs,
+            inputs=loaded.inputs,
             options=reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate),
         )
         truths = find_truths(runs, loaded, threshold, outcome, end or ())

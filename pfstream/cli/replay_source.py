@@ -45,7 +45,7 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
             f"{path}: not a log, and the model {model.name} reads no waveforms; "
             "give a text table, or learn a model with `pfstream indicator`"
         )
-    measurement, inputs = model.dynamics.measurement, model.dynamics.inputs
+    measurement, inputs = model.dynamics.measurement, model.inputs
     return Source(
         open_log(path, time_unit=model.time_unit, measurement=measurement, inputs=inputs, options=options.log)
     )

@@ -1,9 +1,15 @@
-"""State-space equations, one file a kind."""
+"""State-space equations for each kind of asset, behind the one protocol in `base`.
 
-from pfstream.dynamics.base import Dynamics, Inputs, Load
+`observation` holds what a sample becomes before the filter sees it, `prior` the belief about unknown
+constants, and `custom` the loading of a user's own kind. The shipped kinds are in `battery`, `fade` and
+`wear`. This package may import only the modules that everything shares.
+"""
+
+from pfstream.dynamics.base import Dynamics, Load
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.dynamics.fade.model import CapacityFade
+from pfstream.dynamics.observation import Inputs
 from pfstream.dynamics.wear.crack import Crack
 from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.dynamics.wear.onset import Onset

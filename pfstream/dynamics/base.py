@@ -13,11 +13,13 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import PositiveFloat
 
+from pfstream.dynamics.observation import Inputs as Inputs
 from pfstream.dynamics.observation import Preprocessor
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
-Inputs = Mapping[str, float | Array]
+PACE = "pace"
+"""The name of a load that stands for all of a kind's `stressors` together."""
 
 
 class Load(NamedTuple):
@@ -31,17 +33,23 @@ class Load(NamedTuple):
 class Dynamics(Settings, ABC):
     kind: ClassVar[str]
     states: ClassVar[tuple[str, ...]]
+    run_states: ClassVar[tuple[str, ...]] = ()
+    """The states that describe the present run, such as the SOC. The others describe the unit."""
     noises: ClassVar[int]
     watched: ClassVar[str]
     """The quantity that the update rule watches, and that the hazard is on unless it names another."""
     inputs: ClassVar[Mapping[str, float | None]] = {}
     """Each input's nominal value; None if the first sample must give it."""
     interchangeable_loads: ClassVar[tuple[str, ...]] = ()
-    """Two measures of one load. The steadier is forecast, in place of the inputs."""
+    """Two measures of one load, such as power and current. Only the steadier one is forecast."""
+    stressors: ClassVar[tuple[str, ...]] = ()
+    """The inputs that act through `pace` alone, and so may be forecast together."""
     measurement: ClassVar[str] = "value"
+    other_measurements: ClassVar[tuple[str, ...]] = ()
+    """Further sensors, which `observe_other` describes. A sample may leave any of them out."""
     event: ClassVar[str] = "failure"
     trips: ClassVar[bool] = False
-    """Whether a hazard on the measurement is met by a reading, as a cut-off is, and not by the estimate."""
+    """Whether one reading past the threshold is the failure, as at a cut-off, or the estimate decides."""
 
     measurement_sd: PositiveFloat
 
@@ -57,8 +65,12 @@ class Dynamics(Settings, ABC):
     def observe(self, x: Array, u: Inputs) -> Array:
         """What a noiseless sensor would read."""
 
+    def observe_other(self, name: str, x: Array, u: Inputs) -> tuple[Array, float | Array]:
+        """What one of `other_measurements` would read without noise, and the sd of its noise."""
+        raise NotImplementedError(f"{name} is in other_measurements, so the kind needs observe_other")
+
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
-        """Particles that agree with a reading that the filter had lost. They may keep what `x` learnt."""
+        """New particles for a filter that has lost track of the readings. They may keep what `x` learnt."""
         return self.initial(x.shape[1], u, reading, rng)
 
     def reading_sd(self, x: Array, u: Inputs) -> float | Array:
@@ -82,25 +94,30 @@ class Dynamics(Settings, ABC):
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
-    ) -> tuple[Array, Inputs]:
-        """One long step of a prediction: the particles after it, and the inputs at its harshest moment."""
-        typical = {name: load.mean for name, load in loads.items()}
+    ) -> tuple[Array, Mapping[str, float | Array]]:
+        """One long step of a prediction: the particles after it, and the loads at their peak in it."""
+        typical = Inputs({name: load.mean for name, load in loads.items()})
         return self.advance(x, typical, dt, noise), {name: load.peak for name, load in loads.items()}
+
+    def pace(self, u: Inputs) -> float | Array:
+        """How many times faster than nominal these inputs make a unit wear."""
+        return 1.0
 
     def diffusion(self, name: str, x: Array) -> float | Array:
         """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
         return 0.0
 
-    def second_opinion(self, u: Inputs) -> tuple[float, float, float] | None:
-        """A lognormal time left to blend into a prediction: its median, the sd of its log, and its weight."""
-        return None
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        """The names of an observation's readings, in order."""
+        return (self.measurement, *self.other_measurements)
 
     def nominal_inputs(self) -> Mapping[str, float | None]:
         """`inputs`, with the nominal values that this model's parameters give."""
         return self.inputs
 
     def preprocessor(self) -> Preprocessor:
-        return Preprocessor(self.measurement, self.nominal_inputs())
+        return Preprocessor(self.measurements, self.nominal_inputs())
 
 
 class PartlyLinear(Dynamics):
@@ -109,15 +126,21 @@ class PartlyLinear(Dynamics):
     linear_rows: ClassVar[slice]
     nonlinear_noises: ClassVar[int]
     quick_errors: ClassVar[tuple[int, ...]] = ()
-    """Which of the linear states are brief errors, that grow when readings prove noisier than expected."""
+    """The linear states that are short-lived errors. They grow when readings prove noisier than expected."""
 
     @abstractmethod
     def advance_centres(
         self, x: Array, weights: Array, u: Inputs, dt: float, noise: Array
     ) -> tuple[Array, Array, Array]:
-        """`advance` with no noise on the linear states; and the decay and the added variance of each."""
+        """Like `advance`, but with no noise on the linear states.
+
+        Returns the particles, and for each linear state its decay factor and the variance that it gains.
+        """
 
     @abstractmethod
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        """`observe`, with every particle given the same slope along each linear state; those slopes; and
-        the reading's sd. A particle with a steeper slope of its own would be overcorrected, and diverge."""
+        """Each particle's expected reading, its slope along each linear state, and the reading's sd.
+
+        All particles share one covariance, so they must share the slopes too. A particle with a steeper
+        slope of its own would be overcorrected, and diverge.
+        """

@@ -9,8 +9,9 @@ import inspect
 import math
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -60,15 +61,33 @@ def find_kind(kind: str) -> type[Dynamics]:
     return found  # type: ignore[no-any-return]
 
 
-def try_out(dynamics: Dynamics, u: Inputs) -> None:
+def kind_identity(name: str, dynamics: Dynamics) -> str:
+    """A shipped kind's name, or a user's class with a digest of its code."""
+    return name if name in KINDS else f"{type(dynamics).__qualname__} {_code_digest(type(dynamics))}"
+
+
+@cache
+def _code_digest(kind: type) -> str:
+    if kind.__module__.startswith("pfstream_kind_"):
+        return kind.__module__  # it is named for the text that was run, which the file may no longer hold
+    try:
+        return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
+    except (OSError, TypeError):
+        return kind.__module__
+
+
+def try_out(dynamics: Dynamics, levels: Mapping[str, float]) -> None:
     """Call a user's methods as the filter and the predictor will, so that a slip shows before any sample."""
-    count, rng = TRIAL_PARTICLES, np.random.default_rng(0)
+    u, count, rng = Inputs(levels), TRIAL_PARTICLES, np.random.default_rng(0)
     shape, noise = (len(dynamics.states), count), rng.standard_normal((dynamics.noises, count))
-    loads = {name: Load(*np.outer([level, 0.0, level], np.ones(count))) for name, level in u.items()}
+    loads = {name: Load(*np.outer([level, 0.0, level], np.ones(count))) for name, level in levels.items()}
     with _calling(dynamics, "initial", " with a NaN reading, which asks for new units"):
         x = _checked(dynamics.initial(count, u, math.nan, rng), shape)
     with _calling(dynamics, "observe"):
         reading = float(_checked(dynamics.observe(x, u), (count,))[0])
+    for name in dynamics.other_measurements:
+        with _calling(dynamics, "observe_other", f" for {name}"):
+            _checked(dynamics.observe_other(name, x, u)[0], (count,))
     with _calling(dynamics, "initial"):
         _checked(dynamics.initial(count, u, reading, rng), shape)
     with _calling(dynamics, "advance"):
@@ -77,7 +96,7 @@ def try_out(dynamics: Dynamics, u: Inputs) -> None:
     with _calling(dynamics, "advance", " when each input is an array, as in a prediction"):
         x, harshest = dynamics.leap(x, u, loads, 1e-3, noise)
     with _calling(dynamics, "observe", " when each input is an array, as in a prediction"):
-        _checked(dynamics.observe(x, harshest), (count,))
+        _checked(dynamics.observe(x, u.updated(harshest)), (count,))
 
 
 def _is_kind(value: object) -> bool:
@@ -109,7 +128,7 @@ def _run_file(path: Path) -> ModuleType:
         raise InputError(
             f"{path}: {error.strerror}; check the path, which starts at the model file"
         ) from None
-    # Named for its text: it runs once however many assets use it, and hides no installed module.
+    # The module is named for its text, so it runs once for all assets and hides no installed module.
     name = f"pfstream_kind_{hashlib.sha256(source).hexdigest()[:16]}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)

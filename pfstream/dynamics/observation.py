@@ -1,7 +1,4 @@
-"""Turns one asset's samples into what its filter and forecasters need.
-
-Two stretches of use as one.
-"""
+"""What the filter and the forecasters are given for each sample, and the preprocessor that makes it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,91 +6,191 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from pfstream.errors import SampleRefused
-from pfstream.sample import Sample
+from pfstream.sample import LARGEST_VALUE, Sample
+from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
-# Far above any physical reading, and small enough that its square is harmless.
-LARGEST_VALUE = 1e15
-
 Activity = Literal["working", "pausing", "idle", "charging"]
-"""A pause is still part of use. Idle and charging time is not."""
+"""A pause counts as time in use. Idle and charging time does not."""
+
+
+class Gap(NamedTuple):
+    """What may have happened to a battery while no samples came."""
+
+    current: float
+    """The mean current, if use went on as before."""
+    chance: float
+    """The probability that it did."""
+
+
+class Roughness(NamedTuple):
+    """How much a battery's load is varying. A circuit model is less exact under a rough load."""
+
+    swing: float = 0.0
+    """The latest change of current, in A."""
+    rms_current: float = 0.0
+    charge_sd: float = 0.0
+    """The uncertainty of the charge counted in this step, in A s, from changes between the samples."""
+
+
+class Inputs(dict[str, float | Array]):
+    """A kind's inputs by name, and what the preprocessor has found out about the step that they drive."""
+
+    gap: Gap | None = None
+    roughness = Roughness()
+    is_flat = False
+    """The readings show no wear, so the unit is taken not to be wearing."""
+
+    def updated(self, values: Mapping[str, float | Array]) -> "Inputs":
+        """A copy with new values for some inputs."""
+        inputs = Inputs(self | dict(values))
+        inputs.gap, inputs.roughness, inputs.is_flat = self.gap, self.roughness, self.is_flat
+        return inputs
 
 
 class Usage(NamedTuple):
-    """A stretch of time in use: each load's value, and its peak where that is something else."""
+    """A stretch of time in use: each load's mean, and its peak if that differs from the mean."""
 
     dt: float
     loads: Mapping[str, float]
     peaks: Mapping[str, float] = {}
 
-
-NEW_RUN = Usage(0.0, {})
-"""Not a stretch of time: it marks that the next one begins a run, as after a charge."""
+    def joined(self, later: "Usage") -> "Usage":
+        """Two stretches as one. Each load keeps its peak and its integral, such as charge or energy."""
+        dt = self.dt + later.dt
+        share = later.dt / dt if dt else 0.0
+        loads, peaks = {}, {}
+        for name, load in self.loads.items():
+            loads[name] = load + share * (later.loads[name] - load)
+            peaks[name] = max(self.peaks.get(name, load), later.peaks.get(name, later.loads[name]))
+        return Usage(dt, loads, peaks)
 
 
 class Notice(NamedTuple):
-    """Something that the user should hear of, as an event."""
+    """Something that the user should hear of. The tracker publishes it as an event."""
 
     name: str
     message: str
 
 
 class Jump(NamedTuple):
-    """What it means that the readings have left the filter behind."""
+    """The explanation of a jump in the readings that made the filter start again."""
 
     notice: Notice | None = None
     is_new_unit: bool = False
 
 
+class FleetOpinion(NamedTuple):
+    """A lognormal time left, estimated from similar units, to be blended into a prediction."""
+
+    median: float
+    log_sd: float
+    weight: float
+
+
 @dataclass(slots=True)
 class Observation:
-    inputs: dict[str, float]
-    reading: float
-    """NaN if there is none to trust."""
-    use: Sequence[Usage] = ()
+    dt: float
+    """The time since the last observation."""
+    readings: tuple[float, ...]
+    """One for each of the kind's measurements, or NaN where there is none to trust."""
+    inputs: Inputs
+    usage: Sequence[Usage] = ()
+    """The time in use that this sample adds to the history of the load."""
     activity: Activity = "working"
     notices: Sequence[Notice] = ()
-    after_gap: bool = False
+    begins_run: bool = False
+    """The next time in use is the start of a new run, as it is after a charge."""
     is_stopped: bool = False
     """The machine stands still: it does not wear, and its readings say nothing of its health."""
     features: Mapping[str, float] | None = None
-    """What is behind the reading, if that is an indicator."""
+    """The features behind the reading, if that is a condition indicator."""
+    fleet_opinion: FleetOpinion | None = None
+    worst: "Observation | None" = None
+    """In an average of several samples, the one that came nearest to the cut-off."""
+
+    @property
+    def reading(self) -> float:
+        """The kind's main measurement."""
+        return self.readings[0]
+
+    def to_values(self) -> Values:
+        """What is still needed once the filter and the forecasters have had this observation."""
+        return {
+            "readings": self.readings,
+            "inputs": dict(self.inputs),
+            "gap": self.inputs.gap,
+            "roughness": self.inputs.roughness,
+            "is_flat": self.inputs.is_flat,
+            "activity": self.activity,
+            "features": self.features,
+            "fleet_opinion": self.fleet_opinion,
+        }
+
+    @classmethod
+    def from_values(cls, values: Values) -> "Observation":
+        inputs = Inputs(values["inputs"])
+        inputs.gap = values["gap"] and Gap(*values["gap"])
+        inputs.roughness, inputs.is_flat = Roughness(*values["roughness"]), values["is_flat"]
+        return cls(
+            0.0,
+            tuple(values["readings"]),
+            inputs,
+            activity=values["activity"],
+            features=values["features"],
+            fleet_opinion=values["fleet_opinion"] and FleetOpinion(*values["fleet_opinion"]),
+        )
 
 
-class Preprocessor:
-    """Holds each input at its last or nominal value while samples leave it out."""
+class Preprocessor(Stateful):
+    """Turns one unit's samples into observations. An input that is absent keeps its last or nominal value."""
 
     def __init__(
-        self, measurement: str, nominal: Mapping[str, float | None], limits: Mapping[str, float] | None = None
+        self,
+        measurements: Sequence[str],
+        nominal: Mapping[str, float | None],
+        limits: Mapping[str, float] | None = None,
     ) -> None:
-        self._measurement = measurement
+        self._measurements = measurements
         self._required = [name for name, value in nominal.items() if value is None]
         self._limits = dict.fromkeys(nominal, LARGEST_VALUE) | dict(limits or {})
         self._held = {name: value for name, value in nominal.items() if value is not None}
 
+    def check(self, sample: Sample) -> None:
+        """Raise `SampleRefused` if `read` would. Nothing changes."""
+        self._readings_in(sample)
+        self._inputs_in(sample)
+
     def read(self, sample: Sample, dt: float) -> Observation:
-        """A refused sample changes nothing."""
-        reading = self._reading(sample)
-        inputs = self._inputs(sample)
-        return Observation(inputs, reading, [Usage(dt, inputs)])
+        """Raises `SampleRefused`, and then nothing has changed."""
+        readings = self._readings_in(sample)
+        self._held = self._inputs_in(sample)
+        return Observation(dt, readings, Inputs(self._held), [Usage(dt, self._held)])
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
-        """What the user should hear of the belief, once the filter has taken in a sample."""
+        """Look at the belief after a filter step. A notice makes the standing prediction out of date."""
         return ()
 
     def explain_jump(self, before: float, after: float) -> Jump:
-        """The watched quantity was thought to be `before`, and the readings insist on `after`."""
+        """The watched quantity was estimated at `before`, and the filter has started again at `after`."""
         return Jump()
 
-    def _reading(self, sample: Sample) -> float:
-        reading = sample.values.get(self._measurement)
-        if reading is None:
-            return math.nan
-        if math.isinf(reading):
-            raise SampleRefused("not_finite", f"{self._measurement} is not a finite number")
-        return math.nan if abs(reading) > LARGEST_VALUE else reading
+    def get_state(self) -> State:
+        return State({}, {"inputs": self._held})
 
-    def _inputs(self, sample: Sample) -> dict[str, float]:
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._held = run["inputs"]
+
+    def _readings_in(self, sample: Sample) -> tuple[float, ...]:
+        readings = []
+        for name in self._measurements:
+            reading = sample.values.get(name)
+            if reading is not None and math.isinf(reading):
+                raise SampleRefused("not_finite", f"{name} is not a finite number")
+            readings.append(math.nan if reading is None or abs(reading) > LARGEST_VALUE else reading)
+        return tuple(readings)
+
+    def _inputs_in(self, sample: Sample) -> dict[str, float]:
         inputs = dict(self._held)
         for name, limit in self._limits.items():
             value = sample.values.get(name)
@@ -107,16 +204,4 @@ class Preprocessor:
                 raise SampleRefused("out_of_range", message)
             else:
                 inputs[name] = value
-        self._held = inputs
-        return dict(inputs)
-
-
-def joined(first: Usage, second: Usage) -> Usage:
-    """Each load keeps its integral, such as charge or energy, and its peak."""
-    dt = first.dt + second.dt
-    share = second.dt / dt if dt else 0.0
-    loads, peaks = {}, {}
-    for name, load in first.loads.items():
-        loads[name] = load + share * (second.loads[name] - load)
-        peaks[name] = max(first.peaks.get(name, load), second.peaks.get(name, second.loads[name]))
-    return Usage(dt, loads, peaks)
+        return inputs

@@ -1,4 +1,8 @@
-"""Particle filters: from a stream of readings to a belief about the state."""
+"""Particle filters: from a stream of observations to a belief about the state.
+
+`bootstrap`, `unscented` and `marginal` are the filters, on the protocol in `base`. `averaging` slows a fast
+source down for them. This package may import `dynamics`.
+"""
 
 from pfstream.dynamics import Dynamics
 from pfstream.dynamics.base import PartlyLinear

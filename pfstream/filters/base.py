@@ -1,16 +1,20 @@
 """What the particle filters share."""
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from pfstream.dynamics import Dynamics, Inputs
+from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import RESAMPLERS, ResamplerName, smooth
 from pfstream.settings import Settings
-from pfstream.weighted import Array, effective_size
+from pfstream.state import State, Values
+from pfstream.weighted import Array, effective_size, least
 
 
 class FilterSettings(Settings):
@@ -22,10 +26,14 @@ class FilterSettings(Settings):
     resample_below: float = Field(0.5, ge=0, le=1)
     smoothing: float = Field(0.3, ge=0, le=1)
     wild_sd: PositiveFloat = 4.0
+    """A reading is an outlier if it is further than this from what the particles expect."""
     lost_after: PositiveInt = 5
+    """After this many outliers in a row, the filter starts again from the reading."""
 
 
 class ParticleFilter(ABC):
+    """A filter implements `update`. If it has state besides its belief, it extends `get_state` too."""
+
     def __init__(self, dynamics: Dynamics, settings: FilterSettings, rng: Generator) -> None:
         self.dynamics = dynamics
         self.settings = settings
@@ -34,6 +42,37 @@ class ParticleFilter(ABC):
     @abstractmethod
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         """The belief after a sample; a NaN reading only moves it. None until there has been a reading."""
+
+    def step(self, belief: Belief | None, observation: Observation) -> Belief | None:
+        """Update by the main reading, then weigh by each other one. The sensors' noises are independent."""
+        u, (reading, *others) = observation.inputs, observation.readings
+        belief = self.update(belief, u, reading, observation.dt)
+        for name, other in zip(self.dynamics.other_measurements, others, strict=True):
+            if belief and not math.isnan(other):
+                expected, sd = self.dynamics.observe_other(name, belief.particles, u)
+                cost = np.square((other - expected) / sd)
+                if least(cost) < self.settings.wild_sd**2:
+                    weighed = Belief.of(belief.particles, belief.log_weights - 0.5 * cost - np.log(sd))
+                    belief = replace(belief, log_weights=weighed.log_weights, weights=weighed.weights)
+        return belief
+
+    def get_state(self, belief: Belief | None) -> State:
+        """The state of the filter with its latest belief. Each row of the particles is kept by its name."""
+        unit: Values = {"rng": self.rng.bit_generator.state, "log_weights": None, "particles": {}}
+        run: Values = {"outliers": 0, "particles": {}}
+        if belief:
+            unit["log_weights"], run["outliers"] = belief.log_weights, belief.outliers
+            for name, row in zip(self.dynamics.states, belief.particles, strict=True):
+                (run if name in self.dynamics.run_states else unit)["particles"][name] = row
+        return State(unit, run)
+
+    def set_state(self, unit: Values, run: Values) -> Belief | None:
+        self.rng.bit_generator.state = unit["rng"]
+        if unit["log_weights"] is None:
+            return None
+        rows = unit["particles"] | run["particles"]
+        particles = np.stack([rows[name] for name in self.dynamics.states])
+        return Belief.of(particles, unit["log_weights"], run["outliers"])
 
     def _is_depleted(self, belief: Belief) -> bool:
         return effective_size(belief.weights) < self.settings.resample_below * self.settings.particles

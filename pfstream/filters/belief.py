@@ -1,3 +1,5 @@
+"""What a filter believes about the state."""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,4 +24,5 @@ class Belief:
         log_weights = log_weights - most(log_weights)
         weights = np.exp(log_weights)
         weights *= 1.0 / np.add.reduce(weights)
-        return cls(particles, log_weights, weights, outliers)
+        # The order in memory decides the last bits of sums, and a restored belief must give the same bits.
+        return cls(np.ascontiguousarray(particles), log_weights, weights, outliers)

@@ -1,12 +1,6 @@
-"""Resampling: choose `count` particles, each in proportion to its weight.
+"""Resampling: choose `count` particles, each in proportion to its weight; and kernel smoothing after it.
 
-All four schemes are unbiased. They differ in how much chance they add (Douc and Cappé, 2005).
-
-Kernel smoothing (Liu and West 2001), which keeps copies of one particle from staying alike.
-
-Resampling only copies, so a state with little noise of its own, such as an unknown constant, ends up
-with a few values. Shrinking the copies towards the mean and then jittering them along the cloud's own
-covariance separates them, and leaves the mean and the covariance as they were.
+All four schemes are unbiased. They differ in how much randomness they add (Douc and Cappé, 2005).
 """
 
 import math
@@ -30,12 +24,12 @@ def stratified(weights: Array, count: int, rng: Generator) -> Indices:
 
 
 def systematic(weights: Array, count: int, rng: Generator) -> Indices:
-    """One random comb of evenly spaced teeth."""
+    """Evenly spaced points with one random offset."""
     return _at((np.arange(count) + rng.random()) / count, weights)
 
 
 def residual(weights: Array, count: int, rng: Generator) -> Indices:
-    """The whole copies that each particle is owed, and independent draws on the fractions left."""
+    """The whole part of each particle's expected copies, and independent draws on the fractions left."""
     fractions, whole = np.modf(count * weights)
     owed = np.repeat(np.arange(len(weights)), whole.astype(np.intp))
     if len(owed) == count:
@@ -57,10 +51,16 @@ RESAMPLERS: dict[str, Callable[[Array, int, Generator], Indices]] = {
 
 
 def smooth(resampled: Array, bandwidth: float, rng: Generator) -> Array:
+    """Kernel smoothing (Liu and West 2001), which separates the copies of a particle.
+
+    Resampling only copies, so a state with little noise, such as an unknown constant, ends up with few
+    values. Shrinking the copies towards the mean and then jittering them along the particles' own
+    covariance separates them, and leaves the mean and the covariance as they were.
+    """
     count = resampled.shape[1]
     mean = resampled.mean(axis=1, keepdims=True)
     deviations = resampled - mean
-    # Correlations, since the states' scales may differ by many orders.
+    # Work with correlations, since the states' scales may differ by many orders.
     sd = deviations.std(axis=1, keepdims=True)
     standard = deviations / np.where(sd > 0, sd, 1.0)
     variances, axes = np.linalg.eigh(standard @ standard.T / count)

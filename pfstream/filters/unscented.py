@@ -16,7 +16,7 @@ from pfstream.weighted import Array, Indices
 
 # Sigma points this far out match a normal distribution's fourth moment.
 REACH = math.sqrt(3.0)
-# A reading that asks for more noise than this many sd is steered no harder.
+# The noise is steered by at most this many sd. Further out, a linear update cannot be trusted.
 HARDEST_PULL = 8.0
 
 

@@ -37,8 +37,8 @@ class _Unit:
 
     readings: Array
     steps: list[float]
-    during: list[dict[str, float]]
-    at: list[dict[str, float]]
+    during: list[Inputs]
+    at: list[Inputs]
 
     @classmethod
     def of(cls, life: Life, dynamics: Dynamics) -> "_Unit":
@@ -51,10 +51,10 @@ class _Unit:
         }
         starts = np.append(rows[0], rows[:-1] + 1)
         during = [
-            {name: float(level[start : end + 1].mean()) for name, level in levels.items()}
+            Inputs({name: float(level[start : end + 1].mean()) for name, level in levels.items()})
             for start, end in zip(starts, rows, strict=True)
         ]
-        at = [{name: float(level[row]) for name, level in levels.items()} for row in rows]
+        at = [Inputs({name: float(level[row]) for name, level in levels.items()}) for row in rows]
         return cls(values[dynamics.measurement][rows], np.diff(t[rows], prepend=t[0]).tolist(), during, at)
 
 

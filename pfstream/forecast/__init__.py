@@ -1,4 +1,8 @@
-"""Forecasters of the future load, learnt from the asset's own past."""
+"""Forecasters of the future load, learnt from the asset's own past.
+
+`history` keeps one load's past, `base` says what a forecaster is, and `loads` runs one for each of an
+asset's loads. The other files are the forecasters. This package may import `filters` and `dynamics`.
+"""
 
 from pfstream.forecast.auto import Auto
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage

@@ -1,13 +1,8 @@
 """The default: a mixture of forecasters, weighted by how well each has forecast this asset so far.
 
-A cycle shows itself long before a backtest could reward it, so `repeat` first takes the share of paths
-that the cycle has earned. Backtests share out the rest. Last, each path's load may change its character.
-
-The doubt that no forecaster learns from the past: that the load will change its character.
-
-Two things move a path's level. A load that is erratic or has wandered will wander further, however
-long it is averaged, unless it follows a cycle. And any load may be changed outright, less likely the
-longer it has lasted. Where earlier runs give a usual level, a doubtful level leans towards that.
+A cycle can be detected long before a backtest could reward it, so `repeat` first takes the share of paths
+that its cycle deserves. Backtests divide the rest. Last, each path's level may change in a way that no
+forecaster could learn from the past: see `draw_change`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,17 +18,29 @@ from pfstream.forecast.base import Forecaster, ForecastSettings, Stage, Usual, b
 from pfstream.forecast.baselines import Lately
 from pfstream.forecast.history import History, Past
 from pfstream.forecast.repeat import Cycle, find_cycle, in_phase
+from pfstream.state import State, Values, get_states, set_states
 from pfstream.weighted import Array
 
+# The values in this file are judgements, made on simulated loads and on those of docs/battery-accuracy.md.
+# To save time the members draw only this many paths. Paths that share a draw still change in their own ways.
 DISTINCT_PATHS = 160
-"""The members draw no more than this. Paths that share a draw still change in their own ways."""
+# A member with a smaller share hardly affects the 95% interval, and is not worth its cost.
 LEAST_SHARE = 0.025
-"""A member with less hardly reaches the 95% interval, and is not worth its cost."""
+# These use only recent load and score too well in quiet periods, so they are weighted by trend strength.
 SHORT_SIGHTED = ("constant", "lately")
-"""These stake all on the latest load. A lull flatters them, so they count only as far as there is a trend."""
-TREND_PARTS = 12
-CLEAR_TREND = 0.8
-"""The share of the variation between the past's parts that a line must explain for them to count in full."""
+# They count in full when a line explains this share of the variation between this many parts of the past.
+CLEAR_TREND, TREND_PARTS = 0.8, 12
+
+# The level's own uncertainty is this share of the spread between the means of this many parts of the past.
+WANDER, PARTS = 0.4, 6
+# The uncertainty that the members already carry, on the same scale: about 1 / sqrt(PARTS).
+SAMPLING = 0.4
+# For a load as erratic as a rider's, that spread is taken to be at least this share of the level.
+LEAST_SPREAD = 0.7
+# The mean wait for a change, as a share of the past.
+ONSET = 0.25
+# A load that has lasted this many bins has one chance in four of changing outright, by about this share.
+PROOF, OUTRIGHT = 40, 0.25
 
 
 class Auto(Forecaster):
@@ -69,6 +76,16 @@ class Auto(Forecaster):
             yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
             now += dt * steps
 
+    def get_state(self) -> State:
+        unit, run = get_states(self._members)
+        unit["backtests"] = [[trial.origin, trial.dt, trial.means] for trial in self._trials]
+        return State(unit | {"members": list(self._members)}, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        set_states(self._members, unit, run)
+        if unit["members"] == list(self._members):
+            self._trials = [backtest.Trial(*trial) for trial in unit["backtests"]]
+
     def _shares(self, whole: float, past: Past, rng: Generator) -> Array:
         members = list(self._members.values())
         priors = np.where([each in SHORT_SIGHTED for each in self._members], _trend(past), 1.0)
@@ -89,21 +106,6 @@ def _trend(past: Past) -> float:
     explained = float(np.corrcoef(parts, np.arange(TREND_PARTS))[0, 1] ** 2)
     # Steep, because a wandering level often looks like a weak trend.
     return max(min(explained / CLEAR_TREND, 1.0) ** 6, 1e-3)
-
-
-PARTS = 6
-WANDER = 0.4
-"""The doubt about the level, as a share of the spread between the means of the past's parts."""
-LEAST_SPREAD = 0.7
-"""As a share of the level, for a load as erratic as a rider's."""
-SAMPLING = 0.4
-"""The doubt that the members already carry, on the same scale: about 1 / sqrt(PARTS)."""
-ONSET = 0.25
-"""The mean wait for a change, as a share of the past."""
-PROOF = 40
-"""A load that has lasted this many bins has one chance in four of being changed outright."""
-OUTRIGHT = 0.25
-"""The size of such a change, as a share of the level."""
 
 
 @dataclass(frozen=True)
@@ -129,19 +131,24 @@ class Change:
 
 
 def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rng: Generator) -> Change:
-    """`age` is the time observed, in bins of the finest width. `in_cycle` marks paths that keep to one."""
+    """Draw how each path's level changes.
+
+    A load that is erratic or has wandered will wander further, unless it follows a cycle (`in_cycle`). Any
+    load may also change outright, which is less likely the greater its `age`, in bins of the finest width.
+    If earlier runs give a usual level, an uncertain level leans towards that.
+    """
     paths, level = len(in_cycle), float(past.mean.mean())
     wandered = float(past.windows(past.span / PARTS).mean.std())
     # The past's parts may agree by luck. The more erratic the load, the less their agreement is trusted.
     erratic = float(past.mean.var() / max(past.mean.var() + (level / 2) ** 2, 1e-300))
     spread = max(wandered, LEAST_SPREAD * erratic * abs(level))
-    lean, doubt = 0.0, WANDER * spread
+    lean, uncertainty = 0.0, WANDER * spread
     if usual and spread:
         gap, variance = usual.mean - level, (WANDER**2 + SAMPLING**2) * spread**2
         # The gap counts against the usual level: a run far from it is probably of another kind.
         pull = variance / (variance + usual.sd**2 + (gap / 2) ** 2)
-        lean, doubt = pull * gap, doubt * (1 - pull) ** 0.5
-    shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, doubt, rng.standard_normal(paths)))
+        lean, uncertainty = pull * gap, uncertainty * (1 - pull) ** 0.5
+    shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, uncertainty, rng.standard_normal(paths)))
     outright = rng.random(paths) < (PROOF / (PROOF + age)) ** 2
     shift += outright * _skewed(level, OUTRIGHT * abs(level), rng.standard_normal(paths))
     onset = past.span * ONSET * rng.exponential(size=paths)

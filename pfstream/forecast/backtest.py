@@ -17,12 +17,12 @@ from pfstream.forecast.base import Forecaster, Stage
 from pfstream.forecast.history import History, Past
 from pfstream.weighted import Array
 
-FEWEST_BINS = 32
-PATHS = 32
-STEPS = 12
-STEPS_PER_PAST = 6
+# Backtests only rank the forecasters, so they are kept small: this many paths and steps, each step a sixth
+# of the past. With fewer bins than this, the ranking would be noise.
+PATHS, STEPS, STEPS_PER_PAST, FEWEST_BINS = 32, 12, 6, 32
+# A forecaster with twice another's score gets 2 ** -SELECTIVITY of its weight. This is a judgement: high
+# enough to drop a poor member, and low enough to keep a mixture of good ones.
 SELECTIVITY = 4.0
-"""A forecaster with twice the score of another gets 2 ** -SELECTIVITY of its weight."""
 
 
 @dataclass

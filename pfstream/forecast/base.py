@@ -1,7 +1,4 @@
-"""What a forecaster is: one input's past in, a future load for each path out.
-
-Putting the paths of several forecasters side by side.
-"""
+"""What a forecaster is: one input's past goes in, and a future load for each path comes out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,9 +10,10 @@ from numpy.random import Generator
 from pydantic import Field, PositiveFloat, field_validator
 
 from pfstream.dynamics import Load
-from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.forecast.history import History
+from pfstream.sample import LARGEST_VALUE
 from pfstream.settings import Settings
+from pfstream.state import Stateful
 from pfstream.weighted import Indices
 
 
@@ -76,7 +74,9 @@ class Stage(NamedTuple):
     steps: int
 
 
-class Forecaster(ABC):
+class Forecaster(Stateful, ABC):
+    """The history is saved for it. One that learns anything else also has `get_state` and `set_state`."""
+
     def __init__(self, history: History, settings: ForecastSettings, name: str = "") -> None:
         self.history = history
         self.settings = settings
@@ -87,7 +87,7 @@ class Forecaster(ABC):
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         """Yield the load of each step in turn. The caller stops when its last path has ended."""
 
-    def begin_run(self) -> None:  # noqa: B027
+    def begin_run(self) -> None:
         """The asset was charged or swapped. Most forecasters go on as they were."""
 
     def typical(self) -> Load:
@@ -100,6 +100,7 @@ def by_step(stage_load: Load) -> Iterator[Load]:
     return map(Load, *stage_load)
 
 
+# A stage's loads are drawn at once, so this bounds the memory that a prediction takes.
 MOST_STEPS = 150
 
 
@@ -116,7 +117,7 @@ def joined(stages: Sequence[Stage]) -> list[Stage]:
 def mixed(
     futures: Sequence[tuple[int, Iterator[Load]]], stages: Sequence[Stage], order: Indices
 ) -> Iterator[Load]:
-    """For each stage, a row a step. Each future comes with its count of paths; one with none is not run."""
+    """Several forecasters' paths side by side, a stage at a time. Each comes with its number of paths."""
     for stage in stages:
         parts = [np.array(list(islice(future, stage.steps))) for count, future in futures if count]
         yield Load(*np.concatenate(parts, axis=2).take(order, axis=2).transpose(1, 0, 2))

@@ -1,10 +1,4 @@
-"""The future load is the mean of the last 30 samples (Rozas et al. 2020, section 3.2).
-
-Blocks of the past, replayed in random order.
-
-The past is only a sample of what the asset does, so each path has its own mix of the blocks,
-drawn from a flat Dirichlet distribution: the Bayesian bootstrap.
-"""
+"""Two simple forecasters: a constant load, and the past replayed in shuffled blocks."""
 
 from collections.abc import Iterator, Sequence
 from itertools import repeat
@@ -17,9 +11,15 @@ from pfstream.forecast.base import Forecaster, Stage, by_step
 from pfstream.forecast.history import Past
 
 SAMPLES = 30
+# The blocks are few and long, so that each holds the load's slow swings as well as its quick ones.
+BLOCKS = 8
+# The share of the past that counts as recent. A third still holds several swings of the load.
+LATELY = 1 / 3
 
 
 class Constant(Forecaster):
+    """The future load is the mean of the last 30 samples (Rozas et al. 2020, section 3.2)."""
+
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return repeat(Load(*(np.repeat(column, paths) for column in self.typical())))
 
@@ -29,18 +29,19 @@ class Constant(Forecaster):
         return Load(level, np.zeros(1), level)
 
 
-BLOCKS = 8
-"""Few and long, so that a block holds the load's slow swings as well as its quick ones."""
-LATELY = 1 / 3
-
-
 class Bootstrap(Forecaster):
+    """Blocks of the past, replayed in random order.
+
+    The past is only a sample of what the asset does, so each path has its own mix of the blocks, drawn from
+    a flat Dirichlet distribution. This is the Bayesian bootstrap.
+    """
+
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return shuffled_blocks(self.history.past(), stages, paths, rng)
 
 
 class Lately(Forecaster):
-    """Blocks of the latest part of the past alone, for a load that has moved on."""
+    """Blocks of the latest part of the past alone, for a load whose level has changed."""
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()

@@ -10,13 +10,16 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Load
+from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
+# Over an hour at 1 Hz before bins merge, which holds a few laps of a standard drive cycle.
 BINS = 4096
+# The paper's forecasters work on samples, not bins. This is twenty of `markov-paper`'s windows.
 RECENT_SAMPLES = 1200
 
 
-class History:
+class History(Stateful):
     def __init__(self, resolution: float = 1.0, memory: float = math.inf) -> None:
         self.width = resolution
         self.memory = memory
@@ -71,6 +74,23 @@ class History:
         earlier._recent[recent % RECENT_SAMPLES, 0] = self._bins[0, recent]
         earlier._recent[:, 1] = self.width
         return earlier
+
+    def get_state(self) -> State:
+        unit = {
+            "width": self.width,
+            "samples": self.samples,
+            "elapsed": self.elapsed,
+            "bins": self._bins[:, : self._closed],
+            "open_bin": [self._open_time, self._open_sum, self._open_squares, self._open_peak],
+            "recent": self._recent[: self.samples].T,
+        }
+        return State(unit, {})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.width, self.samples, self.elapsed = unit["width"], unit["samples"], unit["elapsed"]
+        self._closed = unit["bins"].shape[1]
+        self._bins[:, : self._closed], self._recent[: self.samples] = unit["bins"], unit["recent"].T
+        self._open_time, self._open_sum, self._open_squares, self._open_peak = unit["open_bin"]
 
     def _close_bin(self) -> None:
         self._bins[:, self._closed] = (

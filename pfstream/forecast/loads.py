@@ -1,40 +1,37 @@
-"""The future of all of an asset's loads.
+"""The future of all of an asset's loads: a history and a forecaster for each.
 
-Inputs that only speed up wear are forecast as one load, the pace that they give together. That keeps what
-they do to each other, and a doubt of a quarter is sensible for a pace, as it is not for a temperature.
-
-Which of two measures of one load is the steadier: does the user draw a power, or a current?
-
-As the voltage sinks, one of them must drift. Their scatter says little, since a load's swings dwarf that
-drift. So the past is laid over itself at the shift where it agrees best, and the two are compared there.
+Inputs that only speed up wear are forecast as one load, the pace that they give together. That keeps their
+correlation, and an uncertainty of a quarter is sensible for a pace, as it is not for a temperature.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import repeat
 
 import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Dynamics, Load
-from pfstream.dynamics.observation import NEW_RUN, Usage
-from pfstream.dynamics.wear.base import PACE, Wear
+from pfstream.dynamics.base import PACE
+from pfstream.dynamics.observation import Inputs, Observation
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.history import History
+from pfstream.state import State, Stateful, Values, get_states, set_states
 from pfstream.weighted import Array
 
+# Two measures of a load are compared over this many blocks of the past, whose scatter gives the noise.
+BLOCKS = 8
+# The less likely measure is chosen if it is steadier by this much, as twice the log of the odds: 20 to 1.
+EVIDENCE = 6.0
 
-class LoadForecast:
-    """A history and a forecaster for each load."""
 
+class LoadForecast(Stateful):
     def __init__(self, dynamics: Dynamics, settings: ForecastSettings) -> None:
         self.method = settings.method
-        self._settings = settings
-        self._choose_one = bool(dynamics.interchangeable_loads)
-        self._dynamics = dynamics
-        told = settings.scheduled_inputs() | set(settings.usual)
-        stressors = dynamics.stressors if isinstance(dynamics, Wear) else ()
-        self._paced = [name for name in stressors if name not in told]
+        self._dynamics, self._settings = dynamics, settings
+        # An input with a schedule or a usual level keeps its own forecaster.
+        given = settings.scheduled_inputs() | set(settings.usual)
+        self._paced = [name for name in dynamics.stressors if name not in given]
         loads = dynamics.interchangeable_loads or dynamics.inputs
         self._forecasters = {
             name: FORECASTERS[settings.method](
@@ -46,31 +43,41 @@ class LoadForecast:
         self.samples = 0
         self.elapsed = 0.0
 
-    def observe(self, use: Sequence[Usage]) -> None:
-        for stretch in use:
-            dt, loads, peaks = stretch
-            if stretch is NEW_RUN:
-                for forecaster in self._forecasters.values():
-                    forecaster.begin_run()
-                continue
+    def observe(self, observation: Observation) -> None:
+        if observation.begins_run:
+            for forecaster in self._forecasters.values():
+                forecaster.begin_run()
+        for dt, loads, peaks in observation.usage:
             self.samples += 1
             self.elapsed += dt
-            loads = self._with_pace(loads)
+            if self._paced:
+                paced = Inputs({name: loads[name] for name in self._paced})
+                loads = {**loads, PACE: float(self._dynamics.pace(paced))}
             for name, forecaster in self._forecasters.items():
                 forecaster.history.add(loads[name], dt, peaks.get(name))
 
-    def _with_pace(self, loads: Mapping[str, float]) -> Mapping[str, float]:
-        if not (self._paced and isinstance(self._dynamics, Wear)):
-            return loads
-        return {**loads, PACE: float(self._dynamics.pace({name: loads[name] for name in self._paced}))}
+    def is_ready(self, warmup_samples: int, in_use: bool) -> bool:
+        """Whether there is enough to forecast from. A parked asset can be given its usual load."""
+        has_usual = any(name in self._settings.usual for name in self._forecasters)
+        return self.samples >= max(warmup_samples, 1) or (has_usual and not in_use)
 
-    def can_stand_in(self) -> bool:
-        """Whether there is a load to assume before any has been seen."""
-        return any(name in self._settings.usual for name in self._forecasters)
+    def get_state(self) -> State:
+        unit, run = get_states(self._parts())
+        return State(unit | {"samples": self.samples, "elapsed": self.elapsed}, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        # A new schedule can change which loads are forecast. Their histories must then start together.
+        if all(f"{name} history" in unit for name in self._forecasters):
+            set_states(self._parts(), unit, run)
+            self.samples, self.elapsed = unit["samples"], unit["elapsed"]
+
+    def _parts(self) -> dict[str, Stateful]:
+        histories = {f"{name} history": each.history for name, each in self._forecasters.items()}
+        return {**histories, **{f"{name} {self.method}": each for name, each in self._forecasters.items()}}
 
     def choose(self) -> None:
         """Where the loads are ways to say the same thing, pick the one to forecast."""
-        if not self._choose_one:
+        if not self._dynamics.interchangeable_loads:
             return
         first, second = sorted(self._forecasters, key=lambda name: name != self._settings.likelier)
         known = self._settings.scheduled_inputs() if self.samples else self._settings.usual
@@ -103,16 +110,16 @@ def _steady(level: Array) -> Load:
     return Load(level, np.zeros_like(level), level)
 
 
-BLOCKS = 8
-# In twice the log of the odds: how much better the challenger must do.
-EVIDENCE = 6.0
-
-
 def is_steadier(challenger: Array, favourite: Array) -> bool:
+    """Whether one measure of a load is steadier than the other: does the user draw a power, or a current?
+
+    As the voltage falls, one of them must drift, but the load's swings are far larger than that drift. So the
+    past is compared with itself at the shift where it agrees best, which cancels most of the swings.
+    """
     count = len(favourite)
     if count < 8 * BLOCKS:
         return False
-    # A full pack turns regeneration away, whatever the user does.
+    # Leave out regeneration, which a full pack refuses whatever the user does.
     challenger, favourite = np.maximum(challenger, 0.0), np.maximum(favourite, 0.0)
     shift = _best_shift(favourite)
     overlap = (count - shift) // BLOCKS * BLOCKS

@@ -2,7 +2,7 @@
 
 The network sees the load's means over ticks of about one step of the prediction, in standard units.
 A rollout has a fixed length, and tells us the load's long-run variance, which serves for the time
-beyond it and for the doubt about the past's mean.
+beyond it and for the uncertainty of the past's mean.
 """
 
 import math
@@ -17,14 +17,15 @@ from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage, by_step
 from pfstream.forecast.history import History, Past
 from pfstream.forecast.network import Network
+from pfstream.state import State, Values
 from pfstream.weighted import Array
 
+# These sizes bound the cost of a prediction; docs/forecasters.md says what they give up.
 FEWEST_BINS = 4
 FEWEST_TICKS, MOST_TICKS = 64, 256
-WINDOW = 32
-BATCH = 16
+WINDOW, BATCH, ROLLOUT_TICKS = 32, 16, 320
+# In standard units. A judgement: about the size of the errors that a rollout feeds back.
 INPUT_NOISE = 0.4
-ROLLOUT_TICKS = 320
 
 
 class Lstm(Forecaster):
@@ -51,6 +52,15 @@ class Lstm(Forecaster):
             means = future.means((now + dt * np.arange(steps + 1)) / tick, rng) + offset
             yield from by_step(past.with_texture(centre + scale * means, dt, rng))
             now += dt * steps
+
+    def get_state(self) -> State:
+        network = self.network
+        return State(
+            {"network": network and [network.weights, network.momentum, network.energy, network.steps]}, {}
+        )
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.network = unit["network"] and Network(*unit["network"])
 
 
 def _bins_in_a_tick(past: Past, dt: float) -> int:
@@ -100,11 +110,11 @@ class _Future:
 
     def __init__(self, loads: Array, past: Array) -> None:
         levels, variance = _levels(loads[WINDOW:])
-        # A network that has learnt noise by heart is too sure of itself, so ask the past as well.
+        # An overfitted network underestimates the variance, so use the past's if that is larger.
         stretches = sliding_window_view(past, max(len(past) // 4, 1)).T
         self._long_run_variance = max(variance, _levels(stretches)[1])
 
-        # Fed on itself, a network's small bias grows; only the first ticks are taken at its word.
+        # Fed on itself, a network's small bias grows, so only the first ticks keep their own mean.
         mean = loads.mean(axis=1)
         settled = np.minimum(np.arange(len(loads)) / (WINDOW / 4), 1.0)
         # Nor may the summed load stray further from the mean's than it ever has.

@@ -1,21 +1,4 @@
-"""A Markov chain of load levels that can take a long step at once.
-
-One step of a prediction spans many ticks of the chain. Rather than walk them, draw the state at the
-step's end, and then the step's mean load from its exact mean and variance given both ends. Those come
-from one matrix power (Van Loan's block form), so a step costs the same whatever its length.
-
-A Markov chain over any number of load levels, which keeps the mean load.
-
-Each level is the mean of the past loads in its band. Counting the step from the last bin to the first
-makes the chain spend, in the long run, exactly the share of time in each band that the past did.
-A short past says little about the mean, so each path also gets its own offset, as wide as that doubt.
-
-The two-state chain of Rozas et al. (2020), section 3.2.
-
-Each window of samples gives a low and a high level, its least and greatest load, and the chances of
-moving between them. The paper leaves open how windows combine: here, by an exponentially weighted mean.
-Extremes do not keep the mean load, so this is a reference, not a recommendation.
-"""
+"""Forecasters that model the load as a Markov chain of levels."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -32,6 +15,13 @@ from pfstream.weighted import Array, Indices
 
 @dataclass(frozen=True)
 class Chain:
+    """A Markov chain of load levels that can take a long step at once.
+
+    One step of a prediction spans many ticks of the chain. Rather than walk them, we draw the state at the
+    step's end, and then the step's mean load from its exact mean and variance given both ends. Those come
+    from one matrix power (Van Loan's block form), so a step costs the same whatever its length.
+    """
+
     levels: Array
     transitions: Array
     tick: float
@@ -66,6 +56,13 @@ class Chain:
 
 
 class Markov(Forecaster):
+    """A chain over any number of levels, each the mean of the past loads in its band.
+
+    Counting a transition from the last bin to the first makes the chain spend, in the long run, the same
+    share of time in each band as the past did, so it keeps the mean load. A short past says little about
+    that mean, so each path also gets its own offset.
+    """
+
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
         states = _bands(past.mean, self.settings.markov_states)
@@ -91,11 +88,18 @@ def _bands(loads: Array, count: int) -> Indices:
     return np.asarray(((visits > 0).cumsum() - 1)[bands])
 
 
+# The paper gives neither the window's length nor how windows combine. These remember about five minutes.
 WINDOW = 60
 FORGETTING = 0.8
 
 
 class MarkovPaper(Forecaster):
+    """The two-state chain of Rozas et al. (2020), section 3.2.
+
+    Each window of samples gives two levels, its least and greatest load, and the chances of moving between
+    them. Extremes do not keep the mean load, so this is a reference, not a recommendation.
+    """
+
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         values, steps = self.history.recent(RECENT_SAMPLES)
         windows = values[len(values) % WINDOW :].reshape(-1, WINDOW) if len(values) > WINDOW else values[None]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 
+# The network is small and learns fast, because it trains for only a few steps before each prediction.
 UNITS = 12
 LEARNING_RATE = 0.02
 WEIGHT_DECAY = 0.1
@@ -24,7 +25,7 @@ class Cell(NamedTuple):
 
     hidden: Array
     memory: Array
-    seen: Array
+    inputs: Array
     gates: Array
 
 
@@ -48,16 +49,16 @@ class Network:
     def step(self, values: Array, before: Cell | None) -> tuple[Array, Cell]:
         """Take in one value of each sequence, and predict the next."""
         weights, readout = _layers(self.weights)
-        seen = np.empty((UNITS + 2, len(values)), weights.dtype)
-        seen[:UNITS], seen[-2], seen[-1] = before.hidden if before else 0.0, values, 1.0
-        gates = np.tanh(weights @ seen)
+        inputs = np.empty((UNITS + 2, len(values)), weights.dtype)
+        inputs[:UNITS], inputs[-2], inputs[-1] = before.hidden if before else 0.0, values, 1.0
+        gates = np.tanh(weights @ inputs)
         # A logistic function is a shifted tanh, which cannot overflow.
         gates[:-UNITS] += 1.0
         gates[:-UNITS] *= 0.5
         write, keep, show, candidate = gates.reshape(4, UNITS, -1)
         memory = write * candidate + keep * before.memory if before else write * candidate
         hidden = show * np.tanh(memory)
-        return readout[:-1] @ hidden + readout[-1], Cell(hidden, memory, seen, gates)
+        return readout[:-1] @ hidden + readout[-1], Cell(hidden, memory, inputs, gates)
 
     def run(self, sequences: Array) -> tuple[Array, list[Cell]]:
         """The prediction after each row of `sequences`, starting with an empty memory."""
@@ -73,7 +74,7 @@ class Network:
         weights, readout = _layers(self.weights)
         predictions, cells = self.run(sequences)
         errors = ((predictions - targets) / targets.size).astype(weights.dtype)
-        hidden, memory, seen, gates = (np.array(part) for part in zip(*cells, strict=True))
+        hidden, memory, inputs, gates = (np.array(part) for part in zip(*cells, strict=True))
         write, keep, show, candidate = np.split(gates, 4, axis=1)
         shown, remembered = np.tanh(memory), np.concatenate([np.zeros_like(memory[:1]), memory[:-1]])
         slopes = np.concatenate([2 * gates[:, :-UNITS] * (1 - gates[:, :-UNITS]), 1 - candidate**2], axis=1)
@@ -86,7 +87,7 @@ class Network:
             by_memory = by_memory + by_hidden * through_memory[row]
             by_gates[row] *= np.concatenate([by_memory, by_memory, by_hidden, by_memory])
             by_hidden, by_memory = weights[:, :UNITS].T @ by_gates[row], by_memory * keep[row]
-        by_weights = (by_gates @ seen.transpose(0, 2, 1)).sum(axis=0)
+        by_weights = (by_gates @ inputs.transpose(0, 2, 1)).sum(axis=0)
         return np.concatenate([by_weights.ravel(), np.einsum("tub,tb->u", hidden, errors), [errors.sum()]])
 
     def learn(self, sequences: Array, targets: Array) -> None:

@@ -1,13 +1,10 @@
 """A load that repeats goes on in phase: a drive cycle on a rig, a commute, a duty cycle.
 
-Paths follow the loop as far as it is believed. The others are blocks of the past, as in `bootstrap`.
-
-Finding that a load repeats.
-
 The latest stretch of the load is compared with the past at every lag, for stretches of several lengths.
 A lag that matches is a loop: from there to now is a whole number of cycles, with their pauses.
-A familiar stretch alone proves little, so a loop is believed as far as four things hold: the match is
-beyond luck, enough has come round again, the rest of the lap matches too, and the whole past is like it.
+One familiar stretch proves little, so a loop is believed as far as four things hold: the match is too close
+to be chance, enough has come round again, the rest of the lap matches too, and the whole past is like it.
+That share of the paths follows the loop. The others are blocks of the past, as in `bootstrap`.
 """
 
 import math
@@ -23,22 +20,21 @@ from pfstream.forecast.baselines import shuffled_blocks
 from pfstream.forecast.history import Past
 from pfstream.weighted import Array
 
-PERIOD_DOUBT = 0.3
-"""In bins."""
-
-
+# The values below are judgements, made on simulated cycles and on those of docs/battery-accuracy.md.
+# The sd of a loop's period, in bins: about the error of rounding to a bin.
+PERIOD_SD = 0.3
+# In bins. Shorter stretches match by chance too often.
 SHORTEST_STRETCH = 24
+# Two stretches are alike if their mismatch is under this, where 0 is identical and 1 is unrelated.
 CLOSE = 0.6
-"""The mismatch under which two stretches are alike: 0 is the same, and 1 is unrelated."""
+# The evidence, in nats, that the best of some thousands of lags can reach by chance.
 CHANCE = 12.0
-"""The evidence, in nats, that the best of some thousands of lags can reach by luck."""
+# A loop is half believed once this share of it has come round again.
 CONFIRMING = 0.05
-"""A loop is half believed once this share of it has come round again."""
-PIECES = 12
-SLACK = 0.1
-"""How far a pause may move a piece of a lap, as a share of the loop."""
+# Laps are compared in this many pieces, and a pause may move each by this share of the loop.
+PIECES, SLACK = 12, 0.1
+# How far laps may differ in mean and spread, as a share of the spread.
 SAME_LEVEL = 0.2
-"""How far laps may differ in mean and spread, as a share of the spread."""
 
 
 class Cycle(NamedTuple):
@@ -66,7 +62,7 @@ class Repeat(Forecaster):
 def in_phase(past: Past, cycle: Cycle, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
     loop = past.latest(round(cycle.bins))
     # The loop is a whole number of bins, so it is played a touch fast or slow to keep the true period.
-    pace = len(loop.mean) / rng.normal(cycle.bins, min(PERIOD_DOUBT, 0.01 * cycle.bins), paths)
+    pace = len(loop.mean) / rng.normal(cycle.bins, min(PERIOD_SD, 0.01 * cycle.bins), paths)
     offset = rng.normal(0.0, cycle.scatter, paths)
     now = past.lag
     for dt, steps in stages:
@@ -81,7 +77,7 @@ def find_cycle(load: Array) -> Cycle:
         return best
     scale = float(load.std())
     load = (load - load.mean()) / scale
-    # Longest first: a long stretch sees through cycles within the cycle, so it wins a near tie.
+    # Try the longest stretch first, so that it wins a near tie: a short one can match a part of a cycle.
     for doublings in reversed(range((len(load) // (2 * SHORTEST_STRETCH)).bit_length())):
         stretch = SHORTEST_STRETCH << doublings
         bins, belief = _best_match(load, stretch)
@@ -106,7 +102,7 @@ def _best_match(load: Array, stretch: int) -> tuple[float, float]:
     """The lag at which the latest stretch was seen before, and the belief that this is not luck."""
     latest = load[-stretch:]
     distances, spread = _distances(load, latest)[::-1], 2 * latest.var()
-    # A smooth load is like itself a moment ago: a loop must first have led away.
+    # A smooth load is always like itself a moment ago, so count only lags beyond one that did not match.
     away = np.maximum.accumulate(distances)[1:-1] > spread
     dips = 1 + np.flatnonzero(away & (distances[1:-1] <= np.minimum(distances[:-2], distances[2:])))
     if spread < 1e-6 or not len(dips) or distances[dips].min() > CLOSE * spread:
@@ -164,7 +160,7 @@ def _compare_laps(load: Array, lag: int, stretch: int) -> tuple[float, float]:
 
 
 def _share_held(load: Array, lag: int) -> float:
-    """The share of the whole past that has the loop's level and spread: a passing habit has little."""
+    """The share of the whole past that has the loop's level and spread. It is small for a brief habit."""
     laps = load[len(load) % lag :].reshape(-1, lag)
     mean, sd = laps.mean(axis=1), laps.std(axis=1)
     return float(np.mean(np.hypot(mean - mean[-1], sd - sd[-1]) < SAME_LEVEL * sd[-1]))

@@ -13,6 +13,7 @@ from pfstream.dynamics import Load
 from pfstream.forecast.auto import Auto
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage
 from pfstream.forecast.history import History
+from pfstream.state import State, Values, get_states, set_states
 
 
 class Schedule(Forecaster):
@@ -23,6 +24,14 @@ class Schedule(Forecaster):
 
     def begin_run(self) -> None:
         self.began = self.history.elapsed
+
+    def get_state(self) -> State:
+        unit, run = get_states({"auto": self.fallback} if self.fallback else {})
+        return State(unit, run | {"began": self.began})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        set_states({"auto": self.fallback} if self.fallback else {}, unit, run)
+        self.began = run["began"]
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return self.fallback.draw(stages, paths, rng) if self.fallback else self._follow(stages, paths, rng)

@@ -1,5 +1,6 @@
 """From a window of a waveform to one number that follows wear.
 
-`windows` cuts a stream and refuses what cannot be trusted, `features` describes a window, `ranking` picks
-the features that follow wear, `fusion` makes one indicator of them, and `monitor` hands that to a kind.
+`windows` cuts a stream and refuses what cannot be trusted, and `features` describes a window. `fusion` ranks
+the features and makes one indicator of them, and `preprocessor` hands that to a kind. `motor` simulates a
+waveform to try them on. This package may import `ingest` and `dynamics`.
 """

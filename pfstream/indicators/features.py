@@ -15,13 +15,15 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
-FEWEST_POINTS = 16
-EQUAL_BANDS = 8
+# The shortest window gives each of the default bands one bin of its spectrum.
+FEWEST_POINTS, EQUAL_BANDS = 16, 8
+# A motor's current holds little above its thirteenth harmonic.
 HIGHEST_HARMONIC = 13
 # A Blackman taper spreads a line over this many bins each side, and leaks a thousandth of it beyond.
 LINE_BINS = 3
 # How far the supply may be from its stated frequency.
 SUPPLY_DRIFT = 0.03
+# Spectral kurtosis needs frames shorter than the time between a bearing's impacts.
 FRAME_POINTS = 64
 
 Band = tuple[NonNegativeFloat, PositiveFloat]

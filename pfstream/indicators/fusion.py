@@ -1,9 +1,8 @@
-"""One condition indicator from many features.
+"""One condition indicator from many features, and the ranking that chooses them.
 
 Each feature is smoothed by a causal moving average, measured from its level in a healthy unit, and divided
 by its spread. The indicator is the weighted sum of these: 0 when healthy, and rising with wear.
-
-Which features follow wear (Coble 2010): monotonicity plus trendability, scaled to run from 0 to 1.
+A feature's score is its monotonicity plus its trendability (Coble 2010), scaled to run from 0 to 1.
 """
 
 import math
@@ -15,10 +14,13 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from pfstream.indicators.features import FeatureSettings
 from pfstream.settings import Settings
+from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
 # A feature on a log scale stops here, so that a zero stays finite.
 SMALLEST = 1e-30
+# Features that score this much are kept, as in the thesis in docs/methods.md; or else the best few.
+CUT, BEST_FEW = 0.6, 3
 
 
 class Term(Settings):
@@ -52,7 +54,7 @@ class IndicatorSettings(Settings):
         return tuple(self.terms)
 
 
-class Indicator:
+class Indicator(Stateful):
     """Follows one unit, a window at a time."""
 
     def __init__(self, settings: IndicatorSettings) -> None:
@@ -74,9 +76,14 @@ class Indicator:
         self._latest = [*self._latest, levels][-self._settings.average :]
         return float(self._gains @ (np.mean(self._latest, axis=0) - self._healthy))
 
+    def get_state(self) -> State:
+        return State({"names": self._settings.names, "first": self._first}, {"latest": self._latest})
 
-CUT = 0.6
-BEST_FEW = 3
+    def set_state(self, unit: Values, run: Values) -> None:
+        order = [unit["names"].index(name) for name in self._settings.names]
+        self._first, self._latest = ([row[order] for row in rows] for rows in (unit["first"], run["latest"]))
+        if self._first:
+            self._healthy = np.median(self._first, axis=0)
 
 
 class Rank(NamedTuple):

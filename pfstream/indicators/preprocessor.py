@@ -1,4 +1,4 @@
-"""Stands before a kind's own monitor, and turns each window or row of features into its reading."""
+"""Turns each window or row of features into a reading, and passes that to the kind's own preprocessor."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,43 +6,63 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pfstream.dynamics import Dynamics
-from pfstream.dynamics.observation import LARGEST_VALUE, Jump, Notice, Observation, Preprocessor
+from pfstream.dynamics.observation import Inputs, Jump, Notice, Observation, Preprocessor
 from pfstream.errors import SampleRefused
 from pfstream.indicators.features import features, without_channel
 from pfstream.indicators.fusion import Indicator, IndicatorSettings
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
-from pfstream.sample import Sample
+from pfstream.sample import LARGEST_VALUE, Sample
+from pfstream.state import State, Values, get_states, set_states
 from pfstream.weighted import Array
 
 
 class IndicatorPreprocessor(Preprocessor):
     def __init__(self, dynamics: Dynamics, settings: IndicatorSettings) -> None:
-        super().__init__(dynamics.measurement, dynamics.nominal_inputs())
-        self._kind_monitor, self._settings = dynamics.preprocessor(), settings
+        super().__init__(dynamics.measurements, dynamics.nominal_inputs())
+        self._kind, self._settings = dynamics.preprocessor(), settings
         self._indicator = Indicator(settings)
+        self._parts = {"kind": self._kind, "indicator": self._indicator}
         self._rate_hz = settings.sample_rate_hz
-        self._last_inputs: dict[str, float] = {}
-        self._is_stopped = False
+        self._is_flat = self._is_stopped = False
+
+    def check(self, sample: Sample) -> None:
+        if self._describe(sample) == {}:
+            self._readings_in(sample)
+        self._inputs_in(sample)
 
     def read(self, sample: Sample, dt: float) -> Observation:
         found = self._describe(sample)
-        inputs = self._inputs(sample)  # the last chance to refuse, before the indicator moves
+        if found == {}:
+            self._readings_in(sample)
+        self._held = self._inputs_in(sample)  # the last check that can refuse it
         if sample.signal is not None:
             self._rate_hz = self._rate_hz or sample.sample_rate_hz
         self._is_stopped = found is None
         if found is None:
-            return Observation(self._last_inputs | inputs, math.nan, activity="idle", is_stopped=True)
-        reading = {self._measurement: self._indicator.update(found)} if found else {}
-        seen = self._kind_monitor.read(Sample(sample.t, {**sample.values, **reading}), dt)
-        seen.features, self._last_inputs = found, seen.inputs
-        return seen
+            inputs, no_readings = Inputs(self._held), (math.nan,) * len(self._measurements)
+            inputs.is_flat = self._is_flat
+            return Observation(dt, no_readings, inputs, activity="idle", is_stopped=True)
+        reading = {self._measurements[0]: self._indicator.update(found)} if found else {}
+        observation = self._kind.read(Sample(sample.t, {**sample.values, **reading}), dt)
+        observation.features, self._is_flat = found, observation.inputs.is_flat
+        return observation
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
-        return () if self._is_stopped else self._kind_monitor.review(particles, weights)
+        return () if self._is_stopped else self._kind.review(particles, weights)
 
     def explain_jump(self, before: float, after: float) -> Jump:
-        return self._kind_monitor.explain_jump(before, after)
+        return self._kind.explain_jump(before, after)
+
+    def get_state(self) -> State:
+        unit, run = get_states(self._parts)
+        unit |= {"rate_hz": self._rate_hz, "is_flat": self._is_flat}
+        return State(unit, run | super().get_state().run | {"is_stopped": self._is_stopped})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        super().set_state(unit, run)
+        set_states(self._parts, unit, run)
+        self._rate_hz, self._is_flat, self._is_stopped = unit["rate_hz"], unit["is_flat"], run["is_stopped"]
 
     def _describe(self, sample: Sample) -> dict[str, float] | None:
         """The features. None if the machine is stopped; empty for a ready-made indicator or a bare time."""
@@ -60,7 +80,7 @@ class IndicatorPreprocessor(Preprocessor):
             message = f"the model reads {settings.channels} channels, and the window has {len(signal)}"
             raise SampleRefused("missing_input", f"{message}; send a list for each")
         rate_hz = require_rate(stated_rate_hz, self._rate_hz)
-        # First, because a signal that is only a few steps of the converter high looks clipped.
+        # Check this first, because a signal that is only a few steps of the converter high looks clipped.
         if signal.std(axis=1).max() < settings.idle_rms:
             return None
         require_unclipped(signal)

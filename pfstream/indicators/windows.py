@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from pfstream.clock import Clock
-from pfstream.dynamics.observation import LARGEST_VALUE
 from pfstream.errors import SampleRefused
 from pfstream.indicators.features import FEWEST_POINTS
-from pfstream.sample import Sample
+from pfstream.sample import LARGEST_VALUE, Sample
+from pfstream.state import Values
 from pfstream.weighted import Array
 
+# Converters' clocks differ by less than this, and standard sample rates by more.
 RATE_TOLERANCE = 0.005
 # A failing bearing's hardest knocks may touch the sensor's limit, and its window is still wanted.
 CLIPPED_SHARE = 0.02
@@ -72,7 +73,7 @@ def _clipped_share(points: Array) -> float:
     return float(sum(piles)) / len(points)
 
 
-class Cutter:
+class WindowCutter:
     """Gathers chunks of any length into windows of one length. A window never spans a break in the stream."""
 
     def __init__(self, window: int | None, rate_hz: float | None, seconds_per_unit: float) -> None:
@@ -111,6 +112,14 @@ class Cutter:
             replace(chunk, t=start + first * point, signal=signal[:, first : first + window])
             for first in range(0, count * window, window)
         ]
+
+    def to_values(self) -> Values:
+        clock = self._clock.to_values()
+        return {"held": self._held, "held_from": self._held_from, "has_cut": self._has_cut, "clock": clock}
+
+    def set_values(self, values: Values) -> None:
+        self._held, self._held_from, self._has_cut = values["held"], values["held_from"], values["has_cut"]
+        self._clock.set_values(values["clock"])
 
     def _follows_on(self, t: float, signal: Array, held: Array, point: float) -> bool:
         late = t - (self._held_from + held.shape[1] * point)

@@ -11,6 +11,7 @@ import numpy as np
 from pfstream.weighted import Array
 
 TAIL = 0.025
+# At most this many bins, which is smooth in a plot and keeps a message to a few kB.
 PMF_BINS = 200
 # The middles of nine equally likely parts of a normal distribution.
 _NORMAL_POINTS = np.array([NormalDist().inv_cdf((part + 0.5) / 9) for part in range(9)])
@@ -66,7 +67,7 @@ class EventTime:
         return np.concatenate([[0.0], (np.diff(self.times) * survival).cumsum()])
 
     def blurred(self, share: float) -> "EventTime":
-        """With every time in doubt by this share of itself."""
+        """With a lognormal error of this relative size on every time."""
         stretched = np.interp(
             self.times * np.exp(share * _NORMAL_POINTS)[:, None], self.times, self.cumulative
         )

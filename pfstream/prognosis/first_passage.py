@@ -19,7 +19,9 @@ from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import paths_for
 from pfstream.weighted import Array
 
+# Crossings are placed within a step to this fraction of it, so that long steps do not show in the quantiles.
 SLICES_PER_STEP = 4
+# With less weight than this left, no reported figure can change.
 NEGLIGIBLE = 1e-6
 _NO_MASS = np.zeros(SLICES_PER_STEP)
 
@@ -46,7 +48,8 @@ def first_passage(
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
-        x, u = dynamics.leap(paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises))
+        x, peaks = dynamics.leap(paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises))
+        u = paths.u.updated(peaks)
         paths.x, paths.u, level = x, u, dynamics.quantity(on, x, u)
         before, paths.margin = paths.margin, hazard.margin(level) - paths.own
         crossing = hazard.crossing(before, paths.margin, dt, dynamics.diffusion(on, x), rng)

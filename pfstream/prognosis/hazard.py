@@ -18,6 +18,7 @@ from pfstream.weighted import Array, clamp, least
 
 Level = TypeVar("Level", float, Array)
 
+# A long step through a zone is judged at up to this many points, to bound its cost.
 ZONE_POINTS = 8
 # Past this many sd, the zone's probability is nothing or everything.
 ZONE_REACH = 6.0

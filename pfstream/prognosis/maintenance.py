@@ -1,12 +1,4 @@
-"""When to replace a unit: the time with the least expected cost per unit time (Christer et al., 1997).
-
-Replacing a unit of age k after l more costs (c_p (1 − P) + c_f P) / (k + E[min(RUL, l)]), with
-P = P(RUL < l): what this life is expected to cost, over how long it is expected to have lasted.
-
-Alerts on the probability of failure within a given time.
-
-An alert is cleared at a lower probability than it is raised at, so a wavering prediction raises it once.
-"""
+"""What to do about a prediction: when to replace the unit, and when to raise an alert."""
 
 from typing import Literal, NamedTuple
 
@@ -31,6 +23,12 @@ class Advice(NamedTuple):
 
 
 class Maintenance(Settings):
+    """Finds the time to replace with the least expected cost per unit time (Christer et al., 1997).
+
+    Replacing a unit of age k after l more costs (c_p (1 − P) + c_f P) / (k + E[min(RUL, l)]), with
+    P = P(RUL < l): what this life is expected to cost, over how long it is expected to have lasted.
+    """
+
     replacement_cost: PositiveFloat
     failure_cost: PositiveFloat
     """All that a failure costs, the new unit included."""
@@ -61,6 +59,11 @@ class AlertState(NamedTuple):
 
 
 class Alert(Settings):
+    """Is raised by the probability of failure within a given time.
+
+    It is cleared at a lower probability than it is raised at, so a wavering prediction raises it once.
+    """
+
     within: PositiveFloat
     probability: float = Field(0.5, gt=0, lt=1)
     clear_below: float | None = Field(None, gt=0)

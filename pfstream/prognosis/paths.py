@@ -16,9 +16,12 @@ from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.filters.resampling import multinomial, systematic
 from pfstream.weighted import Array, Indices, effective_size, mirrored_noise
 
+# The noise is looked up among this many normal quantiles, which reach past four sd.
 LATTICE_SIZE = 2**14
+# Survivors are resampled when their effective size falls under this share. It is a judgement, checked on the
+# paper's case study (benchmarks/first_passage.py).
 RESAMPLE_BELOW = 0.7
-# Copies would follow the last of the mass for ever, though no reported quantile lies in it.
+# Resampling stops with this much weight left, since no reported quantile lies in it.
 WORTH_RESAMPLING = 0.02
 
 
@@ -68,7 +71,7 @@ class Paths:
         self.weights, self.margin = self.weights[chosen], self.margin[chosen]
         self._origins = chosen if self._origins is None else self._origins[chosen]
         self.own = _select(self.own, chosen)
-        self.u = {name: _select(value, chosen) for name, value in self.u.items()}
+        self.u = self.u.updated({name: _select(value, chosen) for name, value in self.u.items()})
 
     def _share_among(self, chosen: Indices) -> None:
         left = self.weights.sum()

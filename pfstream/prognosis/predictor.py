@@ -13,6 +13,7 @@ from numpy.random import Generator
 from pydantic import Field, PositiveFloat, model_validator
 
 from pfstream.dynamics import Dynamics, Inputs
+from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import Stage
@@ -23,14 +24,15 @@ from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
 from pfstream.settings import Settings
+from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
-PILOT_PATHS = 16
-PILOT_STEPS = 30
-PILOT_GROWTH = 1.5
+# The pilot needs only the order of magnitude. Its steps grow, so that it spans five orders up to the horizon.
+PILOT_PATHS, PILOT_STEPS, PILOT_GROWTH = 16, 30, 1.5
+# Loads are drawn a stage at a time. Short stages waste little when the paths end early.
 STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE = 25, 10
-MOST_STEPS = 1_000_000
-MOST_PATH_STEPS = 100_000_000
+# Settings past these limits would stall the daemon for minutes on each prediction.
+MOST_STEPS, MOST_PATH_STEPS = 1_000_000, 100_000_000
 
 
 class PredictionSettings(Settings):
@@ -75,28 +77,55 @@ class Prediction:
     def beyond_horizon(self) -> float:
         return self.event_time.beyond_horizon
 
+    def to_values(self) -> Values:
+        return {
+            "t": self.t,
+            "number": self.number,
+            "reason": self.reason,
+            "forecaster": self.forecaster,
+            "event_time": [self.event_time.times, self.event_time.cumulative],
+            "fan": [self.fan.times, self.fan.rows],
+            "patience": self.patience,
+            "loads": self.loads,
+        }
 
-class Predictor:
-    def __init__(self, dynamics: Dynamics, hazard: Hazard, settings: PredictionSettings, rng: Generator):
+    @classmethod
+    def from_values(cls, values: Values) -> "Prediction":
+        about = values["t"], values["number"], values["reason"], values["forecaster"]
+        event_time, fan = EventTime(*values["event_time"]), Fan(*values["fan"])
+        return cls(*about, event_time, fan, values["patience"], values["loads"])
+
+
+class Predictor(Stateful):
+    def __init__(
+        self, dynamics: Dynamics, hazard: Hazard, settings: PredictionSettings, rng: Generator, count: int = 0
+    ) -> None:
         self.dynamics = dynamics
         self.hazard = hazard
         self.settings = settings
         self.rng = rng
-        self.count = 0
+        self.count = count
         self._last_end: float | None = None
         """When the last prediction expected the event, in time of use."""
 
     def predict(
-        self, belief: Belief, u: Inputs, outlook: LoadForecast, t: float, reason: str, closest: float
+        self,
+        belief: Belief,
+        observation: Observation,
+        forecast: LoadForecast,
+        t: float,
+        reason: str,
+        closest: float,
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through."""
+        u = observation.inputs
         x, weights = self._draw_paths(belief, u)
-        outlook.choose()
+        forecast.choose()
         # A prediction that is only old still knows the rough time left, which saves the pilot run.
-        left = self._last_end - outlook.elapsed if self._last_end and reason in ("age", "always") else 0.0
-        stages = self._stages(left if left > 0 else self._pilot(x, u, outlook, closest))
+        left = self._last_end - forecast.elapsed if self._last_end and reason in ("age", "always") else 0.0
+        stages = self._stages(left if left > 0 else self._pilot(x, u, forecast, closest))
         recorder = LoadRecorder()
-        futures = recorder.watch(stages, outlook.draw(stages, self.settings.paths, self.rng))
+        futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, self.rng))
         event_time, fan = first_passage(
             self.dynamics,
             self.hazard,
@@ -111,15 +140,21 @@ class Predictor:
         )
         if self.settings.discrete:
             event_time = at_step_ends(event_time)
-        if opinion := self.dynamics.second_opinion(u):
-            event_time = event_time.blended(*opinion)
+        if observation.fleet_opinion:
+            event_time = event_time.blended(*observation.fleet_opinion)
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
         self.count += 1
         median = event_time.remaining(0.0).median
-        self._last_end = median and outlook.elapsed + median
+        self._last_end = median and forecast.elapsed + median
         patience = self.rng.uniform(0.75, 1.25)
-        return Prediction(t, self.count, reason, outlook.method, event_time, fan, patience, recorder.fans())
+        return Prediction(t, self.count, reason, forecast.method, event_time, fan, patience, recorder.fans())
+
+    def get_state(self) -> State:
+        return State({"rng": self.rng.bit_generator.state, "count": self.count}, {"last_end": self._last_end})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.rng.bit_generator.state, self.count, self._last_end = unit["rng"], unit["count"], run["last_end"]
 
     def _draw_paths(self, belief: Belief, u: Inputs) -> tuple[Array, Array | None]:
         """Starting states, and their weights if unequal, given that the asset has not failed yet."""
@@ -139,14 +174,14 @@ class Predictor:
         life = max(life, horizon * PILOT_GROWTH ** (1 - PILOT_STEPS))
         return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
 
-    def _pilot(self, x: Array, u: Inputs, outlook: LoadForecast, closest: float) -> float:
+    def _pilot(self, x: Array, u: Inputs, forecast: LoadForecast, closest: float) -> float:
         """The rough time left."""
         horizon = self.settings.horizon
         if self.settings.step:
             return horizon
         ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
         stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
-        futures = repeat(outlook.typical())
+        futures = repeat(forecast.typical())
         pilot, _ = first_passage(
             self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng, closest
         )

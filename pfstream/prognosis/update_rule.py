@@ -14,7 +14,7 @@ from pfstream.prognosis.predictor import Prediction
 from pfstream.settings import Settings
 from pfstream.weighted import Array, most, quantiles
 
-# With less of its mass still ahead, a prediction has too few paths left to speak for the future.
+# With less of its mass still ahead, a prediction rests on too few paths: ten of the default 500.
 OUTLIVED = 0.02
 
 

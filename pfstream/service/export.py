@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TextIO
 import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.indicators.windows import Cutter
+from pfstream.indicators.windows import WindowCutter
 from pfstream.ingest.live.payloads import (
     LEVELS,
     Fields,
@@ -92,7 +92,7 @@ class Export:
     def windows(self) -> list[Sample]:
         """Raises `InputError` if there are none."""
         seconds = SECONDS_PER_UNIT.get(self._model.time_unit, 1.0)
-        cutter, cut = Cutter(self._window, self._rate_hz, seconds), []
+        cutter, cut = WindowCutter(self._window, self._rate_hz, seconds), []
         for sample in self._samples():
             try:
                 cut += [replace(window, t=window.t * seconds) for window in cutter.cut(sample)]

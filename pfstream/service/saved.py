@@ -11,15 +11,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pfstream import checkpoint
+from pfstream.errors import ChangedModel as ChangedModel
 from pfstream.errors import DamagedCheckpoint, SampleRefused
 from pfstream.model import Model
 from pfstream.service.catalogue import Catalogue
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Message
-
-
-class ChangedModel(Exception):
-    """The checkpoint is whole, but the asset now has another model or seed."""
 
 
 class Checkpoint(NamedTuple):
@@ -62,14 +59,14 @@ def unpack(saved: Checkpoint, asset: str, catalogue: Catalogue, seed: int) -> tu
     facts = Facts(**known | {name: Counter(known[name]) for name in ("refused", "predictions")})
     if identity is None:
         return facts, None
-    measurement, fingerprint, old_seed = identity
+    measurement, _, old_seed = identity
     try:
         model = catalogue.choose(asset, [measurement])
     except SampleRefused:
         raise ChangedModel("the asset no longer has a model") from None
-    if (fingerprint, old_seed) != (checkpoint.fingerprint(model), seed):
-        raise ChangedModel(f"the {'model' if old_seed == seed else 'seed'} has changed")
-    return facts, checkpoint.load(rest, model)
+    if old_seed != seed:
+        raise ChangedModel("the seed has changed")
+    return facts, checkpoint.load(rest, model, seed)
 
 
 def _reads(model: Model) -> str:

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.wear.base import PACE, Wear
+from pfstream.dynamics import Inputs
+from pfstream.dynamics.base import PACE
+from pfstream.dynamics.wear.base import Wear
 from pfstream.prognosis.distribution import TAIL
 from pfstream.prognosis.fan import LEVELS
 from pfstream.prognosis.predictor import Prediction
@@ -155,7 +157,7 @@ def _level(step: Step) -> Estimate:
         return Estimate(math.nan, math.nan, math.nan, math.nan)
     if dynamics.watched in step.estimate:
         return step.estimate[dynamics.watched]
-    values = dynamics.quantity(dynamics.watched, step.belief.particles, step.inputs)
+    values = dynamics.quantity(dynamics.watched, step.belief.particles, Inputs(step.inputs))
     return Estimate._make(summaries(values[None], step.belief.weights, TAIL)[0])
 
 
@@ -167,7 +169,9 @@ def _loads(step: Step) -> dict[str, float]:
         loads["power"] = loads["current"] * step.reading
     if isinstance(dynamics, Wear) and dynamics.stressors:
         apart = step.prediction.loads if step.prediction else {}
-        loads[PACE] = float(dynamics.pace({name: inputs[name] for name in inputs if name not in apart}))
+        inputs_apart = Inputs({name: inputs[name] for name in inputs if name not in apart})
+        inputs_apart.is_flat = inputs.is_flat
+        loads[PACE] = float(dynamics.pace(inputs_apart))
     return loads
 
 

@@ -1,4 +1,9 @@
-"""One asset's tracker."""
+"""The numerics put together for one asset. Start with `tracker`, whose `filter` is the method in a few lines.
+
+`timeline` decides what a sample's time means and undoes wrong dates. `parts` holds the tracker's smaller
+parts, and `failure` decides when the asset has failed. `results` is what comes out, and `schemas` describes
+the messages that carry it. This package may import the model file and the numerics, and does no I/O.
+"""
 
 from pfstream.tracker.tracker import PendingPrediction, Tracker
 

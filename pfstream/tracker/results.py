@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -103,18 +103,19 @@ class Step:
             return None
         return costs.advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
 
-    def deferring(self, t: float, samples: int) -> "Step":
-        return replace(self, t=t, samples=samples, predicted=False, events=(), is_deferred=True)
+    def judge_alerts(self, raised: Collection[str]) -> dict[str, AlertState]:
+        """The state of each of the model's alerts, given those that were `raised` before this step."""
+        alerts = self.model.settings.alerts
+        return {name: alert.judge(self.risk(alert.within), name in raised) for name, alert in alerts.items()}
 
-    def with_alerts(self, before: "Step | None") -> "Step":
-        """With the model's alerts judged, and an event for each that has changed since `before`."""
-        alerts, events = {}, list(self.events)
-        for name, alert in self.model.settings.alerts.items():
-            was_on = before is not None and before.alerts[name].on
-            alerts[name] = alert.judge(self.risk(alert.within), was_on)
-            if alerts[name].on != was_on:
-                events.append(self._announce(name, alerts[name]))
-        return replace(self, alerts=alerts, events=tuple(events)) if alerts else self
+    def with_alerts(self, raised: Collection[str]) -> "Step":
+        """With the alerts judged, and an event for each that has changed."""
+        if not (alerts := self.judge_alerts(raised)):
+            return self
+        changes = [
+            self._announce(name, alert) for name, alert in alerts.items() if alert.on != (name in raised)
+        ]
+        return replace(self, alerts=alerts, events=(*self.events, *changes))
 
     def _announce(self, name: str, alert: AlertState) -> Event:
         why = "a new life has begun"

@@ -5,28 +5,30 @@ So the same samples give the same results, live or in a replay.
 """
 
 import hashlib
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.clock import Clock, TimeJump
-from pfstream.dynamics.observation import Observation, Preprocessor
-from pfstream.filters import FILTERS, filters_for
+from pfstream.dynamics.observation import Observation
+from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
-from pfstream.filters.belief import Belief
 from pfstream.forecast.loads import LoadForecast
 from pfstream.indicators.preprocessor import IndicatorPreprocessor
-from pfstream.indicators.windows import Cutter
+from pfstream.indicators.windows import WindowCutter
 from pfstream.model import Model
-from pfstream.parts import copied
-from pfstream.prognosis.predictor import Prediction, Predictor
-from pfstream.prognosis.update_rule import Age, Verdict
+from pfstream.prognosis.predictor import Predictor
+from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import SECONDS_PER_UNIT, Sample
-from pfstream.tracker.failure import FailureWatch
+from pfstream.state import Stateful, Values
+from pfstream.tracker.failure import FailureDetector
+from pfstream.tracker.parts import Estimator, Logbook, StandingPrediction
 from pfstream.tracker.results import Event, Status, Step
-from pfstream.weighted import Array
+from pfstream.tracker.timeline import TimedSample, Timeline
 
+# No model says anything useful about a step this far past its horizon, so it is probably a wrong date.
 LONGEST_STEP_IN_HORIZONS = 10
 
 
@@ -34,32 +36,20 @@ class PendingPrediction(NamedTuple):
     """A sample has been filtered, and calls for a new prediction."""
 
     t: float
-    belief: Belief
-    seen: Observation
-    verdict: Verdict
     reason: str
+    match: float | None
 
 
 class Tracker:
-    _monitor: Preprocessor
-    _cutter: Cutter | None
-    _belief: Belief | None
-    _prediction: Prediction | None
-    _change: str | None
-    """Why the standing prediction is about a situation that is over, if it is."""
+    last: Step | None
+    """The result of the latest sample that the filter took in. None until a life has had one."""
+    _timeline: Timeline
 
     def __init__(self, model: Model, asset: str = "asset", seed: int = 0) -> None:
-        self.model = model
-        self.asset = asset
-        self.last: Step | None = None
-        self._samples = 0
-        dynamics, settings = model.dynamics, model.settings
-        # Separate streams, so that how often we predict never changes what the filter believes.
-        filter_rng, prediction_rng = _generator(seed, asset).spawn(2)
-        method = settings.filter.method or filters_for(dynamics)[0]
-        self._filter = FILTERS[method](dynamics, settings.filter, filter_rng)
-        self._predictor = Predictor(dynamics, settings.hazard, settings.prediction, prediction_rng)
-        self._begin_life(settings.maintenance.initial_age if settings.maintenance else 0.0)
+        self.model, self.asset, self.seed = model, asset, seed
+        self._raised_alerts: list[str] = []
+        maintenance = model.settings.maintenance
+        self._begin_life(samples=0, predictions=0, age=maintenance.initial_age if maintenance else 0.0)
 
     def step(self, sample: Sample) -> Step:
         """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used."""
@@ -67,34 +57,41 @@ class Tracker:
         return self.predict(outcome) if isinstance(outcome, PendingPrediction) else outcome
 
     def filter(self, sample: Sample) -> Step | PendingPrediction:
-        """The quick half of `step`. A `PendingPrediction` must go to `predict` next."""
-        seen, dt = self._read(sample)
-        due = self._averager.add(seen, dt, self._failure.trip_margin(seen), self._belief)
-        if due is None:
-            assert self.last is not None  # a life's first sample never waits
-            return self.last.deferring(sample.t, self._samples)
-        seen, dt = due
-        self._count(sample, seen, dt)
+        """The quick half of `step`. A `PendingPrediction` must go to `predict` before anything else."""
+        timed, tick = self._timeline.judge(sample, self._predictor.count, self._preprocessor.check)
+        observation = self._preprocess(timed)
+        self._timeline.accept(timed, tick)
+        return self._track(sample.t, observation)
 
-        self._belief = belief = self._follow(seen, dt)
-        self._outlook.observe(seen.use)
-        verdict = self._judge(belief, seen) if belief else Verdict()
-        if belief and verdict.reason:
-            return PendingPrediction(sample.t, belief, seen, verdict, verdict.reason)
-        return self._report(sample.t, seen, verdict)
+    def _track(self, t: float, observation: Observation | None) -> Step | PendingPrediction:
+        """The method: filter, learn the load, and ask whether the last prediction still holds."""
+        if observation is None:
+            return self._defer(t)
+        self._logbook.observe(t, observation)
+        self._standing.observe(observation)
+        if swap := self._estimator.update(observation):
+            self._logbook.note(t, swap)
+            self._begin_run()
+        self._forecast.observe(observation)
+        verdict = self._judge(t, observation)
+        if verdict.reason:
+            return PendingPrediction(t, verdict.reason, verdict.match)
+        return self._publish(t, verdict.match, predicted=False)
 
     def predict(self, due: PendingPrediction) -> Step:
         """The slow half of `step`, which a daemon puts off while other assets have samples to filter."""
-        self._prediction = self._predictor.predict(
-            due.belief, due.seen.inputs, self._outlook, due.t, due.reason, self._failure.closest
+        belief, observation = self._estimator.belief, self._logbook.observation
+        assert belief and observation
+        prediction = self._predictor.predict(
+            belief, observation, self._forecast, due.t, due.reason, self._failure.closest
         )
-        self._age, self._change = Age(0.0, 0, self._outlook.elapsed), None
-        return self._report(due.t, due.seen, due.verdict)
+        self._standing.renew(prediction, self._forecast.elapsed)
+        return self._publish(due.t, due.match, predicted=True)
 
     @property
     def usual_interval(self) -> float | None:
         """The median time between recent samples, in the model's unit. None until a life has had two."""
-        return self._clock.usual_interval
+        return self._timeline.clock.usual_interval
 
     def windows(self, chunk: Sample) -> list[Sample]:
         """What to `step` for a chunk of a continuous waveform: the windows that it completes, if any.
@@ -105,132 +102,156 @@ class Tracker:
 
     def reset(self) -> Event:
         """The pack was swapped or the part replaced: forget this life. The clock may start again too."""
-        event = Event(self.asset, self._t, "reset", "tracking starts again with the next sample")
-        self._begin_life()
+        event = Event(
+            self.asset, self._timeline.clock.t, "reset", "tracking starts again with the next sample"
+        )
+        self._begin_life(self._logbook.samples, self._predictor.count, age=0.0)
         return event
 
-    def _begin_life(self, unit_age: float = 0.0) -> None:
+    def to_values(self) -> Values:
+        """All of the tracker's state, as plain data (see `pfstream.state`)."""
+        last = self.last and {
+            "t": self.last.t,
+            "match": self.last.match,
+            "predicted": self.last.predicted,
+            "samples": self.last.samples,
+            "events": [[event.t, event.name, event.message, event.alert] for event in self.last.events],
+        }
+        cutter = self._cutter and self._cutter.to_values()
+        return self._timeline.to_values() | {
+            "cutter": cutter,
+            "raised_alerts": self._raised_alerts,
+            "last": last,
+        }
+
+    def set_values(self, values: Values) -> None:
+        """Make a new tracker go on from what `to_values` gave."""
+        for timed in self._timeline.restore(values):
+            # A daemon survives a sample on which a user's kind fails, so that sample may be among these.
+            with suppress(Exception):
+                outcome = self._track(timed.sample.t, self._preprocess(timed))
+                if isinstance(outcome, PendingPrediction):
+                    self.predict(outcome)
+        if self._cutter:
+            self._cutter.set_values(values["cutter"])
+        self._raised_alerts = values["raised_alerts"]
+        if last := values["last"]:
+            events = tuple(Event(self.asset, *event) for event in last["events"])
+            step = self._result(last["t"], last["match"], last["predicted"], events)
+            self.last = replace(step, samples=last["samples"], alerts=step.judge_alerts(self._raised_alerts))
+
+    def predict_again(self, reason: str) -> None:
+        """Replace the standing prediction at once, as when the hazard or the forecaster has been changed."""
+        if self.last and (observation := self._logbook.observation):
+            self._standing.renew(None, self._forecast.elapsed)
+            if self._judge(self.last.t, observation).reason:
+                self.predict(PendingPrediction(self.last.t, reason, None))
+            else:
+                self._publish(self.last.t, None, predicted=False)
+
+    def _begin_life(self, samples: int, predictions: int, age: float) -> None:
+        """Every part is new, so only the message counters and the raised alerts outlast a reset."""
         dynamics, settings = self.model.dynamics, self.model.settings
-        self._monitor, self._cutter = dynamics.preprocessor(), None
+        # The two streams are separate, so that how often we predict never changes what the filter believes.
+        filter_rng, prediction_rng = _generator(self.seed, self.asset).spawn(2)
+        self.last = None
+        self._preprocessor = dynamics.preprocessor()
+        self._cutter: WindowCutter | None = None
         if indicator := settings.indicator:
-            self._monitor = IndicatorPreprocessor(dynamics, indicator)
+            self._preprocessor = IndicatorPreprocessor(dynamics, indicator)
             if seconds := SECONDS_PER_UNIT.get(settings.time_unit):
-                self._cutter = Cutter(indicator.window, indicator.sample_rate_hz, seconds)
+                self._cutter = WindowCutter(indicator.window, indicator.sample_rate_hz, seconds)
         self._averager = Averager(dynamics, settings.averaging, settings.time_unit)
-        self._outlook = LoadForecast(dynamics, settings.forecast)
-        self._failure = FailureWatch(dynamics, settings.hazard)
-        self._belief = None
-        self._prediction = None
-        self._age = Age(0.0, 0, 0.0)
-        self._unit_age = unit_age
-        self._t: float | None = None
-        self._clock = Clock(LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
-        self._in_use = True
-        self._change = None
-        self._events: list[Event] = []
-
-    def _read(self, sample: Sample) -> tuple[Observation, float]:
-        """What the sample shows, and the time since the last."""
-        tick = self._clock.judge(sample, vet=lambda odd: copied(self._monitor, self.model).read(odd, 0.0))
-        if tick.undoes:
-            self._undo(tick.undoes, sample.t)
-        saved = self._saved() if tick.is_jump else None
-        seen = self._monitor.read(sample, tick.dt)
-        self._clock.accept(tick, saved)
-        if tick.restarts:
-            message = f"the clock went back from {self._t:.15g} and is running again; tracking goes on"
-            self._events.append(Event(self.asset, sample.t, "clock_restarted", message))
-            self._change = "clock"
-        self._t = sample.t
-        self._samples += 1
-        return seen, tick.dt
-
-    def _saved(self) -> "Tracker":
-        """A copy to go back to. What has been published and received stays so, and is not copied."""
-        return copied(self, self.model, self.last, self._clock, self._cutter, self._belief, self._prediction)
-
-    def _undo(self, leap: TimeJump, t: float) -> None:
-        published = self._predictor.count
-        vars(self).update(vars(leap.saved), last=self.last)
-        if self._predictor.count != published:
-            self._predictor.count, self._change = published, "clock"
-        message = f"t = {leap.end:.15g} was a wrong date; tracking goes on from {leap.start:.15g}"
-        self._events.append(Event(self.asset, t, "time_corrected", message))
-
-    def _count(self, sample: Sample, seen: Observation, dt: float) -> None:
-        self._events += [Event(self.asset, sample.t, *notice) for notice in seen.notices]
-        in_use = seen.activity in ("working", "pausing")
-        if in_use != self._in_use or (in_use and seen.after_gap):
-            self._change = "resumed" if in_use else "stopped"
-        self._in_use = in_use
-        if in_use:
-            self._age = self._age.after(dt)
-            self._unit_age += dt
-        elif seen.activity == "charging":
-            self._unit_age = 0.0
-
-    def _follow(self, seen: Observation, dt: float) -> Belief | None:
-        before = self._belief
-        if seen.is_stopped:
-            return before
-        belief = self._filter.update(before, seen.inputs, seen.reading, dt)
-        if not (before and belief and belief.jumped):
-            return belief
-        jump = self._monitor.explain_jump(
-            *(float(b.weights @ self._watched(b, seen)) for b in (before, belief))
+        particle_filter = FILTERS[self.model.filter_method](dynamics, settings.filter, filter_rng)
+        self._estimator = Estimator(particle_filter, self._preprocessor)
+        self._forecast = LoadForecast(dynamics, settings.forecast)
+        self._failure = FailureDetector(dynamics, settings.hazard)
+        self._standing = StandingPrediction(settings.update)
+        self._predictor = Predictor(
+            dynamics, settings.hazard, settings.prediction, prediction_rng, predictions
         )
-        if jump.notice:
-            self._events.append(Event(self.asset, self._t, *jump.notice))
-            self._failure.renew()
-            self._unit_age = 0.0
-        return self._filter.update(None, seen.inputs, seen.reading, dt) if jump.is_new_unit else belief
+        self._logbook = Logbook(samples, age)
+        parts: dict[str, Stateful] = {
+            "preprocessor": self._preprocessor,
+            "averager": self._averager,
+            "filter": self._estimator,
+            "forecast": self._forecast,
+            "failure": self._failure,
+            "standing": self._standing,
+            "predictor": self._predictor,
+            "logbook": self._logbook,
+        }
+        self._timeline = Timeline(parts, LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
 
-    def _watched(self, belief: Belief, seen: Observation) -> Array:
-        return self.model.dynamics.quantity(self.model.dynamics.watched, belief.particles, seen.inputs)
+    def _begin_run(self) -> None:
+        self._failure.renew()
+        self._logbook.age = 0.0
 
-    def _judge(self, belief: Belief, seen: Observation) -> Verdict:
-        rule, outlook = self.model.settings.update, self._outlook
-        for news in self._monitor.review(belief.particles, belief.weights):
-            self._events.append(Event(self.asset, self._t, *news))
-            self._change = news.name
-        if notice := self._failure.check(belief, seen):
-            self._events.append(Event(self.asset, self._t, *notice))
-        is_ready = outlook.samples >= max(rule.warmup_samples, 1) or (
-            not self._in_use and outlook.can_stand_in()
-        )
-        if self._failure.has_failed or not (is_ready or self._prediction):
+    def _preprocess(self, timed: TimedSample) -> Observation | None:
+        """What the filter should take in. None while the sample waits in an average."""
+        observation = self._preprocessor.read(timed.sample, timed.dt)
+        self._logbook.samples += 1
+        if notice := timed.notice:
+            self._logbook.note(timed.sample.t, notice)
+            # A published prediction is on the wrong clock if that has restarted, or if it has been undone.
+            if notice.name == "clock_restarted" or self._predictor.count != timed.predictions:
+                self._standing.outdate("clock")
+                self._predictor.count = timed.predictions
+        return self._averager.add(observation, self._failure.trip_margin(observation), self._estimator.belief)
+
+    def _judge(self, t: float, observation: Observation) -> Verdict:
+        """Whether the asset has failed; and if not, whether a prediction is due."""
+        belief, standing = self._estimator.belief, self._standing
+        if belief is None:
             return Verdict()
-        verdict = rule.judge(self._prediction, self._watched(belief, seen), belief.weights, self._age)
-        if self._change and self._prediction:
-            return verdict._replace(reason=self._change)
-        # Until work goes on, a pause may yet turn out to be parking, so the forecast has nothing new.
-        return Verdict(verdict.match) if verdict.reason == "age" and seen.activity != "working" else verdict
+        for notice in self._preprocessor.review(belief.particles, belief.weights):
+            self._logbook.note(t, notice)
+            standing.outdate(notice.name)
+        if failure := self._failure.check(belief, observation):
+            self._logbook.note(t, failure)
+        is_ready = self._forecast.is_ready(self.model.settings.update.warmup_samples, standing.in_use)
+        if self._failure.has_failed or not (is_ready or standing.prediction):
+            return Verdict()
+        return standing.judge(self._estimator.watched(belief, observation), belief.weights, observation)
 
-    def _report(self, t: float, seen: Observation, verdict: Verdict) -> Step:
-        status: Status = "tracking" if self._prediction else "starting"
+    def _defer(self, t: float) -> Step:
+        assert self.last is not None  # a life's first sample never waits
+        return replace(
+            self.last, t=t, samples=self._logbook.samples, predicted=False, events=(), is_deferred=True
+        )
+
+    def _publish(self, t: float, match: float | None, predicted: bool) -> Step:
+        notices, self._logbook.notices = self._logbook.notices, []
+        events = tuple(Event(self.asset, when, *notice) for when, notice in notices)
+        self.last = self._result(t, match, predicted, events).with_alerts(self._raised_alerts)
+        self._raised_alerts = [name for name, alert in self.last.alerts.items() if alert.on]
+        return self.last
+
+    def _result(self, t: float, match: float | None, predicted: bool, events: tuple[Event, ...]) -> Step:
+        observation = self._logbook.observation
+        assert observation is not None
+        status: Status = "tracking" if self._standing.prediction else "starting"
         if self._failure.has_failed:
             status = "failed"
-        elif seen.activity in ("idle", "charging"):
-            status = seen.activity
-        events, self._events = tuple(self._events), []
-        self.last = Step(
+        elif observation.activity in ("idle", "charging"):
+            status = observation.activity
+        return Step(
             model=self.model,
             asset=self.asset,
             t=t,
-            samples=self._samples,
+            samples=self._logbook.samples,
             status=status,
-            belief=self._belief,
-            inputs=seen.inputs,
-            match=verdict.match,
-            prediction=self._prediction,
-            lasted=self._age.time,
-            predicted=verdict.reason is not None,
+            belief=self._estimator.belief,
+            inputs=observation.inputs,
+            match=match,
+            prediction=self._standing.prediction,
+            lasted=self._standing.age.time,
+            predicted=predicted,
             events=events,
-            age=self._unit_age,
-            reading=seen.reading,
-            features=seen.features or {},
-        ).with_alerts(self.last)
-        return self.last
+            age=self._logbook.age,
+            reading=observation.reading,
+            features=observation.features or {},
+        )
 
 
 def _generator(seed: int, asset: str) -> Generator:

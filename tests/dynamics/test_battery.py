@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pfstream import InputError, Sample, Tracker, load_model, simulate
-from pfstream.dynamics import Load
+from pfstream.dynamics import Inputs, Load
 from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.outcome import decide
@@ -32,7 +32,7 @@ def rested(soc):
 
 
 def test_a_current_step_gives_the_circuits_closed_form_at_uneven_times():
-    x, u, t = rested(0.9), MILD | {"current": 8.0}, 0.0
+    x, u, t = rested(0.9), Inputs(MILD, current=8.0), 0.0
     for dt in (0.3, 4.0, 1.0, 60.0):
         x, t = CIRCUIT.advance(x, u, dt, np.zeros((6, 1))), t + dt
         resistance = 0.1 + 0.05 * (1 - math.exp(-t / 8)) + 0.02 * (1 - math.exp(-t / 100))
@@ -42,7 +42,9 @@ def test_a_current_step_gives_the_circuits_closed_form_at_uneven_times():
 
 def test_cold_raises_the_drop_and_braking_reverses_it():
     def drop(current, temperature):
-        return 35 - CIRCUIT.observe(rested(0.5), {"current": current, "temperature_c": temperature})[0]
+        return (
+            35 - CIRCUIT.observe(rested(0.5), Inputs({"current": current, "temperature_c": temperature}))[0]
+        )
 
     assert drop(10.0, 0.0) == pytest.approx(math.exp(0.02 * 25), abs=2e-3)
     assert drop(-10.0, 25.0) == pytest.approx(-1.0, abs=2e-3)
@@ -51,8 +53,8 @@ def test_cold_raises_the_drop_and_braking_reverses_it():
 def test_long_steps_at_a_constant_power_draw_that_power():
     x, load = rested(0.9), Load(*np.array([[300.0], [0.0], [300.0]]))
     for _ in range(20):
-        x, u = CIRCUIT.leap(x, MILD, {"power": load}, 50.0, np.zeros((6, 1)))
-    assert u["current"] * CIRCUIT.observe(x, u) == pytest.approx(300.0, rel=0.005)
+        x, peak = CIRCUIT.leap(x, Inputs(MILD), {"power": load}, 50.0, np.zeros((6, 1)))
+    assert peak["current"] * CIRCUIT.observe(x, Inputs(MILD | peak)) == pytest.approx(300.0, rel=0.005)
 
 
 @pytest.mark.parametrize("driven", ["power", "current"])
@@ -128,7 +130,7 @@ def test_a_schedule_starts_again_after_a_charge():
     for t in range(400):
         tracker.step(Sample(t, {"current": 5.0 if t < 200 else -2.0, "voltage": 38.0 if t < 200 else 38.7}))
     assert tracker.last.status == "charging"
-    assert tracker._outlook._forecasters["current"].typical().peak == pytest.approx(14.0)
+    assert tracker._forecast._forecasters["current"].typical().peak == pytest.approx(14.0)
 
 
 def test_init_writes_a_model_with_the_chemistrys_cut_off(cli, tmp_path):

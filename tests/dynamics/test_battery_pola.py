@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, Tracker, load_model
-from pfstream.dynamics import Load
+from pfstream.dynamics import Inputs, Load
 
 PACK = load_model("ebike-paper").dynamics
 NO_NOISE = np.zeros((2, 1))
@@ -15,7 +15,7 @@ def test_open_circuit_voltage_has_the_papers_values():
 def test_five_and_twenty_amps_in_turn_last_as_long_as_in_progpy():
     x, t = np.array([[0.95], [0.26]]), 0
     while x[0, 0] > 0.05:
-        x = PACK.advance(x, {"current": (5.0, 20.0)[t // 60 % 2]}, 1.0, NO_NOISE)
+        x = PACK.advance(x, Inputs({"current": (5.0, 20.0)[t // 60 % 2]}), 1.0, NO_NOISE)
         t += 1
     assert t == pytest.approx(2833, abs=1)
 
@@ -23,9 +23,11 @@ def test_five_and_twenty_amps_in_turn_last_as_long_as_in_progpy():
 def test_long_steps_drain_as_much_as_short_ones():
     short = long = np.array([[0.95], [0.26]])
     for t in range(2400):
-        short = PACK.advance(short, {"current": (5.0, 20.0)[t // 60 % 2]}, 1.0, NO_NOISE)
+        short = PACK.advance(short, Inputs({"current": (5.0, 20.0)[t // 60 % 2]}), 1.0, NO_NOISE)
     for _ in range(20):
-        long, _ = PACK.leap(long, {}, {"current": Load(*np.array([[12.5], [7.5], [20.0]]))}, 120.0, NO_NOISE)
+        long, _ = PACK.leap(
+            long, Inputs(), {"current": Load(*np.array([[12.5], [7.5], [20.0]]))}, 120.0, NO_NOISE
+        )
     assert long[0, 0] == pytest.approx(short[0, 0], abs=5e-4)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pfstream import InputError, Sample, Tracker, load_model, simulate
+from pfstream.dynamics import Inputs
 from pfstream.dynamics.fade import curve as fade_curve
 from pfstream.filters import filters_for
 from pfstream.fitting.fade.fit import fit_capacity_fade
@@ -52,9 +53,9 @@ def test_the_curve_is_the_papers_double_exponential():
 @pytest.mark.parametrize("dt", [0.5, 4.0, 100.0])
 def test_regeneration_has_campbells_mean_and_variance_at_any_step(dt):
     cell, rng = MODEL.dynamics, np.random.default_rng(0)
-    x = cell.initial(20_000, {}, math.nan, rng)
+    x = cell.initial(20_000, Inputs(), math.nan, rng)
     for _ in range(10):
-        x = cell.advance(x, {}, dt, rng.standard_normal((cell.noises, 20_000)))
+        x = cell.advance(x, Inputs(), dt, rng.standard_normal((cell.noises, 20_000)))
     mean = cell.regeneration_rate * cell.regeneration_size * cell.regeneration_time
     assert x[-1].mean() == pytest.approx(mean, rel=0.08)
     assert x[-1].var() == pytest.approx(mean * cell.regeneration_size, rel=0.15)
@@ -63,10 +64,10 @@ def test_regeneration_has_campbells_mean_and_variance_at_any_step(dt):
 @pytest.mark.parametrize("reading", [math.nan, 2.0, 1.0, -1e12, 1e12])
 def test_long_steps_and_odd_readings_stay_finite(reading):
     cell, rng = MODEL.dynamics, np.random.default_rng(0)
-    x = cell.initial(200, {}, reading, rng)
+    x = cell.initial(200, Inputs(), reading, rng)
     for dt in (0.0, 1e-9, 1e3, 1e12):
-        x = cell.advance(x, {}, dt, rng.standard_normal((cell.noises, 200)))
-        assert np.isfinite(list(cell.estimates(x, {}).values())).all()
+        x = cell.advance(x, Inputs(), dt, rng.standard_normal((cell.noises, 200)))
+        assert np.isfinite(list(cell.estimates(x, Inputs()).values())).all()
 
 
 def test_intervals_hold_simulated_lives():

@@ -18,21 +18,21 @@ FLEET = Experience(
 
 
 def opinion(ages, readings):
-    monitor = ExperiencePreprocessor(FLEET, 0.8)
-    return [monitor.read(Sample(t, {"value": x}), 1.0) for t, x in zip(ages, readings, strict=True)][
+    preprocessor = ExperiencePreprocessor(FLEET, 0.8)
+    return [preprocessor.read(Sample(t, {"value": x}), 1.0) for t, x in zip(ages, readings, strict=True)][
         -1
-    ].inputs
+    ].fleet_opinion
 
 
 @pytest.mark.parametrize(("life", "age"), [(450, 150), (1000, 600), (1000, 900)])
 def test_the_fleet_knows_the_life_of_a_cell_like_its_own(life, age):
     ages, readings = curve(life)
-    assert opinion(ages[:age], readings[:age])["fleet_left"] == pytest.approx(life - age, rel=0.1)
+    assert opinion(ages[:age], readings[:age]).median == pytest.approx(life - age, rel=0.1)
 
 
 def test_it_has_no_opinion_of_a_cell_that_is_first_seen_worn():
     ages, readings = curve(800)
-    assert opinion(ages[600:700], readings[600:700]) == {}
+    assert opinion(ages[600:700], readings[600:700]) is None
 
 
 def test_a_blend_of_two_lognormals_is_the_lognormal_between_them():

@@ -6,8 +6,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from pfstream import Sample, Tracker, load_model, simulate
-from pfstream.dynamics import Load
-from pfstream.dynamics.observation import Usage
+from pfstream.dynamics import Inputs, Load
+from pfstream.dynamics.observation import Observation, Usage
 from pfstream.errors import InputError, SampleRefused
 from pfstream.fitting.trial import predict_at
 from pfstream.forecast import Stage
@@ -23,8 +23,8 @@ def last_step(model, samples):
 def worn(dynamics, x, dt, steps, rng):
     for _ in range(steps):
         noise = rng.standard_normal((dynamics.noises, x.shape[1]))
-        x = dynamics.advance(x, dynamics.nominal_inputs(), dt, noise)
-    return dynamics.quantity(dynamics.watched, x, dynamics.nominal_inputs())
+        x = dynamics.advance(x, Inputs(dynamics.nominal_inputs()), dt, noise)
+    return dynamics.quantity(dynamics.watched, x, Inputs(dynamics.nominal_inputs()))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -57,7 +57,7 @@ def test_a_unit_past_its_threshold_is_failed_and_stays_finite(name):
         step = tracker.step(Sample(t, values))
         assert step.status == "failed" and np.isfinite(list(step.estimate.values())).all()
     rng = np.random.default_rng(0)
-    assert np.isfinite(worn(dynamics, dynamics.initial(50, {}, math.nan, rng), 1e13, 3, rng) ** 2).all()
+    assert np.isfinite(worn(dynamics, dynamics.initial(50, Inputs(), math.nan, rng), 1e13, 3, rng) ** 2).all()
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -75,7 +75,7 @@ def test_a_flat_indicator_has_its_mass_beyond_the_horizon_until_it_moves(name):
 @pytest.mark.parametrize("name", ["linear", "exponential", "cubic", "creep", "capacitor", "fuel-cell"])
 def test_one_long_step_has_the_mean_and_spread_of_many_short_ones(name):
     model, rng = load_model(name), np.random.default_rng(0)
-    x = np.repeat(model.dynamics.initial(1, {}, math.nan, rng), 8000, axis=1)
+    x = np.repeat(model.dynamics.initial(1, Inputs(), math.nan, rng), 8000, axis=1)
     dt = model.settings.simulation.step
     long, short = worn(model.dynamics, x, 20 * dt, 1, rng), worn(model.dynamics, x, dt, 20, rng)
     assert long.mean() == pytest.approx(short.mean(), abs=0.06 * short.std())
@@ -135,15 +135,15 @@ def test_creep_follows_norton_s_law_under_a_load_that_switches_within_a_step():
     creep = load_model("creep", {"parameters": {"pace_noise": 0}}).dynamics
     x, noise, hot = np.array([[0.0], [0.0]]), np.zeros((1, 1)), np.array([846.85])
     factor = math.exp(290000 / 8.314 * (1 / 1100 - 1 / 1120)) * (3100 / 3000) ** 12
-    assert creep.advance(x, {"temperature_c": 846.85, "speed_rpm": 3100.0}, 1.0, noise)[0] == pytest.approx(
-        factor
-    )
+    assert creep.advance(x, Inputs({"temperature_c": 846.85, "speed_rpm": 3100.0}), 1.0, noise)[
+        0
+    ] == pytest.approx(factor)
     speeds = np.array([[3100.0], [0.0], [0.0], [0.0]])
     loads = {
         "temperature_c": Load(hot, 0 * hot, hot),
         "speed_rpm": Load(speeds.mean(0), speeds.std(0), speeds[0]),
     }
-    assert creep.leap(x, {}, loads, 4.0, noise)[0][0] == pytest.approx(factor)
+    assert creep.leap(x, Inputs(), loads, 4.0, noise)[0][0] == pytest.approx(factor)
 
 
 def test_a_stack_loses_the_voltage_of_the_paper_s_equation_16():
@@ -161,18 +161,18 @@ def test_a_prior_must_name_the_kind_s_states():
 def blade_in_shifts(settings):
     """The paces that are forecast for a blade that is hot and fast half of the time."""
     model = load_model("creep", settings | {"parameters": {"pace_noise": 0}})
-    creep, outlook = model.dynamics, LoadForecast(model.dynamics, model.settings.forecast)
+    creep, forecast = model.dynamics, LoadForecast(model.dynamics, model.settings.forecast)
     shifts = [{"temperature_c": 800.0, "speed_rpm": 2700.0}, {"temperature_c": 850.0, "speed_rpm": 3200.0}]
-    outlook.observe([Usage(7.5, shift) for shift in shifts * 100])
-    loads = next(outlook.draw([Stage(3000.0, 1)], 1000, np.random.default_rng(0)))
-    strain = creep.leap(np.zeros((2, 1000)), shifts[0], loads, 1.0, np.zeros((1, 1000)))[0][0]
+    forecast.observe(Observation(0.0, (), Inputs(), [Usage(7.5, shift) for shift in shifts * 100]))
+    loads = next(forecast.draw([Stage(3000.0, 1)], 1000, np.random.default_rng(0)))
+    strain = creep.leap(np.zeros((2, 1000)), Inputs(shifts[0]), loads, 1.0, np.zeros((1, 1000)))[0][0]
     return strain, creep, shifts
 
 
 @pytest.mark.parametrize("method", ["auto", "bootstrap", "markov", "constant"])
 def test_inputs_that_rise_together_are_forecast_together(method):
     paces, creep, shifts = blade_in_shifts({"forecast": {"method": method}})
-    truth = np.mean([creep.pace(shift) for shift in shifts])
+    truth = np.mean([creep.pace(Inputs(shift)) for shift in shifts])
     assert np.median(paces) == pytest.approx(truth, rel=0.02)
     assert truth / 3 < paces.min() <= paces.max() < 3 * truth
 
@@ -180,6 +180,6 @@ def test_inputs_that_rise_together_are_forecast_together(method):
 def test_a_scheduled_input_is_followed_while_the_other_is_forecast():
     schedule = {"time": [0.0, 1500.0], "temperature_c": [826.85, 870.0]}
     paces, creep, shifts = blade_in_shifts({"forecast": {"method": "schedule", "schedule": schedule}})
-    truth = np.mean([creep.pace(shift | {"temperature_c": 870.0}) for shift in shifts])
+    truth = np.mean([creep.pace(Inputs(shift | {"temperature_c": 870.0})) for shift in shifts])
     assert np.median(paces) == pytest.approx(truth, rel=0.02)
     assert truth / 3 < paces.min() <= paces.max() < 3 * truth

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, Tracker, load_model, simulate
+from pfstream.dynamics import Inputs
 from pfstream.dynamics.base import PartlyLinear
 from pfstream.dynamics.wear.trends import Linear
 from pfstream.filters import FILTERS, FilterSettings
@@ -72,7 +73,7 @@ def follow(dynamics, samples, method="bootstrap", particles=1000):
     particle_filter = FILTERS[method](dynamics, FilterSettings(particles=particles), np.random.default_rng(0))
     beliefs, t = [None], samples[0].t
     for sample in samples:
-        beliefs.append(particle_filter.update(beliefs[-1], {}, sample.values["value"], sample.t - t))
+        beliefs.append(particle_filter.update(beliefs[-1], Inputs(), sample.values["value"], sample.t - t))
         t = sample.t
     return beliefs[1:]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from pfstream import Tracker, load_model, simulate
-from pfstream.dynamics import Load
+from pfstream.dynamics import Inputs, Load
 from pfstream.dynamics.wear.trends import Linear
 from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
@@ -19,8 +19,8 @@ RISING = Hazard(threshold=1.0, direction="rising")
 def passage(rate, noise, hazard, stage, paths=20_000, method="integrated"):
     drift = Linear(rate=rate, rate_sd=0, value_noise=noise, measurement_sd=1)
     rng = np.random.default_rng(0)
-    x = drift.initial(paths, {}, np.nan, rng)
-    return first_passage(drift, hazard, x, {}, [stage], repeat({}), rng, method=method)[0]
+    x = drift.initial(paths, Inputs(), np.nan, rng)
+    return first_passage(drift, hazard, x, Inputs(), [stage], repeat({}), rng, method=method)[0]
 
 
 def inverse_gaussian(rate, noise):
@@ -74,8 +74,8 @@ def test_remaining_is_conditional_on_having_lasted():
 )
 def test_the_case_study_agrees_with_a_million_paths(method, sd, mean, by_52, by_104):
     model, rng = load_model("regenerative", {"hazard": {"sd": sd}}), np.random.default_rng(0)
-    x = model.dynamics.initial(8000, {}, np.nan, rng)
-    case = model.dynamics, model.settings.hazard, x, {}, [Stage(1.0, 156)], repeat({}), rng
+    x = model.dynamics.initial(8000, Inputs(), np.nan, rng)
+    case = model.dynamics, model.settings.hazard, x, Inputs(), [Stage(1.0, 156)], repeat({}), rng
     event, _ = first_passage(*case, method=method)
     by_step = np.array([event.probability_by(k) for k in range(157)])
     assert by_step[[52, 104]] == pytest.approx([by_52, by_104], abs=0.015)
@@ -88,8 +88,8 @@ def test_a_long_step_of_the_regenerative_kind_is_the_unit_steps_in_it():
     for k in range(110):
         factor = 1.06 * 0.935 if 52 <= k < 104 else 1.06
         mean, variance = factor * mean, factor**2 * variance + 6.4e-3
-    x = dynamics.initial(2, {}, np.nan, np.random.default_rng(0))
-    after = dynamics.advance(x, {}, 110.0, np.array([[0.0, 1.0]]))
+    x = dynamics.initial(2, Inputs(), np.nan, np.random.default_rng(0))
+    after = dynamics.advance(x, Inputs(), 110.0, np.array([[0.0, 1.0]]))
     assert after[0] == pytest.approx([mean, mean + variance**0.5])
 
 
@@ -106,7 +106,7 @@ def test_a_path_keeps_its_own_load_and_threshold_when_others_fail(method):
     driven = Driven(rate=0, rate_sd=0, value_noise=0, measurement_sd=1)
     futures = repeat({"speed": Load(speed, np.zeros(1), speed)})
     event, _ = first_passage(
-        driven, hazard, np.zeros((2, paths)), {}, [Stage(1.0, 20)], futures, rng, method=method
+        driven, hazard, np.zeros((2, paths)), Inputs(), [Stage(1.0, 20)], futures, rng, method=method
     )
     for time in (5, 10, 15, 20):
         assert event.probability_by(time) == pytest.approx(

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pfstream import checkpoint
+from pfstream.dynamics import Inputs
 from pfstream.errors import InputError, SampleRefused
 from pfstream.filters.averaging import Averager, AveragingSettings
 from pfstream.ingest.live.payloads import write_samples
@@ -43,17 +44,16 @@ def test_charge_energy_peak_and_lowest_voltage_are_kept_at_uneven_times():
     dts = np.r_[0, np.random.default_rng(1).uniform(0.01, 0.2, 500), 1]
     samples, dynamics = ride(dts.cumsum()), ebike().dynamics
     amps, volts = np.array([list(sample.values.values()) for sample in samples]).T
-    monitor, averager = dynamics.preprocessor(), Averager(dynamics, AveragingSettings(rate_hz=1), "s")
-    seen = [monitor.read(sample, dt) for sample, dt in zip(samples, dts, strict=True)]
-    steps = [averager.add(each, dt, each.reading - 30, None) for each, dt in zip(seen, dts, strict=True)]
-    steps = [step for step in steps if step]
-    uses = [use for step, _ in steps for use in step.use]
+    preprocessor, averager = dynamics.preprocessor(), Averager(dynamics, AveragingSettings(rate_hz=1), "s")
+    seen = [preprocessor.read(sample, dt) for sample, dt in zip(samples, dts, strict=True)]
+    steps = [step for each in seen if (step := averager.add(each, each.reading - 30, None))]
+    uses = [use for step in steps for use in step.usage]
 
     assert len(steps) == pytest.approx(dts.sum(), rel=0.1)
-    assert sum(step.inputs["current"] * dt for step, dt in steps) == pytest.approx(amps @ dts)
+    assert sum(step.inputs["current"] * step.dt for step in steps) == pytest.approx(amps @ dts)
     assert sum(use.loads["power"] * use.dt for use in uses) == pytest.approx((amps * volts) @ dts)
-    assert max(use.peaks["power"] for use in uses) == max(u.peaks["power"] for s in seen for u in s.use)
-    assert min((getattr(step, "worst", None) or step).reading for step, _ in steps) == volts.min()
+    assert max(use.peaks["power"] for use in uses) == max(u.peaks["power"] for s in seen for u in s.usage)
+    assert min((step.worst or step).reading for step in steps) == volts.min()
 
 
 @pytest.mark.parametrize("rate_hz", [0.2, 1, 5])
@@ -73,7 +73,7 @@ def test_the_true_soc_is_found_even_if_voltage_is_read_only_under_load(voltage_e
     start = {"soc": 0.6, "capacity_ah": model.dynamics.capacity_ah, "depth": 1, "ohmic": 1, "k1": 1, "k2": 1}
     pack = np.array([[float(start.get(name, 0))] for name in model.dynamics.states])
     for k in range(1201):
-        u = {"current": 20.0 if k % 10 == 0 else 3.0, "temperature_c": 25.0}
+        u = Inputs(current=20.0 if k % 10 == 0 else 3.0, temperature_c=25.0)
         pack = model.dynamics.advance(pack, u, 0.1, np.zeros((model.dynamics.noises, 1)))
         volts = {} if k % voltage_every else {"voltage": float(model.dynamics.observe(pack, u)[0])}
         samples.append(Sample(k / 10, u | volts))

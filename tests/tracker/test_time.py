@@ -8,7 +8,7 @@ import pytest
 
 from pfstream.checkpoint import dump, load
 from pfstream.errors import SampleRefused
-from pfstream.indicators.windows import Cutter
+from pfstream.indicators.windows import WindowCutter
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.simulation import simulate
@@ -120,7 +120,7 @@ def test_a_reset_forgets_what_was_seen(model, life):
     ("times", "last"), [([*range(20), *range(20)], 18), ([0, 1, 1e9, *range(2, 20)], 18)]
 )
 def test_a_waveforms_chunks_are_not_locked_out(times, last):
-    cutter, rng, windows = Cutter(20, 10.0, 1.0), np.random.default_rng(0), []
+    cutter, rng, windows = WindowCutter(20, 10.0, 1.0), np.random.default_rng(0), []
     for t in times:
         with suppress(SampleRefused):
             windows += cutter.cut(Sample(t, {}, rng.standard_normal((1, 10))))

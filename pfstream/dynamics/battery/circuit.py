@@ -13,6 +13,8 @@ from pfstream.dynamics.battery.wiring import Pack
 from pfstream.settings import Settings
 from pfstream.weighted import Array, Indices
 
+# The curves are tabulated once, since a look-up is quicker than interpolation. The table reaches past empty
+# and full for packs that differ from the model, and its steps of 0.016% are under any sensor's noise.
 LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 8192
 
 
@@ -85,8 +87,8 @@ class Circuit(Settings):
     def _ocv_sd_at(self, soc: Array) -> Array:
         return np.asarray(self._table[4].take(_places(soc), mode="clip"))
 
-    def _curve_doubt(self, soc: float) -> tuple[float, float]:
-        """`ocv_sd` at one SOC; and the curve's slope there over an ordinary one, but at least 1."""
+    def _curve_uncertainty(self, soc: float) -> tuple[float, float]:
+        """`ocv_sd` at one SOC, and how many times steeper than usual the curve is there (at least 1)."""
         above = min(max(bisect(self.soc, soc), 1), len(self.soc) - 1)
         below, width = above - 1, self.soc[above] - self.soc[above - 1]
         share = min(max((soc - self.soc[below]) / width, 0.0), 1.0)
@@ -98,12 +100,12 @@ class Circuit(Settings):
         return math.exp(-self.temperature_coefficient * warmer)
 
     def _quick_error(self, u: Inputs) -> float:
-        """In amperes, so that it grows with the resistance."""
-        return self.load_error * self._warmth(u) * (float(u.get("rms_current", 0.0)) + 0.1 * self.capacity_ah)
+        """The sd of the dynamics' error. It is given as a current, so that it grows with the resistance."""
+        return self.load_error * self._warmth(u) * (u.roughness.rms_current + 0.1 * self.capacity_ah)
 
     def _swing_error(self, u: Inputs) -> float:
-        """In amperes. Current and voltage are never read at quite the same instant."""
-        return self.swing_error * self._warmth(u) * float(u.get("swing", 0.0))
+        """The error, as a current, from reading the current and the voltage at slightly different moments."""
+        return self.swing_error * self._warmth(u) * u.roughness.swing
 
 
 def _places(soc: Array) -> Indices:

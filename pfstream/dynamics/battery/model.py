@@ -19,15 +19,21 @@ from numpy.random import Generator
 from pfstream.dynamics.base import Inputs, Load, PartlyLinear
 from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
-from pfstream.dynamics.observation import Preprocessor
+from pfstream.dynamics.observation import Gap, Preprocessor
 from pfstream.weighted import Array, clamp, least
 
 SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(11)
 
+# How long the model's two errors last: the curves' over this much SOC, and the dynamics' over this time.
+# They are judgements, made while looking at the measured discharges of docs/battery-accuracy.md.
 CURVE_ERROR_SOC, QUICK_ERROR_S = 0.15, 20.0
-# A share of the packs is far from the model: aged, cold, or with a sensor that is off.
+# We assume that one pack in ten is far from its model: aged, cold, or with an offset in its current sensor.
+# Without such particles the filter could never find that pack. The sds are shares of the capacity.
 ODD_SHARE, ODD_CAPACITY_SD, ODD_OFFSET_SD = 0.1, 0.15, 0.02
-CANDIDATES_PER_PARTICLE, LEAST_CAPACITY = 20, 0.1
+# Enough guesses at the SOC that many fall within a first reading's few percent.
+CANDIDATES_PER_PARTICLE = 20
+# As a share of the model's capacity. It only keeps a particle's capacity positive.
+LEAST_CAPACITY = 0.1
 
 
 class Battery(Circuit, PartlyLinear):
@@ -36,6 +42,7 @@ class Battery(Circuit, PartlyLinear):
         *("soc", "capacity_ah", "depth", "current_offset", "fast_current", "slow_current"),
         *("ohmic", "k1", "k2", "curve_error", "quick_error"),
     )
+    run_states = ("soc", "fast_current", "slow_current", "curve_error", "quick_error")
     linear_rows = slice(OHMIC, None)
     nonlinear_noises = 1
     quick_errors = (QUICK_ERROR - OHMIC,)
@@ -61,7 +68,7 @@ class Battery(Circuit, PartlyLinear):
         return self._with_new_errors(x, rng) if math.isnan(reading) else self.relocate(x, u, reading, rng)
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
-        """Weigh many guesses at the SOC and at the recent load, which the branches still remember."""
+        """Weigh many guesses at the SOC, and at the recent load, which still affects the RC branches."""
         count, current = x.shape[1], float(u["current"])
         guesses = np.tile(x, CANDIDATES_PER_PARTICLE)
         size = guesses.shape[1]
@@ -91,9 +98,9 @@ class Battery(Circuit, PartlyLinear):
     ) -> tuple[Array, Array, Array]:
         after = self._count_charge(x, u, dt, noise[0])
         before, soc = float(weights.dot(x[SOC])), float(weights.dot(after[SOC]))
-        (sd_before, _), (sd, steepness) = self._curve_doubt(before), self._curve_doubt(soc)
-        if "gap_current" in u:
-            # The mean of several guesses at a gap may lie in the knee, whose doubt would excuse any reading.
+        (sd_before, _), (sd, steepness) = self._curve_uncertainty(before), self._curve_uncertainty(soc)
+        if u.gap:
+            # The mean SOC after a gap may lie in the knee, where the curve is too uncertain to help.
             sd = sd_before
         decay, variance = self._linear_step(abs(soc - before), dt, steepness)
         decay[-2] *= sd / sd_before
@@ -125,14 +132,14 @@ class Battery(Circuit, PartlyLinear):
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
-    ) -> tuple[Array, Inputs]:
+    ) -> tuple[Array, Mapping[str, float | Array]]:
         ocv, r0, r1, r2, ocv_sd = self.curves(x[SOC])
         warmth = self._warmth(u)
         ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
         series, branch = ohmic * r0, k1 * r1
         resistance = series + branch
         if "power" in loads:
-            # Paths that have ended run on, and must not divide by nothing.
+            # Paths that have ended are still stepped, so keep their voltage away from zero.
             power, source = loads["power"], np.maximum(ocv - k2 * r2 * x[SLOW], 0.3 * self.ocv[0])
             voltage = _terminal_voltage(source, resistance, power.mean)
             # A load that swings wastes more as heat, less so in a branch that smooths it.
@@ -145,9 +152,9 @@ class Battery(Circuit, PartlyLinear):
         moved = (current - x[OFFSET]) * (dt / 3600) / self._capacity(x)
         after[SOC] = np.minimum(x[SOC] - moved, HIGHEST_SOC)
         _relax(after[SLOW], current, dt / self.slow_s)
-        # A forecast's peak already blends the current with the fast branch's (see BatteryPreprocessor).
+        # A forecast's peak already blends the current with the fast branch's (see LoadMeter).
         after[FAST] = peak
-        return self._wander(x[SOC], ocv_sd, after, dt, noise[1:]), {**u, "current": peak}
+        return self._wander(x[SOC], ocv_sd, after, dt, noise[1:]), {"current": peak}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self._r0_at(x[SOC]))
@@ -164,16 +171,16 @@ class Battery(Circuit, PartlyLinear):
 
     def _count_charge(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         current, after = u["current"], x.copy()
-        # Smoothing after a resampling knows no bounds.
+        # Kernel smoothing after a resampling can push a capacity to zero or below.
         np.maximum(x[CAPACITY], LEAST_CAPACITY * self.capacity_ah, out=after[CAPACITY])
-        if "gap_current" in u:
-            current = _unseen_current(x, u, dt, noise)
+        if u.gap:
+            current = _current_in_gap(x, u.gap, dt, noise)
             charge = current * dt
         else:
-            doubt = float(u.get("charge_doubt", 0.0))
+            unseen_sd = u.roughness.charge_sd
             # Counting errs by a third of a percent of the capacity in a whole discharge.
             counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
-            charge = (current - x[OFFSET]) * dt + math.sqrt(counting + doubt * doubt) * noise
+            charge = (current - x[OFFSET]) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
         after[SOC] -= charge / (3600 * self._capacity(x))
         clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
         _relax(after[FAST], current, dt / self.fast_s)
@@ -188,7 +195,7 @@ class Battery(Circuit, PartlyLinear):
         )
 
     def _linear_step(self, soc_moved: float, dt: float, steepness: float = 1.0) -> tuple[Array, Array]:
-        # A steep part of the curve is wrong in finer detail, and must not pass for news of the capacity.
+        # Where the curve is steep its error changes sooner, or the filter would blame the capacity for it.
         curve, quick = math.exp(-soc_moved * steepness / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
@@ -214,12 +221,12 @@ def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:
     return np.asarray(0.5 * (source + np.sqrt(np.maximum(source * source - 4 * resistance * power, 0.0))))
 
 
-def _unseen_current(x: Array, u: Inputs, dt: float, noise: Array) -> Array:
+def _current_in_gap(x: Array, gap: Gap, dt: float, noise: Array) -> Array:
     """The mean current in a gap: use went on as before, or stopped, or went on for a part of it."""
-    going_on, draw = float(u["gap_chance"]), np.array([*map(NormalDist().cdf, noise.tolist())])
+    going_on, draw = gap.chance, np.array([*map(NormalDist().cdf, noise.tolist())])
     rank = np.clip(draw / going_on, 1e-6, 1 - 1e-6)
     as_before = (rank / (1 - rank)) ** 0.08
     in_part = np.maximum((draw - going_on) / (1 - going_on) * 4 - 3, 0.0) * 1.5
-    room = (x[SOC] if u["gap_current"] > 0 else 1.0 - x[SOC]) * x[CAPACITY] * 3600 / dt
-    most = np.minimum(abs(float(u["gap_current"])), np.maximum(room, 0.0))
-    return np.asarray(np.sign(u["gap_current"]) * most * np.where(draw < going_on, as_before, in_part))
+    room = (x[SOC] if gap.current > 0 else 1.0 - x[SOC]) * x[CAPACITY] * 3600 / dt
+    most = np.minimum(abs(gap.current), np.maximum(room, 0.0))
+    return np.asarray(np.sign(gap.current) * most * np.where(draw < going_on, as_before, in_part))

@@ -33,6 +33,7 @@ def open_circuit_voltage(soc: Array, v0: float, vl: float, alpha: float, beta: f
 class BatteryPola(Dynamics):
     kind = "battery-pola"
     states = ("soc", "resistance")
+    run_states = ("soc",)
     noises = 2
     watched = "soc"
     inputs: ClassVar[Mapping[str, float | None]] = {"current": None}
@@ -75,7 +76,7 @@ class BatteryPola(Dynamics):
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
-    ) -> tuple[Array, Inputs]:
+    ) -> tuple[Array, Mapping[str, float | Array]]:
         current = loads["current"]
         heat = x[1] * (current.mean**2 + current.sd**2)
         at_start = self.open_circuit(x[0]) * current.mean - heat
@@ -89,7 +90,7 @@ class BatteryPola(Dynamics):
         return self.soc_noise**2 if name == "soc" else 0.0
 
     def preprocessor(self) -> Preprocessor:
-        return Preprocessor(self.measurement, self.inputs, limits={"current": 2 * self.v0 / self.resistance})
+        return Preprocessor(self.measurements, self.inputs, limits={"current": 2 * self.v0 / self.resistance})
 
     def _drain(self, x: Array, power: Array, dt: float, noise: Array) -> Array:
         root_dt = math.sqrt(dt)

@@ -1,163 +1,243 @@
-"""What a pack is doing, told from its current and voltage: working, parked, charging, or unobserved."""
+"""Works out what a pack is doing from its current and voltage: working, parked, charging or unobserved."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 from pfstream.dynamics.battery.wiring import Pack, WiringCheck
 from pfstream.dynamics.observation import (
-    NEW_RUN,
     Activity,
+    Gap,
     Jump,
     Notice,
     Observation,
     Preprocessor,
+    Roughness,
     Usage,
-    joined,
 )
 from pfstream.sample import Sample
+from pfstream.state import State, Stateful, Values, get_states, set_states
 from pfstream.weighted import Array
 
-# Braking is over sooner than this; a charger is not.
+# Regenerative braking is over sooner than this, and a charge is not.
 CHARGING_AFTER_S = 90.0
+# A step is a gap if it is longer than both of these. A few lost messages are not worth guessing at.
 SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
+# The load's roughness is averaged over about a minute, and its usual level over about a short ride.
 RECENT_S, USUAL_S = 60.0, 900.0
-LEAST_JUMP, FASTEST_CHARGE_C, SETTLING_STEPS = 0.1, 2.0, 20
+# A smaller jump of SOC, or one in the filter's first steps, is the filter correcting itself.
+LEAST_JUMP, SETTLING_STEPS = 0.1, 20
+# Few chargers exceed this C-rate, so a quicker rise of SOC means another pack.
+FASTEST_CHARGE_C = 2.0
+# A device's first readings are often low while it wakes, and the filter cannot yet tell.
 WAKING_SAMPLES = 2
+# This bounds the memory that a pause takes when samples come fast.
 MOST_PAUSED_SAMPLES = 2000
 
 
 class BatteryPreprocessor(Preprocessor):
     def __init__(self, pack: Pack, nominal: Mapping[str, float | None]) -> None:
-        super().__init__("voltage", nominal, limits={"current": 10 * pack.full_v / pack.resistance})
+        # Ten times the short-circuit current can only be a wrong unit.
+        super().__init__(["voltage"], nominal, limits={"current": 10 * pack.full_v / pack.resistance})
         self._pack = pack
         self._wiring = WiringCheck(pack)
-        self._activity: Activity = "pausing"
-        self._paused: list[Usage] = []
-        self._is_renewed = False
-        self._paused_s = self._charged_s = self._used_s = self._last_gap_s = 0.0
+        self._gaps = GapDetector(pack)
+        self._load = LoadMeter(pack)
+        self._activity = ActivityDetector(pack)
+        self._parts = {
+            "wiring": self._wiring,
+            "gaps": self._gaps,
+            "load": self._load,
+            "activity": self._activity,
+        }
         self._samples = 0
-        self._steps = self._steps_since_gap = 1  # of the filter, counting the one in hand
-        self._usual_dt = 60.0
-        self._voltage = 0.5 * (pack.empty_v + pack.full_v)
-        self._current = self._fast_current = self._usual_current = 0.0
-        self._mean_square = self._swing_square = 0.0
+        self._filter_steps = 1  # including the one in progress
+        self._was_recharged = False
 
     def read(self, sample: Sample, dt: float) -> Observation:
-        reading = self._reading(sample)
-        u = self._inputs(sample)
-        current = u["current"]
-        notices = self._wiring.check(current, reading, dt)
-        # A device's first readings are often low while it wakes, and there is no belief yet to doubt them.
-        is_waking = self._samples < WAKING_SAMPLES and reading < self._pack.empty_v
-        if self._wiring.is_plausible(reading) and not is_waking:
-            self._voltage = reading
-        else:
-            reading = math.nan
-        is_gap = self._is_gap(dt)
-        if is_gap:
-            u |= self._guess_gap(current, dt)
-            dt = min(self._usual_dt, SHORTEST_GAP_S)
-        u |= self._roughness(current, dt)
-        use = self._follow_activity(current, self._use(current, dt))
-        if self._is_renewed:
-            use, self._is_renewed = [NEW_RUN, *use], False
-        self._current = current
-        return Observation(u, reading, use, self._activity, notices, after_gap=is_gap)
+        observation = super().read(sample, dt)
+        inputs, current, voltage = observation.inputs, self._held["current"], observation.reading
+        self._samples += 1
+        observation.notices = self._wiring.check(current, voltage, dt)
+        is_waking = self._samples <= WAKING_SAMPLES and voltage < self._pack.empty_v
+        if is_waking or not self._wiring.is_plausible(voltage):
+            observation.readings = (math.nan,)
+        if self._gaps.is_gap(dt, is_first_step=self._samples == 2):
+            inputs.gap = self._gaps.guess(self._load.current, current, dt, self._activity)
+            dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)
+        inputs.roughness, usage = self._load.add(current, observation.reading, dt, self._samples == 1)
+        observation.usage = self._activity.add(usage)
+        observation.activity = self._activity.now
+        observation.begins_run = self._was_recharged or self._activity.now == "charging"
+        self._was_recharged = False
+        return observation
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
-        self._steps += 1
-        self._steps_since_gap += 1
+        self._filter_steps += 1
+        self._gaps.steps_since += 1
         return ()
 
     def explain_jump(self, before: float, after: float) -> Jump:
-        if abs(after - before) < LEAST_JUMP or self._steps < SETTLING_STEPS or self._activity == "charging":
+        is_settling = self._filter_steps < SETTLING_STEPS
+        if abs(after - before) < LEAST_JUMP or is_settling or self._activity.now == "charging":
             return Jump()
-        self._is_renewed = after > before
+        self._was_recharged = after > before
         change = f"the voltage says that SOC went from {before:.0%} to {after:.0%}"
-        if (
-            self._steps_since_gap < SETTLING_STEPS
-            and after - before < FASTEST_CHARGE_C * self._last_gap_s / 3600
-        ):
-            if after < before:
-                return Jump()
-            return Jump(
-                Notice("recharged", f"{change} while no samples came; if it is another pack, send reset")
-            )
-        return Jump(
-            Notice("pack_swapped", f"{change} at once, so this is taken for another pack"), is_new_unit=True
-        )
+        if not self._gaps.could_hide(after - before):
+            message = f"{change} at once, so this is taken for another pack"
+            return Jump(Notice("pack_swapped", message), is_new_unit=True)
+        if after < before:
+            return Jump()
+        return Jump(Notice("recharged", f"{change} while no samples came; if it is another pack, send reset"))
 
-    def _is_gap(self, dt: float) -> bool:
-        self._samples += 1
-        if not dt:
-            return False
-        is_gap = dt > max(SHORTEST_GAP_S, GAP_IN_STEPS * self._usual_dt)
-        self._usual_dt *= (dt / self._usual_dt) ** (1.0 if self._samples == 2 and not is_gap else 0.2)
-        if is_gap:
-            self._last_gap_s, self._steps_since_gap = dt, 0
-        return is_gap
+    def get_state(self) -> State:
+        unit, run = get_states(self._parts)
+        unit |= {"samples": self._samples, "filter_steps": self._filter_steps}
+        return State(unit, run | super().get_state().run | {"was_recharged": self._was_recharged})
 
-    def _guess_gap(self, current: float, dt: float) -> dict[str, float]:
-        """The current if the pack went on as before, and the chance that it did."""
-        idle = self._pack.idle_current
-        if self._activity == "charging":
-            return {"gap_current": self._current, "gap_chance": 0.8 if current < -idle else 0.3}
-        # People stop before they switch off, so load at either end of a gap means that samples were lost.
-        loaded_ends = (abs(self._current) > idle) + (abs(current) > idle)
-        chance = (
-            (0.02, 0.2, 0.2)[loaded_ends] if self._activity == "idle" else (0.6, 0.95, 0.997)[loaded_ends]
-        )
-        usual = self._usual_current or max(self._current, current, idle)
-        # A gap in which most of the charge would have gone is more likely a night with the logger off.
-        drained = min(usual * dt / 3600 / self._pack.capacity_ah, 10.0)
-        return {"gap_current": usual, "gap_chance": max(chance / (1 + (drained / 0.7) ** 8), 0.02)}
+    def set_state(self, unit: Values, run: Values) -> None:
+        super().set_state(unit, run)
+        set_states(self._parts, unit, run)
+        self._samples, self._filter_steps = unit["samples"], unit["filter_steps"]
+        self._was_recharged = run["was_recharged"]
 
-    def _roughness(self, current: float, dt: float) -> dict[str, float]:
-        swing = abs(current - self._current) if self._samples > 1 else 0.0
-        recent = -math.expm1(-dt / RECENT_S) if self._samples > 1 else 1.0
-        self._mean_square += recent * (current * current - self._mean_square)
-        self._swing_square += recent * (swing * swing - self._swing_square)
+
+class LoadMeter(Stateful):
+    """Measures the load's roughness for the filter, and its mean and peak for the forecasters."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self.current = 0.0
+        self._voltage = 0.5 * (pack.empty_v + pack.full_v)
+        self._fast_current = self._mean_square = self._swing_square = 0.0
+
+    def add(self, current: float, voltage: float, dt: float, is_first: bool) -> tuple[Roughness, Usage]:
+        swing = 0.0 if is_first else abs(current - self.current)
+        newest = 1.0 if is_first else -math.expm1(-dt / RECENT_S)
+        self._mean_square += newest * (current * current - self._mean_square)
+        self._swing_square += newest * (swing * swing - self._swing_square)
         # The slower the sampling, the more of the load's swings fall between samples.
         usual_swing = math.sqrt(self._swing_square)
         unseen = usual_swing * min(dt / 15.0, 0.7)
-        return {
-            "swing": swing + 0.3 * usual_swing + unseen,
-            "rms_current": math.sqrt(self._mean_square),
-            "charge_doubt": unseen * dt,
+        roughness = Roughness(swing + 0.3 * usual_swing + unseen, math.sqrt(self._mean_square), unseen * dt)
+
+        self.current = current
+        self._voltage = voltage = self._voltage if math.isnan(voltage) else voltage
+        self._fast_current += -math.expm1(-dt / self._pack.fast_s) * (current - self._fast_current)
+        # The peak is the steady current that would pull the voltage as low, so a brief one counts for less.
+        peak = self._fast_current + self._pack.instant_share * (current - self._fast_current)
+        loads = {"current": current, "power": current * voltage}
+        return roughness, Usage(dt, loads, {"current": peak, "power": peak * voltage})
+
+    def get_state(self) -> State:
+        run = {
+            "current": self.current,
+            "voltage": self._voltage,
+            "fast_current": self._fast_current,
+            "mean_square": self._mean_square,
+            "swing_square": self._swing_square,
         }
+        return State({}, run)
 
-    def _use(self, current: float, dt: float) -> Usage:
-        pack = self._pack
-        self._fast_current += -math.expm1(-dt / pack.fast_s) * (current - self._fast_current)
-        # The steady current that would pull the voltage as low: a short peak counts for less than a long one.
-        felt = self._fast_current + pack.instant_share * (current - self._fast_current)
-        voltage = self._voltage
-        return Usage(
-            dt, {"current": current, "power": current * voltage}, {"current": felt, "power": felt * voltage}
-        )
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.current, self._voltage, self._fast_current = run["current"], run["voltage"], run["fast_current"]
+        self._mean_square, self._swing_square = run["mean_square"], run["swing_square"]
 
-    def _follow_activity(self, current: float, use: Usage) -> list[Usage]:
-        """The time in use that this sample settles. A pause counts only once work goes on after it."""
-        pack = self._pack
+
+class ActivityDetector(Stateful):
+    """Tells work from pauses, parking and charging. A pause counts as use only once work follows it."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self.now: Activity = "pausing"
+        self.usual_current = 0.0
+        self._paused: list[Usage] = []
+        self._paused_s = self._charged_s = self._used_s = 0.0
+
+    def add(self, usage: Usage) -> list[Usage]:
+        """The stretches that are now known to have been time in use."""
+        current, pack = usage.loads["current"], self._pack
         if current > pack.idle_current:
-            settled = [*self._paused, use] if self._used_s else [use]
-            for each in settled:
+            used = [*self._paused, usage] if self._used_s else [usage]
+            for each in used:
                 self._used_s += each.dt
                 share = each.dt / min(self._used_s, max(USUAL_S, each.dt)) if each.dt else 0.0
-                self._usual_current += share * (each.loads["current"] - self._usual_current)
-            self._activity, self._paused, self._paused_s, self._charged_s = "working", [], 0.0, 0.0
-            return settled
-        is_charging = current < -pack.idle_current
-        self._charged_s = self._charged_s + use.dt if is_charging else 0.0
-        self._paused_s += use.dt
+                self.usual_current += share * (each.loads["current"] - self.usual_current)
+            self.now, self._paused, self._paused_s, self._charged_s = "working", [], 0.0, 0.0
+            return used
+        self._charged_s = self._charged_s + usage.dt if current < -pack.idle_current else 0.0
+        self._paused_s += usage.dt
         if self._charged_s >= CHARGING_AFTER_S:
-            self._activity, self._paused = "charging", []
-            return [NEW_RUN]
-        if self._paused_s >= pack.idle_after_s or self._activity in ("idle", "charging"):
-            self._activity, self._paused = "idle", []
+            self.now, self._paused = "charging", []
+        elif self._paused_s >= pack.idle_after_s or self.now in ("idle", "charging"):
+            self.now, self._paused = "idle", []
         else:
-            self._activity = "pausing"
-            self._paused.append(use)
+            self.now = "pausing"
+            self._paused.append(usage)
             if len(self._paused) > MOST_PAUSED_SAMPLES:
-                self._paused[:2] = [joined(*self._paused[:2])]
+                self._paused[:2] = [self._paused[0].joined(self._paused[1])]
         return []
+
+    def get_state(self) -> State:
+        return State(
+            {"usual_current": self.usual_current, "used_s": self._used_s},
+            {
+                "now": self.now,
+                "paused": self._paused,
+                "paused_s": self._paused_s,
+                "charged_s": self._charged_s,
+            },
+        )
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.usual_current, self._used_s = unit["usual_current"], unit["used_s"]
+        self.now, self._paused = run["now"], [Usage(*each) for each in run["paused"]]
+        self._paused_s, self._charged_s = run["paused_s"], run["charged_s"]
+
+
+class GapDetector(Stateful):
+    """Notices that samples are missing, and guesses what the pack did meanwhile."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self.usual_dt = 60.0
+        self.steps_since = 1
+        """Filter steps since the last gap, including the one in progress."""
+        self._length_s = 0.0
+
+    def is_gap(self, dt: float, is_first_step: bool) -> bool:
+        if not dt:
+            return False
+        is_gap = dt > max(SHORTEST_GAP_S, GAP_IN_STEPS * self.usual_dt)
+        self.usual_dt *= (dt / self.usual_dt) ** (1.0 if is_first_step and not is_gap else 0.2)
+        if is_gap:
+            self._length_s, self.steps_since = dt, 0
+        return is_gap
+
+    def guess(self, before: float, after: float, dt: float, activity: ActivityDetector) -> Gap:
+        """From the currents at the gap's two ends. The chances are judgements, not measurements."""
+        idle = self._pack.idle_current
+        if activity.now == "charging":
+            return Gap(before, 0.8 if after < -idle else 0.3)
+        # People stop before they switch off, so load at either end of a gap means that samples were lost.
+        loaded_ends = (abs(before) > idle) + (abs(after) > idle)
+        chance = ((0.02, 0.2, 0.2) if activity.now == "idle" else (0.6, 0.95, 0.997))[loaded_ends]
+        usual = activity.usual_current or max(before, after, idle)
+        # A gap in which most of the charge would have gone is more likely a night with the logger off.
+        drained = min(usual * dt / 3600 / self._pack.capacity_ah, 10.0)
+        return Gap(usual, max(chance / (1 + (drained / 0.7) ** 8), 0.02))
+
+    def could_hide(self, soc_change: float) -> bool:
+        """Whether a gap has just ended that was long enough for this change."""
+        return self.steps_since < SETTLING_STEPS and soc_change < FASTEST_CHARGE_C * self._length_s / 3600
+
+    def get_state(self) -> State:
+        return State(
+            {"usual_dt": self.usual_dt}, {"steps_since": self.steps_since, "length_s": self._length_s}
+        )
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.usual_dt, self.steps_since, self._length_s = (
+            unit["usual_dt"],
+            run["steps_since"],
+            run["length_s"],
+        )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pfstream.dynamics.observation import Notice
+from pfstream.state import State, Stateful, Values
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,16 @@ class Pack:
     idle_after_s: float
 
 
+# Each warning is given once and names a mistake of the user's, so these ask for more than noise could give:
+# this many readings in a row out of the pack's range,
 ODD_READINGS = 10
+# or this many steps of current, four in five of them with the voltage moving the same way,
 FEWEST_SWINGS, SURE_CORRELATION = 12, 0.6
+# or this share of the capacity "charged" while the voltage fell by this share.
 SURE_CHARGE, SURE_VOLTAGE_FALL = 0.1, 0.02
 
 
-class WiringCheck:
+class WiringCheck(Stateful):
     """Each fault is announced once."""
 
     def __init__(self, pack: Pack) -> None:
@@ -58,6 +63,27 @@ class WiringCheck:
         self._announced += [notice.name for notice in found]
         return found
 
+    def get_state(self) -> State:
+        unit = {
+            "announced": self._announced,
+            "good_readings": self._good_readings,
+            "swings": self._swings,
+            "together": self._together,
+        }
+        run = {
+            "odd_readings": self._odd_readings,
+            "last": self._last,
+            "charged_ah": self._charged_ah,
+            "voltage_at_plug_in": self._voltage_at_plug_in,
+        }
+        return State(unit, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._announced, self._good_readings = unit["announced"], unit["good_readings"]
+        self._swings, self._together = unit["swings"], unit["together"]
+        self._odd_readings, self._last = run["odd_readings"], run["last"]
+        self._charged_ah, self._voltage_at_plug_in = run["charged_ah"], run["voltage_at_plug_in"]
+
     def _is_another_pack(self, current: float, voltage: float) -> bool:
         pack = self._pack
         # A pack that has been seen with some charge, and now reads low, is empty or switched off.
@@ -73,11 +99,11 @@ class WiringCheck:
         last, self._last = self._last, (current, voltage)
         if last is None:
             return False
-        # Signs alone, so that one spike cannot decide.
+        # Only the signs are counted, so that one spike cannot decide.
         if abs(current - last[0]) > 0.05 * self._pack.capacity_ah and voltage != last[1]:
             self._swings += 1
             self._together += math.copysign(1.0, (current - last[0]) * (voltage - last[1]))
-        # A steady load has no swings, but a pack that is being charged does not sink.
+        # A steady load has no steps, so also check that the voltage does not fall during a charge.
         if current >= 0 or not self._charged_ah:
             self._charged_ah, self._voltage_at_plug_in = 0.0, voltage
         if current < 0 and current < 0.8 * last[0]:

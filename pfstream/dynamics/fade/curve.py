@@ -12,7 +12,9 @@ import numpy as np
 from pfstream.weighted import Array
 
 SHAPE = ("log_life", "knee_logit", "log_sharpness", "bend", "break_in", "log_break_in_time")
+# Ages are capped at this many lives, so that the curve stays finite.
 LAST_PHASE = 20.0
+# A new cell's capacity is assumed to settle over about the first tenth of its life.
 SETTLING_PHASE = 0.1
 
 

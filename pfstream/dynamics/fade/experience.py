@@ -1,7 +1,7 @@
-"""What became of the fleet's cells that looked as this one does now.
+"""A regression of the life left on a cell's age, loss and slopes, over the fleet's cells that were like it.
 
-Before its knee, a fade curve's shape says little, and the filter leans on its prior. A local regression of
-the life left on the cell's age, loss and slopes errs in other ways, so a blend of the two beats both.
+Before its knee, a fade curve's shape says little, and the filter leans on its prior. This regression makes
+different errors from the filter's, so a blend of the two is more accurate than either.
 """
 
 import math
@@ -11,18 +11,23 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field, model_validator
 
-from pfstream.dynamics.observation import Observation, Preprocessor
+from pfstream.dynamics.observation import FleetOpinion, Observation, Preprocessor
 from pfstream.sample import Sample
 from pfstream.settings import Settings
+from pfstream.state import State, Values
 from pfstream.weighted import Array
 
+# The shares of each fleet cell's life at which its traits are kept. Model files depend on these.
 PHASES = np.linspace(0.06, 0.97, 24)
+# The slopes need about two readings in each stretch. Past the most, older readings are thinned.
 FEWEST_READINGS, MOST_READINGS = 12, 2048
 # The stretches of a cell's past whose levels are compared, as shares of its age.
 STRETCHES = np.array([(0, 0.1), (0.2, 0.3), (0.45, 0.55), (0.65, 0.75), (0.8, 0.9), (0.93, 1.0)])
 # How much each trait counts in the likeness of two cells: age, and the latest slope.
 LIKENESS = np.array([2, 0, 0, 0, 1, 0, 0, 0]) / 3
+# With LIKENESS, these are judgements, checked by cross-validation on the LFP cells of docs/capacity-fade.md.
 BANDWIDTH, NEIGHBOURS, RIDGE = 0.25, 50, 0.25
+# The regression is costly and changes slowly, so it is run again when the cell is 1% older.
 GROWTH_BETWEEN_LOOKS = 1.01
 # A blend errs less than its parts. This brings its cross-validated coverage down to about 0.95.
 SHARPENING = 0.85
@@ -85,27 +90,34 @@ def unit_traits(ages: Array, readings: Array, worn_out: float) -> Sequence[float
 
 
 class ExperiencePreprocessor(Preprocessor):
-    """Adds the fleet's opinion of the life left to the inputs."""
+    """Adds the fleet's opinion of the life left to each observation."""
 
     def __init__(self, experience: Experience, worn_out: float) -> None:
-        super().__init__("value", {})
+        super().__init__(["value"], {})
         self._experience, self._worn_out = experience, worn_out
         self._ages: list[float] = []
         self._readings: list[float] = []
         self._age = self._looked_at = self._life = self._sd = self._weight = 0.0
 
     def read(self, sample: Sample, dt: float) -> Observation:
-        seen = super().read(sample, dt)
+        observation = super().read(sample, dt)
         self._age += dt if self._ages else 0.0
-        if not math.isnan(seen.reading):
-            self._keep(seen.reading)
+        if not math.isnan(observation.reading):
+            self._keep(observation.reading)
         if self._weight and self._life > self._age:
-            seen.inputs |= {
-                "fleet_left": self._life - self._age,
-                "fleet_sd": self._sd,
-                "fleet_weight": self._weight,
-            }
-        return seen
+            observation.fleet_opinion = FleetOpinion(self._life - self._age, self._sd, self._weight)
+        return observation
+
+    def get_state(self) -> State:
+        unit = {"ages": np.array(self._ages), "readings": np.array(self._readings), "age": self._age}
+        unit |= {"looked_at": self._looked_at, "opinion": [self._life, self._sd, self._weight]}
+        return State(unit, super().get_state().run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        super().set_state(unit, run)
+        self._ages, self._readings = unit["ages"].tolist(), unit["readings"].tolist()
+        self._age, self._looked_at = unit["age"], unit["looked_at"]
+        self._life, self._sd, self._weight = unit["opinion"]
 
     def _keep(self, reading: float) -> None:
         if len(self._ages) >= MOST_READINGS:

@@ -3,7 +3,7 @@
     value = start − (start − worn_out) · loss(age) + offset + misfit + regeneration
 
 No cell follows the curve exactly. `offset` is the error that stays, and `misfit` the one that passes.
-Without them, a thousand precise readings would count as a thousand facts about the curve, and not as a dozen.
+Without them, the filter would treat correlated errors as independent, and become too sure of the curve.
 `regeneration` is capacity that a rest brings back, and that is soon lost again.
 """
 
@@ -24,11 +24,12 @@ CONSTANTS = ("start", *fade_curve.SHAPE)
 START, LOG_LIFE, AGE, OFFSET, MISFIT, REGENERATION = 0, 1, 7, 8, 9, 10
 SHAPE = slice(LOG_LIFE, AGE)
 
+# The chance, before its first reading, that a cell is not new. We assume that most logs start with a new one.
 USED_SHARE = 0.05
-"""The chance, before its first reading, that a unit is not new."""
+# Enough guesses at a cell's age that some agree with its first reading.
 CANDIDATES_PER_PARTICLE = 10
-PACE_CHANGE_SD = 0.5
-ODD_LIFE_SD = 0.6
+# As sds of a logarithm: we assume that a change of duty, or an odd cell, can about halve or double a life.
+PACE_CHANGE_SD, ODD_LIFE_SD = 0.5, 0.6
 
 
 class CapacityFade(PartlyLinear):
@@ -131,11 +132,6 @@ class CapacityFade(PartlyLinear):
             else super().preprocessor()
         )
 
-    def second_opinion(self, u: Inputs) -> tuple[float, float, float] | None:
-        if "fleet_left" not in u:
-            return None
-        return float(u["fleet_left"]), float(u["fleet_sd"]), float(u["fleet_weight"])
-
     def _new_units(self, count: int, rng: Generator) -> Array:
         x = np.zeros((len(self.states), count))
         for name, values in self.prior.draw(count, rng).items():
@@ -147,7 +143,7 @@ class CapacityFade(PartlyLinear):
         return x
 
     def _of_any_age(self, count: int, reading: float, rng: Generator) -> Array:
-        """A low first reading is of a small new cell or of a used one: weigh guesses at both."""
+        """A low first reading may be from a small new cell or from a used one, so weigh guesses at both."""
         x = self._new_units(count * CANDIDATES_PER_PARTICLE, rng)
         size, usual = x.shape[1], float(np.median(x[START]))
         spread = max(float(x[START].std()), 0.1 * abs(usual - self.worn_out), self.measurement_sd)
@@ -160,7 +156,7 @@ class CapacityFade(PartlyLinear):
         as_new = (1 - USED_SHARE) * (1 + ((reading - usual) / spread) ** 2 / 8) ** -4.5
         weights = np.where(is_used, as_used, as_new)
         x = x[:, rng.choice(size, count, p=weights / weights.sum())]
-        # Close the last of the gap by the start, or late in life, where that has no leverage, by the age.
+        # Meet the reading exactly, by moving the start. Late in life that has little effect, so move the age.
         for _ in range(3):
             gap = reading - x[START] + self._span(x) * self._loss(x)
             slope = self._span(x) * fade_curve.steepness(x[AGE], x[SHAPE]) / fade_curve.life(x[LOG_LIFE])

@@ -1,39 +1,35 @@
 """What the kinds that wear out share: a prior over unknown constants, and a clock that stress speeds up.
 
 A kind says how its states change in a span of *wear time*: time as it would pass under nominal inputs.
-
-Notices an indicator that has stopped moving.
-
-No unit in the prior is at rest, so a filter would put a flat indicator down to luck, and go on giving dates.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
 from pydantic import PositiveFloat, model_validator
 
-from pfstream.dynamics.base import Dynamics, Inputs, Load
+from pfstream.dynamics.base import PACE, Dynamics, Inputs, Load
 from pfstream.dynamics.observation import Notice, Observation, Preprocessor
 from pfstream.dynamics.prior import Prior
 from pfstream.sample import Sample
+from pfstream.state import State, Values
 from pfstream.weighted import Array
 
 Span = float | Array
 
-PACE = "pace"
-"""A load that stands for several inputs: the product of their stresses."""
 GAS_CONSTANT = 8.314
 ZERO_CELSIUS = 273.15
 # Exponents stop here, so that a path far past failure stays finite, and so does its square.
 LARGEST_LOG = 60.0
 # A first reading further than this many sd from every new unit's is from a unit in mid-life.
 NEW_WITHIN_SD = 3.0
+# New units are drawn several times over, and those that agree with the first reading are kept.
 CANDIDATES_PER_PARTICLE = 4
-# The logarithms of the slowest and the fastest pace that a lost filter tries.
+# The logarithms of the slowest and the fastest pace that a lost filter tries: all but stopped, to sevenfold.
 LOST_PACES = (-8.0, 2.0)
 
 
@@ -43,8 +39,6 @@ class Wear(Dynamics):
     """The states that the prior must name. Any other starts at 0 unless it is named too."""
     rates: ClassVar[tuple[str, ...]] = ()
     """The states that are per time, per time squared, and so on. With none, the pace is `log_rate`."""
-    stressors: ClassVar[tuple[str, ...]] = ()
-    """The inputs that act through `stress` alone, and so may be forecast together as `PACE`."""
 
     prior: Prior
     flat_after: PositiveFloat | None = None
@@ -72,7 +66,7 @@ class Wear(Dynamics):
 
     def pace(self, u: Inputs) -> Span:
         stresses = (self.stress(name, u[name]) for name in self.inputs if name in u)
-        return 0.0 if FLAT in u else math.prod(stresses, start=1.0)
+        return 0.0 if u.is_flat else math.prod(stresses, start=1.0)
 
     def preprocessor(self) -> Preprocessor:
         return WearPreprocessor(self) if self.flat_after else super().preprocessor()
@@ -82,15 +76,18 @@ class Wear(Dynamics):
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
-    ) -> tuple[Array, Inputs]:
-        if FLAT in u:
-            return x, u
+    ) -> tuple[Array, Mapping[str, float | Array]]:
+        if u.is_flat:
+            return x, {}
         pace = math.prod((self._mean_stress(name, load) for name, load in loads.items()), start=1.0)
         harshest = {name: load.peak for name, load in loads.items() if name != PACE}
-        return self.wear(x, dt * pace, noise), {**u, **harshest}
+        return self.wear(x, dt * pace, noise), harshest
 
     def _mean_stress(self, name: str, load: Load) -> Span:
-        """Stress is convex, so the mean load's is too little. Take two levels with this mean, sd and peak."""
+        """The mean stress of a load that moves between two levels, with this mean, sd and peak.
+
+        Stress is convex in the load, so the stress at the mean load would be too low.
+        """
         if name == PACE:
             return np.maximum(load.mean, 0.0)
         above = np.maximum(load.peak - load.mean, load.sd * 1e-3 + 1e-12)
@@ -110,7 +107,8 @@ class Wear(Dynamics):
         low, high = np.quantile(misfit, [0.01, 0.99])
         if low > NEW_WITHIN_SD or high < -NEW_WITHIN_SD:
             return self._placed_near(x[:, :count], u, reading, rng)
-        # A sharp reading would leave few candidates. So choose by a blunter one, and regress the rest away.
+        # A precise reading would leave few candidates. So select them as if it were noisier, and apply the
+        # rest of its information as an ensemble Kalman update.
         blunt = max(0.1 * float(high - low), 1.0)
         weights = np.exp(-0.5 * np.square(misfit / blunt)).cumsum()
         chosen = weights.searchsorted((np.arange(count) + rng.random()) / count * weights[-1])
@@ -122,7 +120,7 @@ class Wear(Dynamics):
         return x
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
-        """A third keep their constants and a third draw them again. The rest doubt the prior's pace."""
+        """A third keep their constants and a third draw them again. The rest try another pace."""
         x = x.copy()
         fresh = self.new_units(x[:, 1::3].shape[1], rng)
         x[:, 1::3] = self._placed_near(fresh, u, reading, rng)
@@ -157,44 +155,61 @@ def arrhenius(energy: float, temperature_c: Span, nominal_c: float) -> Array:
     return bounded_exp(energy / GAS_CONSTANT * (1 / (nominal_c + ZERO_CELSIUS) - 1 / kelvin))
 
 
-if TYPE_CHECKING:
-    from pfstream.dynamics.wear.base import Wear
-
-FLAT = "flat"
-"""An input that is there only while the indicator is flat, and stops the clock of wear."""
+# An indicator is flat while a moving average of its readings stays within this many sd of one level.
+# Noise alone almost never takes it further.
 FLAT_WITHIN_SD = 4.0
 FEWEST_READINGS = 10
-# Two far readings in a row are a move, and one is a spike.
+# The average's weight for a new reading, and a cap on each. Two far readings move it, and one spike does not.
 NEWEST_SHARE, FURTHEST_SD = 0.3, 10.0
 
 
 class WearPreprocessor(Preprocessor):
-    def __init__(self, dynamics: "Wear") -> None:
-        super().__init__(dynamics.measurement, dynamics.nominal_inputs())
+    """Notices an indicator that has stopped moving.
+
+    Every unit in the prior wears, so the filter alone would put flat readings down to chance, and go on
+    predicting a failure.
+    """
+
+    def __init__(self, dynamics: Wear) -> None:
+        super().__init__(dynamics.measurements, dynamics.nominal_inputs())
         self._dynamics = dynamics
         self._anchor: Array | None = None
+        """A unit whose reading is the level that the indicator last moved to."""
         self._drift, self._lasted, self._readings = 0.0, 0.0, 0
 
     def read(self, sample: Sample, dt: float) -> Observation:
-        seen, was_flat = super().read(sample, dt), self._is_flat()
-        self._lasted += dt * float(self._dynamics.pace(seen.inputs))
-        if not math.isnan(seen.reading):
-            self._compare(seen)
-        if self._is_flat():
-            seen.inputs = seen.inputs | {FLAT: 1.0}
-            if not was_flat:
-                seen.notices = [Notice("flat", "the readings show no wear; no failure is in sight")]
-        return seen
+        observation, was_flat = super().read(sample, dt), self._is_flat()
+        self._lasted += dt * float(self._dynamics.pace(observation.inputs))
+        if not math.isnan(observation.reading):
+            self._compare(observation)
+        observation.inputs.is_flat = self._is_flat()
+        if observation.inputs.is_flat and not was_flat:
+            observation.notices = [Notice("flat", "the readings show no wear; no failure is in sight")]
+        return observation
+
+    def get_state(self) -> State:
+        unit = {
+            "anchor": self._anchor,
+            "drift": self._drift,
+            "lasted": self._lasted,
+            "readings": self._readings,
+        }
+        return State(unit, super().get_state().run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        super().set_state(unit, run)
+        self._anchor, self._drift = unit["anchor"], unit["drift"]
+        self._lasted, self._readings = unit["lasted"], unit["readings"]
 
     def _is_flat(self) -> bool:
         return self._readings >= FEWEST_READINGS and self._lasted > (self._dynamics.flat_after or math.inf)
 
-    def _compare(self, seen: Observation) -> None:
+    def _compare(self, observation: Observation) -> None:
         if self._anchor is not None:
-            misfit = float(self._dynamics.misfit(self._anchor, seen.inputs, seen.reading)[0])
+            misfit = float(self._dynamics.misfit(self._anchor, observation.inputs, observation.reading)[0])
             self._drift += NEWEST_SHARE * (min(max(misfit, -FURTHEST_SD), FURTHEST_SD) - self._drift)
             self._readings += 1
         if self._anchor is None or abs(self._drift) > FLAT_WITHIN_SD:
             blank = np.zeros((len(self._dynamics.states), 1))
-            self._anchor = self._dynamics.placed(blank, seen.inputs, np.array([seen.reading]))
+            self._anchor = self._dynamics.placed(blank, observation.inputs, np.array([observation.reading]))
             self._drift, self._lasted, self._readings = 0.0, 0.0, 0

@@ -22,6 +22,7 @@ from pfstream.weighted import Array
 
 # A crack, and an ultrasonic reading, stay this share of `size` inside it.
 EDGE = 1e-6
+# With a geometry factor the law has no closed form, so a step is taken in parts. More parts cost more time.
 GEOMETRY_SUBSTEPS = 2
 
 

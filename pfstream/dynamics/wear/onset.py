@@ -16,11 +16,14 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 from pfstream.dynamics.base import Dynamics, Inputs, Load
 from pfstream.dynamics.observation import Notice, Preprocessor
 from pfstream.settings import Settings
+from pfstream.state import State, Values
 from pfstream.weighted import Array
 
 # Where an abrupt failure puts a path: past any hazard zone.
 BROKEN = 1e15
+# This only keeps the exponential finite.
 LARGEST_LOG_PACE = 20.0
+# The onset is announced at the same confidence as the published intervals have.
 SURE = 0.95
 
 
@@ -74,7 +77,7 @@ class Onset(Dynamics):
         return np.stack([value, self.pace_sd * pace, np.zeros(count)])
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
-        """A jump casts doubt on the pace, but not on the age."""
+        """After a jump the pace is unknown again, but the age is not."""
         return np.vstack([self.initial(x.shape[1], u, reading, rng)[:2], x[2]])
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
@@ -87,12 +90,12 @@ class Onset(Dynamics):
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
-    ) -> tuple[Array, Inputs]:
+    ) -> tuple[Array, Mapping[str, float | Array]]:
         value, log_pace, age = self._worn(x, dt, noise)
         # The fleet's lifetimes already count the wear that is yet to begin, so a flat path stays flat.
         is_flat = x[0] < self.onset_level
         breaks = self._strikes(x[2], dt, np.where(is_flat, 1.0, self.abrupt_share), noise[2])
-        return np.stack([np.where(breaks, BROKEN, np.where(is_flat, x[0], value)), log_pace, age]), u
+        return np.stack([np.where(breaks, BROKEN, np.where(is_flat, x[0], value)), log_pace, age]), {}
 
     def _worn(self, x: Array, dt: float, noise: Array) -> tuple[Array, Array, Array]:
         value, log_pace, age = x
@@ -128,7 +131,7 @@ class OnsetPreprocessor(Preprocessor):
     """Announces the onset, once in a life."""
 
     def __init__(self, level: float, readings: int) -> None:
-        super().__init__("value", {})
+        super().__init__(["value"], {})
         self._level, self._needed, self._above = level, readings, 0
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
@@ -138,3 +141,10 @@ class OnsetPreprocessor(Preprocessor):
         if self._above < self._needed:
             return ()
         return [Notice("onset", f"wear has begun: the indicator has stayed above {self._level:.3g}")]
+
+    def get_state(self) -> State:
+        return State({"readings_above": self._above}, super().get_state().run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        super().set_state(unit, run)
+        self._above = unit["readings_above"]

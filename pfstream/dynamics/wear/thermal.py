@@ -1,14 +1,4 @@
-"""Creep of a turbine blade, by Norton's law: dx/dt = A exp(−Q / R T) (K ω²)ⁿ.
-
-A and K cannot be told apart, so the unknown constant is `log_rate`, the logarithm of the whole right side
-at the nominal temperature and speed. Unmeasured swings of both make the pace noisy: see `jittered`.
-
-An electrolytic capacitor's loss of capacitance, or growth of ESR: value = baseline + scale × ageᵖ.
-
-`age` runs from 0 to about 1 over a life, at a rate that has an Arrhenius factor for temperature. The power
-p is under 1 for a loss that slows down, and over 1 for an ESR that runs away. The baseline takes a random
-walk, whose noise grows with the root of the wear time.
-"""
+"""Wear that heat speeds up, by the Arrhenius law: the creep of a blade, and the ageing of a capacitor."""
 
 from collections.abc import Mapping
 
@@ -23,6 +13,12 @@ _BLADE = {"temperature_c": 826.85, "speed_rpm": 3000.0}
 
 
 class Creep(Wear):
+    """Creep of a turbine blade, by Norton's law: dx/dt = A exp(−Q / R T) (K ω²)ⁿ.
+
+    A and K cannot be told apart, so the unknown constant is `log_rate`, the logarithm of the whole right side
+    at the nominal temperature and speed. Unmeasured swings of both make the pace noisy: see `jittered`.
+    """
+
     kind = "creep"
     states = ("value", "log_rate")
     constants = ("log_rate",)
@@ -61,6 +57,12 @@ _CAPACITOR = {"temperature_c": 85.0}
 
 
 class Capacitor(Wear):
+    """An electrolytic capacitor's loss of capacitance, or growth of ESR: value = baseline + scale × ageᵖ.
+
+    `age` runs from 0 to about 1 over a life. The power p is under 1 for a loss that slows down, and over 1
+    for an ESR that runs away. The baseline takes a random walk.
+    """
+
     kind = "capacitor"
     states = ("baseline", "age", "log_rate", "log_power")
     constants = ("log_rate",)

@@ -1,16 +1,4 @@
-"""A condition indicator that drifts at an unknown, slowly changing rate.
-
-Both the value and the rate take a random walk, so their noise grows with the root of the step.
-
-The stochastic exponential model (Gebraeel et al. 2005): S(t) = φ + θ exp(β t + σ W(t) − σ² t / 2).
-
-`log_excess` is ln(S − φ), which starts at ln θ. It is a Brownian motion with drift, so any step is exact.
-
-A condition indicator that follows a cubic in time.
-
-The states are the curve's value and derivatives *now*, so no origin of time is needed. The value and
-the rate also take a random walk, whose noise grows with the root of the step.
-"""
+"""Condition indicators that follow a simple trend in time: a line, an exponential or a cubic."""
 
 import math
 from typing import Any, Literal
@@ -25,6 +13,8 @@ from pfstream.weighted import Array
 
 
 class Linear(Wear):
+    """Drifts at an unknown, slowly changing rate. Both the value and the rate take a random walk."""
+
     kind = "linear"
     states = ("value", "rate")
     constants = rates = ("rate",)
@@ -82,6 +72,11 @@ def _number(value: Any) -> float:
 
 
 class Exponential(Wear):
+    """The stochastic exponential model (Gebraeel et al. 2005): S(t) = φ + θ exp(β t + σ W(t) − σ² t / 2).
+
+    `log_excess` is ln(S − φ), which starts at ln θ. It is a Brownian motion with drift, so any step is exact.
+    """
+
     kind = "exponential"
     states = ("phi", "log_excess", "beta")
     constants = ("log_excess", "beta")
@@ -99,7 +94,7 @@ class Exponential(Wear):
 
     def placed(self, x: Array, u: Inputs, readings: Array) -> Array:
         excess = self.sign * (readings - x[0])
-        # No amount of wear explains a reading on the wrong side of φ, so there φ gives way.
+        # No amount of wear explains a reading on the wrong side of φ, so φ is moved instead.
         excess = np.where(excess > 0, excess, np.minimum(bounded_exp(x[1]), self.measurement_sd) + 1e-100)
         return np.stack([readings - self.sign * excess, np.log(excess), x[2]])
 
@@ -120,6 +115,11 @@ _AGES = np.concatenate([[0.0], np.geomspace(0.1, 30.0, 120)])[:, None]
 
 
 class Cubic(Wear):
+    """Follows a cubic in time, while the value and the rate also take a random walk.
+
+    The states are the curve's value and derivatives *now*, so no origin of time is needed.
+    """
+
     kind = "cubic"
     states = ("value", "rate", "acceleration", "jerk")
     constants = rates = ("rate", "acceleration", "jerk")

@@ -20,8 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics import Dynamics
-from pfstream.dynamics.wear.base import Wear
+from pfstream.dynamics import Dynamics, Inputs
 from pfstream.fitting.outcome import Life
 from pfstream.settings import Table
 from pfstream.weighted import Array, Indices
@@ -43,14 +42,14 @@ class Panel:
         self.used = np.diff(self._rows, prepend=-1) > 0
         self.readings = self._at_rows([run.values[measurement] for run in self.runs])
 
-    def inputs(self, dynamics: Dynamics) -> dict[str, Array]:
+    def inputs(self, dynamics: Dynamics) -> Inputs:
         filled = self._filled(dynamics)
-        return {name: self._at_rows([u[name] for u in filled]) for name in dynamics.inputs}
+        return Inputs({name: self._at_rows([u[name] for u in filled]) for name in dynamics.inputs})
 
     def ages(self, dynamics: Dynamics) -> Array:
         """The wear time from each unit's first reading, with the stress of the rows that were left out."""
         spans = [
-            np.diff(run.t, prepend=run.t[0]) * (dynamics.pace(u) if isinstance(dynamics, Wear) else 1.0)
+            np.diff(run.t, prepend=run.t[0]) * dynamics.pace(Inputs(u))
             for run, u in zip(self.runs, self._filled(dynamics), strict=True)
         ]
         ages = self._at_rows([span.cumsum() for span in spans])
@@ -362,7 +361,7 @@ class _Fleet:
         spans: Any = np.diff(
             self.panel.ages(dynamics)
         )  # Every kind with a recipe takes a step for each column.
-        stepped = dynamics.advance(paths[..., :-1].reshape(len(paths), -1), {}, spans.ravel(), noise)
+        stepped = dynamics.advance(paths[..., :-1].reshape(len(paths), -1), Inputs(), spans.ravel(), noise)
         return stepped.reshape(len(paths), *spans.shape)
 
     def _misfit(self, paths: Array) -> Array:

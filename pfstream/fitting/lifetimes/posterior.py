@@ -24,7 +24,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pfstream.dynamics import Dynamics, Load
+from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
 from pfstream.filters.resampling import systematic
@@ -139,11 +139,12 @@ class Rig:
         own, to_spend = hazard.unit_shift + hazard.unit_sd * shift, ndtr(endurance)
         lives, running = np.full(count, times[-1]), np.arange(count)
         with np.errstate(all="ignore"):
-            x = dynamics.initial(count, self.inputs, math.nan, rng)
-            margin = hazard.margin(dynamics.quantity(on, x, self.inputs)) - own
+            u = Inputs(self.inputs)
+            x = dynamics.initial(count, u, math.nan, rng)
+            margin = hazard.margin(dynamics.quantity(on, x, u)) - own
             for start, dt in zip(times.tolist(), np.diff(times).tolist(), strict=False):
                 noise = balanced_normals(dynamics.noises, size, common)[:, running % size]
-                x, u = dynamics.leap(x, self.inputs, self._loads(len(running)), dt, noise)
+                x, _ = dynamics.leap(x, u, self._loads(len(running)), dt, noise)
                 before = margin
                 # A path that overflows has run away, and so has failed.
                 margin = np.nan_to_num(hazard.margin(dynamics.quantity(on, x, u)) - own[running], nan=-1e30)

@@ -1,0 +1,125 @@
+"""The tracker's smaller parts: its belief, its standing prediction, and its counters and events."""
+
+from pfstream.dynamics.observation import Notice, Observation, Preprocessor
+from pfstream.filters import ParticleFilter
+from pfstream.filters.belief import Belief
+from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
+from pfstream.state import State, Stateful, Values
+from pfstream.weighted import Array
+
+
+class Estimator(Stateful):
+    """A particle filter and its latest belief. It starts afresh when the unit proves to have been swapped."""
+
+    def __init__(self, particle_filter: ParticleFilter, preprocessor: Preprocessor) -> None:
+        self._filter, self._preprocessor = particle_filter, preprocessor
+        self.belief: Belief | None = None
+
+    def update(self, observation: Observation) -> Notice | None:
+        """Returns a notice if the readings show that the unit has been swapped or recharged."""
+        if observation.is_stopped:
+            return None
+        before = self.belief
+        self.belief = after = self._filter.step(before, observation)
+        if not (before and after and after.jumped):
+            return None
+        means = (float(belief.weights @ self.watched(belief, observation)) for belief in (before, after))
+        jump = self._preprocessor.explain_jump(*means)
+        if jump.is_new_unit:
+            self.belief = self._filter.step(None, observation)
+        return jump.notice
+
+    def watched(self, belief: Belief, observation: Observation) -> Array:
+        """Each particle's value of the quantity that the update rule watches."""
+        dynamics = self._filter.dynamics
+        return dynamics.quantity(dynamics.watched, belief.particles, observation.inputs)
+
+    def get_state(self) -> State:
+        return self._filter.get_state(self.belief)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.belief = self._filter.set_state(unit, run)
+
+
+class StandingPrediction(Stateful):
+    """The latest prediction, its age, and whether the update rule or an event calls for a new one."""
+
+    def __init__(self, rule: UpdateRule) -> None:
+        self._rule = rule
+        self.prediction: Prediction | None = None
+        self.age = Age(0.0, 0, 0.0)
+        self.in_use = True
+        self._outdated_by: str | None = None
+
+    def observe(self, observation: Observation) -> None:
+        in_use = observation.activity in ("working", "pausing")
+        if in_use != self.in_use or (in_use and observation.inputs.gap):
+            self.outdate("resumed" if in_use else "stopped")
+        self.in_use = in_use
+        if in_use:
+            self.age = self.age.after(observation.dt)
+
+    def outdate(self, reason: str) -> None:
+        """The situation that the prediction was made for is over."""
+        self._outdated_by = reason
+
+    def judge(self, watched: Array, weights: Array, observation: Observation) -> Verdict:
+        verdict = self._rule.judge(self.prediction, watched, weights, self.age)
+        if self._outdated_by and self.prediction:
+            return verdict._replace(reason=self._outdated_by)
+        # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
+        if verdict.reason == "age" and observation.activity != "working":
+            return Verdict(verdict.match)
+        return verdict
+
+    def renew(self, prediction: Prediction | None, time_in_use: float) -> None:
+        self.prediction, self.age, self._outdated_by = prediction, Age(0.0, 0, time_in_use), None
+
+    def get_state(self) -> State:
+        prediction = self.prediction and self.prediction.to_values()
+        run = {
+            "prediction": prediction,
+            "age": self.age,
+            "in_use": self.in_use,
+            "outdated_by": self._outdated_by,
+        }
+        return State({}, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.prediction = run["prediction"] and Prediction.from_values(run["prediction"])
+        self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
+
+
+class Logbook(Stateful):
+    """Counts samples and time in use, and keeps notices until a step publishes them."""
+
+    def __init__(self, samples: int, age: float) -> None:
+        self.samples = samples
+        self.age = age
+        """The time in use since the unit was new or last charged."""
+        self.observation: Observation | None = None
+        """The latest that the filter took in."""
+        self.notices: list[tuple[float, Notice]] = []
+
+    def note(self, t: float, *notices: Notice) -> None:
+        self.notices += [(t, notice) for notice in notices]
+
+    def observe(self, t: float, observation: Observation) -> None:
+        self.observation = observation
+        self.note(t, *observation.notices)
+        if observation.activity == "charging":
+            self.age = 0.0
+        elif observation.activity != "idle":
+            self.age += observation.dt
+
+    def get_state(self) -> State:
+        observation = self.observation and self.observation.to_values()
+        return State(
+            {"samples": self.samples}, {"age": self.age, "observation": observation, "notices": self.notices}
+        )
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.samples, self.age = unit["samples"], run["age"]
+        self.observation = run["observation"] and Observation.from_values(run["observation"])
+        self.notices = [(t, Notice(*notice)) for t, notice in run["notices"]]

@@ -1,0 +1,99 @@
+"""Applies the rule of time (`pfstream.clock`) to a tracker, and takes it back when a date proves wrong.
+
+Before each time jump, the tracker's state is copied. A checkpoint must stay small however many jumps are
+pending, so it holds only the oldest copy and the few samples since, which are tracked again on loading.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+from pfstream.clock import Clock, Tick
+from pfstream.dynamics.observation import Notice
+from pfstream.sample import Sample
+from pfstream.state import State, Stateful, Values, get_states, set_states
+
+
+class TimedSample(NamedTuple):
+    """A sample with what the clock made of it. Tracking it needs nothing else."""
+
+    sample: Sample
+    dt: float
+    predictions: int
+    """How many predictions had been published when it came. Undoing a time jump does not take them back."""
+    notice: Notice | None = None
+    jumps_from: float | None = None
+
+
+class Timeline:
+    """`judge` a sample, then `accept` it if it proves usable."""
+
+    def __init__(self, parts: Mapping[str, Stateful], longest_step: float) -> None:
+        self.clock = Clock(longest_step)
+        self._parts = parts
+        self._saved: dict[float | None, State] = {}
+        """The state before each jump that can still be undone, by the time that it jumped from."""
+        self._since_saved: list[TimedSample] = []
+
+    def judge(
+        self, sample: Sample, predictions: int, check: Callable[[Sample], None]
+    ) -> tuple[TimedSample, Tick]:
+        """Raises `SampleRefused`, as `check` must for a sample that the tracker would refuse."""
+        tick, before, notice = self.clock.judge(sample, check), self.clock.t, None
+        if jump := tick.undoes:
+            set_states(self._parts, *self._saved[jump.start])
+            self._since_saved = [each for each in self._since_saved if each.sample.t <= jump.start]
+            message = f"t = {jump.end:.15g} was a wrong date; tracking goes on from {jump.start:.15g}"
+            before, notice = jump.start, Notice("time_corrected", message)
+        elif tick.restarts:
+            message = f"the clock went back from {before:.15g} and is running again; tracking goes on"
+            notice = Notice("clock_restarted", message)
+        timed = TimedSample(sample, tick.dt, predictions, notice, before if tick.is_jump else None)
+        self._save_before(timed)
+        return timed, tick
+
+    def accept(self, timed: TimedSample, tick: Tick) -> None:
+        self.clock.accept(tick)
+        self._saved = {jump.start: self._saved[jump.start] for jump in self.clock.undoable}
+        if self._saved:
+            # The caller may use its dictionary or its array again for the next sample.
+            timed = timed._replace(sample=Sample(*deepcopy(_sample_values(timed.sample))))
+        self._since_saved.append(timed)
+        while self._since_saved and self._since_saved[0].jumps_from not in self._saved:
+            del self._since_saved[0]
+
+    def to_values(self) -> Values:
+        """The parts' state too: as it is now, or as it was before the oldest jump that is pending."""
+        pending = [each.jumps_from for each in self._since_saved]
+        unit, run = self._saved[pending[0]] if pending else get_states(self._parts)
+        return {
+            "unit": unit,
+            "run": run,
+            "clock": self.clock.to_values(),
+            "pending": [[_sample_values(each.sample), *each[1:]] for each in self._since_saved],
+            # Only a version-1 checkpoint gives a saved state without the samples that followed it.
+            "saved": [
+                [jump.start, *self._saved[jump.start]]
+                for jump in self.clock.undoable
+                if jump.start not in pending
+            ],
+        }
+
+    def restore(self, values: Values) -> Iterator[TimedSample]:
+        """Load what `to_values` gave. The caller must track each sample that this yields."""
+        set_states(self._parts, values["unit"], values["run"])
+        self.clock.set_values(values["clock"])
+        self._saved = {start: State(unit, run) for start, unit, run in values["saved"]}
+        for sample, dt, predictions, notice, jumps_from in values["pending"]:
+            timed = TimedSample(Sample(*sample), dt, predictions, notice and Notice(*notice), jumps_from)
+            self._save_before(timed)
+            self._since_saved.append(timed)
+            yield timed
+
+    def _save_before(self, timed: TimedSample) -> None:
+        if timed.jumps_from is not None:
+            self._saved[timed.jumps_from] = deepcopy(get_states(self._parts))
+
+
+def _sample_values(sample: Sample) -> list[Any]:
+    return [sample.t, dict(sample.values), sample.signal, sample.sample_rate_hz]

@@ -1,0 +1,68 @@
+"""Checkpoints that a release wrote open, and go on with the outputs that it gave."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pfstream import Sample, SampleRefused, load_model
+from pfstream.checkpoint import ChangedModel, dump, load
+from pfstream.settings import merge
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoints-v1"
+CASES = sorted(path.stem for path in FIXTURES.glob("*.zip"))
+
+
+def opened(name, overrides=None):
+    with zipfile.ZipFile(FIXTURES / f"{name}.zip") as file:
+        case, data = json.loads(file.read("case.json")), file.read("checkpoint")
+    source = FIXTURES / case["model"] if case["model"].endswith(".toml") else case["model"]
+    return case, load(data, load_model(source, merge(case["overrides"], overrides or {})), case["seed"])
+
+
+def feed(tracker, t, values, signal, rate_hz):
+    sample = Sample(t, values, signal and np.array(signal), rate_hz)
+    try:
+        return [message for window in tracker.windows(sample) for message in tracker.step(window).messages()]
+    except SampleRefused as refusal:
+        return [{"refused": refusal.reason}]
+
+
+def assert_holds(actual, recorded, place=""):
+    """Everything that was recorded is there. Later releases may add fields."""
+    if isinstance(recorded, dict):
+        for key, value in recorded.items():
+            assert_holds(actual[key], value, f"{place}.{key}")
+    elif isinstance(recorded, list):
+        assert len(actual) == len(recorded), place
+        for number, (mine, theirs) in enumerate(zip(actual, recorded, strict=True)):
+            assert_holds(mine, theirs, f"{place}[{number}]")
+    elif isinstance(recorded, float):
+        assert actual == pytest.approx(recorded, rel=1e-6, abs=1e-9), place
+    else:
+        assert actual == recorded, place
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_it_goes_on_with_the_recorded_outputs(name, saved_again):
+    case, tracker = opened(name)
+    assert_holds(tracker.last and tracker.last.messages(), case["last"])
+    for sample, recorded in zip(case["samples"], case["outputs"], strict=True):
+        if saved_again:
+            tracker = load(dump(tracker), tracker.model)
+        assert_holds(feed(tracker, *sample), recorded)
+
+
+def test_an_added_alert_costs_nothing_but_another_model_is_refused():
+    case, tracker = opened("alerts-and-costs", {"alerts": {"added": {"within": 50.0}}})
+    assert_holds(tracker.last.messages(), case["last"])
+    with pytest.raises(ChangedModel):
+        opened("model-ebike", {"parameters": {"capacity_ah": 15.0}})
+
+
+def test_there_is_a_case_for_each_model_filter_and_forecaster_of_the_release():
+    kinds = [name.partition("-")[0] for name in CASES]
+    assert [kinds.count(kind) for kind in ("model", "filter", "forecaster")] == [15, 4, 8]

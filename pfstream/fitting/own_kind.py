@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics import Dynamics
+from pfstream.dynamics import Dynamics, Inputs
 from pfstream.dynamics.custom import find_kind, try_out
 from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError

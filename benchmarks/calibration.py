@@ -14,7 +14,7 @@ import numpy as np
 from scipy.stats import kstest
 
 from pfstream import load_model, simulate
-from pfstream.fitting.trial import predict_at
+from pfstream.evaluation.scoring import predict_at
 from pfstream.model import Model, shipped_models
 
 LATE = 0.7

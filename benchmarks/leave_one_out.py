@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pfstream.fitting.kinds import FITTERS
+from pfstream.evaluation.scoring import Scores, mean_scores
+from pfstream.fitting.kinds import FITTERS, Target
 from pfstream.fitting.outcome import Life, decide
-from pfstream.fitting.trial import Figures, judge, samples_of
 from pfstream.ingest.logs import LogOptions, read_runs
-from pfstream.model import build_model
 
 # Files, the column, the threshold, and the kind that an engineer would choose.
 FLEETS = {
@@ -24,13 +23,12 @@ FLEETS = {
 }
 
 
-def left_out(lives: list[Life], kind: str, threshold: float, units: int | None) -> list[Figures]:
+def left_out(lives: list[Life], kind: str, threshold: float, units: int | None) -> list[Scores]:
     rng, figures = np.random.default_rng(0), []
     for life in (life for life in lives if life.failed):
         others = [other for other in lives if other is not life]
         chosen = [others[k] for k in sorted(rng.permutation(len(others))[:units])]
-        model = build_model(FITTERS[kind](chosen, threshold).model, kind)
-        figures.append(judge(model, samples_of(life.run), life.end))
+        figures.append(Target.of(life, threshold).score(FITTERS[kind](chosen, threshold).model))
     return figures
 
 
@@ -47,8 +45,9 @@ def main() -> None:
         runs = read_runs(sorted(args.data.glob(pattern)), options=LogOptions({"value": column}))
         lives = [decide(run, "value", threshold) for run in runs]
         figures = left_out(lives, args.kind or kind, threshold, args.units)
-        error, coverage, interval = Figures.mean(figures)
-        cells = f"{len(figures)} / {len(lives)} | {error:.1%} | {coverage:.2f} | {interval:.1%}"
+        mean = mean_scores(figures)
+        scores = f"{mean.error:.1%} | {mean.coverage:.2f} | {mean.interval_score:.1%}"
+        cells = f"{len(figures)} / {len(lives)} | {scores}"
         print(f"| {name} | `{args.kind or kind}` | {cells} |", flush=True)
 
 

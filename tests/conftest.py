@@ -17,10 +17,11 @@ def _state_apart(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def data() -> Path:
-    """The folder of measured logs, which is not part of the repository."""
+    """The folder of measured logs, which is not part of the repository. With CI=true it must be there."""
     folder = Path(os.environ.get("PFSTREAM_DATA") or CHECKOUT.parent / "shared" / "data")
     if not folder.is_dir():
-        pytest.skip(f"no measured logs in {folder}; name their folder in PFSTREAM_DATA")
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"no measured logs in {folder}; name their folder in PFSTREAM_DATA")
     return folder.resolve()
 
 

@@ -54,7 +54,7 @@ def fit(
     check_report(report_path, *logs, output, adapter)
     changes = parse_overrides(overrides or [])
     options = reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
-    given = changes["parameters"] if isinstance(changes.get("parameters"), dict) else {}
+    given = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
     with progress("Fitting"):
         lives, fitted = fit_logs(kind, logs, threshold, outcome, options, given)
     description = f"Fitted to {len(lives)} run(s), {sum(life.failed for life in lives)} to failure"

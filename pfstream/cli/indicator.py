@@ -63,7 +63,8 @@ def indicator(
     options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
     with progress("Reading") as report:
         runs, section, notes = read_feature_runs(paths, options, given, report)
-    learnt = learn_indicator(runs, section, level)
+    known = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
+    learnt = learn_indicator(runs, section, level, known)
     ending = "and a threshold" if level else "to failure"
     described = {"kind": learnt.model["kind"], "description": f"Learnt from {len(runs)} run(s) {ending}"}
     save_model(merge(described | learnt.model, changes), output)

@@ -1,17 +1,16 @@
-"""One run through one tracker, with a record of what it said after each sample.
+"""Run a log through a tracker, and score its answers against the true end.
 
-The plain energy gauge, which a battery's prediction has to beat: energy left / mean power so far.
-
-How right a backtest was. Times are shares of the true life, so that runs of any length can be averaged.
-
-α-λ accuracy and the prognostic horizon are those of Saxena et al., "Metrics for Offline Evaluation of
-Prognostic Performance" (2010), taken on the median. docs/evaluate.md defines every figure.
+This is the one scorer: `evaluate`, `fit auto` and the benchmarks all use it. Times are scored as shares of
+the true life, so that runs of any length can be averaged. α-λ accuracy and the prognostic horizon follow
+Saxena et al., "Metrics for Offline Evaluation of Prognostic Performance" (2010), taken on the median.
+docs/evaluate.md defines every figure.
 """
 
 import time
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from statistics import fmean
 from typing import NamedTuple
 
@@ -22,12 +21,16 @@ from pfstream.evaluation.truth import Truth
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.prognosis.distribution import TAIL, Summary
+from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker
-from pfstream.tracker.results import Estimate, Event
+from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array
 
-_UNKNOWN = Summary(None, None, None, None)
+# The shares of a life at which answers are scored. They span it, with one more where the end is near.
+CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
+# A missing or later answer counts as this many lives, so that giving no answer never improves a score.
+LATEST_END = 3.0
 
 
 class Predicted(NamedTuple):
@@ -45,7 +48,7 @@ class Backtest:
     t: Array
     median: Array
     interval: tuple[Array, Array] | None = None
-    """Low and high of the central 95%; None for a method that states no doubt."""
+    """Low and high of the central 95%; None for a method that gives no interval."""
     predictions: list[Predicted] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     first_estimate: tuple[float, dict[str, Estimate]] | None = None
@@ -63,15 +66,14 @@ def backtest(
     tracker = Tracker(model, seed=seed)
     answers, predictions, events, first_estimate = array("d"), [], list[Event](), None
     refused, cause = 0, ""
-    for sample in _samples(run, until):
+    for sample in islice(samples_of(run), rows_until(run, until)):
         tick()
         try:
             step = tracker.step(sample)
         except SampleRefused as refusal:
             refused, cause = refused + 1, str(refusal)
             continue
-        left = step.remaining or _UNKNOWN
-        answers.extend(np.inf if x is None else x for x in (step.t, left.low, left.median, left.high))
+        answers.extend(_answer(step))
         events += step.events
         if step.predicted and step.prediction:
             predictions.append(Predicted(step.t, step.prediction.reason, step.prediction.time))
@@ -88,13 +90,43 @@ def rows_until(run: Run, until: float) -> int:
     return int(run.t.searchsorted(until, side="right"))
 
 
-def _samples(run: Run, until: float) -> Iterator[Sample]:
-    for row in range(rows_until(run, until)):
-        yield Sample(float(run.t[row]), {name: float(column[row]) for name, column in run.values.items()})
+def samples_of(run: Run) -> Iterator[Sample]:
+    for row, t in enumerate(run.t.tolist()):
+        yield Sample(t, {name: float(column[row]) for name, column in run.values.items()})
+
+
+def predict_at(
+    model: Model, samples: Sequence[Sample], times: Sequence[float], seed: int = 0
+) -> Iterator[Step]:
+    """Yield the step that stands at each of the rising `times`. Only those steps predict, to save time."""
+    asked = np.maximum(np.searchsorted([sample.t for sample in samples], times, side="right") - 1, 0).tolist()
+    quiet = without_predictions(model)
+    eager = _with_rule(model, UpdateRule(rule="always", warmup_samples=0))
+    tracker = Tracker(model, seed=seed)
+    for index, sample in enumerate(samples[: asked[-1] + 1]):
+        tracker.model = eager if index in asked else quiet
+        yield from [tracker.step(sample)] * asked.count(index)
+
+
+def without_predictions(model: Model) -> Model:
+    return _with_rule(model, UpdateRule(warmup_samples=10**9, threshold=0.0))
+
+
+def _with_rule(model: Model, rule: UpdateRule) -> Model:
+    return replace(model, settings=model.settings.model_copy(update={"update": rule}))
+
+
+def _answer(step: Step) -> list[float]:
+    """The step's time, and its low, median and high time left."""
+    left = step.remaining or Summary(None, None, None, None)
+    return [np.inf if time is None else time for time in (step.t, left.low, left.median, left.high)]
 
 
 def energy_gauge(run: Run, usable_energy_j: float, tracked: Backtest) -> Backtest:
-    """The gauge starts from the tracker's first SOC, and sees the samples that the tracker accepted."""
+    """The baseline that a battery's prediction has to beat: the energy left over the mean power so far.
+
+    It starts from the tracker's first SOC, and sees the samples that the tracker accepted.
+    """
     began = time.process_time()
     median = np.full(len(tracked.t), np.inf)
     if tracked.first_estimate:
@@ -119,11 +151,6 @@ def _held(readings: Array) -> Array:
     return np.nan_to_num(readings[latest])
 
 
-CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
-# No answer, or a later one, counts as this many lives: saying nothing must not pay.
-LATEST_END = 3.0
-
-
 class Criteria(NamedTuple):
     checkpoints: tuple[float, ...] = CHECKPOINTS
     alpha: float = 0.2
@@ -145,7 +172,7 @@ class Scores(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """The answer that stood at a share of the life: the sample's time, and the end that it foresaw."""
+    """The answer that stood at a share of the life: the sample's time, and the end that it predicted."""
 
     share: float
     t: float
@@ -182,6 +209,15 @@ def score(record: Backtest, truth: Truth, criteria: Criteria) -> Scores:
         return Scores()
     scores = mean_scores([_score_checkpoint(point, truth, criteria.alpha) for point in points])
     return scores._replace(horizon=prognostic_horizon(record, truth, criteria.band))
+
+
+def quick_score(model: Model, truth: Truth, shares: Sequence[float] = CHECKPOINTS, stride: int = 1) -> Scores:
+    """Score a tracker that sees one row in `stride`, and predicts only at these shares of the life."""
+    samples = list(islice(samples_of(truth.run), 0, None, stride))
+    steps = predict_at(model, samples, [truth.start + share * truth.life for share in shares])
+    t, low, median, high = np.array([_answer(step) for step in steps]).T
+    # The prognostic horizon would need an answer at every sample.
+    return score(Backtest(t, median, (low, high)), truth, Criteria(tuple(shares)))._replace(horizon=None)
 
 
 def prognostic_horizon(record: Backtest, truth: Truth, band: float) -> float:

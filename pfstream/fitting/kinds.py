@@ -1,120 +1,32 @@
-"""Choose a kind by cross-validation: fit each without some units, and see how it foretells their failures.
-
-From logs to a model file.
-"""
+"""Fit any kind to logs; and `fit auto`, which chooses the kind by cross-validation."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from pfstream.dynamics import KINDS
 from pfstream.dynamics.custom import find_kind
 from pfstream.errors import InputError
+from pfstream.evaluation.scoring import CHECKPOINTS, Scores, mean_scores, quick_score
+from pfstream.evaluation.truth import Truth
 from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.pola import fit_battery_pola
 from pfstream.fitting.fade.fit import fit_capacity_fade
 from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
-from pfstream.fitting.fleet.paths import despiked
-from pfstream.fitting.fleet.recipes import RECIPES
-from pfstream.fitting.outcome import Fit, Life, Outcome, decide
+from pfstream.fitting.fleet.recipes import RECIPES, despiked
+from pfstream.fitting.outcome import NOTHING, Fit, Fitter, Given, Life, Outcome, check_given, decide
 from pfstream.fitting.own_kind import fit_own_kind
-from pfstream.fitting.trial import CHECKPOINTS, Figures, judge, samples_of
 from pfstream.ingest.logs import LogOptions, read_runs
 from pfstream.model import build_model
-from pfstream.settings import Table, merge
+from pfstream.settings import Table, merge, suggest
 
-Fitter = Callable[[Sequence[Life], float], Fit]
-
-FOLDS = 3
-MOST_TRIED_IN_A_FOLD = 5
-MOST_SAMPLES = 250
-# A lone unit is fitted on this share of its life, and judged from there on.
-SEEN_SHARE = 0.6
-# A kind must beat a simpler one, which comes before it, by this share.
-CLEAR_WIN = 0.03
-
-
-def fit_auto(fitters: Mapping[str, Fitter], lives: Sequence[Life], threshold: float) -> Fit:
-    if not any(_target(life, threshold) for life in lives):
-        raise InputError("fit auto: no log moves towards the threshold; check --threshold, or name a kind")
-    scores, refusals = {}, {}
-    for kind, fitter in fitters.items():
-        try:
-            scores[kind] = _cross_validate(fitter, lives, threshold)
-        except InputError as refusal:
-            refusals[kind] = refusal
-    if not scores:
-        raise next(iter(refusals.values()))
-    least = min(figures.loss for figures in scores.values())
-    best = next(kind for kind, figures in scores.items() if figures.loss <= least * (1 + CLEAR_WIN))
-    model, notes = fitters[best](lives, threshold)
-    table = [
-        f"{kind:14} {f.loss:6.1%} {f.error:6.1%} {f.coverage:9.2f} {f.interval:9.1%}"
-        for kind, f in sorted(scores.items(), key=lambda score: score[1].loss)
-    ]
-    unsuited = [f"{kind:14} does not suit these logs" for kind in refusals]
-    held_out = "units" if len(lives) > 1 else "the end of the log"
-    head = [f"cross-validation, on {held_out} left out:", "kind             loss  error  coverage  interval"]
-    return Fit(model, [*head, *table, *unsuited, f"chose {best}", *notes])
-
-
-def _cross_validate(fitter: Fitter, lives: Sequence[Life], threshold: float) -> Figures:
-    if len(lives) == 1:
-        model = fitter([_beginning(lives[0])], threshold).model
-        return Figures.mean(_try(model, lives, threshold, [c for c in CHECKPOINTS if c >= SEEN_SHARE]))
-    # Every fold gets its share of the failures, and those are tried first.
-    ordered, folds = sorted(lives, key=lambda life: not life.failed), min(FOLDS, len(lives))
-    figures = []
-    for fold in range(folds):
-        model = fitter([life for k, life in enumerate(ordered) if k % folds != fold], threshold).model
-        figures += _try(model, ordered[fold::folds], threshold, CHECKPOINTS)
-    return Figures.mean(figures)
-
-
-def _try(
-    model: Table, lives: Sequence[Life], threshold: float, checkpoints: Sequence[float]
-) -> list[Figures]:
-    figures = []
-    targets = [(life, target) for life in lives if (target := _target(life, threshold))]
-    for life, (end, hazard) in targets[:MOST_TRIED_IN_A_FOLD]:
-        quick = {"hazard": hazard, "prediction": {"paths": 200, "steps": 40}, "filter": {"particles": 1000}}
-        samples = samples_of(life.run)[:: len(life.run.t) // MOST_SAMPLES + 1]
-        figures.append(judge(build_model(merge(model, quick), "fit auto"), samples, end, checkpoints))
-    return figures
-
-
-def _target(life: Life, threshold: float) -> tuple[float, Table] | None:
-    """The time to foretell, and the hazard that is met then. A censored unit's is the furthest it got."""
-    if life.failed:
-        return life.end, {}
-    known = np.isfinite(life.run.values["value"])
-    t, levels = life.run.t[known], despiked(life.run.values["value"][known])
-    furthest = int((levels * np.sign(threshold - levels[0])).argmax())
-    hazard = {"threshold": float(levels[furthest]), "unit_shift": 0.0, "unit_sd": 0.0}
-    return (float(t[furthest]), hazard) if furthest else None
-
-
-def _beginning(life: Life) -> Life:
-    run = life.run
-    rows = max(int(run.t.searchsorted(run.t[0] + SEEN_SHARE * np.ptp(run.t), side="right")), 3)
-    values = {name: column[:rows] for name, column in run.values.items()}
-    return Life(replace(run, t=run.t[:rows], values=values), False, "its end is held back")
-
-
-FITTERS: dict[str, Fitter] = {
-    "battery": fit_battery,
-    "battery-pola": fit_battery_pola,
-    "capacity-fade": fit_capacity_fade,
-    **{kind: partial(fit_fleet, kind) for kind in RECIPES},
-    "fuel-cell": fit_fuel_cell,
-}
-
-# The simpler first, since a near tie goes to the earlier.
+# The kinds that `fit auto` tries. The simpler come first, since a near tie goes to the earlier.
 CANDIDATES = (
     "linear",
     "creep",
@@ -125,7 +37,13 @@ CANDIDATES = (
     "capacity-fade",
     "regenerative",
 )
-FITTERS["auto"] = partial(fit_auto, {kind: FITTERS[kind] for kind in CANDIDATES})
+# A kind must lower a simpler one's loss by this share. A few folds cannot resolve a smaller gain.
+CLEAR_WIN = 0.03
+# These bound the search, which fits each of eight kinds once a fold, so that it takes seconds.
+FOLDS, MOST_SCORED_IN_A_FOLD, MOST_SAMPLES = 3, 5, 250
+QUICK = {"prediction": {"paths": 200, "steps": 40}, "filter": {"particles": 1000}}
+# A lone unit is fitted on this share of its life, which leaves three checkpoints to score it at.
+SEEN_SHARE = 0.6
 
 
 def fit_logs(
@@ -134,14 +52,19 @@ def fit_logs(
     threshold: float,
     outcome: Outcome | None = None,
     options: LogOptions | None = None,
-    given: Mapping[str, Any] | None = None,
+    given: Given = NOTHING,
 ) -> tuple[list[Life], Fit]:
-    """Read the logs, decide how each ended, and fit them. `given` parameters are taken as known."""
-    dynamics = find_kind("creep" if kind == "auto" else kind)  # Creep has every input that a candidate has.
+    """Read the logs, decide how each ended, and fit them."""
+    if kind == "auto":
+        _check_candidates(given)
+        dynamics = KINDS["creep"]  # Creep has every input that a candidate has.
+    else:
+        check_given(dynamics := find_kind(kind), given)
     is_battery = dynamics.event == "end_of_discharge"
     # An input that a log lacks stays unknown, until the fit has a nominal value for it.
     inputs = {
-        name: level if is_battery or level is None else math.nan for name, level in dynamics.inputs.items()
+        name: given.get(name, level) if is_battery or level is None else math.nan
+        for name, level in dynamics.inputs.items()
     }
     runs = read_runs(
         logs,
@@ -151,11 +74,117 @@ def fit_logs(
         options=options or LogOptions(),
     )
     if kind == "fuel-cell":
-        lives = decide_stacks(runs, threshold, outcome, given or {})
-        return lives, fit_fuel_cell(lives, threshold, given)
-    lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
-    if kind not in FITTERS:
-        return lives, fit_own_kind(kind, lives, threshold, given)
-    return lives, fit_fleet(kind, lives, threshold, given) if kind in RECIPES else FITTERS[kind](
-        lives, threshold
-    )
+        lives = decide_stacks(runs, threshold, outcome, given)
+    else:
+        lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
+    return lives, FITTERS.get(kind, partial(fit_own_kind, kind))(lives, threshold, given)
+
+
+def fit_auto(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
+    """Fit each candidate without some units, and choose the one that best predicts their failures."""
+    if not any(Target.of(life, threshold) for life in lives):
+        raise InputError("fit auto: no log moves towards the threshold; check --threshold, or name a kind")
+    scores, refusals = {}, {}
+    for kind in CANDIDATES:
+        try:
+            scores[kind] = _cross_validate(kind, lives, threshold, _known_to(kind, given))
+        except InputError as refusal:
+            refusals[kind] = refusal
+    if not scores:
+        raise next(iter(refusals.values()))
+    losses = {kind: _loss(each) for kind, each in scores.items()}
+    best = next(kind for kind, loss in losses.items() if loss <= min(losses.values()) * (1 + CLEAR_WIN))
+    model, notes = FITTERS[best](lives, threshold, used := _known_to(best, given))
+    table = [
+        f"{kind:14} {losses[kind]:6.1%} {each.error:6.1%} {each.coverage:9.2f} {each.interval_score:9.1%}"
+        for kind, each in sorted(scores.items(), key=lambda score: losses[score[0]])
+    ]
+    unsuited = [f"{kind:14} does not suit these logs" for kind in refusals]
+    unused = [f"{best} has no parameter {name}, so it is left out" for name in given if name not in used]
+    held_out = "units" if len(lives) > 1 else "the end of the log"
+    head = [f"cross-validation, on {held_out} left out:", "kind             loss  error  coverage  interval"]
+    return Fit(model, [*head, *table, *unsuited, f"chose {best}", *unused, *notes])
+
+
+FITTERS: dict[str, Fitter] = {
+    "battery": fit_battery,
+    "battery-pola": fit_battery_pola,
+    "capacity-fade": fit_capacity_fade,
+    **{kind: partial(fit_fleet, kind) for kind in RECIPES},
+    "fuel-cell": fit_fuel_cell,
+    "auto": fit_auto,
+}
+
+
+class Target(NamedTuple):
+    """What a unit that was left out of a fit is scored on: a row's time, and the hazard that is met then."""
+
+    truth: Truth
+    hazard: Table
+
+    @classmethod
+    def of(cls, life: Life, threshold: float) -> "Target | None":
+        """None for a censored unit that never moved towards the threshold."""
+        known = np.isfinite(life.run.values["value"])
+        t, readings = life.run.t[known], life.run.values["value"][known]
+        if life.failed:
+            # A unit that is inspected rarely is well past the threshold by its true end. Predicting the
+            # threshold itself would make an exact model look early, so the level to predict is that row's.
+            hazard = {} if life.crossing is None else {"threshold": float(readings[-1])}
+            return cls(Truth(life.run, life.end, True, life.why), hazard)
+        levels = despiked(readings)
+        furthest = int((levels * np.sign(threshold - levels[0])).argmax())
+        hazard = {"threshold": float(levels[furthest]), "unit_shift": 0.0, "unit_sd": 0.0}
+        truth = Truth(life.run, float(t[furthest]), True, "the furthest that it got")
+        return cls(truth, hazard) if furthest else None
+
+    def score(self, model: Table, shares: Sequence[float] = CHECKPOINTS, stride: int = 1) -> Scores:
+        aimed = build_model(merge(model, {"hazard": self.hazard}), "fit auto")
+        return quick_score(aimed, self.truth, shares, stride)
+
+
+def _check_candidates(given: Given) -> None:
+    known = sorted({name for kind in CANDIDATES for name in KINDS[kind].model_fields})
+    for name in sorted(given.keys() - set(known)):
+        raise InputError(f"--set: parameters.{name}: no kind that auto tries has it; {suggest(name, known)}")
+    for kind in CANDIDATES:
+        check_given(KINDS[kind], _known_to(kind, given))
+
+
+def _known_to(kind: str, given: Given) -> Given:
+    return {name: value for name, value in given.items() if name in KINDS[kind].model_fields}
+
+
+def _cross_validate(kind: str, lives: Sequence[Life], threshold: float, given: Given) -> Scores:
+    def fold(fitted: Sequence[Life], left_out: Sequence[Life], shares: Sequence[float]) -> list[Scores]:
+        model = merge(FITTERS[kind](fitted, threshold, given).model, QUICK)
+        targets = [target for life in left_out if (target := Target.of(life, threshold))]
+        return [
+            target.score(model, shares, stride=len(target.truth.run.t) // MOST_SAMPLES + 1)
+            for target in targets[:MOST_SCORED_IN_A_FOLD]
+        ]
+
+    if len(lives) == 1:
+        return mean_scores(
+            fold([_beginning(lives[0])], lives, [at for at in CHECKPOINTS if at >= SEEN_SHARE])
+        )
+    # Every fold gets its share of the failures, and those are scored first.
+    ordered, folds = sorted(lives, key=lambda life: not life.failed), min(FOLDS, len(lives))
+    scores = []
+    for number in range(folds):
+        others = [life for k, life in enumerate(ordered) if k % folds != number]
+        scores += fold(others, ordered[number::folds], CHECKPOINTS)
+    return mean_scores(scores)
+
+
+def _loss(scores: Scores) -> float:
+    """The weighted interval score (Bracher et al. 2021), which is least for a calibrated prediction."""
+    assert scores.error is not None and scores.interval_score is not None
+    return (0.5 * scores.error + 0.025 * scores.interval_score) / 1.5
+
+
+def _beginning(life: Life) -> Life:
+    run = life.run
+    rows = max(int(run.t.searchsorted(run.t[0] + SEEN_SHARE * np.ptp(run.t), side="right")), 3)
+    values = {name: column[:rows] for name, column in run.values.items()}
+    return Life(replace(run, t=run.t[:rows], values=values), False, "its end is held back")

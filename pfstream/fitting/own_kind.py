@@ -5,9 +5,8 @@ The noises are then those under which a particle filter finds the readings most 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -18,8 +17,8 @@ from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
 from pfstream.filters.resampling import systematic
 from pfstream.fitting.lifetimes.posterior import StartingRanges, sample_posterior, with_constants
-from pfstream.fitting.outcome import Fit, Life
-from pfstream.settings import Table, validate
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
+from pfstream.settings import Table, merge, validate
 from pfstream.weighted import Array
 
 CANDIDATES, MOST_READINGS, MOST_UNITS_FOR_NOISE = 300, 50, 10
@@ -58,11 +57,9 @@ class _Unit:
         return cls(values[dynamics.measurement][rows], np.diff(t[rows], prepend=t[0]).tolist(), during, at)
 
 
-def fit_own_kind(
-    kind: str, lives: Sequence[Life], threshold: float, given: Mapping[str, Any] | None = None
-) -> Fit:
+def fit_own_kind(kind: str, lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
     """`given` holds parameters that are known, beside the class's defaults. Each log starts when new."""
-    given, rng = dict(given or {}), np.random.default_rng(0)
+    given, rng = dict(given), np.random.default_rng(0)
     schema = find_kind(kind)
     first = float(np.median([_first_reading(life, schema.measurement) for life in lives]))
     parameters = {"measurement_sd": 0.01 * abs(threshold - first)} | given
@@ -85,7 +82,7 @@ def fit_own_kind(
     model = {
         "kind": kind,
         "time_unit": lives[0].run.time_unit,
-        "parameters": parameters,
+        "parameters": merge(parameters, given),
         "hazard": {"on": dynamics.measurement, "direction": direction, "threshold": threshold},
         "prediction": {"horizon": HORIZON_LIVES * max(sum(unit.steps) for unit in units)},
         "forecast": {"resolution": interval},

@@ -1,36 +1,57 @@
-"""Where a fleet's units fail: at the threshold, or each at a level of its own."""
+"""The hazard zone: how far short of the threshold units fail, and how much they differ in that.
+
+Every kind's zone is fitted here. A unit's *margin* is its distance from the threshold, on the safe side.
+The margins at failure are taken to be normal. A prior on their sd keeps the zone wide when units are few.
+"""
+
+import math
 
 import numpy as np
 
-from pfstream.fitting.fleet.paths import Mask
 from pfstream.settings import Table
 from pfstream.weighted import Array
 
-# As shares of the way to failure: a zone too small to matter, and the width to expect before any is seen.
-NEGLIGIBLE = 0.01
-USUAL_SD = 0.1
+# The prior sd counts as this many units, so that the data outweigh it from the fourth unit on.
+PRIOR_UNITS = 2
+# One unit's zone is √2 times the prior sd, as its mean is uncertain. With no unit, it is a little wider.
+UNSEEN_FACTOR = 1.5
+# Units that share a threshold are expected to fail within this share of the way to it of each other.
+USUAL_SPREAD = 0.1
+# Each round of expectation-maximisation is cheap, and this many settle a fleet that is mostly censored.
+ROUNDS = 200
 
 
-def fit_zone(margins: Array, failed: Mask, crossed: Mask, way: float) -> Table:
-    """`margins` are how far short of the threshold each unit truly was at its last reading."""
-    from scipy.special import log_ndtr
+def fit_zone(failures: Array, usual_sd: float, survivors: Array | None = None) -> Table:
+    """The zone of the next unit, from the margins at which units failed and those which others survived."""
+    count = len(failures)
+    if not count:
+        return {"unit_shift": 0.0, "unit_sd": UNSEEN_FACTOR * usual_sd}
+    margins, variances = failures, np.zeros(0)
+    for _ in range(ROUNDS):
+        mean = float(margins.mean())
+        squares = np.sum((margins - mean) ** 2) + variances.sum() + PRIOR_UNITS * usual_sd**2
+        sd = math.sqrt(squares / (len(margins) - 1 + PRIOR_UNITS))
+        if survivors is None:
+            break
+        expected, variances = _normal_below(survivors, mean, sd)
+        margins = np.append(failures, expected)
+    return {"unit_shift": mean, "unit_sd": sd * math.sqrt(1 + 1 / count)}
 
-    # A unit that is past the threshold at an inspection failed at it, some time before.
-    margins = np.where(crossed, np.maximum(margins, 0.0), margins) / way
-    ends = margins[failed]
-    if not len(ends) or np.mean(ends**2) < NEGLIGIBLE**2:
-        return {}
-    usual = min(float(np.sqrt(np.mean(ends**2))), USUAL_SD)
-    sd = np.geomspace(usual / 10, usual + 5 * np.ptp(ends), 60)
-    shift = ends.mean() + sd * np.linspace(-4, 4, 81)[:, None]
-    z = (margins[:, None, None] - shift) / sd
-    # A censored unit's own level lies further on than it got. One made-up unit keeps the sd from zero.
-    log_odds = np.where(failed[:, None, None], -0.5 * z**2 - np.log(sd), log_ndtr(z)).sum(axis=0)
-    weights = np.exp(log_odds - log_odds.max() - 0.5 * (usual / 2 / sd) ** 2)
-    weights /= weights.sum()
-    mean = float((weights * shift).sum())
-    spread = float(np.sqrt((weights * ((shift - mean) ** 2 + sd**2)).sum()))
-    if (crossed == failed).all():
-        # Noisy readings cross early, but no unit outlasts the threshold itself.
-        mean, spread = max(mean, 0.0), min(spread, max(mean, 0.0) / 2)
-    return {"unit_shift": mean * way, "unit_sd": spread * way}
+
+def next_sd(values: Array, usual_sd: float) -> float:
+    """The same estimate for any quantity: the sd of its next value about the mean of these."""
+    return float(fit_zone(values, usual_sd)["unit_sd"])
+
+
+def usual_zone_sd(failures: Array, way: float) -> float:
+    """A prior sd that makes a lone unit's zone as wide as its margin, up to the usual spread."""
+    return min(math.sqrt(np.mean(failures**2)), USUAL_SPREAD * way) / math.sqrt(2)
+
+
+def _normal_below(limits: Array, mean: float, sd: float) -> tuple[Array, Array]:
+    """The mean and variance of a normal below each limit: a survivor fails at less than its last margin."""
+    from scipy.special import erfcx
+
+    z = (limits - mean) / sd
+    density_over_mass = math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))
+    return mean - sd * density_over_mass, sd**2 * (1 - density_over_mass * (z + density_over_mass))

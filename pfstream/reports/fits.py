@@ -9,7 +9,6 @@ The report of `indicator`: how the features rank, and each run's indicator.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +16,14 @@ import numpy as np
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.errors import SampleRefused
+from pfstream.evaluation.scoring import samples_of, without_predictions
 from pfstream.evaluation.truth import measured_threshold
 from pfstream.fitting.indicators.learn import LearntIndicator
 from pfstream.fitting.lifetimes.prior import Refined
 from pfstream.fitting.outcome import Life
-from pfstream.fitting.trial import samples_of
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
-from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.reports.chart import COLOURS, Bar, Chart, bars, time_title
 from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.tracker import Tracker
@@ -68,8 +66,7 @@ def follow(model: Model, run: Run) -> Followed:
 
 
 def _steps(model: Model, run: Run) -> Iterator[Step]:
-    never_predict = UpdateRule(warmup_samples=10**9)
-    tracker = Tracker(replace(model, settings=model.settings.model_copy(update={"update": never_predict})))
+    tracker = Tracker(without_predictions(model))
     for sample in samples_of(run):
         try:
             step = tracker.step(sample)

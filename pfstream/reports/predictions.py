@@ -14,8 +14,7 @@ import numpy as np
 from pfstream.errors import InputError
 from pfstream.evaluation.comparison import Comparison, endings, footnotes, table_rows
 from pfstream.evaluation.scoring import Criteria
-from pfstream.evaluation.truth import measured_threshold
-from pfstream.fitting.outcome import decide
+from pfstream.evaluation.truth import decide, measured_threshold
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
@@ -78,7 +77,7 @@ def _found_end(model: Model, trail: Trail) -> tuple[float, str] | None:
     except InputError:
         return seen
     started_safe = model.settings.hazard.margin(float(steps["reading"][np.isfinite(steps["reading"])][0])) > 0
-    return (float(life.run.t[-1]), life.why) if life.failed and started_safe else seen
+    return (life.end, life.why) if life.failed and started_safe else seen
 
 
 class _Panels:

@@ -9,7 +9,7 @@ from pfstream import Sample, Tracker, load_model, simulate
 from pfstream.dynamics import Inputs, Load
 from pfstream.dynamics.observation import Observation, Usage
 from pfstream.errors import InputError, SampleRefused
-from pfstream.fitting.trial import predict_at
+from pfstream.evaluation.scoring import predict_at
 from pfstream.forecast import Stage
 from pfstream.forecast.loads import LoadForecast
 

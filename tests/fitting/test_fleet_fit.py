@@ -5,11 +5,12 @@ import pytest
 
 from pfstream import load_model, simulate
 from pfstream.errors import InputError
+from pfstream.evaluation.scoring import mean_scores, quick_score
+from pfstream.evaluation.truth import Truth
 from pfstream.fitting.fleet.fuel_cell import decide_stacks
 from pfstream.fitting.fleet.paths import Design, solve
 from pfstream.fitting.kinds import FITTERS
 from pfstream.fitting.outcome import decide
-from pfstream.fitting.trial import Figures, judge, samples_of
 from pfstream.ingest.logs import Run, read_runs
 from pfstream.model import build_model
 
@@ -35,7 +36,7 @@ def fitted(kind, runs, threshold, outcome=None):
 
 
 def figures(model, runs):
-    return Figures.mean([judge(model, samples_of(run), run.t[-1], (0.6,)) for run in runs])
+    return mean_scores([quick_score(model, Truth(run, run.t[-1], True, ""), (0.6,)) for run in runs])
 
 
 def test_the_mixed_model_agrees_with_the_analysis_of_variance():

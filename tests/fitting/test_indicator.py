@@ -11,7 +11,7 @@ from scipy import stats
 from pfstream.dynamics.wear.onset import Lifetimes
 from pfstream.errors import InputError
 from pfstream.fitting.indicators.learn import Threshold, learn_indicator, moving_average, read_feature_runs
-from pfstream.fitting.indicators.onset import fit_lifetimes
+from pfstream.fitting.indicators.onset import LOG_SHAPE_SD, USUAL_SHAPE, fit_lifetimes
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, monotonicity, rank
 from pfstream.ingest.logs import Run
 from pfstream.model import build_model
@@ -81,6 +81,15 @@ def test_lifetimes_are_burrs_distribution_and_many_give_back_their_weibull():
     assert (fitted.shape, fitted.scale) == pytest.approx((3, 50), rel=0.05)
 
 
+@pytest.mark.parametrize("count", [1, 4, 8])
+def test_the_interval_from_a_few_lifetimes_holds_95_in_100_of_the_next(count):
+    rng, misses = np.random.default_rng(0), []
+    for shape in rng.lognormal(math.log(USUAL_SHAPE), LOG_SHAPE_SD, 1000):
+        low, high = map(fit_lifetimes(rng.weibull(shape, count)).quantile, (0.025, 0.975))
+        misses.append([-math.expm1(-(low**shape)), math.exp(-(high**shape))])
+    assert np.mean(misses, axis=0) == pytest.approx([0.025, 0.025], abs=0.008)
+
+
 def test_before_the_onset_the_answer_is_the_fleets_at_that_age():
     table = learn_indicator(fleet()).model
     step = track(table, first(unit(10, onset=200), 121), predict_from=121)[-1]
@@ -137,12 +146,8 @@ def test_a_model_from_other_bearings_holds_a_measured_failure(cli, data, tmp_pat
     model = tmp_path / "bearing.toml"
     assert "monotonicity" in cli("indicator", *others, "-o", model).stdout
     assert tomllib.loads(model.read_text())["hazard"]["unit_sd"] > 0
-    output = cli("replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=140").stdout
+    output = cli("replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=220").stdout
     messages = [json.loads(line) for line in output.splitlines()]
     assert [each["name"] for each in messages if each["type"] == "event"].count("onset") == 1
-    states = [each for each in messages if each["type"] == "state"]
-    judged = [next(each for each in states if each["t"] >= share * 4330) for share in (0.6, 0.75, 0.9)]
-    # Learnt from only four bearings, one interval in three may miss.
-    assert (
-        sum(each["remaining"]["low"] < 4330 - each["t"] < each["remaining"]["high"] for each in judged) >= 2
-    )
+    state = [each for each in messages if each["type"] == "state" and each["t"] <= 0.9 * 4330][-1]
+    assert state["remaining"]["low"] < 4330 - state["t"] < state["remaining"]["high"]

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
 from pfstream.fitting.battery.curves import Curves, Match, best_match, fit_curves
 from pfstream.fitting.battery.nameplate import battery_model
-from pfstream.fitting.battery.rows import FAST_S, SLOW_S, Rows, battery_rows, low_pass
-from pfstream.fitting.outcome import Fit, Life
+from pfstream.fitting.battery.rows import Rows, battery_rows, low_pass
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
+from pfstream.fitting.zone import fit_zone, next_sd
 from pfstream.forecast.loads import is_steadier
 from pfstream.settings import Table
 from pfstream.weighted import Array
@@ -19,42 +21,39 @@ FEWEST_ROWS = 20
 CAPACITY_SD, RESISTANCE_SD, LOAD_SD, CUT_OFF_SD, PRIOR_LOGS = 0.015, 0.25, 0.4, 0.04, 2
 
 
-def fit_battery(lives: Sequence[Life], threshold: float) -> Fit:
-    rows = battery_rows(lives)
+def fit_battery(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
+    branches = {name: given.get(name, Battery.model_fields[name].default) for name in ("fast_s", "slow_s")}
+    rows = battery_rows(lives, **branches)
     _require_discharges(lives, rows)
-    match = best_match(rows, threshold)
+    match = best_match(rows, threshold, given.get("capacity_ah"))
     failed = [number for number, life in enumerate(lives) if life.failed]
-    curves = fit_curves(rows, match, reaches_the_end=bool(failed))
+    curves = fit_curves(rows, match, given, reaches_the_end=bool(failed))
     soc = curves.soc_at(rows)
     errors = rows.voltage - curves.voltage(rows, soc)
     lowest = max(float(soc.min()), 0.0)
     usual = _usual_loads(rows)
     parameters = {
         "capacity_ah": curves.capacity_ah,
-        "capacity_sd": _scatter(curves.capacities, CAPACITY_SD),
-        "resistance_sd": min(_scatter(curves.scales, RESISTANCE_SD), 3.0),
+        "capacity_sd": next_sd(curves.capacities, CAPACITY_SD),
+        "resistance_sd": min(next_sd(curves.scales, RESISTANCE_SD), 3.0),
         "unsure_below_soc": min(lowest + 0.1, 1.0),
         "unsure_sd": 0.15 if failed else 0.3,
         "temperature_c": curves.temperature_c,
         "temperature_coefficient": curves.temperature_coefficient,
-        "fast_s": FAST_S,
-        "slow_s": SLOW_S,
+        **branches,
         "idle_current": min(0.03 * curves.capacity_ah, 0.2 * usual["current"]["mean"]),
         **_noise(rows, curves, soc, errors, match.cells),
         "soc": curves.soc.tolist(),
         "ocv": _rising(curves.ocv, match.cells).tolist(),
         **dict(zip(("r0", "r1", "r2"), curves.resistances.tolist(), strict=True)),
+        **given,
     }
     # Readings miss the briefest dips, so a pack can trip while they are still above its cut-off.
     early = np.array([max(rows.voltage[rows.life == number].min() - threshold, 0.0) for number in failed])
-    hazard = {
-        "threshold": threshold,
-        "unit_shift": float(early.mean()) if failed else 0.0,
-        "unit_sd": _scatter(early, CUT_OFF_SD * match.cells),
-    }
+    hazard = {"threshold": threshold, **fit_zone(early, CUT_OFF_SD * match.cells)}
     model = battery_model(parameters, hazard, usual["current"]["mean"])
     model["forecast"] |= {"likelier": _steadier_load(rows), "usual": usual}
-    return Fit(model, _notes(rows, match, curves, soc, errors, bool(failed)))
+    return Fit(model, _notes(rows, match, curves, soc, errors, bool(failed), given))
 
 
 def _require_discharges(lives: Sequence[Life], rows: Rows) -> None:
@@ -80,14 +79,6 @@ def _correlation(first: Array, second: Array) -> float:
     return float(np.mean((first - first.mean()) * (second - second.mean()))) / spread if spread else 0.0
 
 
-def _scatter(values: Array, prior_sd: float) -> float:
-    """The sd of the next value about the mean of these, honest when they are few."""
-    if not len(values):
-        return 1.5 * prior_sd
-    squares = float(np.sum((values - values.mean()) ** 2)) + PRIOR_LOGS * prior_sd**2
-    return math.sqrt(squares / (len(values) - 1 + PRIOR_LOGS) * (1 + 1 / len(values)))
-
-
 def _usual_loads(rows: Rows) -> Table:
     is_loaded = rows.current > 0
     typical = float(rows.current[is_loaded] @ rows.weight[is_loaded] / rows.weight[is_loaded].sum())
@@ -97,7 +88,7 @@ def _usual_loads(rows: Rows) -> Table:
     for name, load in (("power", rows.current * rows.voltage), ("current", rows.current)):
         means = np.bincount(rows.life, load * in_use)[time > 0] / time[time > 0]
         means = means[means > 0] if (means > 0).any() else load[is_loaded].mean(keepdims=True)
-        usual[name] = {"mean": float(means.mean()), "sd": _scatter(means, LOAD_SD * float(means.mean()))}
+        usual[name] = {"mean": float(means.mean()), "sd": next_sd(means, LOAD_SD * float(means.mean()))}
     return usual
 
 
@@ -136,7 +127,9 @@ def _rising(ocv: Array, cells: float) -> Array:
     return np.asarray(np.maximum(isotonic_regression(ocv).x, 0.5 * cells))
 
 
-def _notes(rows: Rows, match: Match, curves: Curves, soc: Array, errors: Array, failed: bool) -> list[str]:
+def _notes(
+    rows: Rows, match: Match, curves: Curves, soc: Array, errors: Array, failed: bool, given: Given
+) -> list[str]:
     rms = math.sqrt(np.mean(errors**2))
     resistance = float(curves.resistances_at(np.array([0.5]))[0, 0])
     lowest, highest = np.clip([soc.min(), soc.max()], 0, 1)
@@ -149,6 +142,8 @@ def _notes(rows: Rows, match: Match, curves: Curves, soc: Array, errors: Array, 
         f"error {1000 * rms:.0f} mV RMS, over SOC {highest:.0%} to {lowest:.0%}",
         f"capacity {curves.capacity_ah:.3g} Ah; resistance {resistance:.3g} ohm; most like {likeness}",
     ]
+    if "capacity_ah" in given and soc.min() < 0:
+        notes.append("the logs draw more charge than the given capacity; raise it, or leave it out")
     if not failed:
         notes.append(
             "not learnt: no log reaches the cut-off, so the capacity and the curves under SOC "
@@ -162,6 +157,6 @@ def _notes(rows: Rows, match: Match, curves: Curves, soc: Array, errors: Array, 
     if is_steady or _correlation(np.diff(rows.current), np.diff(rows.voltage)) > -0.3:
         cause = "the current hardly changes" if is_steady else "the voltage hardly follows the current"
         notes.append(f"not learnt well: the resistance, since {cause}")
-    if np.ptp(rows.temperature) < 10:
+    if np.ptp(rows.temperature) < 10 and "temperature_coefficient" not in given:
         notes.append("not learnt: the effect of temperature, which takes logs at least 10 °C apart")
     return notes

@@ -14,8 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfstream.errors import InputError
 from pfstream.fitting.battery.nameplate import CHEMISTRIES, SOC, Chemistry, resistance_shapes
 from pfstream.fitting.battery.rows import Rows
+from pfstream.fitting.outcome import Given
 from pfstream.weighted import Array
 
 MATCH_ROWS = 1200
@@ -40,7 +42,7 @@ class Match:
         return CHEMISTRIES[self.name]
 
 
-def best_match(rows: Rows, threshold: float) -> Match:
+def best_match(rows: Rows, threshold: float, known_ah: float | None = None) -> Match:
     stretches = int(rows.stretch.max()) + 1
     highest = float(
         np.quantile(rows.voltage[rows.current >= np.quantile(rows.current, 0.02).clip(max=0)], 0.999)
@@ -51,11 +53,13 @@ def best_match(rows: Rows, threshold: float) -> Match:
         exact = highest / chemistry.ocv[-1]
         fewest = max(math.ceil(exact / 1.02), 1)
         counts = sorted({round(fewest * more) for more in (1, 1.03, 1.07, 1.12, 1.18)})
-        matches += [_match(few, stretches, name, cells, threshold) for cells in [*counts, exact]]
+        matches += [_match(few, stretches, name, cells, threshold, known_ah) for cells in [*counts, exact]]
     return min(matches, key=lambda match: match.cost)
 
 
-def _match(rows: Rows, stretches: int, name: str, cells: float, threshold: float) -> Match:
+def _match(
+    rows: Rows, stretches: int, name: str, cells: float, threshold: float, known_ah: float | None
+) -> Match:
     from scipy.optimize import least_squares
 
     chemistry, volts, currents = CHEMISTRIES[name], rows.voltage / cells, rows.currents
@@ -71,8 +75,12 @@ def _match(rows: Rows, stretches: int, name: str, cells: float, threshold: float
     worth = np.sqrt(MATCH_INDEPENDENT_ROWS * rows.weight)
     fixed_sd = chemistry.doubt(loaded.clip(0.05, 0.95))
 
+    def size_of(guess: Array) -> float:
+        """The capacity, over the most charge that the logs draw."""
+        return known_ah / reach if known_ah else math.exp(guess[0])
+
     def misfit(guess: Array) -> Array:
-        size, scales, starts = math.exp(guess[0]), guess[1:4], guess[4:]
+        size, scales, starts = size_of(guess), guess[1:4], guess[4:]
         soc = starts[rows.stretch] - rows.used_ah / (size * reach)
         drop = (typical / size * np.exp(scales)) @ (resistance_shapes(soc) * currents)
         errors = (chemistry.open_circuit(soc) + 20 * np.minimum(soc, 0) - drop - volts) / fixed_sd
@@ -87,7 +95,7 @@ def _match(rows: Rows, stretches: int, name: str, cells: float, threshold: float
     cost += MATCH_INDEPENDENT_ROWS * float(rows.weight @ np.log(fixed_sd * cells)) + ODD_CELLS_COST * (
         cells != round(cells)
     )
-    size = math.exp(best.x[0])
+    size = size_of(best.x)
     return Match(name, cells, size * reach, best.x[4:], cells * typical / size * np.exp(best.x[1:4]), cost)
 
 
@@ -100,6 +108,7 @@ START_SD, CAPACITY_SD, SCALE_SD = 0.02, 0.01, 0.1
 TEMPERATURE_COEFFICIENT, TEMPERATURE_COEFFICIENT_SD = 0.015, 0.005
 NEARLY_FULL = 0.92
 NEAR_THE_END = np.array([-0.01, 0.0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1])
+CURVES = ("ocv", "r0", "r1", "r2")
 
 
 @dataclass
@@ -137,11 +146,11 @@ class Curves:
         return np.asarray(np.interp(soc, self.soc, self.ocv) - drop)
 
 
-def fit_curves(all_rows: Rows, match: Match, reaches_the_end: bool) -> Curves:
+def fit_curves(all_rows: Rows, match: Match, given: Given, reaches_the_end: bool) -> Curves:
     from scipy.linalg import block_diag
 
     rows = all_rows.thinned(MOST_ROWS)
-    curves = _typical(rows, match, reaches_the_end)
+    curves = _typical(rows, match, given, reaches_the_end)
     knots, lives = curves.soc, len(curves.scales)
     end = float(curves.soc_at(rows).min()) if reaches_the_end else 0.0
     warped = knots - 0.25 * np.exp(-np.maximum(knots - end, -0.02) / 0.06) + 0.2 * np.exp((knots - 1) / 0.02)
@@ -157,6 +166,9 @@ def fit_curves(all_rows: Rows, match: Match, reaches_the_end: bool) -> Curves:
         *(sd * (np.eye(lives) - 1 / lives) for sd in (CAPACITY_SD, SCALE_SD)),
         TEMPERATURE_COEFFICIENT_SD,
     )
+    # An unknown with no prior spread stays at its first value, which `_typical` took from `given`.
+    root[: len(CURVES) * len(knots)] *= np.repeat([name not in given for name in CURVES], len(knots))[:, None]
+    root[-1] *= "temperature_coefficient" not in given
     prior = _pack(curves)
     worth = INDEPENDENT_ROWS * lives * rows.weight / (ROW_SD * match.cells) ** 2
     for round_ in range(ROUNDS):
@@ -167,7 +179,12 @@ def fit_curves(all_rows: Rows, match: Match, reaches_the_end: bool) -> Curves:
         outlying = (errors / (4 * ROW_SD * match.cells * spread)) ** 2 if round_ > 1 else 0.0
         weighted = slopes.T * (worth / spread / (1 + outlying))
         covariance = root @ np.linalg.solve(np.eye(len(root)) + root.T @ (weighted @ slopes) @ root, root.T)
-        _unpack(curves, prior + covariance @ (weighted @ (errors + slopes @ (_pack(curves) - prior))), match)
+        _unpack(
+            curves,
+            prior + covariance @ (weighted @ (errors + slopes @ (_pack(curves) - prior))),
+            match,
+            given,
+        )
     # Only the doubt about the curve's shape: its place along the SOC axis is a convention.
     shape = slice(4 * len(knots))
     root, information = root[shape, shape], weighted[shape] @ slopes[:, shape]
@@ -178,27 +195,38 @@ def fit_curves(all_rows: Rows, match: Match, reaches_the_end: bool) -> Curves:
     return curves
 
 
-def _typical(rows: Rows, match: Match, reaches_the_end: bool) -> Curves:
+def _typical(rows: Rows, match: Match, given: Given, reaches_the_end: bool) -> Curves:
     # A log that starts about full defines what full is.
     full = fullest if (fullest := float(match.start_soc.max())) > NEARLY_FULL else 1.0
     start = match.start_soc / full
-    capacity = max(
-        match.capacity_ah * full, float((rows.used_ah / np.maximum(start[rows.stretch] - 0.015, 0.05)).max())
-    )
-    knots = SOC
-    if reaches_the_end:
+    least = float((rows.used_ah / np.maximum(start[rows.stretch] - 0.015, 0.05)).max())
+    capacity = given.get("capacity_ah", max(match.capacity_ah * full, least))
+    knots = np.array(given.get("soc", SOC), float)
+    if reaches_the_end and "soc" not in given:
         near = float((start[rows.stretch] - rows.used_ah / capacity).min()) + NEAR_THE_END
         near = near[(near > 0.003) & (near < 0.95)]
         is_apart = np.abs(SOC[:, None] - near).min(axis=1, initial=1) > 0.007
         knots = np.unique(np.concatenate([[0.0], SOC[is_apart], near]))
     lives = int(rows.life.max()) + 1
+    table = np.vstack(
+        [
+            match.cells * match.chemistry.open_circuit(knots),
+            match.resistances[:, None] * resistance_shapes(knots),
+        ]
+    )
+    if (np.diff(knots) <= 0).any():
+        raise InputError("--set: parameters.soc: it must rise from one point to the next; sort the curves")
+    for row, name in enumerate(CURVES):
+        if name in given and len(given[name]) != len(knots):
+            raise InputError(f"--set: parameters.{name}: give parameters.soc too, of the same length")
+        table[row] = given.get(name, table[row])
     return Curves(
         soc=knots,
-        ocv=match.cells * match.chemistry.open_circuit(knots),
-        resistances=match.resistances[:, None] * resistance_shapes(knots),
+        ocv=table[0],
+        resistances=table[1:],
         capacity_ah=capacity,
-        temperature_c=float(rows.temperature.clip(-40, 60).mean()),
-        temperature_coefficient=TEMPERATURE_COEFFICIENT,
+        temperature_c=given.get("temperature_c", float(rows.temperature.clip(-40, 60).mean())),
+        temperature_coefficient=given.get("temperature_coefficient", TEMPERATURE_COEFFICIENT),
         start_soc=start,
         capacities=np.zeros(lives),
         scales=np.zeros(lives),
@@ -225,14 +253,14 @@ def _pack(curves: Curves) -> Array:
     return np.concatenate([curves.ocv, *curves.resistances, *own])
 
 
-def _unpack(curves: Curves, unknowns: Array, match: Match) -> None:
+def _unpack(curves: Curves, unknowns: Array, match: Match, given: Given) -> None:
     sizes = [len(curves.soc), curves.resistances.size, len(curves.start_soc), *[len(curves.scales)] * 2]
     curves.ocv, resistances, starts, curves.capacities, curves.scales, rest = np.split(
         unknowns, np.cumsum(sizes)
     )
     curves.resistances = np.maximum(resistances.reshape(3, -1), 0.02 * match.resistances[:, None])
     curves.start_soc = np.minimum(starts, 1.0)
-    curves.temperature_coefficient = min(max(float(rest[0]), 0.0), 0.1)
+    curves.temperature_coefficient = given.get("temperature_coefficient", min(max(float(rest[0]), 0.0), 0.1))
 
 
 def _smooth_root(places: Array, sd: Array) -> Array:

@@ -10,14 +10,24 @@ import numpy as np
 
 from pfstream.dynamics.battery.pola import open_circuit_voltage
 from pfstream.errors import InputError
-from pfstream.fitting.outcome import Fit, Life
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.weighted import Array
 
 FEWEST_ROWS = 20
-PAPER_SHAPE = (-0.005, 11.505, 1.553)
+# Each unknown's first guess, bounds and prior sd. Voltages are shares of the highest reading, and the energy
+# is a multiple of what the logs draw. The guesses of the shape are the paper's; the bounds only keep it sane.
+UNKNOWNS = {
+    "v0": (1.0, 0.8, 1.3, 0.1),
+    "vl": (0.81, 0.3, 1.2, 0.1),
+    "alpha": (-0.005, -0.5, 0.5, 0.1),
+    "beta": (11.505, 2.0, 60.0, 10.0),
+    "gamma": (1.553, 0.1, 100.0, 3.0),
+    "resistance": (0.1, 1e-4, 1.0, 0.1),
+    "energy_j": (1.05, 1.0, 20.0, 3.0),
+}
 
 
-def fit_battery_pola(lives: Sequence[Life], threshold: float) -> Fit:
+def fit_battery_pola(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
     from scipy.optimize import least_squares
 
     logs = [_columns(life) for life in lives]
@@ -29,44 +39,48 @@ def fit_battery_pola(lives: Sequence[Life], threshold: float) -> Fit:
         raise InputError(
             f"{lives[0].run.name}: the pack gains energy; give a discharge, with current positive"
         )
-    ohm = full / np.abs(current).max()
+    # The optimiser sees each unknown in a unit that makes it about 1.
+    units = np.array([full, full, 1, 1, 1, full / np.abs(current).max(), deepest])
+    start, low, high, sd = np.array(list(UNKNOWNS.values())).T
+    start_soc = given.get("start_soc", 1.0)
+
+    def values(guess: Array) -> list[float]:
+        return [given.get(name, float(value)) for name, value in zip(UNKNOWNS, guess * units, strict=True)]
 
     def misfit(guess: Array) -> Array:
-        v0, vl, alpha, beta, gamma, resistance, size = guess
-        curve = open_circuit_voltage(1 - used / (size * deepest), v0 * full, vl * full, alpha, beta, gamma)
-        return np.asarray(curve - current * resistance * ohm - voltage)
+        *shape, resistance, energy = values(guess)
+        curve = open_circuit_voltage(start_soc - used / energy, *shape)
+        return np.asarray(curve - current * resistance - voltage)
 
-    start = np.array([1.0, 0.81, *PAPER_SHAPE, 0.1, 1.05])
-    bounds = [0.8, 0.3, -0.5, 2.0, 0.1, 1e-4, 1.0], [1.3, 1.2, 0.5, 60.0, 100.0, 1.0, 20.0]
     # A faint pull towards the paper's shape settles whatever the logs leave open.
-    pull = 0.01 * full / np.array([0.1, 0.1, 0.1, 10.0, 3.0, 0.1, 3.0])
+    pull = 0.01 * full / sd
     best = least_squares(
-        lambda guess: np.append(misfit(guess), pull * (guess - start)), start, bounds=bounds
+        lambda guess: np.append(misfit(guess), pull * (guess - start)), start, bounds=(low, high)
     ).x
-    v0, vl, alpha, beta, gamma, resistance, energy = (best * [full, full, 1, 1, 1, ohm, deepest]).tolist()
+    v0, vl, alpha, beta, gamma, resistance, energy = values(best)
     rms = max(float(np.sqrt(np.mean(misfit(best) ** 2))), 1e-4 * full)
     notes = [f"error {1000 * rms:.0f} mV RMS; energy {energy / 3600:.4g} Wh; resistance {resistance:.3g} ohm"]
 
-    if ends := [1 - log[0, -1] / energy for log, life in zip(logs, lives, strict=True) if life.failed]:
+    if ends := [
+        start_soc - log[0, -1] / energy for log, life in zip(logs, lives, strict=True) if life.failed
+    ]:
         floor = float(np.mean(ends))
     else:
         grid = np.linspace(0, 1, 1001)
         loaded = open_circuit_voltage(grid, v0, vl, alpha, beta, gamma) - current.mean() * resistance
-        floor = min(float(np.interp(threshold, np.maximum.accumulate(loaded), grid)), 1 - deepest / energy)
+        floor = min(
+            float(np.interp(threshold, np.maximum.accumulate(loaded), grid)), start_soc - deepest / energy
+        )
         notes.append("no log reaches the cut-off, so the pack's energy is an extrapolation")
     parameters = {
         "energy_j": energy,
-        "v0": v0,
-        "vl": vl,
-        "alpha": alpha,
-        "beta": beta,
-        "gamma": gamma,
-        "resistance": resistance,
+        **dict(zip(UNKNOWNS, values(best), strict=True)),
         "resistance_sd": 0.2 * resistance,
         "resistance_noise": 0.001 * resistance,
         "soc_noise": 1e-4,
         # The misfit is a slow error of the model, not white noise, so each reading is worth less.
         "measurement_sd": 3 * rms,
+        **given,
     }
     load = {"low": 0.5 * float(current.mean()), "high": 1.5 * float(current.mean()), "hold": 10.0}
     model = {

@@ -11,7 +11,6 @@ from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, RECENT_S, SHORT
 from pfstream.fitting.outcome import Life
 from pfstream.weighted import Array, Indices
 
-FAST_S, SLOW_S = 8.0, 100.0
 # A gap in which this share of the log's charge could have gone leaves the SOC after it unknown.
 HARMLESS_GAP = 0.01
 FEWEST_ROWS_IN_STRETCH, FIRST_ROWS = 5, 10
@@ -55,8 +54,9 @@ class Rows:
         return replace(self, weight=weight)[chosen]
 
 
-def battery_rows(lives: Sequence[Life]) -> Rows:
-    parts = [_columns(life) for life in lives]
+def battery_rows(lives: Sequence[Life], fast_s: float, slow_s: float) -> Rows:
+    """`fast_s` and `slow_s` are the time constants of the two RC branches."""
+    parts = [_columns(life, fast_s, slow_s) for life in lives]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     life = np.repeat(np.arange(len(parts)), [len(part["dt"]) for part in parts])
     stretch = np.cumsum(columns.pop("starts"), dtype=np.intp) - 1
@@ -71,7 +71,7 @@ def low_pass(values: Array, dt: Array, seconds: float, start: float = 0.0) -> Ar
     )
 
 
-def _columns(life: Life) -> dict[str, Array]:
+def _columns(life: Life, fast_s: float, slow_s: float) -> dict[str, Array]:
     run = life.run
     current, voltage = run.values["current"], run.values["voltage"]
     dt = np.diff(run.t, prepend=run.t[0])
@@ -91,8 +91,8 @@ def _columns(life: Life) -> dict[str, Array]:
     columns = {
         "used_ah": used - used[starts][stretch],
         "current": current,
-        "fast": low_pass(through, dt, FAST_S),
-        "slow": low_pass(through, dt, SLOW_S),
+        "fast": low_pass(through, dt, fast_s),
+        "slow": low_pass(through, dt, slow_s),
         "rms_current": rms,
         "temperature": run.values["temperature_c"],
         "voltage": voltage,

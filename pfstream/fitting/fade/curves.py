@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.dynamics.fade import curve as fade_curve
+from pfstream.fitting.outcome import Given
 from pfstream.weighted import Array
 
 BINS = 60
@@ -60,13 +61,14 @@ class Unit:
 
 
 class Fleet:
-    def __init__(self, units: Sequence[Unit]) -> None:
-        self.units = units
+    def __init__(self, units: Sequence[Unit], given: Given) -> None:
+        self.units, self.given = units, given
+        self.span = float(np.median([unit.span for unit in units]))
         self.shapes = np.tile(USUAL_SHAPE, (len(units), 1))
         self.shapes[:, 0] = np.log([unit.rough_life() for unit in units])
         self.shapes[:, 5] = np.median(self.shapes[:, 0]) + math.log(BREAK_IN_SHARE)
-        self.correction = np.zeros(KNOTS)
-        self.misfit_sd = 0.02
+        self.correction = np.array(given.get("correction", [0.0] * KNOTS), float)
+        self.misfit_sd = max(given["misfit_sd"] / self.span, 1e-3) if "misfit_sd" in given else 0.02
         self.mean, self.covariance = np.median(self.shapes, axis=0), np.diag(VAGUE_SD**2)
         for _ in range(ROUNDS):
             self._match_units()
@@ -74,7 +76,8 @@ class Fleet:
 
     @property
     def settling_sd(self) -> float:
-        return max(SETTLING_MISFITS * (self.misfit_sd - SMOOTH_MISFIT), SMOOTH_MISFIT)
+        learnt = max(SETTLING_MISFITS * (self.misfit_sd - SMOOTH_MISFIT), SMOOTH_MISFIT)
+        return float(self.given.get("settling_sd", learnt))
 
     def loss(self, ages: Array, shape: Array) -> Array:
         return fade_curve.loss(ages, shape, self.correction.tolist())
@@ -115,9 +118,13 @@ class Fleet:
     def _noise(self, unit: Unit, shape: Array) -> Array:
         """The covariance of a unit's errors, as the kind models them."""
         phases = unit.ages / math.exp(shape[0])
-        in_a_life = fade_curve.straying(unit.ages, shape, LEVEL_NOISE, KNEE_NOISE, self.settling_sd)
+        level, knee = self.given.get("level_noise", LEVEL_NOISE), self.given.get("knee_noise", KNEE_NOISE)
+        lasts = (
+            self.given["misfit_time"] / math.exp(shape[0]) if "misfit_time" in self.given else MISFIT_SHARE
+        )
+        in_a_life = fade_curve.straying(unit.ages, shape, level, knee, self.settling_sd)
         walk = (in_a_life * np.diff(phases, prepend=0.0)).cumsum()
-        passing = np.exp(-np.abs(phases - phases[:, None]) / MISFIT_SHARE) + 0.1 * np.eye(len(phases))
+        passing = np.exp(-np.abs(phases - phases[:, None]) / lasts) + 0.1 * np.eye(len(phases))
         # The first stretch only roughly gives the start, which moves the early errors together.
         start = np.outer(1 - np.minimum(phases, 1), 1 - np.minimum(phases, 1)) * 0.1**2
         return np.asarray(np.minimum(walk, walk[:, None]) + self.misfit_sd**2 * passing + start)
@@ -131,10 +138,11 @@ class Fleet:
             votes += knots[:-1] < phases[-1]
             early = errors[: max(2 * len(errors) // 3, 2)]
             strays.append(early - np.median(early))
-        if len(self.units) >= FEWEST_TO_CORRECT:
+        if len(self.units) >= FEWEST_TO_CORRECT and "correction" not in self.given:
             change = np.concatenate([[0.0], (shared / (votes + 5)).cumsum()])
             self.correction = self.correction + change - change[-1] * knots**8
-        self.misfit_sd = max(robust_sd(np.concatenate(strays)), 1e-3)
+        if "misfit_sd" not in self.given:
+            self.misfit_sd = max(robust_sd(np.concatenate(strays)), 1e-3)
 
     def _errors(self, unit: Unit, shape: Array) -> Array:
         return unit.losses - self.loss(unit.ages, shape)
@@ -155,6 +163,7 @@ JUMP_SD = 4.0
 FEWEST_JUMPS = 3
 # Regained capacity goes quickly at first, and then lingers: the first readings understate its time.
 LINGERING = 2.0
+REGENERATION = ("regeneration_rate", "regeneration_size", "regeneration_time")
 
 
 class Residuals(NamedTuple):
@@ -184,14 +193,6 @@ def fit_regeneration(units: Sequence[Residuals], noise: float) -> dict[str, floa
         times += ((t[5:] - t[1:-4])[found] / -np.log(kept)).tolist()
     if len(sizes) < max(FEWEST_JUMPS, len(units)):
         return {}
-    return {
-        "regeneration_rate": len(sizes) / sum(float(np.ptp(unit.t)) for unit in units),
-        "regeneration_size": float(np.minimum(sizes, 4 * np.median(sizes)).mean()),
-        "regeneration_time": LINGERING * float(np.median(times)),
-    }
-
-
-def regeneration_variance(
-    regeneration_rate: float = 0.0, regeneration_size: float = 0.0, regeneration_time: float = 0.0
-) -> float:
-    return regeneration_rate * regeneration_time * regeneration_size**2
+    rate = len(sizes) / sum(float(np.ptp(unit.t)) for unit in units)
+    size = float(np.minimum(sizes, 4 * np.median(sizes)).mean())
+    return dict(zip(REGENERATION, (rate, size, LINGERING * float(np.median(times))), strict=True))

@@ -13,15 +13,16 @@ from pfstream.fitting.fade.curves import (
     KNEE_NOISE,
     LEVEL_NOISE,
     MISFIT_SHARE,
+    REGENERATION,
     Fleet,
     Residuals,
     Unit,
     fit_regeneration,
     reading_sd,
-    regeneration_variance,
 )
-from pfstream.fitting.outcome import Fit, Life
-from pfstream.settings import Table
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
+from pfstream.fitting.zone import fit_zone, usual_zone_sd
+from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 
 HORIZON_LIVES = 5
@@ -29,26 +30,29 @@ KERNEL_SHARE = 0.17
 TAIL_FREEDOM = 20.0
 ODD_SHARE = 0.08
 ROUGHNESS = 0.004
+NEGLIGIBLE_ZONE = 0.02
 FEWEST_FOR_EXPERIENCE, EXPERIENCE_WEIGHT = 10, 0.85
 
 
-def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
+def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
     logs = [_readings(life, threshold) for life in lives]
     zone = _hazard_zone(
         [readings for (_, readings), life in zip(logs, lives, strict=True) if life.failed], threshold
     )
-    worn_out = threshold + zone.get("unit_shift", 0.0)
-    fleet = Fleet([Unit.of(*log, worn_out, life.failed) for log, life in zip(logs, lives, strict=True)])
+    worn_out = given.get("worn_out", threshold + zone.get("unit_shift", 0.0))
+    fleet = Fleet(
+        [Unit.of(*log, worn_out, life.failed) for log, life in zip(logs, lives, strict=True)], given
+    )
     residuals = [
         Residuals(ages, readings - unit.start + unit.span * fleet.loss(ages, shape))
         for (ages, readings), unit, shape in zip(logs, fleet.units, fleet.shapes, strict=True)
     ]
-    count, usual_life = len(lives), math.exp(fleet.mean[0])
-    span = float(np.median([unit.span for unit in fleet.units]))
-    noise = max(reading_sd(residuals), 1e-4 * span)
+    count, usual_life, span = len(lives), math.exp(fleet.mean[0]), fleet.span
+    noise = given.get("measurement_sd", max(reading_sd(residuals), 1e-4 * span))
     regeneration = fit_regeneration(residuals, noise)
-    # A bump on the curve is the sensor's, or a rest's, or the curve's own: count it once.
-    own = (fleet.misfit_sd * span) ** 2 - regeneration_variance(**regeneration)
+    rate, size, time = ((regeneration | dict(given)).get(name, 0.0) for name in REGENERATION)
+    # The curves' misfit includes regeneration, which the model adds by itself, so take that variance out.
+    own = (fleet.misfit_sd * span) ** 2 - rate * time * size**2
     narrowness = 1 - _kernel_width(count) ** 2
     parameters = {
         "worn_out": worn_out,
@@ -65,14 +69,14 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float) -> Fit:
         "odd_share": ODD_SHARE * narrowness + 0.6 / count**4,
         "search_changes": 0.3 * max(narrowness, 0.1),
         **({"correction": fleet.correction.tolist()} if fleet.correction.any() else {}),
-        "prior": _prior(fleet, span),
+        "prior": _prior(fleet),
         **_experience([log for log, life in zip(logs, lives, strict=True) if life.failed], count, worn_out),
     }
     step = float(np.median(np.concatenate([np.diff(ages) for ages, _ in logs])))
     model = {
         "kind": "capacity-fade",
         "time_unit": lives[0].run.time_unit,
-        "parameters": parameters,
+        "parameters": merge(parameters, given),
         "hazard": {"direction": "falling", "threshold": threshold, **zone},
         "prediction": {
             "horizon": HORIZON_LIVES * math.exp(fleet.shapes[:, 0].max()),
@@ -107,10 +111,10 @@ def _experience(failed: Sequence[tuple[Array, Array]], count: int, worn_out: flo
 def _hazard_zone(failed: Sequence[Array], threshold: float) -> dict[str, float]:
     """Where the units failed, if that was well short of the threshold."""
     margins = np.array([max(readings[-1] - threshold, 0.0) for readings in failed])
-    if not failed or margins.mean() < 0.02 * np.mean([readings[0] - threshold for readings in failed]):
+    way = float(np.mean([readings[0] - threshold for readings in failed])) if failed else 0.0
+    if not failed or margins.mean() < NEGLIGIBLE_ZONE * way:
         return {}
-    spread = margins.std(ddof=1) if len(margins) > 1 else 0.5 * margins[0]
-    return {"unit_shift": float(margins.mean()), "unit_sd": float(spread)}
+    return fit_zone(margins, usual_zone_sd(margins, way))
 
 
 def _notes(fleet: Fleet, span: float, noise: float, regeneration: dict[str, float]) -> list[str]:
@@ -146,7 +150,7 @@ def _kernel_width(count: int) -> float:
     return float(min(KERNEL_SHARE * (40 / count) ** 0.685, 1.0))
 
 
-def _prior(fleet: Fleet, span: float) -> Table:
+def _prior(fleet: Fleet) -> Table:
     """Each unit's curve is a point, blurred by a kernel that is wider the fewer they are."""
     count = len(fleet.units)
     starts = np.array([unit.start for unit in fleet.units])
@@ -154,7 +158,7 @@ def _prior(fleet: Fleet, span: float) -> Table:
     kept = math.sqrt(1 - width**2)
     points = fleet.mean + kept * (fleet.shapes - fleet.mean)
     kernel = np.zeros((len(CONSTANTS), len(CONSTANTS)))
-    kernel[0, 0] = (0.02 * span) ** 2
+    kernel[0, 0] = (0.02 * fleet.span) ** 2
     kernel[1:, 1:] = width**2 * fleet.covariance + 0.25 * kept**2 * fleet.doubt
     sd = np.sqrt(np.diag(kernel))
     return {

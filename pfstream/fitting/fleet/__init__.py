@@ -1,19 +1,17 @@
 """Fit any kind that wears to one log or a fleet: its noise, its hazard, and a joint prior."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.wear.base import FLAT_WITHIN_SD, Wear
 from pfstream.errors import InputError
-from pfstream.fitting.fleet.paths import Learnt, Panel, Recipe, learn
-from pfstream.fitting.fleet.recipes import READING_SD, RECIPES, Sketch, build
-from pfstream.fitting.outcome import Fit, Life
-from pfstream.fitting.zone import fit_zone
-from pfstream.settings import Table
+from pfstream.fitting.fleet.paths import Learnt, learn
+from pfstream.fitting.fleet.recipes import READING_SD, RECIPES, Panel, Recipe, Sketch, build
+from pfstream.fitting.outcome import Fit, Given, Life
+from pfstream.fitting.zone import fit_zone, usual_zone_sd
+from pfstream.settings import Table, merge
 
 HORIZON_LIVES = 10
 # Doubts that a fleet cannot show about itself, as shares of the time left, for a fleet of one.
@@ -25,17 +23,17 @@ SHARPEST = 0.003
 PARTICLES = 4000
 # With fewer, chance moves the ends of the interval by more than a sharp fleet's own doubt about them.
 PATHS = 2000
+# A zone within this share of the way to failure is left out: it is the size of a reading's noise.
+NEGLIGIBLE_ZONE = READING_SD
 
 
-def fit_fleet(
-    kind: str, lives: Sequence[Life], threshold: float, given: Mapping[str, Any] | None = None
-) -> Fit:
+def fit_fleet(kind: str, lives: Sequence[Life], threshold: float, given: Given | None = None) -> Fit:
     """`given` holds parameters that are known, and so are not learnt."""
     sketch = _sketch(kind, lives, threshold, dict(given or {}))
-    recipes = [_without(recipe, sketch.given) for recipe in RECIPES[kind](sketch)]
+    recipes = RECIPES[kind](sketch)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            fits = [(recipe, learn(recipe, sketch.panel)) for recipe in recipes]
+            fits = [(recipe, learn(recipe, sketch.panel, sketch.given)) for recipe in recipes]
     except (FloatingPointError, np.linalg.LinAlgError):
         raise InputError(f"fit {kind}: its law cannot follow these readings; try fit auto") from None
     recipe, learnt = min(fits, key=lambda fit: fit[1].deviance)
@@ -61,7 +59,7 @@ def fit_fleet(
     model = {
         "kind": kind,
         "time_unit": lives[0].run.time_unit,
-        "parameters": parameters,
+        "parameters": merge(parameters, given or {}),
         "hazard": _hazard(sketch, dynamics, learnt, lives),
         "prediction": {
             "horizon": HORIZON_LIVES * longest,
@@ -108,10 +106,6 @@ def _sketch(kind: str, lives: Sequence[Life], threshold: float, given: Table) ->
     return sketch
 
 
-def _without(recipe: Recipe, given: Table) -> Recipe:
-    return replace(recipe, shared={name: each for name, each in recipe.shared.items() if name not in given})
-
-
 def _prior(dynamics: Dynamics, names: list[str], learnt: Learnt, count: int) -> Table:
     """Student's t, as the next of a few normal draws is; wider in pace, since a few may agree by luck."""
     powers = {
@@ -133,8 +127,18 @@ def _hazard(sketch: Sketch, dynamics: Dynamics, learnt: Learnt, lives: Sequence[
     sign = np.sign(sketch.way)
     levels = dynamics.quantity(dynamics.watched, learnt.paths, sketch.panel.inputs(dynamics))
     failed, crossed = np.array([(life.failed, life.crossing is not None) for life in lives]).T
-    zone = fit_zone(sign * (sketch.threshold - levels[:, -1]), failed, crossed, abs(sketch.way))
-    return {"direction": "rising" if sign > 0 else "falling", "threshold": sketch.threshold, **zone}
+    hazard = {"direction": "rising" if sign > 0 else "falling", "threshold": sketch.threshold}
+    margins, way = sign * (sketch.threshold - levels[:, -1]), abs(sketch.way)
+    # A unit that is past the threshold at an inspection failed at the threshold, some time before.
+    failures = np.where(crossed, np.maximum(margins, 0.0), margins)[failed]
+    if not len(failures) or np.mean(failures**2) < (NEGLIGIBLE_ZONE * way) ** 2:
+        return hazard
+    zone = fit_zone(failures, usual_zone_sd(failures, way), margins[~failed])
+    if (crossed == failed).all():
+        # Noisy readings cross early, but no unit outlasts the threshold itself.
+        shift = max(zone["unit_shift"], 0.0)
+        zone = {"unit_shift": shift, "unit_sd": min(zone["unit_sd"], shift / 2)}
+    return hazard | zone
 
 
 def _notes(model: Table, recipe: Recipe, learnt: Learnt, lives: Sequence[Life]) -> list[str]:

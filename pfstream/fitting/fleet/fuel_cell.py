@@ -1,6 +1,6 @@
 """Fit a fuel-cell stack: first the new stack's polarisation curve, then how α grows along it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,8 @@ import numpy as np
 from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.errors import InputError
 from pfstream.fitting.fleet import fit_fleet
-from pfstream.fitting.fleet.paths import despiked
-from pfstream.fitting.fleet.recipes import build
-from pfstream.fitting.outcome import Fit, Life, Outcome, decide
+from pfstream.fitting.fleet.recipes import build, despiked
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life, Outcome, decide
 from pfstream.ingest.logs import Run
 from pfstream.settings import Table
 from pfstream.weighted import Array
@@ -32,8 +31,8 @@ MOST_ROWS = 400
 LIGHT_LOAD = 0.3
 
 
-def fit_fuel_cell(lives: Sequence[Life], threshold: float, given: Mapping[str, Any] | None = None) -> Fit:
-    curve, stack = _curve([life.run for life in lives], given or {})
+def fit_fuel_cell(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
+    curve, stack = _curve([life.run for life in lives], given)
     alpha = _as_alpha(threshold, stack)
     model, notes = fit_fleet("fuel-cell", lives, alpha, curve)
     voltage = float(stack.voltage(alpha, stack.nominal_current_a))
@@ -41,9 +40,7 @@ def fit_fuel_cell(lives: Sequence[Life], threshold: float, given: Mapping[str, A
     return Fit(model, [note, *notes])
 
 
-def decide_stacks(
-    runs: Sequence[Run], threshold: float, outcome: Outcome | None, given: Mapping[str, Any]
-) -> list[Life]:
+def decide_stacks(runs: Sequence[Run], threshold: float, outcome: Outcome | None, given: Given) -> list[Life]:
     """Each stack's outcome is judged by α, so that a peak of current is no failure."""
     _, stack = _curve(runs, given)
     lives = []
@@ -80,7 +77,7 @@ def _as_alpha(threshold: float, stack: FuelCell) -> float:
     return float(stack.alpha(threshold, stack.nominal_current_a))
 
 
-def _curve(runs: Sequence[Run], given: Mapping[str, Any]) -> tuple[Table, FuelCell]:
+def _curve(runs: Sequence[Run], given: Given) -> tuple[Table, FuelCell]:
     """Least squares, with each stack's α growing in a straight line from 0."""
     from scipy.optimize import least_squares
 

@@ -14,71 +14,17 @@ Each round linearises every step about the present paths, which makes the fleet 
 was, and not where its first state would lead, a law that runs away does no harm.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics import Dynamics, Inputs
-from pfstream.fitting.outcome import Life
+from pfstream.dynamics import Inputs
+from pfstream.fitting.fleet.recipes import Noise, Panel, Recipe
+from pfstream.fitting.outcome import Given
 from pfstream.settings import Table
-from pfstream.weighted import Array, Indices
-
-MOST_READINGS = 56
-FEWEST_KEPT = 20
-READINGS_IN_ALL = 2000
-
-
-class Panel:
-    """A short log is padded by repeating its last reading, which `used` marks as not to be counted."""
-
-    def __init__(self, lives: Sequence[Life], measurement: str) -> None:
-        self.runs = [life.run for life in lives]
-        known = [np.flatnonzero(np.isfinite(run.values[measurement])) for run in self.runs]
-        most = min(max(READINGS_IN_ALL // len(lives), FEWEST_KEPT), MOST_READINGS)
-        length = min(max(map(len, known)), most)
-        self._rows = np.array([_picked(rows, length) for rows in known])
-        self.used = np.diff(self._rows, prepend=-1) > 0
-        self.readings = self._at_rows([run.values[measurement] for run in self.runs])
-
-    def inputs(self, dynamics: Dynamics) -> Inputs:
-        filled = self._filled(dynamics)
-        return Inputs({name: self._at_rows([u[name] for u in filled]) for name in dynamics.inputs})
-
-    def ages(self, dynamics: Dynamics) -> Array:
-        """The wear time from each unit's first reading, with the stress of the rows that were left out."""
-        spans = [
-            np.diff(run.t, prepend=run.t[0]) * dynamics.pace(Inputs(u))
-            for run, u in zip(self.runs, self._filled(dynamics), strict=True)
-        ]
-        ages = self._at_rows([span.cumsum() for span in spans])
-        return np.asarray(ages - ages[:, :1])
-
-    def _filled(self, dynamics: Dynamics) -> list[dict[str, Array]]:
-        nominal = dynamics.nominal_inputs().items()
-        return [
-            {
-                name: np.nan_to_num(run.values.get(name, run.t * np.nan), nan=level or 0.0)
-                for name, level in nominal
-            }
-            for run in self.runs
-        ]
-
-    def _at_rows(self, columns: Sequence[Array]) -> Array:
-        return np.array([column[rows] for column, rows in zip(columns, self._rows, strict=True)])
-
-
-def _picked(rows: Indices, length: int) -> Indices:
-    places = np.rint(np.linspace(0, max(len(rows), length) - 1, length)).astype(np.intp)
-    return rows[np.minimum(places, len(rows) - 1)]
-
-
-def despiked(readings: Array) -> Array:
-    """The median of each reading and its two neighbours."""
-    padded = np.concatenate([readings[..., :1], readings, readings[..., -1:]], axis=-1)
-    return np.asarray(np.median([padded[..., :-2], readings, padded[..., 2:]], axis=0))
-
+from pfstream.weighted import Array
 
 Mask = np.typing.NDArray[np.bool_]
 
@@ -113,13 +59,17 @@ class Solution(NamedTuple):
     """Each reading's distance from what all the others predict, in sd."""
 
 
-def solve(design: Design, least_reading_sd: float, start: Array | None = None) -> Solution:
+def solve(
+    design: Design, least_reading_sd: float, start: Array | None = None, fixed: Sequence[bool] = ()
+) -> Solution:
+    """`fixed` says of each noise, and then of the readings' sd, whether its scale must stay at 1."""
     from scipy.optimize import minimize
 
     problem = _Problem(design)
     low = np.where(problem.is_log, -LOG_REACH, -1e3)
     low[-1] = np.log(least_reading_sd)
     bounds = np.column_stack([low, np.where(problem.is_log, LOG_REACH, 1e3)])
+    bounds[len(bounds) - len(fixed) + np.flatnonzero(fixed)] = 0.0
     start = np.clip(np.zeros(len(low)) if start is None else start, *bounds.T)
     best = minimize(problem.cost, start, jac=True, bounds=bounds, options={"maxiter": 25, "ftol": 1e-6})
     return problem.evaluate(best.x)[0]
@@ -197,39 +147,6 @@ LEAST_READING_SD = 0.03
 LONGEST_LOG_STEP = 0.5
 
 
-class Noise(NamedTuple):
-    guess: float
-    rows: tuple[int, ...] = (0,)
-    """The rows of the kind's noise that this parameter scales."""
-    stationary: str | None = None
-    """A state whose sd in a new unit is this parameter."""
-    drags: str | None = None
-    """A rate that the kind's law lessens by half this parameter's square."""
-
-
-class Shared(NamedTuple):
-    """A parameter that all units share, and the doubt about each of its numbers."""
-
-    guess: float | Array
-    sd: float
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What to learn about a kind, with a rough guess of each thing."""
-
-    dynamics: Dynamics
-    """With every parameter that is not learnt, and a rough `measurement_sd`."""
-    paths: Array
-    """By state, unit and reading."""
-    spreads: Mapping[str, float]
-    """The states that the prior names, and how far units might differ in each."""
-    noises: Mapping[str, Noise]
-    shared: Mapping[str, Shared] = field(default_factory=dict)
-    follows_noise: bool = True
-    """False where a path that followed the noise would let a constant explain that noise away."""
-
-
 class Learnt(NamedTuple):
     parameters: Table
     mean: Array
@@ -241,12 +158,21 @@ class Learnt(NamedTuple):
     spikes: int
 
 
-def learn(recipe: Recipe, panel: Panel) -> Learnt:
+def learn(recipe: Recipe, panel: Panel, given: Given) -> Learnt:
+    # A given noise becomes the guess, and is not scaled. The recipe's dynamics have the other given values.
+    recipe = replace(
+        recipe,
+        noises={
+            name: each._replace(guess=given.get(name, each.guess)) for name, each in recipe.noises.items()
+        },
+        shared={name: each for name, each in recipe.shared.items() if name not in given},
+    )
+    fixed = [name in given for name in (*recipe.noises, "measurement_sd")]
     fleet = _Fleet(recipe, panel)
     used, solution = panel.used.copy(), None
     for turn in range(MOST_ROUNDS):
         last, (design, responses) = solution, fleet.linearised(used)
-        solution = solve(design, LEAST_READING_SD, last and last.packed)
+        solution = solve(design, LEAST_READING_SD, last and last.packed, fixed)
         fleet.move(solution, responses)
         worst = solution.surprise == solution.surprise.max(axis=1, keepdims=True)
         if turn and (spikes := used & worst & (solution.surprise > SPIKE_SD)).any():

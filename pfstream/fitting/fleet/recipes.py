@@ -1,19 +1,19 @@
 """For each kind that wears: what to learn from a fleet, and where to start."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics import KINDS, Dynamics
+from pfstream.dynamics import KINDS, Dynamics, Inputs
 from pfstream.dynamics.wear.base import Wear
 from pfstream.errors import InputError
-from pfstream.fitting.fleet.paths import Noise, Panel, Recipe, Shared, despiked
+from pfstream.fitting.outcome import Life
 from pfstream.settings import Table, validate
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Indices
 
 # Rough guesses, as shares of the way to failure or of the pace.
 READING_SD = 0.01
@@ -24,6 +24,93 @@ LONGEST_LIFE = 20.0
 GEOMETRY_KNOTS = 8
 GEOMETRY_SD = 0.15
 SPELL_REACHES = (0.02, 0.06, 0.2)
+
+MOST_READINGS = 56
+FEWEST_KEPT = 20
+READINGS_IN_ALL = 2000
+
+
+class Panel:
+    """A short log is padded by repeating its last reading, which `used` marks as not to be counted."""
+
+    def __init__(self, lives: Sequence[Life], measurement: str) -> None:
+        self.runs = [life.run for life in lives]
+        known = [np.flatnonzero(np.isfinite(run.values[measurement])) for run in self.runs]
+        most = min(max(READINGS_IN_ALL // len(lives), FEWEST_KEPT), MOST_READINGS)
+        length = min(max(map(len, known)), most)
+        self._rows = np.array([_picked(rows, length) for rows in known])
+        self.used = np.diff(self._rows, prepend=-1) > 0
+        self.readings = self._at_rows([run.values[measurement] for run in self.runs])
+
+    def inputs(self, dynamics: Dynamics) -> Inputs:
+        filled = self._filled(dynamics)
+        return Inputs({name: self._at_rows([u[name] for u in filled]) for name in dynamics.inputs})
+
+    def ages(self, dynamics: Dynamics) -> Array:
+        """The wear time from each unit's first reading, with the stress of the rows that were left out."""
+        spans = [
+            np.diff(run.t, prepend=run.t[0]) * dynamics.pace(Inputs(u))
+            for run, u in zip(self.runs, self._filled(dynamics), strict=True)
+        ]
+        ages = self._at_rows([span.cumsum() for span in spans])
+        return np.asarray(ages - ages[:, :1])
+
+    def _filled(self, dynamics: Dynamics) -> list[dict[str, Array]]:
+        nominal = dynamics.nominal_inputs().items()
+        return [
+            {
+                name: np.nan_to_num(run.values.get(name, run.t * np.nan), nan=level or 0.0)
+                for name, level in nominal
+            }
+            for run in self.runs
+        ]
+
+    def _at_rows(self, columns: Sequence[Array]) -> Array:
+        return np.array([column[rows] for column, rows in zip(columns, self._rows, strict=True)])
+
+
+def _picked(rows: Indices, length: int) -> Indices:
+    places = np.rint(np.linspace(0, max(len(rows), length) - 1, length)).astype(np.intp)
+    return rows[np.minimum(places, len(rows) - 1)]
+
+
+def despiked(readings: Array) -> Array:
+    """The median of each reading and its two neighbours."""
+    padded = np.concatenate([readings[..., :1], readings, readings[..., -1:]], axis=-1)
+    return np.asarray(np.median([padded[..., :-2], readings, padded[..., 2:]], axis=0))
+
+
+class Noise(NamedTuple):
+    guess: float
+    rows: tuple[int, ...] = (0,)
+    """The rows of the kind's noise that this parameter scales."""
+    stationary: str | None = None
+    """A state whose sd in a new unit is this parameter."""
+    drags: str | None = None
+    """A rate that the kind's law lessens by half this parameter's square."""
+
+
+class Shared(NamedTuple):
+    """A parameter that all units share, and the doubt about each of its numbers."""
+
+    guess: float | Array
+    sd: float
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to learn about a kind, with a rough guess of each thing."""
+
+    dynamics: Dynamics
+    """With every parameter that is not learnt, and a rough `measurement_sd`."""
+    paths: Array
+    """By state, unit and reading."""
+    spreads: Mapping[str, float]
+    """The states that the prior names, and how far units might differ in each."""
+    noises: Mapping[str, Noise]
+    shared: Mapping[str, Shared] = field(default_factory=dict)
+    follows_noise: bool = True
+    """False where a path that followed the noise would let a constant explain that noise away."""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfstream.dynamics.wear.onset import Onset
 from pfstream.errors import InputError, SampleRefused
 from pfstream.fitting.indicators.onset import Trace, fit_onset
+from pfstream.fitting.outcome import NOTHING, Given, check_given
 from pfstream.indicators.features import FeatureSettings, features, find_supply_hz, without_channel
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term, rank
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
@@ -167,12 +169,17 @@ class LearntIndicator:
 
 
 def learn_indicator(
-    runs: Sequence[Run], given: Mapping[str, Any] | None = None, threshold: Threshold | None = None
+    runs: Sequence[Run],
+    given: Mapping[str, Any] | None = None,
+    threshold: Threshold | None = None,
+    parameters: Given = NOTHING,
 ) -> LearntIndicator:
     """Each run has a column for each feature, and ends in failure unless there is a `threshold`.
 
     `given` is what is known of the `[indicator]` section, such as `sample_rate_hz`, `window` and `features`.
+    `parameters` is what is known of the kind's.
     """
+    check_given(Onset, parameters)
     names = _shared_features(runs)
     windows = float(np.median([len(run.t) for run in runs]))
     usual = {
@@ -209,7 +216,7 @@ def learn_indicator(
     level = _on_indicator(threshold, runs, traces) if threshold else None
     if level is None and np.mean([trace.value.max() for trace in traces]) <= 0:
         raise InputError(f"{runs[0].name}: the indicator never rises; give runs that end in failure")
-    wear = fit_onset(traces, settings.average, level)
+    wear = fit_onset(traces, settings.average, level, parameters)
     model = {"kind": wear["kind"], "time_unit": runs[0].time_unit, "indicator": section, **wear}
     return LearntIndicator(model, ranking, traces, explained)
 

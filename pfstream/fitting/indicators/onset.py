@@ -7,11 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.dynamics.wear.onset import Lifetimes
-from pfstream.settings import Table
+from pfstream.errors import InputError
+from pfstream.fitting.outcome import NOTHING, Given
+from pfstream.fitting.zone import fit_zone
+from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 
 HORIZON_LIVES = 30
-PATHS, STEPS = 1000, 40
+# The interval's low end rests on the few paths that fail early. On a measured bearing it varies between seeds
+# by about 12% with 1,000 paths and the default particles, and by about 6% with 4,000 of each.
+PATHS, PARTICLES, STEPS = 4000, 4000, 40
 # Rolling bearings have Weibull shapes near 1.5, and parts that wear steadily 3 or more.
 USUAL_SHAPE, LOG_SHAPE_SD = 2.0, 0.7
 # The first part of a life shows how far a healthy indicator strays. The onset is well clear of that.
@@ -19,7 +24,7 @@ HEALTHY_SHARE, ONSET_SD = 0.25, 3.0
 ONSET_BOUNDS = (0.02, 0.5)
 MOST_BANDS = 8
 # What one unit cannot show: how units differ in their level at failure (as a share of it) and in log pace.
-LEVEL_DOUBT, PACE_DOUBT = 0.25, 0.7
+LEVEL_SD, PACE_SD = 0.25, 0.7
 # A failure is abrupt if the last tenth of the life rose this many times more than the tenth before.
 ABRUPT = 4.0
 # A unit that shows no wear yet is taken to be this far through its life.
@@ -42,30 +47,39 @@ class Trace(NamedTuple):
         return np.asarray(self.t[after - 1] + np.clip(share, 0, 1) * (self.t[after] - self.t[after - 1]))
 
 
-def fit_onset(traces: Sequence[Trace], average: int, threshold: float | None = None) -> Table:
+def fit_onset(
+    traces: Sequence[Trace], average: int, threshold: float | None = None, given: Given = NOTHING
+) -> Table:
     """The sections of a model. Each run ends in failure, unless `threshold` says where failure is."""
     count, peaks = len(traces), np.array([trace.value.max() for trace in traces])
     top = float(peaks.mean()) if threshold is None else threshold
-    noise = max(float(np.median([trace.noise for trace in traces])), 1e-3 * top)
-    onset = _onset_level(traces, noise, top)
+    noise = given.get("measurement_sd", max(float(np.median([trace.noise for trace in traces])), 1e-3 * top))
+    onset = given.get("onset_level", _onset_level(traces, noise, top))
     lives = np.array([trace.t[-1] if threshold is None else _life(trace, onset, top) for trace in traces])
     wear = _wear(traces, onset, top, float(np.median(lives)), average)
+    wear |= {name: given[name] for name in wear if name in given}
+    if len(wear["levels"]) != len(wear["rates"]):
+        raise InputError("--set: parameters.rates: give parameters.levels too, of the same length")
     abrupt = (sum(map(is_abrupt, traces)) + 0.5) / (count + 1) if threshold is None else 0.0
-    zone = {"unit_sd": _spread(peaks, LEVEL_DOUBT * top)} if threshold is None else {}
+    zone = {}
+    if threshold is None:
+        zone["unit_sd"] = fit_zone(top - peaks, LEVEL_SD * top)["unit_sd"] * _student_stretch(count)
+    parameters = {
+        "measurement_sd": noise,
+        "onset_level": onset,
+        # One outlying window lifts the moving average for its whole length.
+        "onset_readings": average + 1,
+        **wear,
+        "value_noise": _wander(traces, wear, onset, average),
+        "abrupt_share": abrupt,
+        "lifetimes": fit_lifetimes(lives).model_dump(),
+    }
     return {
         "kind": "onset",
-        "parameters": {
-            "measurement_sd": noise,
-            "onset_level": onset,
-            # One wild window lifts the moving average for as long as that is.
-            "onset_readings": average + 1,
-            **wear,
-            "value_noise": _wander(traces, wear, onset, average),
-            "abrupt_share": abrupt,
-            "lifetimes": fit_lifetimes(lives).model_dump(),
-        },
+        "parameters": merge(parameters, given),
         "hazard": {"direction": "rising", "threshold": top, **zone},
         "prediction": {"horizon": HORIZON_LIVES * float(lives.max()), "paths": PATHS, "steps": STEPS},
+        "filter": {"particles": PARTICLES},
         "update": {
             "warmup_samples": 1,
             "max_age_share": 0.05,
@@ -76,14 +90,27 @@ def fit_onset(traces: Sequence[Trace], average: int, threshold: float | None = N
 
 
 def fit_lifetimes(lives: Array) -> Lifetimes:
-    """The shape is its posterior's geometric mean, with the scale integrated out."""
+    """The next unit's life, allowing for the uncertainty of both the Weibull scale and the shape.
+
+    For a known shape, `Lifetimes` is the exact answer. But a few lives say little of the shape: with one
+    estimate of it, the 95% interval from four simulated lives held only 91% of the next. So the result is
+    given the mean and variance of the log life over the shape's whole posterior.
+    """
+    from scipy.special import digamma, polygamma
+
     count, logs = len(lives), np.log(lives / lives.max())
     z = np.linspace(-4, 6, 201)
     shapes = USUAL_SHAPE * np.exp(LOG_SHAPE_SD * z)
-    sums = np.exp(np.outer(shapes, logs)).sum(axis=1)
-    log_odds = (count - 1) * np.log(shapes) + shapes * logs.sum() - count * np.log(sums) - z**2 / 2
-    shape = math.exp(np.average(np.log(shapes), weights=np.exp(log_odds - log_odds.max())))
-    return Lifetimes(scale=lives.max() * np.exp(shape * logs).mean() ** (1 / shape), shape=shape, units=count)
+    log_sums = np.log(np.exp(np.outer(shapes, logs)).sum(axis=1))
+    log_odds = (count - 1) * np.log(shapes) + shapes * logs.sum() - count * log_sums - z**2 / 2
+    weights = np.exp(log_odds - log_odds.max())
+    # For a known shape, shape × log life has the mean log_sum + offset, and this variance.
+    offset, spread = digamma(1) - digamma(count), polygamma(1, 1) + polygamma(1, count)
+    means = (log_sums + offset) / shapes
+    mean = np.average(means, weights=weights)
+    shape = math.sqrt(spread / np.average(spread / shapes**2 + (means - mean) ** 2, weights=weights))
+    scale = lives.max() * math.exp(mean - (offset + math.log(count)) / shape)
+    return Lifetimes(scale=scale, shape=shape, units=count)
 
 
 def is_abrupt(trace: Trace) -> bool:
@@ -110,16 +137,11 @@ def _life(trace: Trace, onset: float, threshold: float) -> float:
     return end + (end - halfway) * (threshold - peak) / (peak / 2)
 
 
-def _spread(values: Array, doubt: float) -> float:
-    """The sd of the next value, stretched to the 95% interval of Student's t.
-
-    `doubt` stands for it when there is one value, and fades with more.
-    """
+def _student_stretch(count: int) -> float:
+    """The model's spreads are normal. This factor gives one the 95% interval of Student's t for few units."""
     from scipy.special import stdtrit
 
-    count = len(values)
-    variance = np.var(values, ddof=1) * (1 + 1 / count) if count > 1 else 0.0
-    return math.sqrt(variance + (doubt / count) ** 2) * float(stdtrit(count + 1, 0.975)) / 1.96
+    return float(stdtrit(count + 1, 0.975)) / 1.96
 
 
 def _wear(traces: Sequence[Trace], onset: float, top: float, life: float, average: int) -> Table:
@@ -127,7 +149,7 @@ def _wear(traces: Sequence[Trace], onset: float, top: float, life: float, averag
     worn = [trace for trace in traces if trace.value.max() > onset + trace.noise]
     if not worn:
         rate = (top - onset) / (life * (1 - FLAT_SO_FAR))
-        return {"levels": [onset], "rates": [rate], "pace_sd": 2 * PACE_DOUBT, "pace_noise": 0.0}
+        return {"levels": [onset], "rates": [rate], "pace_sd": 2 * PACE_SD, "pace_noise": 0.0}
     # A band must take a few windows to cross, or its rate is mostly noise.
     windows = sum(int((trace.value > onset).sum()) for trace in worn)
     bands = int(np.clip(windows // (4 * average), 1, MOST_BANDS))
@@ -142,14 +164,16 @@ def _wear(traces: Sequence[Trace], onset: float, top: float, life: float, averag
         return np.asarray(np.log((expected + 1e-9 * life) / (taken + 1e-9 * life)))
 
     paces, duration = log_paces(slice(None)), float(np.median(spans.sum(axis=1)))
+    variance = np.var(paces, ddof=1) * (1 + 1 / len(worn)) if len(worn) > 1 else 0.0
+    pace_sd = math.sqrt(variance + (PACE_SD / len(worn)) ** 2) * _student_stretch(len(worn))
     changes = log_paces(slice(bands // 2, None)) - log_paces(slice(bands // 2))
     # The means of a random walk's two halves differ by a third of the variance of the whole walk.
-    change_sd = math.hypot(float(np.sqrt(3 * np.mean(changes**2))), PACE_DOUBT / len(worn))
+    change_sd = math.hypot(float(np.sqrt(3 * np.mean(changes**2))), PACE_SD / len(worn))
     return {
         "levels": ((edges[1:] + edges[:-1]) / 2).tolist(),
         "rates": (rates * math.exp(paces.mean())).tolist(),
-        "pace_sd": _spread(paces, PACE_DOUBT),
-        "pace_noise": min(change_sd, _spread(paces, PACE_DOUBT)) / math.sqrt(max(duration, 1e-3 * life)),
+        "pace_sd": pace_sd,
+        "pace_noise": min(change_sd, pace_sd) / math.sqrt(max(duration, 1e-3 * life)),
     }
 
 

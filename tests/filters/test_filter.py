@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -177,3 +178,23 @@ def test_a_lasting_jump_is_followed():
     clean = run_linear(lambda t, value: value)
     jumped = run_linear(lambda t, value: value + 0.3 * (t > 100))
     assert jumped.mean == pytest.approx(clean.mean + 0.3, abs=0.01)
+
+
+class WithRateSensor(Linear):
+    other_measurements = ("speed",)
+
+    def observe_other(self, name, x, u):
+        return x[1], self.rate_sd
+
+
+@pytest.mark.parametrize("method", GENERAL)
+def test_a_second_sensor_narrows_the_belief_as_bayes_rule_says(method):
+    model = load_model("linear", QUIET | {"filter": {"particles": 5000, "method": method}})
+    linear = WithRateSensor(**model.dynamics.model_dump())
+    tracker, speed = Tracker(replace(model, dynamics=linear)), linear.rate + linear.rate_sd
+    readings = [speed, math.nan, speed, 1000 * speed, speed]
+    for k, reading in enumerate(readings):
+        rate = tracker.step(Sample(k * 1e-6, {"value": 0.0, "speed": reading})).estimate["rate"]
+    # The prior and three readings have equal weight. The missing one and the spike have none.
+    assert rate.mean == pytest.approx(linear.rate + 0.75 * linear.rate_sd, abs=0.05 * linear.rate_sd)
+    assert rate.sd == pytest.approx(linear.rate_sd / 2, rel=0.05)

@@ -1,14 +1,14 @@
 """How a file is read, found by reading all of it."""
 
 import math
+from collections import defaultdict, deque
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from pfstream.errors import InputError
+from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
-from pfstream.ingest.logs import Log, Row, Skipped, open_log
+from pfstream.ingest.logs import RECENT_ROWS, Log, Row, Skipped, Timeline, open_log
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
@@ -20,13 +20,46 @@ _SYMBOLS = {
 }
 
 
-@dataclass(slots=True)
-class _Span:
-    """One unit's rows so far."""
+class _Totals(NamedTuple):
+    """What one unit's rows add up to, as of the row on `line`."""
 
+    line: int
     start: float
     t: float
     current: float
+    charge: float = 0.0
+    rows: int = 0
+    repeats: int = 0
+    unmeasured: int = 0
+
+
+class _Tally:
+    """Adds up one unit's rows. Recent totals are kept, so that a wrongly dated row can be taken back."""
+
+    def __init__(self) -> None:
+        self._timeline = Timeline()
+        self.history: deque[_Totals] = deque(maxlen=RECENT_ROWS)
+
+    def add(self, row: Row, measurement: str, skipped: dict[str, Report]) -> None:
+        history, values = self.history, row.sample.values
+        # A tracker takes only the first row of each time, but the others count towards the charge.
+        is_repeat = row.sample.t == self._timeline.latest
+        try:
+            t, undone = self._timeline.add(row.sample)
+        except SampleRefused as refusal:
+            if not is_repeat:
+                _count(skipped, [Skipped(row.line, refusal.reason, str(refusal))])
+                return
+            t, undone = history[-1].t, 0
+        if undone:
+            wrong = [history.pop() for _ in range(undone)]
+            fault = Skipped(wrong[-1].line, "wrong_date", "later rows go on from before this row's time")
+            _count(skipped, [fault] * (wrong[0].rows - history[-1].rows))
+        current = values.get("current", 0.0)
+        last = history.pop() if is_repeat else history[-1] if history else _Totals(row.line, t, t, current)
+        charge = last.charge + (t - last.t) * (current + last.current) / 2
+        repeats, unmeasured = last.repeats + is_repeat, last.unmeasured + math.isnan(values[measurement])
+        history.append(_Totals(row.line, last.start, t, current, charge, last.rows + 1, repeats, unmeasured))
 
 
 def inspect_file(path: str, options: LogOptions) -> Report:
@@ -43,31 +76,17 @@ def inspect_file(path: str, options: LogOptions) -> Report:
 
 
 def _of_log(log: Log) -> Report:
-    spans: dict[str | None, _Span] = {}
+    tallies: dict[str | None, _Tally] = defaultdict(_Tally)
     skipped: dict[str, Report] = {}
-    rows = repeats = unmeasured = 0
-    charge = 0.0
     for row in log:
-        if not isinstance(row, Row):
+        if isinstance(row, Row):
+            tallies[row.unit].add(row, log.measurement, skipped)
+        else:
             _count(skipped, [row])
-            continue
-        t, values = row.sample.t, row.sample.values
-        current = values.get("current", 0.0)
-        if (span := spans.get(row.unit)) is None:
-            span = spans[row.unit] = _Span(t, t, current)
-        elif t < span.t:
-            _count(
-                skipped, [Skipped(row.line, "time_goes_back", f"t goes back from {span.t:.15g} to {t:.15g}")]
-            )
-            continue
-        elif t == span.t:
-            repeats += 1
-        charge += (t - span.t) * (current + span.current) / 2
-        span.t, span.current = t, current
-        rows += 1
-        unmeasured += math.isnan(values[log.measurement])
+    units = [tally.history[-1] for tally in tallies.values() if tally.history]
     seconds = SECONDS_PER_UNIT.get(log.time_unit) if log.signer else None
-    duration = max(span.t - span.start for span in spans.values()) * (seconds or 1.0)
+    duration = max((unit.t - unit.start for unit in units), default=math.inf) * (seconds or 1.0)
+    charge = sum(unit.charge for unit in units)
     if not math.isfinite(duration + charge * (seconds or 1.0)):
         raise InputError(
             f"{log.name}: its numbers are too large to add up; check the columns and their units"
@@ -78,10 +97,10 @@ def _of_log(log: Log) -> Report:
         "adapter": log.adapter.name if log.adapter else None,
         "columns": _columns(log),
         "row_rate_hz": log.row_rate_hz,
-        "rows": rows,
-        "repeated_times": repeats,
-        "without_measurement": unmeasured,
-        "units": len(spans),
+        "rows": sum(unit.rows for unit in units),
+        "repeated_times": sum(unit.repeats for unit in units),
+        "without_measurement": sum(unit.unmeasured for unit in units),
+        "units": len(units),
         "duration": duration,
         "time_unit": "s" if seconds else log.time_unit,
         "skipped": skipped,

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import NDArray
 
+from pfstream.clock import Clock
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.adapters import Adapter
 from pfstream.ingest.columns.layout import NO_HINTS, find_layout, open_table
@@ -29,10 +31,12 @@ from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
-__all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "open_log", "read_runs"]
+__all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "Timeline", "open_log", "read_runs"]
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
+RECENT_ROWS = 5000  # This is more than the 4,096 samples that a clock remembers.
+_ORDINARY_TIME = 1e12  # A clock refuses only times far larger than this.
 
 
 def read_rows(
@@ -180,6 +184,42 @@ def open_log(
     return Log(table, time_unit, measurement, inputs, options, adapter)
 
 
+class Timeline:
+    """Applies a tracker's rules of time (`pfstream.clock`) to one unit's rows, and gives rising times.
+
+    A clock accepts any sample that is later than all before it, and asking it costs as much as reading the
+    row. So the clock is started only at the first row out of order, and then catches up on the recent rows.
+    """
+
+    def __init__(self) -> None:
+        self.latest = -math.inf  # the last accepted time, as the log gives it
+        self._recent: deque[Sample] = deque(maxlen=RECENT_ROWS)
+        self._clock: Clock | None = None
+        self._offset = 0.0  # makes a restarted clock go on from where it was
+
+    def add(self, sample: Sample) -> tuple[float, int]:
+        """Return the sample's time, and how many of the last accepted samples it shows to be wrongly dated.
+
+        Raises `SampleRefused` for a sample that a tracker would refuse for its time.
+        """
+        if self._clock is None and not (sample.t > self.latest and abs(sample.t) < _ORDINARY_TIME):
+            self._clock = Clock()
+            for earlier in self._recent:
+                self._clock.accept(self._clock.judge(earlier))
+        undone = 0
+        if self._clock:
+            tick = self._clock.judge(sample)
+            self._clock.accept(tick)
+            if tick.restarts:
+                self._offset += self.latest + tick.dt - tick.t
+            while tick.undoes and self._recent[-1].t > tick.undoes.start:
+                self._recent.pop()
+                undone += 1
+        self._recent.append(sample)
+        self.latest = sample.t
+        return sample.t + self._offset if self._offset else sample.t, undone
+
+
 @dataclass(frozen=True)
 class Run:
     """One asset's record, with `t` rising. A measurement that was missing is NaN; inputs have no gaps."""
@@ -199,7 +239,10 @@ def read_runs(
     inputs: Mapping[str, float | None] = _NO_INPUTS,
     options: LogOptions = _NO_OPTIONS,
 ) -> list[Run]:
-    """One run for each file, or for each unit in it, all in `time_unit` or else in the first file's."""
+    """Read one run for each file, or for each unit in it, all in `time_unit` or else in the first file's.
+
+    A run has the rows whose times a tracker would accept. After its clock restarts, its times go on rising.
+    """
     runs: list[Run] = []
     for path in paths:
         log = open_log(path, time_unit=time_unit, measurement=measurement, inputs=inputs, options=options)
@@ -234,22 +277,31 @@ class _Record:
 
     def __init__(self, measurement: str, inputs: Mapping[str, float | None]) -> None:
         self.skipped = 0
-        self._t = array("d")
+        self._timeline, self._t = Timeline(), array("d")
         # As in a tracker, an absent input keeps its last value, or its nominal one.
         self._latest = {name: math.nan if nominal is None else nominal for name, nominal in inputs.items()}
         self._values = {name: array("d") for name in (*inputs, measurement)}
 
     def add(self, sample: Sample) -> None:
-        if self._t and sample.t <= self._t[-1]:
+        try:
+            t, undone = self._timeline.add(sample)
+        except SampleRefused:
             self.skipped += 1
             return
+        if undone:
+            self.skipped += undone
+            for column in self._t, *self._values.values():
+                del column[-undone:]
+            self._latest = {name: column[-1] for name, column in self._values.items()}
         self._latest.update(sample.values)
         for name, value in self._latest.items():
             if name not in self._values:  # no nominal value is known, so the first reading stands in
                 self._values[name] = array("d", [value] * len(self._t))
             self._values[name].append(value)
-        self._t.append(sample.t)
+        self._t.append(t)
 
     def to_run(self, name: str, time_unit: TimeUnit) -> Run:
+        if not self._t:
+            raise InputError(f"{name}: its times are too large to use; check the time column and its unit")
         values = {key: np.array(column) for key, column in self._values.items()}
         return Run(name, time_unit, np.array(self._t), values, self.skipped)

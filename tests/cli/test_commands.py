@@ -22,6 +22,14 @@ def test_fit_recovers_the_pack_that_simulate_ran(cli, tmp_path):
     assert usable == pytest.approx(0.95 * 1279900, rel=0.04)
 
 
+def test_fit_loses_only_the_row_with_a_wrong_date(cli, tmp_path):
+    wear = 0.002 * np.arange(339) + np.random.default_rng(0).normal(0, 0.005, 339)
+    rows = "".join(f"{99999 if t == 50 else t},{value:.4f}\n" for t, value in enumerate(wear))
+    (tmp_path / "log.csv").write_text(f"time_h,wear\n{rows}")
+    cli("fit", "linear", tmp_path / "log.csv", "--threshold", 1, "-o", tmp_path / "fitted.toml")
+    assert load_model(tmp_path / "fitted.toml").dynamics.rate == pytest.approx(0.002, rel=0.05)
+
+
 def test_models_lists_names_and_kinds(cli):
     kinds = {model["name"]: model["kind"] for model in json.loads(cli("models", "--json").stdout)}
     assert kinds["ebike-paper"] == "battery-pola" and kinds["linear"] == "linear"

@@ -55,6 +55,15 @@ def test_a_battery_log_in_json_and_in_words(cli):
         assert expected in text
 
 
+def test_a_wrong_date_costs_one_row_and_no_charge(tmp_path):
+    (tmp_path / "log.csv").write_text("time_h,current_a,voltage_v\n0,2,4\n1,2,3.9\n99999,2,3.8\n3,2,3.7\n")
+    report = inspect_file(str(tmp_path / "log.csv"), LogOptions())
+    assert (report["rows"], report["duration"], report["charge_ah"]) == (3, 3 * 3600, 6)
+    assert [(why, rows["rows"], rows["first_line"]) for why, rows in report["skipped"].items()] == [
+        ("wrong_date", 1, 4)
+    ]
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [

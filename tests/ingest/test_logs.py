@@ -1,13 +1,16 @@
 import gzip
 import math
 import tracemalloc
+from contextlib import suppress
 
 import pytest
 
-from pfstream.errors import InputError
+from pfstream.clock import Clock
+from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.formats.sheets import OPENING_ROWS
-from pfstream.ingest.logs import LogOptions, Row, Skipped, open_log, read_runs
+from pfstream.ingest.logs import RECENT_ROWS, LogOptions, Row, Skipped, open_log, read_runs
+from pfstream.sample import Sample
 from pfstream.settings import read_toml
 
 CLEAN = "time_s,current_a,voltage_v\n0,1.5,4.125\n1,-0.25,4.1\n2,12,3.9\n"
@@ -208,6 +211,45 @@ def test_runs_are_split_by_unit_and_share_the_first_time_unit(write):
     assert a.values["temperature_c"].tolist() == [25, 40, 40]
     assert (b.name, b.t.tolist(), b.skipped) == (f"{first}, unit B", [0, 3], 1)
     assert (c.time_unit, c.t.tolist(), c.values["temperature_c"].tolist()) == ("h", [0.5], [25])
+
+
+def run_of(write, times):
+    content = "time_h,q\n" + "".join(f"{t},{t % 7}\n" for t in times)
+    return read_runs([write(content)])[0]
+
+
+@pytest.mark.parametrize(
+    ("times", "kept"),
+    [
+        ([0, 1, 2, 99999, 4, 5], [0, 1, 2, 4, 5]),
+        ([0, 1, 2, 99998, 99999, 5], [0, 1, 2, 5]),
+        ([0, 1, 2, 500, 501, 502, 503, 504], [0, 1, 2, 500, 501, 502, 503, 504]),
+        ([*range(9), *range(12)], [*range(12)]),
+        ([50, 51, 52, *range(7)], [50, 51, 52, 57, 58, 59]),
+        ([0, 1e300, 2], [0, 2]),
+    ],
+    ids=["wrong date", "two wrong dates", "real gap", "sent twice", "restart", "absurd"],
+)
+def test_a_run_follows_the_trackers_rules_of_time(write, times, kept):
+    run = run_of(write, times)
+    assert (run.t.tolist(), run.skipped) == (kept, len(times) - len(kept))
+
+
+def test_a_wrongly_dated_rows_input_is_not_held(write):
+    path = write("time_h,q,temp\n0,1,20\n1,1,21\n99999,1,90\n3,1,\n")
+    [run] = read_runs([path], measurement="value", inputs={"temperature_c": 25.0})
+    assert run.values["temperature_c"].tolist() == [20, 21, 21]
+
+
+@pytest.mark.parametrize("sent_again_from", [1950, 500])
+def test_a_clock_that_starts_late_judges_as_one_that_saw_every_row(write, sent_again_from):
+    times = [*range(RECENT_ROWS + 1000), *range(sent_again_from, sent_again_from + 20)]
+    clock, accepted = Clock(), 0
+    for t in times:
+        with suppress(SampleRefused):
+            clock.accept(clock.judge(Sample(t, {"value": t % 7})))
+            accepted += 1
+    assert len(run_of(write, times).t) == accepted
 
 
 def test_a_table_need_not_be_a_log(write):

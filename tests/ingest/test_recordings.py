@@ -8,6 +8,7 @@ from pytest import approx
 from scipy.io import savemat, wavfile
 
 from pfstream.errors import InputError
+from pfstream.fitting.indicators.learn import read_feature_runs
 from pfstream.ingest.recordings import RecordingOptions, open_recording
 
 WINDOWS = np.random.default_rng(0).uniform(-1, 1, (12, 100)).round(4)
@@ -120,3 +121,9 @@ def test_a_damaged_or_absent_file_gets_one_line(tmp_path, name):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(InputError, match=name):
             read(tmp_path / name)
+
+
+def test_a_table_of_features_loses_only_the_row_with_a_wrong_date(tmp_path):
+    (tmp_path / "features.csv").write_text("time_h,rms\n0,1\n1,1.1\n99999,1.2\n3,1.3\n4,1.4\n")
+    [run] = read_feature_runs([tmp_path / "features.csv"]).runs
+    assert (run.t.tolist(), run.values["rms"].tolist(), run.skipped) == ([0, 1, 3, 4], [1, 1.1, 1.3, 1.4], 1)

@@ -19,7 +19,7 @@ from pfstream.indicators.features import FeatureSettings, features, find_supply_
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term, rank
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
-from pfstream.ingest.logs import Run, Skipped
+from pfstream.ingest.logs import Run, Skipped, Timeline
 from pfstream.ingest.recordings import Recording, RecordingOptions, open_recording
 from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, suggest, validate
@@ -77,19 +77,22 @@ def read_feature_runs(
 def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window], Counter[str]]]:
     by_unit: dict[str | None, list[Window]] = {}
     refused: dict[str | None, Counter[str]] = defaultdict(Counter)
+    timelines: dict[str | None, Timeline] = defaultdict(Timeline)
     why = ""
     for row in recording.rows():
         if isinstance(row, Skipped):
             refused[next(reversed(by_unit), None)][row.reason] += 1
             continue
         try:
-            _require_later(row.sample.t, by_unit.get(row.unit, []))
             window = _describe(row.sample, section)
+            t, undone = timelines[row.unit].add(Sample(window.t, window.features))
         except SampleRefused as refusal:
             refused[row.unit][refusal.reason] += 1
             why = why or str(refusal)
         else:
-            by_unit.setdefault(row.unit, []).append(window)
+            windows = by_unit.setdefault(row.unit, [])
+            windows[len(windows) - undone :] = [window._replace(t=t)]
+            refused[row.unit] += Counter(wrong_date=undone)
     if not by_unit:
         raise InputError(f"{recording.name}: no usable window: {why}")
     if None not in by_unit:
@@ -98,13 +101,6 @@ def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window],
         (recording.name + (f", unit {unit}" if unit else ""), windows, refused[unit])
         for unit, windows in by_unit.items()
     ]
-
-
-def _require_later(t: float, windows: Sequence[Window]) -> None:
-    if not np.isfinite(t):
-        raise SampleRefused("not_finite", "its time is not a number; mend the times")
-    if windows and t <= windows[-1].t:
-        raise SampleRefused("time_repeats" if t == windows[-1].t else "time_goes_back", "it is out of order")
 
 
 def _describe(sample: Sample, section: Table) -> Window:

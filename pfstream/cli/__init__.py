@@ -1,4 +1,8 @@
-"""The command line: one thin file a command. Each imports its numerics only when it runs."""
+"""The command line: one thin file for each command, or for a few related ones.
+
+`options` declares the shared flags, and `progress` shows progress. The `replay_` modules serve `replay`.
+A command may import any other package, but does so only when it runs, so that `--help` starts quickly.
+"""
 
 import io
 import os

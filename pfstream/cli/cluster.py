@@ -1,7 +1,4 @@
-"""`pfstream bridge`: the cluster's MQTT side.
-
-`pfstream worker`: the cluster's trackers.
-"""
+"""The cluster's two roles: `pfstream bridge` faces MQTT, and `pfstream worker` runs trackers."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,9 +1,4 @@
-"""`pfstream run`: the daemon.
-
-`pfstream demo`: a broker, the daemon and simulated assets in one process.
-
-`pfstream check`: validate a configuration without starting anything.
-"""
+"""`pfstream run` starts the daemon, `demo` starts it with simulated assets, and `check` validates its file."""
 
 import math
 from pathlib import Path

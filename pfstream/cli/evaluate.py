@@ -2,16 +2,26 @@
 
 import json
 import math
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli import options as reading
-from pfstream.cli.options import JsonOption, ModelOption, ReportOption, SeedOption, SetOption
+from pfstream.cli.options import (
+    JsonOption,
+    ModelOption,
+    OutcomeOption,
+    ReportOption,
+    SeedOption,
+    SetOption,
+    log_options,
+    with_flags,
+)
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
+from pfstream.ingest.options import LogOptions
 
 
+@with_flags(log_options)
 def evaluate(
     logs: Annotated[list[str], Argument(metavar="LOG...", help="Runs that the model was not fitted to.")],
     model: ModelOption = None,
@@ -28,10 +38,7 @@ def evaluate(
         float | None,
         Option(metavar="X", help="The level at which a log ends.", show_default="the model's, if measured"),
     ] = None,
-    outcome: Annotated[
-        Literal["failed", "censored"] | None,
-        Option(help="How the logs that never cross the threshold ended."),
-    ] = None,
+    outcome: OutcomeOption = None,
     end: Annotated[
         list[str] | None,
         Option(metavar="[NAME=]T", help="The true end of a log or unit: a time, or `last`; may repeat."),
@@ -48,14 +55,8 @@ def evaluate(
     as_json: JsonOption = False,
     report_path: ReportOption = None,
     assignments: SetOption = None,
-    column: reading.ColumnOption = None,
-    column_unit: reading.ColumnUnitOption = None,
-    unit: reading.UnitOption = None,
-    decimal: reading.DecimalOption = None,
-    dates: reading.DatesOption = None,
-    adapter: reading.AdapterOption = None,
-    sign: reading.SignOption = None,
-    row_rate: reading.RowRateOption = None,
+    *,
+    log: LogOptions,
 ) -> None:
     """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
     from pfstream.evaluation.comparison import choose_variants, compare, json_of, lines_of
@@ -74,7 +75,7 @@ def evaluate(
     for flag, share in (("--alpha", alpha), ("--band", band), *(("--at", share) for share in at or ())):
         if not 0 < share < 1:
             raise InputError(f"{flag} {share:g}: out of range; give a share between 0 and 1, such as 0.2")
-    check_report(report_path, *logs, model, adapter)
+    check_report(report_path, *logs, model, log.adapter)
     criteria = Criteria(tuple(sorted(set(at or CHECKPOINTS))), alpha, band)
     changes = parse_overrides(assignments or [])
     loaded = load_model(model, changes)
@@ -88,7 +89,7 @@ def evaluate(
             time_unit=loaded.time_unit,
             measurement=loaded.dynamics.measurement,
             inputs=loaded.inputs,
-            options=reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate),
+            options=log,
         )
         truths = find_truths(runs, loaded, threshold, outcome, end or ())
         comparison = compare(loaded, variants, truths, criteria, seed, report)

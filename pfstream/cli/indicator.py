@@ -1,3 +1,5 @@
+"""`pfstream indicator`: learn a condition indicator and its model from recordings."""
+
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,17 +8,27 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli import options as reading
-from pfstream.cli import options as recording
-from pfstream.cli.options import OutputOption, ReportOption, SetOption
+from pfstream.cli.options import (
+    OutputOption,
+    ReportOption,
+    SetOption,
+    check_output,
+    log_options,
+    recording_options,
+    with_flags,
+)
+from pfstream.cli.progress import progress
 from pfstream.errors import InputError
+from pfstream.ingest.options import LogOptions, RecordingOptions
 
 if TYPE_CHECKING:
     from pfstream.fitting.indicators.learn import LearntIndicator, Threshold
 
-FEW_UNITS = 5
+FEW_UNITS = 5  # By judgement, fewer units than this are worth a warning about the prior.
 
 
+@with_flags(log_options, "column", "column_unit", "unit", "decimal", "dates")
+@with_flags(recording_options)
 def indicator(
     paths: Annotated[
         list[Path],
@@ -32,35 +44,24 @@ def indicator(
     ] = None,
     report_path: ReportOption = None,
     overrides: SetOption = None,
-    sample_rate: recording.SampleRateOption = None,
-    window: recording.WindowOption = None,
-    interval: recording.IntervalOption = None,
-    channel: recording.ChannelOption = None,
-    variable: recording.VariableOption = None,
-    column: reading.ColumnOption = None,
-    column_unit: reading.ColumnUnitOption = None,
-    unit: reading.UnitOption = None,
-    decimal: reading.DecimalOption = None,
-    dates: reading.DatesOption = None,
+    *,
+    recording: RecordingOptions,
+    log: LogOptions,
 ) -> None:
     """Learn a condition indicator, and how it wears, from waveforms."""
-    from pfstream.cli.progress import progress
     from pfstream.fitting.indicators.learn import learn_indicator, read_feature_runs
-    from pfstream.ingest.recordings import RecordingOptions
     from pfstream.model import load_model, save_model
     from pfstream.reports.fits import indicator_report
     from pfstream.reports.page import check_report, write_report
     from pfstream.settings import merge, parse_overrides
 
     level = None if threshold is None else _parse_threshold(threshold)
-    if output.resolve() in [path.resolve() for path in paths]:
-        raise InputError(f"{output}: that is one of the recordings; name a new file with -o")
+    check_output(output, paths, "one of the recordings")
     check_report(report_path, *paths, output)
     changes = parse_overrides(overrides or [])
     if not isinstance(given := changes.pop("indicator", {}), dict):
         raise InputError("--set indicator: it is a section; write --set indicator.KEY=VALUE")
-    for_tables = reading.log_options(column, column_unit, unit, decimal, dates)
-    options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
+    options = replace(recording, log=log)
     with progress("Reading") as report:
         runs, section, notes = read_feature_runs(paths, options, given, report)
     known = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}

@@ -6,29 +6,23 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from pfstream.cli import options as reading
-from pfstream.cli.options import JsonOption
+from pfstream.cli.options import JsonOption, log_options, with_flags
+from pfstream.ingest.options import LogOptions
 
 _KINDS = {"battery": "a battery log", "indicator": "an indicator log", "lifetimes": "a lifetimes table"}
 
 
+@with_flags(log_options)
 def inspect(
     path: Annotated[str, Argument(metavar="LOG", help="A log or a lifetimes table (- for stdin).")],
     as_json: JsonOption = False,
-    column: reading.ColumnOption = None,
-    column_unit: reading.ColumnUnitOption = None,
-    unit: reading.UnitOption = None,
-    decimal: reading.DecimalOption = None,
-    dates: reading.DatesOption = None,
-    adapter: reading.AdapterOption = None,
-    sign: reading.SignOption = None,
-    row_rate: reading.RowRateOption = None,
+    *,
+    log: LogOptions,
 ) -> None:
     """Say how a log is read: adapter, columns, units, sign, and the rows kept and skipped."""
     from pfstream.ingest.inspection import inspect_file
 
-    options = reading.log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
-    report = inspect_file(path, options)
+    report = inspect_file(path, log)
     if as_json:
         print(json.dumps(report))
         return

@@ -1,4 +1,4 @@
-""" """
+"""`pfstream models` lists the shipped models, and `pfstream init` makes one from a pack's label."""
 
 from typing import Annotated
 

@@ -1,19 +1,33 @@
+"""`pfstream prior`: learn a model's prior from a reliability test."""
+
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli import options as reading
-from pfstream.cli.options import ModelOption, OutputOption, ReportOption, SeedOption, SetOption
+from pfstream.cli.options import (
+    ModelOption,
+    OutputOption,
+    ReportOption,
+    SeedOption,
+    SetOption,
+    check_output,
+    log_options,
+    with_flags,
+)
+from pfstream.cli.progress import progress
 from pfstream.errors import InputError
+from pfstream.ingest.options import LogOptions
 
 if TYPE_CHECKING:
     from pfstream.fitting.lifetimes.prior import Refined
     from pfstream.ingest.lifetimes import Lifetimes
 
 
+@with_flags(log_options, "column_unit", "decimal")
 def prior(
     lifetimes: Annotated[
         Path, Argument(metavar="LIFETIMES.csv", help="Each unit's time, and whether it failed or survived.")
@@ -45,11 +59,10 @@ def prior(
             "--column", metavar="ROLE=NAME", help="The column that holds time, failed, censored or count."
         ),
     ] = None,
-    column_unit: reading.ColumnUnitOption = None,
-    decimal: reading.DecimalOption = None,
+    *,
+    log: LogOptions,
 ) -> None:
     """Learn a model's prior from the failure and survival times of a reliability test."""
-    from pfstream.cli.progress import progress
     from pfstream.cli.replay_summary import SkippedRows
     from pfstream.fitting.lifetimes.prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
@@ -62,12 +75,11 @@ def prior(
         raise InputError(f"--confidence {confidence:g}: not between 0 and 1; write 95% as 0.95")
     if scatter is not None and not 0 <= scatter < 1:
         raise InputError(f"--scatter {scatter:g}: not a share; give one from 0 to below 1, or leave it out")
-    if output.resolve() == lifetimes.resolve():
-        raise InputError(f"{output}: that is the lifetimes file; name a new file with -o")
+    check_output(output, [lifetimes], "the lifetimes file")
     check_report(report_path, lifetimes, model, output)
     stated = dict(map(_range, ranges or [])), dict(map(_input, inputs or []))
     loaded = load_model(model or "", parse_overrides(overrides or []))
-    options = reading.log_options(column, column_unit, decimal=decimal)
+    options = replace(log, columns=log_options(column).columns)
     test = read_lifetimes(lifetimes, loaded.time_unit, options)
     with progress("Simulating the test"):
         refined = refine(loaded, test, Request(*stated, confidence, scatter, marginals, seed))

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 # Takes the fraction done, or None when the total is unknown. Cheap enough to call for every row.
 Report = Callable[[float | None], None]
 
+# A bar should look smooth, whereas lines should not flood a log file.
 _SECONDS_BETWEEN_FRAMES = 0.1
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 @contextmanager
 def progress(description: str, *, bar: bool = True) -> Iterator[Report]:
-    """`with progress("Fitting") as report: report(0.5)`. Without `bar`, a terminal is left alone."""
+    """`with progress("Fitting") as report: report(0.5)`. Without `bar`, a terminal shows nothing."""
     if not sys.stderr.isatty():
         yield _throttled(lambda fraction: _print_line(description, fraction), _SECONDS_BETWEEN_LINES)
     elif not bar:

@@ -3,33 +3,24 @@
 import os
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pfstream.cli.options import (
-    AdapterOption,
-    ChannelOption,
-    ColumnOption,
-    ColumnUnitOption,
-    DatesOption,
-    DecimalOption,
-    IntervalOption,
     JsonOption,
     ModelOption,
     ReportOption,
-    RowRateOption,
-    SampleRateOption,
     SeedOption,
     SetOption,
-    SignOption,
-    UnitOption,
-    VariableOption,
-    WindowOption,
     log_options,
+    recording_options,
+    with_flags,
 )
 from pfstream.cli.progress import Report, progress
 from pfstream.errors import InputError
+from pfstream.ingest.options import LogOptions, RecordingOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 
 if TYPE_CHECKING:
@@ -37,10 +28,12 @@ if TYPE_CHECKING:
     from pfstream.cli.replay_summary import ReplayReport
     from pfstream.model import Model
 
-# Not the file's name: the id seeds the tracker, and renaming a file must not change its results.
+# The id seeds the tracker, so it is not the file's name: renaming a file must not change its results.
 DEFAULT_ASSET = "asset"
 
 
+@with_flags(log_options)
+@with_flags(recording_options)
 def replay(
     path: Annotated[
         str, typer.Argument(metavar="LOG", help="A text table (- for stdin), or a recording of waveforms.")
@@ -67,27 +60,15 @@ def replay(
         ),
     ] = None,
     prefix: Annotated[str, typer.Option(help="With --broker: the topics' first level.")] = "pfstream",
-    column: ColumnOption = None,
-    column_unit: ColumnUnitOption = None,
-    unit: UnitOption = None,
-    decimal: DecimalOption = None,
-    dates: DatesOption = None,
-    adapter: AdapterOption = None,
-    sign: SignOption = None,
-    row_rate: RowRateOption = None,
-    sample_rate: SampleRateOption = None,
-    window: WindowOption = None,
-    interval: IntervalOption = None,
-    channel: ChannelOption = None,
-    variable: VariableOption = None,
+    *,
+    log: LogOptions,
+    recording: RecordingOptions,
 ) -> None:
     """Run a log through a tracker, or publish it to a broker as a live stream."""
     from pfstream.cli.replay_source import open_source
-    from pfstream.ingest.recordings import RecordingOptions
     from pfstream.reports.page import check_report
 
-    for_tables = log_options(column, column_unit, unit, decimal, dates, adapter, sign, row_rate)
-    options = RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable, for_tables)
+    options = replace(recording, log=log)
     if broker is not None and (as_json or forecaster or seed):
         raise InputError("--broker: the daemon does the tracking; leave out --json, --forecaster and --seed")
     if broker is None and speed is not None:
@@ -96,24 +77,24 @@ def replay(
         raise InputError("--report: with --broker the daemon does the tracking; leave out one of them")
     if end is not None and not report_path:
         raise InputError("--end: only a report uses the true end; add --report F.html, or leave it out")
-    check_report(report_path, path, model, adapter)
+    check_report(report_path, path, model, log.adapter)
     if model is None:
         if broker is None or assignments:
             raise InputError("replay: no model; give --model (`pfstream models` lists them), or --broker URL")
         _publish(open_source(path, None, options), broker, asset, speed, prefix)
         return
     loaded = _load(model, assignments, forecaster)
-    log = open_source(path, loaded, options)
+    source = open_source(path, loaded, options)
     if broker is not None:
-        _publish(log, broker, asset, speed, prefix)
+        _publish(source, broker, asset, speed, prefix)
         return
     charts = None
     if report_path:
         from pfstream.cli.replay_summary import ReplayReport
 
-        charts = ReplayReport(report_path, log, loaded, end)
+        charts = ReplayReport(report_path, source, loaded, end)
     try:
-        (_print_messages if as_json else _print_summary)(log, loaded, asset, seed, charts)
+        (_print_messages if as_json else _print_summary)(source, loaded, asset, seed, charts)
         sys.stdout.flush()
     except BrokenPipeError:
         _discard_output()
@@ -122,7 +103,7 @@ def replay(
 
 
 def _discard_output() -> None:
-    """The reader, such as `head`, has enough. Python would complain again when it flushes at exit."""
+    """Send output nowhere once a reader such as `head` has left, or Python would complain again at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -160,7 +141,7 @@ def _print_messages(
             except BrokenPipeError:
                 if not charts:
                     raise
-                _discard_output()  # the report still wants the rest of the log
+                _discard_output()  # The report still needs the rest of the log.
     for line in skipped.lines():
         print(line, file=sys.stderr)
 

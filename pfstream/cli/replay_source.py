@@ -6,7 +6,8 @@ from dataclasses import replace
 from pfstream.cli.progress import Report
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.logs import Log, Row, Skipped, open_log
-from pfstream.ingest.recordings import Recording, RecordingOptions, holds_waveforms, open_recording
+from pfstream.ingest.options import RecordingOptions
+from pfstream.ingest.recordings import Recording, holds_waveforms, open_recording
 from pfstream.model import Model
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Step
@@ -52,7 +53,7 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
 
 
 def track(log: Source, model: Model, asset: str, seed: int, report: Report) -> Iterator[Outcome]:
-    """What became of each row, and its time if it had one."""
+    """Yield each row's time, if it has one, with its step or the reason why it was skipped."""
     tracker = Tracker(model, asset, seed)
     refused: Skipped | None = None
     for row in one_unit(log, report):
@@ -83,7 +84,7 @@ def _outcomes(tracker: Tracker, row: Row) -> Iterator[Outcome]:
 
 
 def one_unit(log: Source, report: Report) -> Iterator[Row | Skipped]:
-    """The rows, as long as they are about one asset: a tracker would take a second for the first."""
+    """Yield the rows, but stop at a second unit, which the tracker would mistake for the first."""
     first = None
     for row in log.rows:
         if isinstance(row, Row):

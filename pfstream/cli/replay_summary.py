@@ -1,7 +1,4 @@
-"""A replay in words, gathered in constant memory.
-
-`replay --report`: what it checks before the replay, gathers during it, and writes after it.
-"""
+"""What a replay gathers, in constant memory, for its printed summary and for its HTML report."""
 
 import math
 from collections import Counter
@@ -20,7 +17,7 @@ from pfstream.reports.predictions import replay_report
 from pfstream.reports.trail import Trail
 from pfstream.tracker.results import Step
 
-_MOST_PREDICTIONS_SHOWN = 12
+_MOST_PREDICTIONS_SHOWN = 12  # The summary then fits on one screen.
 
 
 class SkippedRows:
@@ -78,7 +75,7 @@ class ReplaySummary:
             self._due_at = outcome.t
 
     def _add_prediction(self, prediction: Prediction) -> None:
-        """Keep every nth, doubling n as they pile up, so that the table spans the whole run."""
+        """Keep every nth prediction, and double n as they accumulate, so that the table spans the whole run."""
         if self._reasons.total() % self._stride == 0:
             self._shown.append(prediction)
             if len(self._shown) > _MOST_PREDICTIONS_SHOWN:
@@ -93,7 +90,7 @@ class ReplaySummary:
                 f"to {self._time(last.t)}, on the model {self._model.name}."
             )
             yield ""
-            yield self._outlook(last)
+            yield self._time_left(last)
             yield from self._estimates(last)
             yield from self._maintenance(last)
             yield from self._alerts(last)
@@ -106,7 +103,7 @@ class ReplaySummary:
             yield f"  {_plain(key[0])}{times} {self._first_events[key]}"
         yield from list(self._skipped.lines()) or [f"No {self._skipped.noun}s skipped."]
 
-    def _outlook(self, last: Step) -> str:
+    def _time_left(self, last: Step) -> str:
         left = last.remaining
         if self._failed_at is not None:
             return f"No time left: {self._event} was reached at {self._time(self._failed_at)}."

@@ -1,3 +1,5 @@
+"""`pfstream simulate`: write a simulated run."""
+
 import io
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -51,7 +53,7 @@ def _table(model: "Model", samples: Sequence[Sample]) -> str:
 
 
 def _readings(model: "Model", sample: Sample) -> Mapping[str, float]:
-    """A row's columns. For a window, they are its features."""
+    """Return a row's columns, which for a window are its features."""
     from pfstream.indicators.features import features
 
     simulation, indicator = model.settings.simulation, model.settings.indicator

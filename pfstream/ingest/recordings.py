@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -31,7 +31,7 @@ from pfstream.ingest.formats.waveforms import (
 )
 from pfstream.ingest.live.payloads import LEVELS
 from pfstream.ingest.logs import Row, read_rows
-from pfstream.ingest.options import LogOptions
+from pfstream.ingest.options import LogOptions, RecordingOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
 _BINARY: dict[str, Callable[[Path, str | None], list[Piece]]] = {
@@ -42,24 +42,6 @@ _BINARY: dict[str, Callable[[Path, str | None], list[Piece]]] = {
 }
 _DATE_IN_NAME = re.compile(r"((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)")
 _DAY = SECONDS_PER_UNIT["d"]
-
-
-@dataclass(frozen=True)
-class RecordingOptions:
-    """What a user can say about a recording when its files do not."""
-
-    sample_rate_hz: float | None = None
-    window: int | None = None  # points; with none, a file's own windows, or a second of one long waveform
-    interval_s: float | None = None  # from the start of one window, or file, to the next
-    channels: tuple[int, ...] = ()  # counted from 1; with none, all
-    variable: str | None = None  # the array in a NumPy or MATLAB file
-    log: LogOptions = field(default_factory=LogOptions)
-
-    def __post_init__(self) -> None:
-        given = {"--sample-rate": self.sample_rate_hz, "--window": self.window, "--interval": self.interval_s}
-        for flag, value in (*given.items(), *(("--channel", channel) for channel in self.channels)):
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"{flag} {value:g}: out of range; give a number above 0")
 
 
 _NO_OPTIONS = RecordingOptions()

@@ -9,7 +9,8 @@ from scipy.io import savemat, wavfile
 
 from pfstream.errors import InputError
 from pfstream.fitting.indicators.learn import read_feature_runs
-from pfstream.ingest.recordings import RecordingOptions, open_recording
+from pfstream.ingest.options import RecordingOptions
+from pfstream.ingest.recordings import open_recording
 
 WINDOWS = np.random.default_rng(0).uniform(-1, 1, (12, 100)).round(4)
 TIMES = 10.0 * np.arange(12)

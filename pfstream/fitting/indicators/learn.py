@@ -20,7 +20,8 @@ from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term,
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
 from pfstream.ingest.logs import Run, Skipped, Timeline
-from pfstream.ingest.recordings import Recording, RecordingOptions, open_recording
+from pfstream.ingest.options import RecordingOptions
+from pfstream.ingest.recordings import Recording, open_recording
 from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, suggest, validate
 from pfstream.weighted import Array

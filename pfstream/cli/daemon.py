@@ -1,4 +1,4 @@
-"""`pfstream run` starts the daemon, `demo` starts it with simulated assets, and `check` validates its file."""
+"""`pfstream run` starts the daemon, `demo` adds simulated assets, and `check` validates its settings."""
 
 import math
 from pathlib import Path
@@ -80,7 +80,6 @@ def demo(
     import asyncio
     import logging
     from functools import partial
-    from pathlib import Path
     from tempfile import TemporaryDirectory
 
     from pfstream.service.config import Flags, load_config

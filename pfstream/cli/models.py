@@ -1,5 +1,6 @@
 """`pfstream models` lists the shipped models, and `pfstream init` makes one from a pack's label."""
 
+import json
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,8 +13,6 @@ def models(
     as_json: JsonOption = False,
 ) -> None:
     """List the shipped models, and the fields that their samples carry."""
-    import json
-
     from pfstream.dynamics.custom import installed_kinds
     from pfstream.model import load_model, shipped_models
 

@@ -54,7 +54,8 @@ def log_options(
         str | None,
         Option(
             metavar="A",
-            help="A shipped adapter's name, an adapter file, or none. Recognised from the header if not given.",
+            help="A shipped adapter's name, an adapter file, or none. "
+            "Recognised from the header if not given.",
         ),
     ] = None,
     sign: Annotated[Sign | None, Option(help="The current's sign, if the log does not show it.")] = None,

@@ -5,16 +5,11 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from pfstream.cli.replay_source import Source
 from pfstream.errors import InputError
-from pfstream.evaluation.truth import LAST_ROW
 from pfstream.ingest.logs import Skipped
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
-from pfstream.reports.page import write_report
-from pfstream.reports.predictions import replay_report
-from pfstream.reports.trail import Trail
 from pfstream.tracker.results import Step
 
 _MOST_PREDICTIONS_SHOWN = 12  # The summary then fits on one screen.
@@ -75,7 +70,7 @@ class ReplaySummary:
             self._due_at = outcome.t
 
     def _add_prediction(self, prediction: Prediction) -> None:
-        """Keep every nth prediction, and double n as they accumulate, so that the table spans the whole run."""
+        """Keep every nth prediction, and double n as they accumulate, so that the table spans the run."""
         if self._reasons.total() % self._stride == 0:
             self._shown.append(prediction)
             if len(self._shown) > _MOST_PREDICTIONS_SHOWN:
@@ -207,12 +202,17 @@ def _plain(name: str) -> str:
 
 
 class ReplayReport:
-    def __init__(self, path: Path, log: Source, model: Model, end: str | None) -> None:
-        self._path, self._name, self._model = path, log.name, model
+    """Gathers a replay for `--report`. Only a replay that asks for one imports the report's code."""
+
+    def __init__(self, path: Path, log_name: str, place: str, model: Model, end: str | None) -> None:
+        from pfstream.evaluation.truth import LAST_ROW
+        from pfstream.reports.trail import Trail
+
+        self._path, self._name, self._model = path, log_name, model
         self._ends_with_log = end == LAST_ROW
         self._end = None if end is None or self._ends_with_log else _time(end, model.time_unit)
         self._last_t: float | None = None
-        self._summary, self._trail = ReplaySummary(log.name, model, log.place), Trail()
+        self._summary, self._trail = ReplaySummary(log_name, model, place), Trail()
 
     def add(self, outcome: Step | Skipped) -> None:
         self._summary.add(outcome)
@@ -226,6 +226,9 @@ class ReplayReport:
         self._last_t = outcome.t
 
     def write(self) -> None:
+        from pfstream.reports.page import write_report
+        from pfstream.reports.predictions import replay_report
+
         end, said = self._last_t if self._ends_with_log else self._end, list(self._summary.lines())
         write_report(self._path, replay_report(self._name, self._model, self._trail, end, said))
 
@@ -236,4 +239,4 @@ def _time(text: str, unit: str) -> float:
             return time
     except ValueError:
         pass
-    raise InputError(f"--end {text}: not a time; give a number on the log's clock ({unit}), or `{LAST_ROW}`")
+    raise InputError(f"--end {text}: not a time; give a number on the log's clock ({unit}), or `last`")

@@ -1,6 +1,7 @@
 """`pfstream simulate`: write a simulated run."""
 
 import io
+import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -18,8 +19,6 @@ def simulate(
     model: ModelOption, output: OutputOption, seed: SeedOption = 0, overrides: SetOption = None
 ) -> None:
     """Write a simulated run, whose last row is the failure. A motor's waveforms go to a .npz file."""
-    import sys
-
     from pfstream import simulation
     from pfstream.model import load_model
     from pfstream.settings import parse_overrides

@@ -1,4 +1,4 @@
-"""How a file is read, found by reading all of it."""
+"""Reads a whole file and reports how it was understood, for `pfstream inspect`."""
 
 import math
 from collections import defaultdict, deque

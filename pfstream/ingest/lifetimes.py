@@ -10,21 +10,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import Finder, TimeColumn, is_time_column
+from pfstream.ingest.columns.layout import ColumnFinder, TimeColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import is_date, time_reader
-from pfstream.ingest.columns.titles import CYCLES, ELAPSED, TIME_UNITS, Column, Quantity, names, squash, words
+from pfstream.ingest.columns.titles import (
+    CYCLES,
+    ELAPSED,
+    TIME_UNITS,
+    Column,
+    Quantity,
+    is_named,
+    squash,
+    word_set,
+    words,
+)
 from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import TimeUnit
 from pfstream.weighted import Array
 
-MOST_IN_A_ROW = 10**9
-
-
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+MOST_IN_A_ROW = 10**9  # No test has more units, so a larger count is a mistake.
 
 
 _LIFE_NAMES = "life lifetime lifetimes lifespan ttf duration failuretime failuretimes survivaltime timeontest"
@@ -32,17 +38,17 @@ _LIFE = Quantity((*ELAPSED.names, *CYCLES.names, *_LIFE_NAMES.split(), "times", 
 _TO_FAILURE = tuple(f"{name}to{end}" for name in ("time", *TIME_UNITS) for end in ("failure", "fail"))
 _TIME = Quantity(_LIFE.names + _TO_FAILURE, TIME_UNITS)
 
-# As a title, each of the first two says what a 1 means. As a cell, it is the outcome itself.
-_FAILED = _set("failed fail failure isfailed hasfailed event observed broken broke dead died exact")
-_CENSORED = _set(
+# In a title, a word of these two sets says what a 1 means. In a cell, it is the outcome itself.
+_FAILED = word_set("failed fail failure isfailed hasfailed event observed broken broke dead died exact")
+_CENSORED = word_set(
     "censored iscensored rightcensored right suspended suspension survived survivor running alive working "
     "ok pass passed runout removed"
 )
-_NEUTRAL = _set("status state outcome result delta")
+_NEUTRAL = word_set("status state outcome result delta")
 # Some programs write 1 for a failure under these titles, and some for a survivor.
-_EITHER_WAY = _set("cens censor censoring censoringindicator")
-_YES, _NO = _set("1 true yes y t"), _set("0 false no n f")
-_COUNTS = _set("count counts n qty quantity freq frequency units numberofunits numberinstate weight")
+_EITHER_WAY = word_set("cens censor censoring censoringindicator")
+_YES, _NO = word_set("1 true yes y t"), word_set("0 false no n f")
+_COUNTS = word_set("count counts n qty quantity freq frequency units numberofunits numberinstate weight")
 
 
 @dataclass(frozen=True)
@@ -70,11 +76,11 @@ def read_lifetimes(path: str | Path, time_unit: TimeUnit, options: LogOptions | 
     chosen = squash(options.columns.get("time", ""))
 
     def is_time(column: Column) -> bool:
-        return squash(column.title) == chosen if chosen else names(column, _TIME)
+        return squash(column.title) == chosen if chosen else is_named(column, _TIME)
 
     cure = "title one column time_h or cycles, or name it with --column time=NAME"
     table = Table(path, is_time, cure, one_column=True)
-    finder = Finder(table, options)
+    finder = ColumnFinder(table, options)
     finder.check_roles(["time", "failed", "censored", "count"])
     time = finder.one("time", list(filter(is_time, table.columns)), is_needed=True)
     assert time is not None
@@ -114,7 +120,7 @@ def is_outcome(column: Column) -> bool:
 
 
 def _time_reader(
-    table: Table, finder: Finder, column: Column, time_unit: TimeUnit, options: LogOptions
+    table: Table, finder: ColumnFinder, column: Column, time_unit: TimeUnit, options: LogOptions
 ) -> Callable[[Sequence[Cell]], float]:
     first = table.first_value(column)
     if is_date(first):
@@ -122,7 +128,7 @@ def _time_reader(
     _require_clear_points(table, column, options)
     # The unit may lead the title, as in "hours to failure".
     unit = finder.unit_of("time", column, _TIME) or TIME_UNITS.get("".join(words(column.title)[:1]))
-    unit = unit or (TIME_UNITS["cycle"] if names(column, CYCLES) else None)
+    unit = unit or (TIME_UNITS["cycle"] if is_named(column, CYCLES) else None)
     clock, _ = time_reader(table, TimeColumn(column, unit, None), time_unit, options)
 
     def read(cells: Sequence[Cell]) -> float:
@@ -137,7 +143,7 @@ def _time_reader(
 
 
 def _require_clear_points(table: Table, column: Column, options: LogOptions) -> None:
-    """Beside 450, a 1.150 is likely a thousand and more, and a life is too important to guess."""
+    """Refuse to guess whether 1.150 beside 450 means 1150, since a wrong life would spoil the prior."""
     cells = list(table.opening_values(column))
     pointed = [cell for cell in cells if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
     whole = [cell for cell in cells if re.fullmatch(r"\d{3}", cell)]
@@ -148,7 +154,7 @@ def _require_clear_points(table: Table, column: Column, options: LogOptions) -> 
         )
 
 
-def _count_column(table: Table, finder: Finder, options: LogOptions) -> Column | None:
+def _count_column(table: Table, finder: ColumnFinder, options: LogOptions) -> Column | None:
     if "count" in options.columns:
         return finder.one("count", finder.candidates("count"), is_needed=True)
 
@@ -162,7 +168,7 @@ def _count_column(table: Table, finder: Finder, options: LogOptions) -> Column |
 
 
 def _status_reader(
-    table: Table, finder: Finder, options: LogOptions, taken: list[Column | None]
+    table: Table, finder: ColumnFinder, options: LogOptions, taken: list[Column | None]
 ) -> tuple[Column | None, Callable[[Sequence[Cell]], bool]]:
     def spellings(column: Column) -> set[str]:
         return {_spelling(cell) for cell in table.opening_cells(column)} - {""}
@@ -201,7 +207,7 @@ def _status_reader(
 
 
 def _title(column: Column) -> str:
-    """Without a note in brackets, as in `Failed (1/0)`."""
+    """Drop a note in brackets, as in `Failed (1/0)`."""
     return squash(column.title.split("(")[0])
 
 

@@ -26,7 +26,7 @@ from pfstream.ingest.columns.times import (
     time_reader,
     with_midnights,
 )
-from pfstream.ingest.columns.titles import STEP_TIME, Column, names, titled
+from pfstream.ingest.columns.titles import STEP_TIME, Column, is_named, titled
 from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
@@ -41,12 +41,12 @@ _ORDINARY_TIME = 1e12  # A clock refuses only times far larger than this.
 
 def read_rows(
     table: Table,
-    clock: Callable[[Sequence[Cell], str | None], float],
+    clock: TimeReader,
     values: Callable[[Sequence[Cell]], dict[str, float]],
     unit_column: Column | None,
     only_unit: str | None,
 ) -> Iterator[Row | Skipped]:
-    """A table's rows as samples. `clock` and `values` raise `SampleRefused` to skip one."""
+    """Read a table's rows as samples. `clock` and `values` raise `SampleRefused` to skip a row."""
     for row in table:
         if isinstance(row, Skipped):
             yield row
@@ -64,7 +64,9 @@ def read_rows(
 
 
 class Log:
-    """Iterates once over a log's rows, in constant memory. Their order in time is the tracker's to judge."""
+    """Iterates once over a log's rows, in constant memory, without judging their order in time."""
+
+    place = "line"  # what a row's number counts
 
     def __init__(
         self,
@@ -80,12 +82,12 @@ class Log:
         self.name, self.adapter = table.name, adapter
         self.measurement = layout.measurement
         self.row_rate_hz = options.row_rate_hz
-        self._clock, self.time_unit = self._make_clock(table, time_unit, options)
+        self._clock, self.time_unit = self._time_reader(table, time_unit, options)
         self.signer: Signer | None = None
         if layout.measurement == "voltage" and "current" in layout.readings:
             seconds = SECONDS_PER_UNIT.get(self.time_unit, math.inf)
             self.signer = Signer(table.name, layout.readings["current"].column, seconds, options, adapter)
-        self.state_column: Column | None = None  # once one has said "charge" or "discharge"
+        self.state_column: Column | None = None  # set once a cell says "charge" or "discharge"
         self._states = () if options.sign else layout.states
         self._table, self._unit_column, self._only_unit = table, layout.unit_under_test, options.unit
         self._readings = layout.readings
@@ -100,7 +102,10 @@ class Log:
         return self._table.fraction_read
 
     def __iter__(self) -> Iterator[Row | Skipped]:
-        """Ends in an `InputError` if no row had both a time and a measurement."""
+        return self.rows()
+
+    def rows(self) -> Iterator[Row | Skipped]:
+        """Raises `InputError` at the end if no row had both a time and a measurement."""
         first_skipped: Skipped | None = None
         has_rows = is_measured = False
         for row in self.signer.signed(self._rows()) if self.signer else self._rows():
@@ -112,7 +117,7 @@ class Log:
         if not is_measured:
             raise InputError(f"{self.name}: no usable row: {self._why_unusable(first_skipped, has_rows)}")
 
-    def _make_clock(
+    def _time_reader(
         self, table: Table, wanted: TimeUnit | None, options: LogOptions
     ) -> tuple[TimeReader, TimeUnit]:
         layout, hints = self.layout, self._hints
@@ -133,7 +138,7 @@ class Log:
         clock, unit = time_reader(
             table, layout.time, wanted, replace(options, dates=options.dates or hints.dates)
         )
-        if (is_step_time := names(layout.time.column, STEP_TIME)) or layout.steps or layout.states:
+        if (is_step_time := is_named(layout.time.column, STEP_TIME)) or layout.steps or layout.states:
             clock = across_steps(clock, layout.steps, layout.states, is_step_time)
         return with_midnights(clock, table, layout.time, unit), unit
 
@@ -252,14 +257,14 @@ def read_runs(
 
 
 def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
-    records: dict[str | None, _Record] = {}
+    records: dict[str | None, _RunBuilder] = {}
     record, unreadable = None, 0
     for row in log:
         if isinstance(row, Skipped):
             unreadable += 1
             continue
         if row.unit not in records:
-            records[row.unit] = _Record(log.measurement, inputs)
+            records[row.unit] = _RunBuilder(log.measurement, inputs)
         record = records[row.unit]
         # An unreadable row counts against the run of the next good one.
         record.skipped, unreadable = record.skipped + unreadable, 0
@@ -272,7 +277,7 @@ def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
     ]
 
 
-class _Record:
+class _RunBuilder:
     """A run that is still being read."""
 
     def __init__(self, measurement: str, inputs: Mapping[str, float | None]) -> None:
@@ -295,7 +300,7 @@ class _Record:
             self._latest = {name: column[-1] for name, column in self._values.items()}
         self._latest.update(sample.values)
         for name, value in self._latest.items():
-            if name not in self._values:  # no nominal value is known, so the first reading stands in
+            if name not in self._values:  # With no nominal value, the first reading fills the earlier rows.
                 self._values[name] = array("d", [value] * len(self._t))
             self._values[name].append(value)
         self._t.append(t)

@@ -1,7 +1,4 @@
-"""A recording of one unit as a stream of samples: windows of a waveform, or rows of ready-made features.
-
-A table with a row for each window, and a column for each ready-made feature.
-"""
+"""A recording of one unit as a stream of samples: windows of a waveform, or rows of ready-made features."""
 
 import math
 import re
@@ -9,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import find_layout, is_time_column
+from pfstream.ingest.columns.layout import ROW_COUNTERS, find_layout, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader
@@ -76,7 +73,7 @@ class Recording:
 
 
 def holds_waveforms(path: str | Path) -> bool:
-    """Whether the path alone shows it. A text file may be a waveform too."""
+    """Whether the path alone shows a waveform. A text file may hold one too."""
     return Path(path).is_dir() or Path(path).suffix.lower() in _BINARY
 
 
@@ -152,7 +149,7 @@ class _Windows:
             yield Row(self._count, Sample(t, {}, points / piece.full_scale, rate), None)
 
     def _start(self, file: Path, piece: Piece, index: int, is_whole: bool) -> float:
-        """In seconds. Dates and times of day count from the first window's."""
+        """Return the piece's start in seconds. Dates and times of day count from the first window."""
         if self._options.interval_s:
             return index * self._options.interval_s
         if is_whole:
@@ -171,12 +168,12 @@ class _Windows:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """The largest family of files whose names differ only in their digits, in the order of those."""
+    """Find the largest group of files whose names differ only in their digits, in numerical order."""
     try:
         files = [file for file in folder.iterdir() if file.is_file() and not file.name.startswith(".")]
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; check the path") from None
-    # A rig's temperatures lie beside its vibration, and may be as many.
+    # A test rig may keep as many temperature files as vibration files in one folder.
     files = [
         file for file in files if re.search(r"\d", file.name) and not file.name.lower().startswith("temp")
     ]
@@ -198,19 +195,15 @@ def _numbers_in(file: Path) -> tuple[list[int], str]:
 def _date_in(name: str) -> float | None:
     if found := _DATE_IN_NAME.search(name):
         with suppress(ValueError):
-            return (
-                datetime.strptime(" ".join(found.groups()), "%Y %m %d %H %M %S")
-                .replace(tzinfo=UTC)
-                .timestamp()
-            )
+            return datetime.strptime(" ".join((*found.groups(), "Z")), "%Y %m %d %H %M %S %z").timestamp()
     return None
 
 
-_NOT_FEATURES = frozenset({"", "index", "id", "row", "no", "unnamed0", "window"})
+_NOT_FEATURES = ROW_COUNTERS | {"window"}
 
 
 class FeatureTable:
-    """Every column of numbers goes into a sample's `values`, under its title. `wanted` ones must be there."""
+    """A table with a row for each window and a column for each feature. It must have the `wanted` ones."""
 
     def __init__(
         self, path: Path, time_unit: TimeUnit | None, options: LogOptions, wanted: Collection[str]
@@ -257,7 +250,7 @@ class FeatureTable:
     def _chosen(
         self, numeric: list[Column], wanted: Collection[str], options: LogOptions
     ) -> dict[str, Column]:
-        """The wanted features; failing those, a ready-made indicator."""
+        """Choose the wanted features or, if some are absent, a ready-made indicator."""
         titled = {squash(c.title): c for c in numeric} | {c.title: c for c in numeric}
         titles = {name: options.columns.get(name.lower(), name) for name in (*wanted, *LEVELS, "value")}
         found = {name: titled.get(title) or titled.get(squash(title)) for name, title in titles.items()}

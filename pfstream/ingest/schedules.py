@@ -8,11 +8,11 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import Finder, ReadingColumn, is_time_column
+from pfstream.ingest.columns.layout import ColumnFinder, ReadingColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader
-from pfstream.ingest.columns.titles import Quantity, Unit, names
+from pfstream.ingest.columns.titles import Quantity, Unit, is_named
 from pfstream.ingest.formats.sheets import Skipped
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import TimeUnit
@@ -23,7 +23,7 @@ _POWER = Quantity(
     {"w": _WATT, "watt": _WATT, "watts": _WATT, "kw": _KILOWATT, "mw": Unit(Fraction(1, 1000))},
 )
 _NO_OPTIONS = LogOptions()
-# A log's flags do not reach a schedule, so the cure is in the file.
+# A log's flags do not apply to a schedule, so advice that names one is replaced by advice on the file.
 _CURES = {
     "--column-unit": "put the unit in the column's title, as in time_s or current_a",
     "--column": "keep one column for each, with a title such as time_s or current_a",
@@ -44,7 +44,7 @@ def read_schedule(path: str, time_unit: TimeUnit, inputs: Collection[str]) -> di
 
 
 def _read(table: Table, time_unit: TimeUnit, inputs: Collection[str]) -> dict[str, list[float]]:
-    finder = Finder(table, _NO_OPTIONS)
+    finder = ColumnFinder(table, _NO_OPTIONS)
     clock, _ = time_reader(table, finder.time(time_unit, prefer_time=True), time_unit, _NO_OPTIONS)
     readers = {
         name: (found.column.index, NumberReader(table, found.column, None, found.unit, found.units))
@@ -74,11 +74,11 @@ def _read(table: Table, time_unit: TimeUnit, inputs: Collection[str]) -> dict[st
     return {"time": [time - times[0] for time in times], **columns}
 
 
-def _find(table: Table, finder: Finder, name: str) -> ReadingColumn | None:
+def _find(table: Table, finder: ColumnFinder, name: str) -> ReadingColumn | None:
     if name != "power":
         column = finder.one(name, finder.candidates(name), is_needed=False)
         return finder.reading(name, column, is_required=False) if column else None
-    column = finder.one(name, [each for each in table.columns if names(each, _POWER)], is_needed=False)
+    column = finder.one(name, [each for each in table.columns if is_named(each, _POWER)], is_needed=False)
     return (
         ReadingColumn(column, finder.unit_of(name, column, _POWER), _POWER.units, False) if column else None
     )

@@ -1,7 +1,4 @@
-"""Which column holds what, and in which unit, from the header and the user's options.
-
-Finds a log's header, and the adapter that knows it.
-"""
+"""Finds a log's header and its adapter, and then which column holds what, and in which unit."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -23,9 +20,9 @@ from pfstream.ingest.columns.titles import (
     Column,
     Quantity,
     Unit,
+    is_named,
     likeliest,
     listed,
-    names,
     split_title,
     squash,
     titled,
@@ -39,12 +36,12 @@ NO_HINTS = LogHints()
 
 _TIMES = (ELAPSED, CALENDAR, CYCLES, STEP_TIME)
 _UNIT_UNDER_TEST = frozenset({"unit", "unitid", "asset", "assetid", "specimen", "serial", "serialnumber"})
-_ROW_COUNTERS = frozenset({"", "index", "id", "row", "no", "unnamed0", "datapoint"})
+ROW_COUNTERS = frozenset({"", "index", "id", "row", "no", "unnamed0", "datapoint"})
 _STEP = re.compile(r"(?:step|cycle|cyc)(?:index|id|no|number|count)?|ns|line|schritt")
 _STATE = re.compile(
     r".*(?:state|status|mode|direction)|md|(?:step)?(?:type|name)|step|command|zustand|.*状态"
 )
-_MOST_VOLTS = 1000
+_MOST_VOLTS = 1000  # Hardly any pack exceeds this, so a larger bare number is likely millivolts.
 _CLOCK_FORMAT = re.compile(r".*(?:hh|mm|yy|iso|utc|gmt).*|hms|hminsms|datetime|date|time")
 
 
@@ -69,14 +66,14 @@ class Layout(NamedTuple):
     unit_under_test: Column | None
     measurement: str
     readings: Mapping[str, ReadingColumn]
-    steps: Sequence[Column]  # of a cycler's programme
+    steps: Sequence[Column]  # that number the steps of a cycler's programme
     states: Sequence[Column]  # that may say "charge" or "discharge"
 
 
 def is_time_column(column: Column, options: LogOptions) -> bool:
     if "time" in options.columns:
         return bool(titled([column], options.columns["time"]))
-    return any(names(column, quantity) for quantity in _TIMES)
+    return any(is_named(column, quantity) for quantity in _TIMES)
 
 
 def find_layout(
@@ -87,7 +84,7 @@ def find_layout(
     inputs: Mapping[str, float | None],
     hints: LogHints = NO_HINTS,
 ) -> Layout:
-    finder = Finder(table, options, hints)
+    finder = ColumnFinder(table, options, hints)
     finder.check_roles(["time", "unit", "value", "state", "step", *READINGS, *inputs])
     required = {name for name, nominal in inputs.items() if nominal is None}
     wanted = list(inputs)
@@ -95,9 +92,11 @@ def find_layout(
         is_battery = "value" not in options.columns and all(map(finder.candidates, ("current", "voltage")))
         measurement = "voltage" if is_battery else "value"
         required |= {"current"} if is_battery else set()
-        # A loose likeness, such as a column "a", counts only in a battery's log.
+        # A loose match, such as a column "a" for the current, counts only in a battery's log.
         named = [
-            n for n in READINGS if n in options.columns or any(names(c, READINGS[n]) for c in table.columns)
+            n
+            for n in READINGS
+            if n in options.columns or any(is_named(c, READINGS[n]) for c in table.columns)
         ]
         wanted += [name for name in (READINGS if is_battery else named) if name not in (*inputs, "voltage")]
     is_counted = options.row_rate_hz or (
@@ -115,7 +114,7 @@ def find_layout(
     return Layout(time, unit_under_test, measurement, readings, *map(finder.candidates, ("step", "state")))
 
 
-class Finder:
+class ColumnFinder:
     def __init__(self, table: Table, options: LogOptions, hints: LogHints = NO_HINTS) -> None:
         self._table, self._options, self._hints = table, options, hints
         self._chosen = {role: self._titled(role, title) for role, title in options.columns.items()}
@@ -145,7 +144,7 @@ class Finder:
             return [column for column in self._free if pattern.fullmatch(squash(column.title))]
         if role in READINGS:
             return likeliest(self._free, role)
-        return [column for column in self._free if names(column, Quantity((squash(role),), {}))]
+        return [column for column in self._free if is_named(column, Quantity((squash(role),), {}))]
 
     def one(self, role: str, candidates: list[Column], is_needed: bool) -> Column | None:
         if len(candidates) > 1:
@@ -161,13 +160,13 @@ class Finder:
 
     def time(self, wanted: TimeUnit | None, prefer_time: bool) -> TimeColumn:
         elapsed, dates, cycles, in_step = (
-            [c for c in self._free if names(c, quantity)] for quantity in _TIMES
+            [c for c in self._free if is_named(c, quantity)] for quantity in _TIMES
         )
         # Beside a fuller name, a bare T is more likely a temperature.
         elapsed = [column for column in elapsed if squash(column.title) != "t"] or elapsed
         if len(elapsed + dates + in_step) > 1:
             elapsed = list(filter(self._may_be_a_clock, elapsed))
-        elapsed = [column for column in elapsed if names(column, WHOLE_TEST)] or elapsed
+        elapsed = [column for column in elapsed if is_named(column, WHOLE_TEST)] or elapsed
         clocks = self._finest(elapsed or dates) or in_step
         if "time" in self._chosen:
             candidates = self._chosen["time"]
@@ -180,13 +179,13 @@ class Finder:
         column = self.one("time", candidates, is_needed=True)
         assert column is not None
         date = next((other for other in dates if self._is_date_of(other, column)), None)
-        quantity = next((quantity for quantity in _TIMES if names(column, quantity)), ELAPSED)
+        quantity = next((quantity for quantity in _TIMES if is_named(column, quantity)), ELAPSED)
         unit = self.unit_of("time", column, quantity)
         unit = unit or (CYCLES.units["cycle"] if quantity is CYCLES else None)
         return TimeColumn(column, unit, date, self._hints.wraps_at_midnight)
 
     def require_volts(self, voltage: ReadingColumn) -> None:
-        """Firmware often logs bare millivolts, and then the current is hardly in amperes."""
+        """Refuse bare millivolts instead of guessing, since the current's unit is then unknown too."""
         first = "" if voltage.unit else self._table.first_value(voltage.column)
         if re.fullmatch(r"\d{4,}(?:\.0*)?", first) and float(first) > _MOST_VOLTS:
             raise InputError(
@@ -212,27 +211,27 @@ class Finder:
         )
 
     def _indicators(self) -> list[Column]:
-        """The columns that are nothing else."""
+        """Find the columns that have no other role."""
         if named := [column for column in self._free if words(split_title(column)[0]) == ["value"]]:
             return named
         left = [
             column
             for column in self._free
-            if squash(column.title) not in _UNIT_UNDER_TEST | _ROW_COUNTERS
-            and not any(names(column, quantity) for quantity in (*_TIMES, *READINGS.values()))
+            if squash(column.title) not in _UNIT_UNDER_TEST | ROW_COUNTERS
+            and not any(is_named(column, quantity) for quantity in (*_TIMES, *READINGS.values()))
         ]
         if len(left) == 1:
             return left
         return [column for column in left if self._table.first_value(column)]
 
     def _may_be_a_clock(self, column: Column) -> bool:
-        """Not if it is empty, or counts down as a "runtime" that is left does."""
+        """A column is no clock if it is empty, or if it counts down as a remaining "runtime" does."""
         cells = list(islice(self._table.opening_values(column), 3))
         counts = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
         return bool(cells) and not (len(counts) == 3 and counts[0] > counts[1] > counts[2])
 
     def _finest(self, clocks: list[Column]) -> list[Column]:
-        """Beside a fuller clock, a column of bare dates is no rival."""
+        """Drop columns of bare dates if another column has a finer time."""
         if len(clocks) < 2:
             return clocks
         return [
@@ -241,7 +240,7 @@ class Finder:
 
     def _is_date_of(self, date: Column, time: Column) -> bool:
         """Whether `date` holds bare dates and `time` the times of day."""
-        if names(time, WHOLE_TEST) or names(time, STEP_TIME):
+        if is_named(time, WHOLE_TEST) or is_named(time, STEP_TIME):
             return False
         day, clock = self._table.first_value(date), self._table.first_value(time)
         return bool(day) and ":" not in day and re.match(r"\d\d?:", clock) is not None
@@ -285,42 +284,42 @@ def open_table(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | 
     if options.adapter is None:
         return _recognised(path, options)
     if options.adapter == "none":
-        return _table(path, options, (), is_timeless=False), None
+        return _table(path, options, (), has_no_time=False), None
     adapter = load_adapter(options.adapter)
     if adapter.log is None:
         known = ", ".join(each.name for each in shipped_log_adapters())
         raise InputError(
             f"--adapter {options.adapter}: it has no [log] section; add one, or choose from {known}"
         )
-    return _table(path, options, [adapter], is_timeless=bool(adapter.log.rates_hz)), adapter
+    return _table(path, options, [adapter], has_no_time=bool(adapter.log.rates_hz)), adapter
 
 
 def _recognised(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
     adapters = shipped_log_adapters()
     try:
-        table = _table(path, options, adapters, is_timeless=False)
+        table = _table(path, options, adapters, has_no_time=False)
     except InputError as refusal:
-        # A logger may write no time at all. A pipe cannot be read a second time to see.
+        # A logger may write no time at all. Checking that needs a second reading, which a pipe forbids.
         if not Path(path).is_file():
             raise
         try:
-            table = _table(path, options, (), is_timeless=True)
+            table = _table(path, options, (), has_no_time=True)
         except InputError:
             raise refusal from None
-        if adapter := _first_to_know(table, [each for each in adapters if each.log and each.log.rates_hz]):
+        if adapter := _recognising(table, [each for each in adapters if each.log and each.log.rates_hz]):
             return table, adapter
         raise
-    return table, _first_to_know(table, adapters)
+    return table, _recognising(table, adapters)
 
 
-def _first_to_know(table: Table, adapters: Sequence[Adapter]) -> Adapter | None:
+def _recognising(table: Table, adapters: Sequence[Adapter]) -> Adapter | None:
     return next((each for each in adapters if each.log and each.log.recognises(table.columns)), None)
 
 
-def _table(path: str | Path, options: LogOptions, adapters: Sequence[Adapter], is_timeless: bool) -> Table:
+def _table(path: str | Path, options: LogOptions, adapters: Sequence[Adapter], has_no_time: bool) -> Table:
     """The header is the line with a time column or, in a log with no times, with the measurement."""
-    is_timeless = is_timeless or options.row_rate_hz is not None
-    roles = ("time", "voltage", "value") if is_timeless else ("time",)
+    has_no_time = has_no_time or options.row_rate_hz is not None
+    roles = ("time", "voltage", "value") if has_no_time else ("time",)
     keys = {squash(options.columns[role]) for role in roles if role in options.columns}
     if not keys:
         hints = [adapter.log.columns for adapter in adapters if adapter.log]
@@ -329,11 +328,11 @@ def _table(path: str | Path, options: LogOptions, adapters: Sequence[Adapter], i
     def is_key(column: Column) -> bool:
         if is_time_column(column, options) or {squash(column.title), squash(split_title(column)[0])} & keys:
             return True
-        return is_timeless and bool(likeliest([column], "voltage"))
+        return has_no_time and bool(likeliest([column], "voltage"))
 
     cure = "name the time column with --column time=NAME, or give --row-rate HZ if there is none"
     if "time" in options.columns:
         cure = f"no column is called {options.columns['time']}, so check --column time=NAME"
-    elif is_timeless:
+    elif has_no_time:
         cure = "name the measurement with --column voltage=NAME or --column value=NAME"
     return Table(path, is_key, cure)

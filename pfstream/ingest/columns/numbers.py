@@ -43,7 +43,7 @@ class NumberReader:
         self._unit = None if unit == Unit() else unit
         self._units = units or {}
         self._mark = _MARKS[decimal]
-        # Between commas, a bare point can only be the decimal mark.
+        # In a comma-separated file or a typed one, a bare point can only be the decimal mark.
         self._points_are_plain = self._mark == "." or (self._mark is None and table.separator in (",", ""))
 
     def read(self, cell: Cell) -> float:
@@ -85,7 +85,7 @@ class NumberReader:
         return usual if _GROUPED[usual].fullmatch(digits) else _only_mark(digits)
 
     def _settle(self, digits: str) -> str:
-        """Ask the column's other cells, and then the other columns."""
+        """Decide an ambiguous mark from the column's other cells, and then from the other columns."""
         every_cell = (as_text(cell) for cells in self._table.opening() for cell in cells)
         if mark := _first_evidence(self._table.opening_cells(self._column)) or _first_evidence(every_cell):
             return mark

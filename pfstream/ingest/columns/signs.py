@@ -1,9 +1,7 @@
-"""Which way a log's current runs.
+"""Finds which way a log's current runs, and makes discharge positive.
 
-A battery's voltage falls as it gives more current, and sinks while it goes on giving. The first is asked as
-the rows come, and the stretch ends as soon as the answer is sure, so later rows cannot change it.
-
-Makes discharge positive in a log's rows, holding back only those that it takes to know how.
+A battery's voltage drops when the load steps up, and sinks while the load lasts. Rows are held back only
+until the steps make the sign certain, so later rows cannot change it.
 """
 
 import math
@@ -21,18 +19,22 @@ from pfstream.ingest.columns.titles import Column, words
 from pfstream.ingest.formats.sheets import Skipped
 from pfstream.ingest.options import LogOptions, Sign
 
-STRETCH_ROWS = 10_000
 FACTORS: dict[Sign, float] = {"discharge-positive": 1.0, "discharge-negative": -1.0}
+STATE = " state"  # The key of a row's direction until the row is signed. No input has a space in its name.
 
-_SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # standard scores; the first is high as it is tried on every swing
-_LEAST_SWING = 0.2  # of the current's level
-_LONGEST_SWING_S = 5.0
-_SWINGS_OF_A_RIDE = 50
+# These thresholds are judgements. The tests check them on simulated logs and on the measured loggers' files.
+STRETCH_ROWS = 10_000  # the most rows that are held back
+_SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # z-scores; the first is high because it is tested at every step
+_LEAST_LOAD_STEP = 0.2  # as a share of the current
+_LONGEST_LOAD_STEP_S = 5.0  # over a longer time, drift would hide the response
+_LOAD_STEPS_OF_A_RIDE = 50  # enough to overrule a maker's stated sign
 _FEWEST_ROWS = 10  # to tell a response from noise
-_NEGLIGIBLE = 0.05  # of the largest current
-_STEP = 0.005  # of the voltage: more than a meter's jitter
-_DRIFT, _DRIFT_WHEN_STEADY = 0.02, 0.0002  # of the voltage; a changing load moves it too
-_FAR = 0.05  # of the voltage: more than it recovers at rest
+_NEGLIGIBLE = 0.05  # as a share of the largest current
+_CLEAR_RESPONSE = 0.005  # as a share of the voltage: more than a meter's jitter
+_DRIFT, _DRIFT_WHEN_STEADY = 0.02, 0.0002  # as a share of the voltage, which a changing load moves too
+_LARGE_DRIFT = 0.05  # as a share of the voltage: more than it recovers at rest
+
+Rows = Iterator[Row | Skipped]
 
 _DISCHARGE = re.compile(r"d|dis|dsg|(?:cc|cv|cccv|cp|cr)?(?:dch|disch|entlad|décharg|descarg).*|.*放电")
 _CHARGE = re.compile(
@@ -47,7 +49,7 @@ class Verdict(NamedTuple):
     is_firm: bool = False  # stated by a maker or a state column, so that a few odd rows do not overturn it
 
 
-class _Swing(NamedTuple):
+class _LoadStep(NamedTuple):
     current: float
     voltage: float
 
@@ -62,14 +64,14 @@ def direction_of(state: str) -> float:
 
 
 class Evidence:
-    """What the opening stretch shows. Each answer is the factor that makes discharge positive, or 0."""
+    """Collects the opening rows. A finding is the factor that makes discharge positive, or else 0."""
 
     def __init__(self) -> None:
         self._currents: list[float] = []
         self._directions: list[float] = []
         self._voltages: list[float] = []
-        self._swings: list[_Swing] = []
-        self._steady_steps: list[float] = []
+        self._steps: list[_LoadStep] = []
+        self._jitter: list[float] = []
         self._anchor: tuple[float, float, float] | None = None
         self._votes = self._squared_votes = 0.0
 
@@ -79,20 +81,24 @@ class Evidence:
         if not voltage > 0:
             return
         then, was_current, was_voltage = self._anchor or (-math.inf, current, voltage)
-        swing = _Swing(current - was_current, voltage - was_voltage)
-        share = abs(swing.current) / (max(abs(current), abs(was_current)) or 1.0)
-        if share > _LEAST_SWING and 0 <= seconds - then < _LONGEST_SWING_S and voltage == self._voltages[-1]:
+        step = _LoadStep(current - was_current, voltage - was_voltage)
+        share = abs(step.current) / (max(abs(current), abs(was_current)) or 1.0)
+        if (
+            share > _LEAST_LOAD_STEP
+            and 0 <= seconds - then < _LONGEST_LOAD_STEP_S
+            and voltage == self._voltages[-1]
+        ):
             return  # a logger may repeat the last voltage on the row where the current steps
         # A resistor's current follows the voltage in proportion; a battery's voltage moves far less.
-        is_swing = share > _LEAST_SWING and abs(swing.voltage) < 0.3 * share * max(voltage, was_voltage)
-        if is_swing:
-            self._swings.append(swing)
-            product = swing.current * swing.voltage
+        is_step = share > _LEAST_LOAD_STEP and abs(step.voltage) < 0.3 * share * max(voltage, was_voltage)
+        if is_step:
+            self._steps.append(step)
+            product = step.current * step.voltage
             self._votes -= math.copysign(math.sqrt(abs(product)), product)
             self._squared_votes += abs(product)
         elif self._voltages:
-            self._steady_steps.append(abs(voltage - self._voltages[-1]))
-        if share > _LEAST_SWING or not 0 <= seconds - then < _LONGEST_SWING_S:
+            self._jitter.append(abs(voltage - self._voltages[-1]))
+        if share > _LEAST_LOAD_STEP or not 0 <= seconds - then < _LONGEST_LOAD_STEP_S:
             self._anchor = seconds, current, voltage
         self._voltages.append(voltage)
 
@@ -109,19 +115,19 @@ class Evidence:
             return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
         if stated:
             presumed = Verdict(_sign(sum(stated)), "the state column says so", is_firm=True)
-        by_swings = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
+        by_steps = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
         if self.is_sure:
-            return by_swings
+            return by_steps
         if presumed and len(self._voltages) < _FEWEST_ROWS:
             return presumed
-        swings = [swing for swing in self._swings if abs(swing.current) > 2 * least]
-        noise = median(self._steady_steps or [0.0])
-        answer, drift = self._answer(swings, noise), self._drift(noise)
+        steps = [step for step in self._steps if abs(step.current) > 2 * least]
+        noise = median(self._jitter or [0.0])
+        response, drift = self._step_response(steps, noise), self._drift(noise)
         trend = -_sign(drift * sum(self._currents))
         # One step in a handful of rows cannot be told from the drift.
-        if answer and (self._steady_steps or len(self._swings) > 1):
-            found = by_swings._replace(factor=answer)
-        elif trend and not self._are_torn(swings, noise):
+        if response and (self._jitter or len(self._steps) > 1):
+            found = by_steps._replace(factor=response)
+        elif trend and not self._disagree(steps, noise):
             found = Verdict(trend, "the voltage sinks on discharge and climbs on charge")
         else:
             return presumed
@@ -129,23 +135,23 @@ class Evidence:
             return found
         is_discharge = found.factor * sum(self._currents) > 0.8 * sum(map(abs, self._currents))
         if presumed.is_firm:
-            return found if is_discharge and len(swings) >= _SWINGS_OF_A_RIDE else presumed
-        is_plain = answer and any(abs(swing.voltage) > _STEP * self._voltages[0] for swing in swings)
-        return found if is_plain or is_discharge or abs(drift) > _FAR else presumed
+            return found if is_discharge and len(steps) >= _LOAD_STEPS_OF_A_RIDE else presumed
+        is_clear = response and any(abs(step.voltage) > _CLEAR_RESPONSE * self._voltages[0] for step in steps)
+        return found if is_clear or is_discharge or abs(drift) > _LARGE_DRIFT else presumed
 
-    def _answer(self, swings: Sequence[_Swing], noise: float) -> float:
-        """From many swings that lean one way, or from a few that agree and stand out from the noise."""
+    def _step_response(self, steps: Sequence[_LoadStep], noise: float) -> float:
+        """Find the sign from many steps that lean one way, or from a few that agree and exceed the noise."""
         if self._votes**2 > _LIKELY_SCORE**2 * self._squared_votes:
             return _sign(self._votes)
-        products = [swing.current * swing.voltage for swing in swings]
-        by_chance = noise * math.hypot(*(swing.current for swing in swings))
+        products = [step.current * step.voltage for step in steps]
+        by_chance = noise * math.hypot(*(step.current for step in steps))
         is_clear = abs(sum(products)) > max(0.7 * sum(map(abs, products)), 4 * by_chance)
         return -_sign(sum(products)) if is_clear else 0.0
 
-    def _are_torn(self, swings: Sequence[_Swing], noise: float) -> bool:
-        """As they are when a current with no sign both charges and discharges."""
-        clear = [_sign(swing.current * swing.voltage) for swing in swings if abs(swing.voltage) > 10 * noise]
-        return len(swings) < 20 and any(a * b < 0 for a, b in pairwise(clear))
+    def _disagree(self, steps: Sequence[_LoadStep], noise: float) -> bool:
+        """Whether clear steps conflict, as when an unsigned current both charges and discharges."""
+        clear = [_sign(step.current * step.voltage) for step in steps if abs(step.voltage) > 10 * noise]
+        return len(steps) < 20 and any(a * b < 0 for a, b in pairwise(clear))
 
     def _drift(self, noise: float) -> float:
         """The voltage's relative change, if the current ran one way and the change went on throughout."""
@@ -183,12 +189,9 @@ def _sign(number: float) -> float:
     return float((number > 0) - (number < 0))
 
 
-STATE = " state"  # holds a row's direction among its values until it is signed; no input has such a name
-
-Rows = Iterator[Row | Skipped]
-
-
 class Signer:
+    """Applies the sign to a log's rows."""
+
     def __init__(
         self,
         name: str,
@@ -206,7 +209,7 @@ class Signer:
             self._presumed = Verdict(
                 FACTORS[adapter.log.sign], f"the adapter {adapter.name} says so", is_firm=True
             )
-        self._is_told = options.adapter is not None and self._presumed is not None
+        self._is_chosen = options.adapter is not None and self._presumed is not None
 
     def explain(self) -> tuple[str | None, str]:
         """The convention of the rows read so far, and why."""
@@ -248,7 +251,7 @@ class Signer:
             yield row
 
     def _decide(self, held: list[Row | Skipped], rows: Rows) -> Verdict:
-        """Reads the opening stretch into `held`."""
+        """Decide the sign from the opening rows, which are added to `held`."""
         evidence, total = Evidence(), 0.0
         unit = cast(Row, held[0]).unit
         for row in chain([self._rest] if self._rest else [], held[:], _kept(rows, held)):
@@ -259,15 +262,15 @@ class Signer:
             if evidence.is_sure or len(held) >= STRETCH_ROWS:
                 break
         title = "_".join(self._title.lower().split())
-        is_ours = title == "current_a" or (title in ("current", "current_ma") and total > 0)
-        ours = Verdict(1.0, "the title is pfstream's own, and the voltage does not say otherwise")
-        verdict = evidence.verdict(self._presumed or (ours if is_ours else None))
+        is_own_title = title == "current_a" or (title in ("current", "current_ma") and total > 0)
+        by_title = Verdict(1.0, "the title is pfstream's own, and the voltage does not say otherwise")
+        verdict = evidence.verdict(self._presumed or (by_title if is_own_title else None))
         if verdict is None:
             raise InputError(
                 f"{self._name}: the opening rows do not show whether {self._title} is positive on discharge "
                 "or on charge; say which with --sign discharge-positive or --sign discharge-negative"
             )
-        return self._presumed if self._presumed and self._is_told and not verdict.is_by_state else verdict
+        return self._presumed if self._presumed and self._is_chosen and not verdict.is_by_state else verdict
 
 
 def _kept(rows: Rows, held: list[Row | Skipped]) -> Rows:
@@ -277,5 +280,5 @@ def _kept(rows: Rows, held: list[Row | Skipped]) -> Rows:
 
 
 def _values(row: Row) -> dict[str, float]:
-    """The reader's own dictionary, which nobody else has seen yet."""
+    """Return the values for editing, which is safe because the row has not been handed out yet."""
     return row.sample.values  # type: ignore[return-value]

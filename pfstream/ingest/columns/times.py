@@ -1,6 +1,6 @@
-"""Clocks that do not simply run on: they wrap at midnight, restart each step, or are not in the file.
+"""A log's time column as numbers in one time unit, from counts, durations or dates.
 
-A log's time column as numbers in one time unit: from counts, durations or dates.
+A logger's clock may also wrap at midnight, restart with each step, or be absent from the file.
 """
 
 import itertools
@@ -25,10 +25,28 @@ TimeReader = Callable[[Sequence[Cell], str | None], float]
 
 _MINUTE = 1 / 1440  # of a day
 _LEAST_CHARGE_AH = 0.02  # twenty counts of a meter that shows three decimals
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DURATION = re.compile(
+    r"(?:(\d+)(?: ?d(?:ays?)?,? *|[-. :](?=\d+:\d\d:\d\d(?!\d))))?(\d+):([0-5]?\d)(?::([0-5]?\d))?"
+    r"([.,]\d+|:\d{3})? ?([AaPp][Mm])?"
+)
+_PARTS = re.compile(r"(?i)p?(?:(\d+) ?d)?[ t]?(?:(\d+) ?h)? ?(?:(\d+) ?m(?:in)?)? ?(?:(\d+(?:\.\d+)?) ?s)?")
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<gap>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ] ?(?P<c>\d{4}|\d\d?)"
+    r"(?:[t_, ]+(?P<hour>\d\d?)[-:.](?P<minute>\d\d?)(?:[-:.](?P<second>\d\d?)(?:[.,:](?P<part>\d+))?)?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
+)
+_PACKED_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[_ ]?([0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?)")
+_LONGEST_NIGHT_S = 6 * 3600  # By judgement, a longer pause over midnight is no longer the same test.
+_EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"), (1e9, "s"))
+_LEAST_SPREADSHEET_DAY = 20_000  # 1954
+_SPREADSHEET_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # 1954 to 2119
+_SPREADSHEET_DAY_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
 
 
 def across_midnight(clock: TimeReader, day: float, is_time_of_day: bool) -> TimeReader:
-    """A known time of day may pause for hours over midnight; any other clock must be seen to reach it."""
+    """Add a day at each midnight. A time of day may pause for six hours over it, other clocks a minute."""
     longest_gap = day * (0.25 if is_time_of_day else _MINUTE)
     latest: dict[str | None, float] = {}
     days: dict[str | None, float] = {}
@@ -49,7 +67,7 @@ def across_midnight(clock: TimeReader, day: float, is_time_of_day: bool) -> Time
 def across_steps(
     clock: TimeReader, steps: Sequence[Column], states: Sequence[Column], is_step_time: bool
 ) -> TimeReader:
-    """Lay steps end to end. A clock that merely goes back, with no new step to show for it, is left to."""
+    """Join a cycler's steps end to end. A clock that goes back without a new step is left as it is."""
     latest: dict[str | None, tuple[float, float, Sequence[Cell]]] = {}
 
     def read(cells: Sequence[Cell], unit: str | None) -> float:
@@ -74,7 +92,7 @@ def by_counting(rows_per_unit: float) -> TimeReader:
 def rate_from_charge(
     table: Table, current: Column, charge: Column | None, rates_hz: Sequence[float]
 ) -> float:
-    """The one rate at which the current, in A, adds up to the logger's own count of Ah."""
+    """Find the row rate at which the current, in A, adds up to the logger's own count of Ah."""
     if len(rates_hz) == 1:
         return rates_hz[0]
     if charge:
@@ -102,30 +120,10 @@ def _differ(columns: Sequence[Column], cells: Sequence[Cell], above: Sequence[Ce
     return any(as_text(cells[column.index]) != as_text(above[column.index]) for column in columns)
 
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DURATION = re.compile(
-    r"(?:(\d+)(?: ?d(?:ays?)?,? *|[-. :](?=\d+:\d\d:\d\d(?!\d))))?(\d+):([0-5]?\d)(?::([0-5]?\d))?"
-    r"([.,]\d+|:\d{3})? ?([AaPp][Mm])?"
-)
-_PARTS = re.compile(r"(?i)p?(?:(\d+) ?d)?[ t]?(?:(\d+) ?h)? ?(?:(\d+) ?m(?:in)?)? ?(?:(\d+(?:\.\d+)?) ?s)?")
-_DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<gap>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ] ?(?P<c>\d{4}|\d\d?)"
-    r"(?:[t_, ]+(?P<hour>\d\d?)[-:.](?P<minute>\d\d?)(?:[-:.](?P<second>\d\d?)(?:[.,:](?P<part>\d+))?)?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?"
-)
-_PACKED_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[_ ]?([0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?)")
-_LONGEST_NIGHT_S = 6 * 3600
-_EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"), (1e9, "s"))
-_LEAST_SPREADSHEET_DAY = 20_000
-_SPREADSHEET_DAY = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # 1954 to 2119
-_SPREADSHEET_DAY_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
-
-
 def time_reader(
     table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
 ) -> tuple[TimeReader, TimeUnit]:
-    """The reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
+    """Return the reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
     first = table.first_value(time.column)
     has_dates = time.date is not None or is_date(first)
     if time.unit is None and squash(time.column.title).startswith("date"):
@@ -154,7 +152,7 @@ def time_reader(
 
 
 def with_midnights(clock: TimeReader, table: Table, time: TimeColumn, unit: TimeUnit) -> TimeReader:
-    """The clock, running on through midnight if it may be a time of day."""
+    """Make the clock run on through midnight, if it may be a time of day."""
     first = table.first_value(time.column)
     if unit == "cycle" or time.date or is_date(first):
         return clock
@@ -173,7 +171,7 @@ def _nearest_time_unit(unit: Unit | None) -> TimeUnit:
 
 
 def _unnamed_unit(table: Table, time: TimeColumn, first: str, options: LogOptions) -> Unit | None:
-    """The unit that the first cell betrays. None leaves the times as they are, like a payload's `t`."""
+    """Infer the unit from the first cell. None leaves the times as they are, like a payload's `t`."""
     if (named := re.search(r"[^\W\d]+$", first)) and (unit := TIME_UNITS.get(squash(named[0]))):
         return unit
     try:
@@ -319,7 +317,7 @@ def _iso_moment(text: str) -> datetime | None:
         moment = datetime.fromisoformat(text)
     except ValueError:
         return None
-    # Never the local zone: results must be the same on every machine.
+    # Assume UTC and not the local zone, because results must be the same on every machine.
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
@@ -329,7 +327,7 @@ def _spreadsheet_moment(text: str) -> datetime | None:
     return _SPREADSHEET_DAY_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * 86400, 3))
 
 
-@lru_cache(maxsize=8)  # every row asks for its log's first moment again
+@lru_cache(maxsize=8)  # Every row asks for its log's first moment again.
 def _moment(text: str | datetime, order: DateOrder) -> datetime | None:
     if isinstance(text, datetime):
         return text if text.tzinfo else text.replace(tzinfo=UTC)

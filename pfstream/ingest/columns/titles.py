@@ -1,11 +1,8 @@
-"""The quantities that a header can name, and the units they come in.
-
-What a column's title says: the quantity that it names, how surely, and the unit.
-"""
+"""The quantities and units that a header can name, and how surely a column's title names one."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -27,22 +24,22 @@ class Unit:
     counts_cycles: bool = False
 
     def convert(self, reading: float) -> float:
-        # Two steps, so that 4100 mV is exactly the float 4.1.
+        # Multiply and then divide, so that 4100 mV is exactly the float 4.1.
         return (reading + self.offset) * self.scale.numerator / self.scale.denominator
 
 
 @dataclass(frozen=True)
 class Quantity:
-    names: tuple[str, ...]  # lower case, without spaces or punctuation
+    names: Collection[str]  # lower case, without spaces or punctuation
     units: Mapping[str, Unit]
 
     @cached_property
     def spellings(self) -> Mapping[str, str]:
-        """Every name, alone or with a unit after it, and that unit."""
-        # A single letter needs its gap: `t_s` is seconds, but `tmin` is not minutes.
+        """Map every name, alone or followed by a unit, to that unit."""
+        # A single letter needs a separator: `t_s` is seconds, but `tmin` is not minutes.
         joined = {
             f"{name}{' ' if len(name) == 1 else ''}{link}{unit}": unit
-            for name in self.names
+            for name in sorted(self.names)
             for unit in self.units
             for link in ("", "in")
         }
@@ -50,15 +47,19 @@ class Quantity:
 
 
 def words(text: str) -> list[str]:
-    """`Time (µs)` is `["time", "us"]`."""
+    """Split a title into lower-case words: `Time (µs)` gives `["time", "us"]`."""
     return re.findall(
         r"[^\W_]+|%", unicodedata.normalize("NFKC", text.replace("º", "")).casefold().translate(_MU)
     )
 
 
 def squash(text: str) -> str:
-    """The form in which names and units are compared: no case, spaces or punctuation."""
+    """Drop case, spaces and punctuation, so that names and units can be compared."""
     return "".join(words(text))
+
+
+def word_set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
 
 
 def _spelt(units: Mapping[str, Unit]) -> Mapping[str, Unit]:
@@ -84,54 +85,20 @@ TIME_UNITS = _spelt(
 
 # A cycler's plain "time" may restart each step, so these names come first.
 WHOLE_TEST = Quantity(
-    (
-        *("testtime", "totaltime", "cumulativetime", "elapsed", "elapsedtime", "timeelapsed", "progtime"),
-        *("programtime", "timesincestart"),
-    ),
+    word_set("testtime totaltime cumulativetime progtime programtime")
+    | word_set("elapsed elapsedtime timeelapsed timesincestart"),
     TIME_UNITS,
 )
 ELAPSED = Quantity(
-    (
-        *(
-            "time",
-            "t",
-            *WHOLE_TEST.names,
-            "runtime",
-            "operatingtime",
-            "operating",
-            "age",
-            "uptime",
-            "timeboot",
-        ),
-        *("seconds", "secs", "millis", "milliseconds", "micros", "minutes", "hours", "days"),
-        *("timeofday", "zeit", "tiempo", "tijd", "时间"),
-    ),
+    WHOLE_TEST.names
+    | word_set("time t runtime operatingtime operating age uptime timeboot timeofday zeit tiempo tijd 时间")
+    | word_set("seconds secs millis milliseconds micros minutes hours days"),
     TIME_UNITS,
 )
 CALENDAR = Quantity(
-    (
-        *(
-            "timestamp",
-            "datetime",
-            "date",
-            "timeutc",
-            "datetimeutc",
-            "unixtime",
-            "dateandtime",
-            "timestamputc",
-        ),
-        *(
-            "utc",
-            "utctime",
-            "localtime",
-            "systemtime",
-            "absolutetime",
-            "realtime",
-            "epochtime",
-            "unixtimestamp",
-        ),
-        *("datum", "zeitstempel", "fecha", "日期"),
-    ),
+    word_set("timestamp datetime date dateandtime localtime systemtime absolutetime realtime epochtime")
+    | word_set("unixtime unixtimestamp utc utctime timeutc datetimeutc timestamputc")
+    | word_set("datum zeitstempel fecha 日期"),
     TIME_UNITS,
 )
 STEP_TIME = Quantity(("steptime", "relativetime", "steptimeelapsed"), TIME_UNITS)
@@ -172,25 +139,21 @@ _TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|/(.*))")
 _WORD_EDGE = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])|(?<=[A-Za-z])(?=\d)")
 
 
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
 _STEMS = {
-    "current": _set(
+    "current": word_set(
         "current curr cur amps amp amperage i a ma ibat ibatt ipack icell itot strom courant corriente "
         "corrente stroom 电流"
     ),
-    "voltage": _set(
+    "voltage": word_set(
         "voltage volt volts vol potential u v mv vbat vbatt ubat ubatt vpack vcell ucell ecell utot vbus "
         "spannung tension tensión voltaje tensione tensão spanning 电压"
     ),
-    "temperature_c": _set("temperature temp temperatur température temperatura 温度"),
+    "temperature_c": word_set("temperature temp temperatur température temperatura 温度"),
 }
-_OF_THE_PACK = _set("battery batt bat pack bms akku batterie hv")
-_NEUTRAL = _OF_THE_PACK | _set("measured meas actual latest total main terminal dc input in stack net")
-_OF_A_CELL = _set("cell cells ch channel")
-_OF_SOMETHING_ELSE = _set(
+_OF_THE_PACK = word_set("battery batt bat pack bms akku batterie hv")
+_NEUTRAL = _OF_THE_PACK | word_set("measured meas actual latest total main terminal dc input in stack net")
+_OF_A_CELL = word_set("cell cells ch channel")
+_OF_SOMETHING_ELSE = word_set(
     "motor phase axis set setpoint target control command limit max maximum min minimum peak nominal rated "
     "charge charging charger chg discharge discharging dchg solar pv panel ac grid aux starter mid midpoint "
     "delta diff ripple cutoff ocv open throttle servo rx ref reference offset shunt output out"
@@ -198,18 +161,18 @@ _OF_SOMETHING_ELSE = _set(
 
 
 def split_title(column: Column) -> tuple[str, str]:
-    """`Current (mA)` and `I/mA` are a name and a unit."""
+    """Split `Current (mA)` or `I/mA` into a name and a unit."""
     found = _TRAILING_UNIT.fullmatch(column.title)
     return (found[1], squash(found[2] or found[3] or "")) if found else (column.title, "")
 
 
-def names(column: Column, quantity: Quantity) -> bool:
+def is_named(column: Column, quantity: Quantity) -> bool:
     """Whether the column's title is one of the quantity's names."""
     name = _spelling(split_title(column)[0])
     if name in _NAMES_THAT_NEED_A_UNIT:
         unit = split_title(column)[1] or squash(column.unit_below)
         return name in quantity.names and (unit in quantity.units or (not unit and quantity is ELAPSED))
-    # A full name counts even in a strange unit, so that the unit is asked for.
+    # A full name matches even with an unknown unit, so that the user is asked for the unit.
     return _spelling(column.title) in quantity.spellings or (len(name) > 1 and name in quantity.spellings)
 
 
@@ -222,7 +185,7 @@ def unit_in_title(column: Column, quantity: Quantity) -> str:
 
 
 def titled(columns: Sequence[Column], title: str) -> list[Column]:
-    """The columns of that title: to the letter, or but for case and punctuation, or but for a unit."""
+    """Find the columns with this title: exactly, else ignoring case and punctuation, else a unit too."""
     return (
         [column for column in columns if column.title == title]
         or [column for column in columns if squash(column.title) == squash(title)]
@@ -249,10 +212,10 @@ def _rank(column: Column, role: str) -> int | None:
     said = set(_words(name))
     others = said - stems - quantity.units.keys() - {"deg"}
     if role == "temperature_c":
-        # A board, a motor and the air have temperatures too.
-        is_ours = said & stems and others & (_OF_THE_PACK | {"cell"}) and others <= _NEUTRAL | _OF_A_CELL
-        return 0 if is_ours else 1 if names(column, quantity) or (said & stems and not others) else None
-    if names(column, quantity):
+        # A board, a motor and the air have temperatures too, so prefer one that names the battery.
+        is_battery = said & stems and others & (_OF_THE_PACK | {"cell"}) and others <= _NEUTRAL | _OF_A_CELL
+        return 0 if is_battery else 1 if is_named(column, quantity) or (said & stems and not others) else None
+    if is_named(column, quantity):
         return int("cell" in squash(name))
     if not stems or (unit and unit not in quantity.units) or others & _OF_SOMETHING_ELSE:
         return None

@@ -58,7 +58,7 @@ def column_records(columns: Mapping[Key, Iterable[Cell]]) -> Iterator[Record]:
 
 
 def header(keys: Sequence[Key]) -> list[Cell]:
-    """Name nested columns. `motor.current` keeps its prefix, but `data.voltage` loses its empty one."""
+    """Name nested columns. `motor.current` keeps its prefix, but `data.voltage` loses a meaningless one."""
     while keys and all(len(key) > 1 and key[0] == keys[0][0] for key in keys):
         keys = [key[1:] for key in keys]
     short = [(*(part for part in key[:-1] if part.lower() not in _WRAPPERS), key[-1]) for key in keys]

@@ -1,7 +1,4 @@
-"""One file of a waveform, as pieces: NumPy, MATLAB or WAV.
-
-A text file with a row for each point of a waveform, and a column for each channel.
-"""
+"""One file of a waveform, as unbroken pieces: NumPy, MATLAB, WAV, or text with a row for each point."""
 
 import math
 import re
@@ -19,7 +16,7 @@ from pfstream.ingest.formats.text import TextFile
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.weighted import Array
 
-# With no times to go by, a matrix with no more rows than this holds channels, and not windows.
+# A matrix with no times and at most this many rows holds channels, not windows: few recorders have more.
 MOST_CHANNELS = 8
 _RATE = re.compile(r"(?:fs|sr|rate|sampl(?:e|ing)_?(?:rate|freq|frequency))(?:_?hz)?")
 _TIME = re.compile(r"(?:t|times?|timestamps?)(?:_(s|min|h|d))?")
@@ -74,7 +71,7 @@ def read_matlab(path: Path, variable: str | None) -> list[Piece]:
 
 
 def even_rate_hz(seconds: Array) -> float | None:
-    """The rate of a clock that ticks evenly, but for rounding and the odd glitch."""
+    """Return the rate of a clock that ticks evenly, allowing for rounding and for glitches in a tenth."""
     steps = np.diff(seconds)
     steps = steps[np.isfinite(steps)]
     if not steps.size or (usual := float(np.median(steps))) <= 0:
@@ -140,7 +137,7 @@ def _pieces(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None
 
 
 def _signal(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None) -> NDArray[Any]:
-    """The array that is named, or else the largest. Vectors that tie are channels."""
+    """Choose the named array, or else the largest. Several equally long vectors are channels."""
     if (variable or "signal") in arrays:
         return arrays[variable or "signal"]
     most = max((array.size for array in arrays.values()), default=0)
@@ -153,7 +150,7 @@ def _signal(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None
 
 
 def _as_windows(path: Path, signal: NDArray[Any], times: int) -> NDArray[Any]:
-    """Windows by channels by points, whichever way round they were stored."""
+    """Arrange the signal as windows by channels by points, whichever way round they were stored."""
     if signal.ndim == 3 and times in (0, len(signal)):
         return signal if signal.shape[1] <= signal.shape[2] else signal.transpose(0, 2, 1)
     if signal.ndim in (1, 2):
@@ -197,7 +194,7 @@ def starts_with_numbers(path: Path) -> bool:
 
 
 def _read_columns(path: Path) -> tuple[list[str], Array]:
-    """A cell that is no number becomes NaN, so that its window is refused and not closed up."""
+    """A cell that is no number becomes NaN, so that its window is refused instead of silently shortened."""
     header, separator = "", None
     rows: list[list[float]] = []
     first_cells: list[str] = []
@@ -216,7 +213,7 @@ def _read_columns(path: Path) -> tuple[list[str], Array]:
         raise InputError(f"{path}: it holds no waveform; give a row of numbers for each point")
     columns = np.array(rows).T
     titles = [title.strip(' "#\n').lower() for title in header.split(separator)] + [""] * len(columns)
-    # Dates and remarks are left out. A dead channel is not, or the next one would pass for it.
+    # Dates and remarks are left out. An empty channel stays, so that the others keep their numbers.
     kept = [
         index
         for index, column in enumerate(columns)
@@ -226,7 +223,7 @@ def _read_columns(path: Path) -> tuple[list[str], Array]:
 
 
 def _is_data(row: list[float], line: str) -> bool:
-    """`Sample rate, 25600` is a note above the data."""
+    """Tell a row of data from a note above it, such as `Sample rate, 25600`."""
     return not all(map(math.isnan, row)) and not re.match(r"\W*(?!nan|inf)[^\W\d]", line.lower())
 
 
@@ -247,7 +244,7 @@ def _number(cell: str) -> float:
 
 
 def _is_clock(columns: Array) -> bool:
-    """Hour, minute, second and microsecond, as the PRONOSTIA rig writes them."""
+    """Whether the first columns are hour, minute, second and microsecond, as on the PRONOSTIA rig."""
     start = columns[:3, 0]
     if not (np.all(start == start.round()) and np.all((start >= 0) & (start < (24, 60, 61)))):
         return False

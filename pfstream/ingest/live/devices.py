@@ -1,10 +1,8 @@
-"""Devices' own MQTT messages, to ordinary sample payloads. No I/O, and no clock: the caller says the time.
+"""Translates devices' own MQTT messages into ordinary sample payloads. The caller supplies the time.
 
 A device may send current and voltage on separate topics, a moment apart or at different rates. A voltage
-means little beside the wrong current, so readings that arrive together are joined into one sample.
-That sample leaves as soon as it is complete, or else with the inputs last heard, once its time is up.
-
-The number in a device's message: a bare one, or one at a path into JSON.
+means little beside the wrong current, so readings that arrive together are joined into one sample. It is
+sent as soon as it is complete, or else, after `join_s`, with the last inputs that were received.
 """
 
 import json
@@ -18,7 +16,10 @@ from pfstream.errors import SampleRefused
 from pfstream.ingest.live.payloads import MEASUREMENTS
 from pfstream.ingest.live.topics import ASSET, ASSET_RULE, Device, asset_in, is_asset_id, subscription
 
-MOST_ASSETS = 10_000
+MOST_ASSETS = 10_000  # This bounds memory, and matches the daemon's default limit on assets.
+LARGEST_PAYLOAD = 65_536  # A message that holds a few readings is far smaller.
+BLANKS = ("", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a")
+_ABSENT = object()
 # Samples that arrive in one instant are dated this far apart, since each needs a later time.
 INSTANT_S = 1e-5
 
@@ -37,7 +38,7 @@ class Ignored(NamedTuple):
 Outcome = Translated | Ignored
 
 
-class Heard(NamedTuple):
+class Received(NamedTuple):
     value: float
     """NaN if the device has none."""
     at: float
@@ -50,21 +51,21 @@ class Joiner:
 
     asset: str
     device: Device
-    latest: dict[str, Heard] = field(default_factory=dict)
+    latest: dict[str, Received] = field(default_factory=dict)
     joined: list[str] = field(default_factory=list)
     began: float = -math.inf
     dated: float = -math.inf
     kept_alive: float = -math.inf
 
-    def hear(self, news: dict[str, Heard], now: float) -> Iterator[Outcome]:
+    def receive(self, fresh: dict[str, Received], now: float) -> Iterator[Outcome]:
         needed = [name for name, reading in self.device.readings.items() if not reading.optional]
-        yield from self.flush(math.inf if news.keys() & self.joined else now)
-        if joining := [name for name in needed if name in news]:
+        yield from self.flush(math.inf if fresh.keys() & self.joined else now)
+        if joining := [name for name in needed if name in fresh]:
             if not self.joined:
                 yield from self._end_silence(now)
                 self.began = now
             self.joined += joining
-        self.latest |= news
+        self.latest |= fresh
         if len(self.joined) == len(needed):
             yield from self.flush(math.inf)
 
@@ -81,14 +82,14 @@ class Joiner:
         elif any(not self.device.readings[name].optional for name in values):
             yield self._sample(self.began, values)
 
-    def rival(self, name: str, heard: Heard) -> str | None:
-        """Another topic that already gives this reading, as a `+` in a pattern allows."""
+    def other_source(self, name: str, received: Received) -> str | None:
+        """Return another topic that already gives this reading, which a `+` in a pattern makes possible."""
         last = self.latest.get(name)
-        is_rival = last and last.topic != heard.topic and heard.at - last.at <= self.device.hold_s
-        return last.topic if last and is_rival else None
+        conflicts = last and last.topic != received.topic and received.at - last.at <= self.device.hold_s
+        return last.topic if last and conflicts else None
 
     def _end_silence(self, now: float) -> Iterator[Translated]:
-        """A tracker applies a sample's inputs to the time before it, but a silence is the old inputs'."""
+        """Repeat the old inputs just before a change, or a tracker would apply the new ones to the gap."""
         device = self.device
         if device.on_change and device.period_s and 2 * device.period_s <= now - self.began <= device.hold_s:
             values = self._values(now)
@@ -97,13 +98,14 @@ class Joiner:
 
     def _values(self, t: float) -> dict[str, float]:
         return {
-            name: heard.value
-            for name, heard in self.latest.items()
-            if math.isfinite(heard.value) and (name in self.joined or self._still_holds(name, t - heard.at))
+            name: received.value
+            for name, received in self.latest.items()
+            if math.isfinite(received.value)
+            and (name in self.joined or self._still_holds(name, t - received.at))
         }
 
     def _still_holds(self, name: str, age: float) -> bool:
-        # An old measurement would pass for the answer to a new load.
+        # An old measurement would be mistaken for the response to a new load.
         return self.device.on_change or (name not in MEASUREMENTS and age <= self.device.hold_s)
 
     def _lacking(self, values: dict[str, float]) -> str | None:
@@ -139,7 +141,7 @@ class Translator:
         self._joiners = {(index, asset): Joiner(asset, self.devices[index]) for index, asset in known}
 
     def translate(self, topic: str, payload: bytes, retained: bool, arrived: float) -> list[Outcome]:
-        """What comes of one message. `arrived` is in Unix seconds."""
+        """Translate one message. `arrived` is in Unix seconds."""
         outcomes: list[Outcome] = []
         for index, device in enumerate(self.devices):
             matches = (asset_in(topic, pattern, device.asset) for pattern in device.topics)
@@ -150,14 +152,14 @@ class Translator:
                 continue
             joiner = self._joiner(index, asset)
             try:
-                if news := _read(joiner, topic, payload, retained, arrived):
-                    outcomes += joiner.hear(news, arrived)
+                if fresh := _read(joiner, topic, payload, retained, arrived):
+                    outcomes += joiner.receive(fresh, arrived)
             except SampleRefused as refusal:
                 outcomes.append(Ignored(refusal.reason, topic, str(refusal)))
         return outcomes
 
     def flush(self, now: float) -> list[Outcome]:
-        """The samples whose time is up. Without this call, each waits for its asset's next message."""
+        """Return the samples that are overdue. Otherwise each would wait for its asset's next message."""
         return [each for joiner in self._joiners.values() if joiner.joined for each in joiner.flush(now)]
 
     def keep_alives(self, now: float) -> list[tuple[str, str]]:
@@ -177,7 +179,7 @@ class Translator:
         return joiner
 
 
-def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: float) -> dict[str, Heard]:
+def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: float) -> dict[str, Received]:
     here = {
         name: reading
         for name, reading in joiner.device.readings.items()
@@ -185,24 +187,18 @@ def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: f
     }
     if here and retained:
         raise SampleRefused("retained", "it is an old, retained value; the device's next one will count")
-    news = {}
+    fresh = {}
     for name, reading in here.items():
         if (number := read_number(payload, reading.path)) is not None:
-            news[name] = Heard(reading.convert(number), arrived, topic)
-            if rival := joiner.rival(name, news[name]):
+            fresh[name] = Received(reading.convert(number), arrived, topic)
+            if other_source := joiner.other_source(name, fresh[name]):
                 raise SampleRefused(
-                    "ambiguous", f"{rival:.200} gives this asset's {name} too; name one topic"
+                    "ambiguous", f"{other_source:.200} gives this asset's {name} too; name one topic"
                 )
-    if here and not news:
+    if here and not fresh:
         paths = " or ".join(path for reading in here.values() for path in reading.path)
         raise SampleRefused("no_reading", f"it has no {paths}; if it is a sensor to follow, set its path")
-    return news
-
-
-LARGEST_PAYLOAD = 65_536
-BLANKS = ("", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a")
-
-_ABSENT = object()
+    return fresh
 
 
 def read_number(payload: bytes, paths: Sequence[str]) -> float | None:

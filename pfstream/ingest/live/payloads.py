@@ -24,7 +24,7 @@ MEASUREMENTS = ("voltage", "value", "signal")
 LEVELS = ("rms", "sd")
 RESET = '{"command": "reset"}'
 
-# docs/daemon.md states the same figures.
+# These bound the time and memory of parsing. They are judgements, also stated in docs/daemon.md.
 MOST_BYTES = 32_000_000
 MOST_NESTING = 32
 MOST_RECORDS = 100_000
@@ -42,7 +42,7 @@ class Fields:
     inputs: Collection[str]
     time_unit: str
     features: Collection[str] = ()
-    """Those of a model that makes its own indicator. It takes a `signal` in their place."""
+    """The features of a model that makes its own indicator. A `signal` may be sent instead."""
 
 
 def split_records(payload: bytes) -> list[object]:
@@ -117,7 +117,7 @@ def _read_chunk(record: Mapping[str, object], fields: Fields, arrived: float) ->
 
 
 def _read_signal(value: object) -> Array:
-    """Channels by points."""
+    """Return an array of channels by points."""
     if not isinstance(value, list):
         raise SampleRefused("malformed", "signal is not a list; send its points, or a list of them a channel")
     channels = value if value and all(isinstance(item, list) for item in value) else [value]
@@ -137,7 +137,7 @@ def _check_limit(count: int, most: int, what: str, cure: str) -> None:
 
 
 def _check_shape(payload: bytes) -> None:
-    """Before parsing, whose time and memory these limits are there to bound."""
+    """Check the nesting before parsing, since the limits exist to bound the parser's time and memory."""
     if payload.count(b"[") + payload.count(b"{") > MOST_NESTING:
         brackets = np.frombuffer(_STRINGS.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)
         opens = (brackets == ord("[")) | (brackets == ord("{"))
@@ -164,7 +164,7 @@ def _parse(payload: bytes) -> object:
 
 
 def _read_number(name: str, value: object) -> float:
-    """A blank becomes NaN. Whether that will do is for the tracker to say, as it is in a replay."""
+    """A blank becomes NaN. The tracker decides whether that is acceptable, as it does in a replay."""
     if value is None or (isinstance(value, str) and value.strip().lower() in ("", "nan")):
         return math.nan
     if not isinstance(value, float):

@@ -1,7 +1,4 @@
-"""Assets' ids, and MQTT topics that hold one, such as `tele/{asset}/SENSOR`.
-
-The `[mqtt]` table of an adapter file: where a device publishes each reading, and in what form.
-"""
+"""Asset ids, and an adapter's `[mqtt]` table, which says where a device publishes each reading."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +20,7 @@ def is_asset_id(text: str) -> bool:
 
 
 def check_pattern(pattern: str) -> str:
-    """Raises `ValueError`, with the cure."""
+    """Raises `ValueError` with advice if this is not a topic like `tele/{asset}/SENSOR`."""
     if not pattern or not pattern.isprintable() or len(pattern) > 5 * LONGEST_NAME:
         raise ValueError(f"{pattern!r:.60} is not a topic; write one like sensors/{ASSET}/current")
     if "#" in pattern or any("+" in level and level != "+" for level in pattern.split("/")):
@@ -38,7 +35,7 @@ def subscription(pattern: str) -> str:
 
 
 def asset_in(topic: str, pattern: str, fixed: str | None = None) -> str | None:
-    """What stands for `{asset}`, or `fixed` if the pattern has none. None if the topic is another."""
+    """Return the topic's `{asset}`, `fixed` if the pattern has none, or None if it does not match."""
     expression = re.escape(pattern).replace(r"\+", "[^/]*").replace(re.escape(ASSET), "([^/]*)")
     if match := re.fullmatch(expression, topic):
         return match[1] if match.lastindex else fixed
@@ -63,7 +60,7 @@ class Reading(Settings):
     offset: float = 0.0
     sign: Literal["discharge-positive", "discharge-negative"] | None = None
     optional: bool = False
-    """It rides along with the other readings, and never makes or delays a sample."""
+    """An optional reading is added to samples, but never makes or delays one."""
 
     @field_validator("scale")
     @classmethod
@@ -106,9 +103,9 @@ class Device(Settings):
     join_s: float = Field(0.25, ge=0)
     """Readings that arrive within this time were taken together."""
     hold_s: PositiveFloat = 150.0
-    """How long an input stays good."""
+    """How long an input stays valid."""
     on_change: bool = False
-    """The device leaves out what has not changed, so a reading stays good until the next."""
+    """The device leaves out what has not changed, so a reading stays valid until the next."""
     period_s: PositiveFloat | None = None
     """How often such a device looks for a change."""
     keep_alive: KeepAlive | None = None

@@ -13,12 +13,11 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from pfstream.service.assets.output import AssetOutput
 from pfstream.service.config import Config, Flags, load_config
-from pfstream.service.follower import Follower
-from pfstream.service.inbox import Delivery
-from pfstream.service.state_dir import claim
-from pfstream.service.store import Store
-from pfstream.service.turns import Turn
+from pfstream.service.storage.records import JournalEntry
+from pfstream.service.storage.store import Store, claim
+from pfstream.service.workers.store_worker import StoreWorker
 
 CHEAP = ["filter.particles=50", "prediction.steps=10", "prediction.paths=50", "update.least_age_samples=5000"]
 AT_ONCE = 1000
@@ -29,24 +28,24 @@ AFTER_CHECKPOINT = 200
 def journal(store: Store, numbers: range) -> None:
     noise = random.Random(numbers.start)
     records = ({"t": n * 1e-4, "value": n * 2.5e-7 + noise.gauss(0, 0.02)} for n in numbers)
-    store.append([("pump", Delivery("sample", json.dumps(r).encode(), time.time())) for r in records])
+    store.append([("pump", JournalEntry("sample", json.dumps(r).encode(), time.time())) for r in records])
 
 
-def catch_up(follower: Follower, *, saving: bool) -> int:
-    turns: list[Turn] = []
+def catch_up(worker: StoreWorker, *, saving: bool) -> int:
+    outputs: list[AssetOutput] = []
     accepted, has_more = 0, True
     while has_more:
-        done = follower.work(turns if saving else ())
-        turns, has_more = done.turns, done.has_more
-        accepted = done.reports[-1].accepted if done.reports else accepted
-    follower.work(turns if saving else ())
+        done = worker.work(outputs if saving else ())
+        outputs, has_more = done.outputs, done.has_more
+        accepted = done.summaries[-1].accepted if done.summaries else accepted
+    worker.work(outputs if saving else ())
     return accepted
 
 
 def recovery_seconds(config: Config, samples: int) -> float:
     began = time.process_time()
     with closing(Store(config.state_dir)) as store:
-        assert catch_up(Follower(store, config), saving=False) == samples
+        assert catch_up(StoreWorker(store, config), saving=False) == samples
     return time.process_time() - began
 
 
@@ -56,11 +55,11 @@ def main(most: int) -> None:
         done, size = 0, 10_000
         print("  samples  recovery (CPU ms)  peak memory (MiB)  store (MB)")
         while size <= most:
-            follower, saved_at = Follower(Store(Path(name), durable=False), config), size - AFTER_CHECKPOINT
+            worker, saved_at = StoreWorker(Store(Path(name), durable=False), config), size - AFTER_CHECKPOINT
             for first in range(done, saved_at, AT_ONCE):
                 journal(store, range(first, min(first + AT_ONCE, saved_at)))
-                catch_up(follower, saving=True)
-            follower.close([], all_published=True)
+                catch_up(worker, saving=True)
+            worker.close([], all_published=True)
             journal(store, range(saved_at, size))
             seconds = statistics.median(recovery_seconds(config, size) for _ in range(9))
             memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -24,7 +24,7 @@ from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.config import Flags, load_config
-from pfstream.service.feed import publish_samples
+from pfstream.service.mqtt.feed import publish_samples
 from pfstream.simulation import simulate
 
 DEPLOY = Path(__file__).resolve().parent.parent / "deploy"

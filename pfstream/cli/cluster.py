@@ -62,12 +62,14 @@ def worker(
 
     import asyncio
 
-    from pfstream.service.cluster.member import Member
     from pfstream.service.cluster.settings import load_cluster
+    from pfstream.service.cluster.worker import ClusterWorker
     from pfstream.service.config import Flags, load_config
     from pfstream.service.logs import configure_logs
 
     cluster, others = load_cluster(nats, assignments or ())
-    role = Member(load_config(config, Flags(model=model, http=http, seed=seed, assignments=others)), cluster)
+    role = ClusterWorker(
+        load_config(config, Flags(model=model, http=http, seed=seed, assignments=others)), cluster
+    )
     configure_logs()
     asyncio.run(role.serve())

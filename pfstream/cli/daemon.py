@@ -84,19 +84,19 @@ def demo(
 
     from pfstream.service.config import Flags, load_config
     from pfstream.service.daemon import serve
-    from pfstream.service.demo import CAST, perform
+    from pfstream.service.demo import SIMULATED_ASSETS, run_demo
     from pfstream.service.logs import configure_logs
 
     for flag, value in (("--speed", speed), ("--duration", duration)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} {value:g}: out of range; give a number above 0")
-    casting = [f"assets.{actor.asset}.model={actor.model}" for actor in CAST]
+    models = [f"assets.{each.asset}.model={each.model}" for each in SIMULATED_ASSETS]
     with TemporaryDirectory(prefix="pfstream-demo-", ignore_cleanup_errors=True) as folder:
-        settings = casting + (assignments or [])
+        settings = models + (assignments or [])
         flags = Flags(listen=listen, http=http, seed=seed, assignments=settings, state_dir=Path(folder))
-        config, show = load_config(None, flags), partial(perform, speed=speed, duration=duration, seed=seed)
+        config, show = load_config(None, flags), partial(run_demo, speed=speed, duration=duration, seed=seed)
         configure_logs(logging.WARNING)
-        asyncio.run(serve(config, show, dodge_ports=True))
+        asyncio.run(serve(config, show, any_free_port=True))
 
 
 def check(

@@ -30,11 +30,11 @@ def export(
     state_dir: StateDirOption = None,
 ) -> None:
     """Write an asset's journal as a log for `fit` and `replay`. The daemon may be running."""
-    from pfstream.service.export import Export
-    from pfstream.service.state_dir import blaming, default_state_dir
+    from pfstream.service.storage.export import Export
+    from pfstream.service.storage.store import default_state_dir, explaining_errors
 
     folder = state_dir.expanduser() if state_dir else default_state_dir()
-    with blaming(folder), closing(Export(folder, asset, life)) as journal:
+    with explaining_errors(folder), closing(Export(folder, asset, life)) as journal:
         try:
             if output is None or str(output) == "-":
                 count = journal.write_table(sys.stdout, journal.columns())

@@ -71,7 +71,7 @@ def print_replay(
 
 
 def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> None:
-    from pfstream.service.feed import publish_samples
+    from pfstream.service.mqtt.feed import publish_samples
 
     skipped = SkippedRows(log.place)
 

@@ -206,23 +206,23 @@ class ReplayReport:
 
     def __init__(self, path: Path, log_name: str, place: str, model: Model, end: str | None) -> None:
         from pfstream.evaluation.truth import LAST_ROW
-        from pfstream.reports.trail import Trail
+        from pfstream.reports.history import ReplayHistory
 
         self._path, self._name, self._model = path, log_name, model
         self._ends_with_log = end == LAST_ROW
         self._end = None if end is None or self._ends_with_log else _time(end, model.time_unit)
         self._last_t: float | None = None
-        self._summary, self._trail = ReplaySummary(log_name, model, place), Trail()
+        self._summary, self._history = ReplaySummary(log_name, model, place), ReplayHistory()
 
     def add(self, outcome: Step | Skipped) -> None:
         self._summary.add(outcome)
         if isinstance(outcome, Skipped):
             return
-        if self._end is not None and self._trail.steps.last is None and self._end <= outcome.t:
+        if self._end is not None and self._history.steps.last is None and self._end <= outcome.t:
             raise InputError(
                 f"--end {self._end:.15g}: not after {self._name} starts; give a time above {outcome.t:.15g}"
             )
-        self._trail.add(outcome)
+        self._history.add(outcome)
         self._last_t = outcome.t
 
     def write(self) -> None:
@@ -230,7 +230,7 @@ class ReplayReport:
         from pfstream.reports.predictions import replay_report
 
         end, said = self._last_t if self._ends_with_log else self._end, list(self._summary.lines())
-        write_report(self._path, replay_report(self._name, self._model, self._trail, end, said))
+        write_report(self._path, replay_report(self._name, self._model, self._history, end, said))
 
 
 def _time(text: str, unit: str) -> float:

@@ -18,8 +18,8 @@ from pfstream.evaluation.truth import decide, measured_threshold
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
+from pfstream.reports.history import ReplayHistory, report_columns
 from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table, transcript
-from pfstream.reports.trail import Trail
 
 ALPHA = Criteria().alpha
 
@@ -47,14 +47,14 @@ class _Life(NamedTuple):
 
 
 def replay_report(
-    name: str, model: Model, trail: Trail, stated_end: float | None, said: Sequence[str]
+    name: str, model: Model, history: ReplayHistory, stated_end: float | None, said: Sequence[str]
 ) -> str:
     """`said` is the replay in words: what was read, a blank line, the outlook, and then the details."""
-    ending = _found_end(model, trail) if stated_end is None else (stated_end, "as stated")
+    ending = _found_end(model, history) if stated_end is None else (stated_end, "as stated")
     life = None
-    if ending and (start := trail.start_before(ending[0])) < ending[0]:
+    if ending and (start := history.start_before(ending[0])) < ending[0]:
         life = _Life(start, ending[0])
-    draw = _Panels(model, trail, life)
+    draw = _Panels(model, history, life)
     charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
     lead = list(said[:3])
     if ending:
@@ -64,10 +64,10 @@ def replay_report(
     return page(title, paragraphs(lead), figures, heading("Details"), transcript(said[3:]))
 
 
-def _found_end(model: Model, trail: Trail) -> tuple[float, str] | None:
+def _found_end(model: Model, history: ReplayHistory) -> tuple[float, str] | None:
     """When the log shows a failure, and how. As in `evaluate`, the readings come before the estimate."""
-    seen = None if trail.failed_at is None else (trail.failed_at, "the tracker's first failure")
-    threshold, steps = measured_threshold(model), trail.steps.columns()
+    seen = None if history.failed_at is None else (history.failed_at, "the tracker's first failure")
+    threshold, steps = measured_threshold(model), report_columns(history.steps)
     # A cut-off is met by one reading, which thinning may have dropped. An indicator's level varies by unit.
     if threshold is None or (seen and model.dynamics.trips) or model.settings.indicator:
         return seen
@@ -81,9 +81,9 @@ def _found_end(model: Model, trail: Trail) -> tuple[float, str] | None:
 
 
 class _Panels:
-    def __init__(self, model: Model, trail: Trail, life: _Life | None) -> None:
+    def __init__(self, model: Model, history: ReplayHistory, life: _Life | None) -> None:
         self._model, self._life = model, life
-        self._steps, self._made = trail.steps.columns(), trail.predictions.columns()
+        self._steps, self._made = report_columns(history.steps), report_columns(history.predictions)
         self._t = self._steps["t"]
 
     def state(self) -> Chart:

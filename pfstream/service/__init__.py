@@ -1,7 +1,8 @@
 """The daemon: it carries samples to trackers, and results away from them.
 
-    link -> intake -> recorder -> store -> follower -> asset -> publisher -> outbox -> link
+    mqtt.connection -> mqtt.intake -> storage.store -> workers -> assets.asset -> mqtt.publisher
 
-Plain data passes between the parts. `asset` and `fleet` are the core, which does no I/O and reads no clock.
-`daemon` puts the parts together, with `web` and `metrics` for HTTP, and `embedded` for a broker of our own.
+`daemon` starts and stops these parts, and `cluster` runs the same ones on NATS. Imports run down this list:
+`demo` and `cluster`; `daemon`; `http`; `mqtt`; `workers`; `config`; `assets`; `storage`; the other modules.
+The package may import everything in pfstream but `cli`.
 """

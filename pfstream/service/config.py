@@ -5,24 +5,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field, PositiveFloat
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import shipped_adapters
 from pfstream.ingest.live.topics import Device, load_device
 from pfstream.model import MODEL_SECTIONS, Model, load_model, shipped_models
 from pfstream.service.addresses import LOOPBACK, MQTT_PORT, Address, Broker, parse_address, parse_broker
-from pfstream.service.catalogue import DEFAULT_MODELS, Catalogue
-from pfstream.service.home_assistant import HomeAssistantSettings
-from pfstream.service.metrics_settings import MetricsSettings
+from pfstream.service.assets.models import DEFAULT_MODELS, ModelSelector
 from pfstream.service.security import Access, SecuritySettings, secure
-from pfstream.service.state_dir import default_state_dir
+from pfstream.service.storage.store import default_state_dir
 from pfstream.service.topics import Prefix, Topics
 from pfstream.settings import Settings, Table, merge, parse_overrides, read_toml, suggest, validate
 
+# Round spans for the risk metric, from the end of a ride to the life of a machine.
+_MINUTES = tuple(60.0 * n for n in (1, 2, 5, 10, 15, 20, 30, 45, 60, 90))
+_HOURS = tuple(3600.0 * n for n in (2, 4, 8, 12))
+_DAYS = tuple(86400.0 * n for n in (1, 2, 4, 7, 14, 30, 90, 365))
 DEFAULT_LISTEN = Address(LOOPBACK, MQTT_PORT)
 DEFAULT_HTTP = Address(LOOPBACK, 9753)
+# A guard against a typing mistake, since each worker is a process.
 MOST_WORKERS = 64
+
+
+class MetricsSettings(Settings):
+    per_asset: bool = True
+    risk_within_seconds: tuple[PositiveFloat, ...] = _MINUTES + _HOURS + _DAYS
+    risk_within_cycles: tuple[PositiveFloat, ...] = (1, 2, 5, 10, 20, 50, 100, 200, 300, 500, 1000, 2000)
+
+
+class HomeAssistantSettings(Settings):
+    discovery: bool = False
+    prefix: Prefix = "homeassistant"
 
 
 class MqttSettings(Settings):
@@ -87,7 +101,7 @@ class DaemonSettings(Settings):
 
 @dataclass(frozen=True)
 class Flags:
-    """What the command line said; None where it said nothing."""
+    """The command line's flags. Those that were not given are None."""
 
     model: str | None = None
     broker: str | None = None
@@ -109,7 +123,7 @@ class Config:
     http: Address
     access: Access
     topics: Topics
-    catalogue: Catalogue
+    models: ModelSelector
     seed: int
     limits: LimitSettings
     devices: Mapping[str, Device]
@@ -135,7 +149,7 @@ class Config:
             ),
             ("metrics", f"http://{self.http}/metrics"),
             ("state folder", str(self.state_dir)),
-            *self.catalogue.describe(),
+            *self.models.describe(),
         ]
 
 
@@ -145,14 +159,14 @@ def load_config(path: Path | None, flags: Flags) -> Config:
     settings = validate(DaemonSettings, _apply(table, daemon_overrides), "--set")
     mqtt, http = _read_addresses(settings, "--set")
     mqtt, access = secure(mqtt, http, settings.security, path)
-    catalogue = _load_catalogue(settings, model_overrides, source=str(path or "--set"))
+    models = _load_models(settings, model_overrides, source=str(path or "--set"))
     devices = _load_devices(settings, path)
     return Config(
         mqtt,
         http,
         access,
         Topics(settings.mqtt.prefix),
-        catalogue,
+        models,
         settings.seed,
         settings.limits,
         devices,
@@ -176,16 +190,16 @@ def _read_file(path: Path) -> Table:
     _read_addresses(validate(DaemonSettings, table, str(path)), str(path))
     for name, entry in table.get("adapters", {}).items():
         if (adapter := entry.get("use", name)) and adapter not in shipped_adapters():
-            entry["use"] = _beside(path, adapter)
+            entry["use"] = _relative_to(path, adapter)
     if folder := table.get("store", {}).get("dir"):
         table["store"]["dir"] = str(path.parent.absolute() / Path(folder).expanduser())
     for section in (table, *table.get("assets", {}).values()):
         if "model" in section and section["model"] not in shipped_models():
-            section["model"] = _beside(path, section["model"])
+            section["model"] = _relative_to(path, section["model"])
     return table
 
 
-def _beside(config: Path, name: str) -> str:
+def _relative_to(config: Path, name: str) -> str:
     is_path = "/" in name or name.endswith(".toml") or (config.parent / name).is_file()
     # A misspelt name stays a name, so that the error can offer the right one.
     return str(config.parent.absolute() / Path(name).expanduser()) if is_path else name
@@ -269,7 +283,7 @@ def _sources(device: Device) -> set[tuple[str | None, str]]:
     return {(device.asset, reading.topic) for reading in device.readings.values()}
 
 
-def _load_catalogue(settings: DaemonSettings, overrides: Table, source: str) -> Catalogue:
+def _load_models(settings: DaemonSettings, overrides: Table, source: str) -> ModelSelector:
     def load_entry(pattern: str, entry: AssetSettings) -> Model:
         place = f'{source}: assets."{pattern}"'
         if (name := entry.model or settings.model) is None:
@@ -281,7 +295,7 @@ def _load_catalogue(settings: DaemonSettings, overrides: Table, source: str) -> 
 
     by_id = {pattern: load_entry(pattern, entry) for pattern, entry in settings.assets.items()}
     if settings.model is not None:
-        return Catalogue(by_id, fallback=load_model(settings.model, overrides))
+        return ModelSelector(by_id, fallback=load_model(settings.model, overrides))
     if by_id:
-        return Catalogue(by_id)
-    return Catalogue(guesses=tuple(load_model(name, overrides) for name in DEFAULT_MODELS))
+        return ModelSelector(by_id)
+    return ModelSelector(guesses=tuple(load_model(name, overrides) for name in DEFAULT_MODELS))

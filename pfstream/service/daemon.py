@@ -2,33 +2,66 @@
 
 import asyncio
 import math
-import signal
-from collections.abc import Callable, Coroutine
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack
 from functools import partial
 
 import structlog
 
 from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
-from pfstream.service.api import Api
+from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
-from pfstream.service.first_sample import first_sample
-from pfstream.service.intake import Intake
-from pfstream.service.link import Link
-from pfstream.service.metrics import Snapshot
-from pfstream.service.publisher import Publisher
-from pfstream.service.recorder import Recorder
-from pfstream.service.state_dir import blaming, claim
-from pfstream.service.store import Store
-from pfstream.service.tracking import Tracking
-from pfstream.service.turns import Report
-from pfstream.service.web import http_server
+from pfstream.service.http.metrics import Snapshot
+from pfstream.service.http.server import Api, first_sample, http_server
+from pfstream.service.mqtt.connection import MqttConnection
+from pfstream.service.mqtt.intake import Intake, JournalWriter
+from pfstream.service.mqtt.publisher import Publisher
+from pfstream.service.storage.records import ReceivedEntry
+from pfstream.service.storage.store import CannotWrite, Store, claim, explaining_errors
+from pfstream.service.tasks import BackgroundThread, cancel, set_on_signal, wait_at_most
+from pfstream.service.workers.pool import WorkerPool
 
-# Allowed for each stage of stopping: the backlog, the outbox, the disconnection.
+# The time for each stage of stopping. It can be short, because whatever is left stays in the journal.
 GRACE_SECONDS = 2.0
+# The last checkpoints get longer, but well under the 90 s after which systemd kills a service.
 CHECKPOINTING_SECONDS = 30.0
+# On a full disk, try often enough that work resumes soon after there is room.
+RETRY_SECONDS = 0.5
 
 log = structlog.get_logger()
+
+
+class StoreJournal:
+    """Commits to the SQLite store on a thread of its own, and keeps trying while the disk is full."""
+
+    def __init__(self, store: Store, on_commit: Callable[[int, float], None]) -> None:
+        """`on_commit` gets the journal's last position, and when the first of the new entries arrived."""
+        self.trouble: str | None = None
+        self._store, self._on_commit, self._thread = store, on_commit, BackgroundThread("journal")
+
+    def receipts(self) -> bytes:
+        return self._store.receipts()
+
+    async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
+        append = partial(self._store.append, [(asset, entry) for asset, entry, _ in entries], receipts)
+        while True:
+            try:
+                head = await self._thread.run(append)
+                break
+            except CannotWrite as error:
+                if not self.trouble:
+                    cure = "nothing is acknowledged until it can be; if the disk is full, make room"
+                    self.trouble = f"the journal cannot be written ({error}); {cure}"
+                    log.error(self.trouble, folder=str(self._store.folder))
+                await asyncio.sleep(RETRY_SECONDS)
+        if self.trouble:
+            self.trouble = None
+            log.info("the journal can be written again")
+        if entries:
+            self._on_commit(head, entries[0].entry.arrived)
+
+    def close(self) -> None:
+        self._thread.close(self._store.close)
 
 
 class Daemon:
@@ -36,109 +69,108 @@ class Daemon:
         self.topics = config.topics
         self.http = http
         self._metrics = config.metrics
-        self._publisher = Publisher(config.topics)
-        with blaming(config.state_dir):
+        self._publisher = Publisher(config)
+        with explaining_errors(config.state_dir):
             store = Store(config.state_dir)
             self._intake = Intake(config, store.assets())
-            self._tracking = Tracking(config, self._publisher, self._intake, store.head())
-            self._recorder = Recorder(store, self._intake, self._tracking.notify)
-        self.link = Link(broker, store.client_id, self._recorder, self._publisher.outbox)
-        command = partial(first_sample, broker, config.topics, config.catalogue)
-        self.api = Api(self.snapshot, self._publisher.trails, command)
+            self._pool = WorkerPool(config, self._publisher, store.head(), self._intake.overloaded)
+            self._journal = StoreJournal(store, self._pool.notify)
+            self._writer = JournalWriter(self._journal, self._intake)
+        self.connection = MqttConnection(broker, store.client_id, self._writer, self._publisher.outbox)
+        command = partial(first_sample, broker, config.topics, config.models)
+        self.api = Api(self.snapshot, self._publisher.activity.histories, command)
 
     @property
-    def reports(self) -> list[Report]:
-        return list(self._tracking.reports.values())
+    def summaries(self) -> list[AssetSummary]:
+        return list(self._pool.summaries.values())
 
     def snapshot(self) -> Snapshot:
         return Snapshot(
-            self.reports,
-            self.link.ready.is_set(),
-            self._tracking.backlog,
+            self.summaries,
+            self.connection.ready.is_set(),
+            self._pool.backlog,
             dict(self._intake.ignored),
-            self._tracking.lag_seconds,
-            self._recorder.trouble,
-            self._tracking.latencies,
+            self._pool.lag_seconds,
+            self._journal.trouble,
+            self._pool.latencies,
             self._metrics,
-            self._tracking.restarts,
+            self._pool.restarts,
         )
 
     async def caught_up(self) -> None:
-        await self._recorder.is_idle.wait()
-        await self._tracking.is_idle.wait()
+        await self._writer.is_idle.wait()
+        await self._pool.is_idle.wait()
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
         """Serve until `stop` is set or the companion returns. A task that fails stops the rest."""
         try:
             await self._run(stop, companion)
         finally:
-            self._tracking.end()
+            self._pool.kill()
 
     async def _run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
-        linking = asyncio.create_task(self._connect())
-        recording = asyncio.create_task(self._recorder.record())
-        tracking = asyncio.create_task(self._tracking.follow(self._listening_since))
+        connecting = asyncio.create_task(self._connect())
+        writing = asyncio.create_task(self._writer.run())
+        working = asyncio.create_task(self._pool.run(self._listening_since))
         others: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
         if companion:
             others.append(asyncio.create_task(companion(self)))
-        tasks = [linking, recording, tracking, *others]
+        tasks = [connecting, writing, working, *others]
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
 
         log.info("stopping")
-        await _cancel(*others)
-        self._recorder.close()
-        await _within_grace(self.caught_up())
-        self._tracking.stop()
-        await asyncio.wait([tracking], timeout=GRACE_SECONDS)
-        is_between_rounds = tracking.done() and not tracking.exception()
-        await _cancel(tracking)
+        await cancel(*others)
+        self._writer.close()
+        await wait_at_most(GRACE_SECONDS, self.caught_up())
+        self._pool.stop()
+        await asyncio.wait([working], timeout=GRACE_SECONDS)
+        workers_have_stopped = working.done() and not working.exception()
+        await cancel(working)
         outbox = self._publisher.outbox
-        if self.link.ready.is_set():
-            await _within_grace(outbox.wait_until_empty())
-        await _cancel(linking, recording)
-        if is_between_rounds:
-            await _within_grace(self._tracking.save(), CHECKPOINTING_SECONDS)
-        if self._tracking.backlog or outbox:
+        if self.connection.ready.is_set():
+            await wait_at_most(GRACE_SECONDS, outbox.wait_until_empty())
+        await cancel(connecting, writing)
+        self._journal.close()
+        if workers_have_stopped:
+            await wait_at_most(CHECKPOINTING_SECONDS, self._pool.save())
+        if self._pool.backlog or outbox:
             log.warning(
-                "stopped with work left in the journal", unread=self._tracking.backlog, unsent=len(outbox)
+                "stopped with work left in the journal", unread=self._pool.backlog, unsent=len(outbox)
             )
         for task in done:
             task.result()
 
     async def _connect(self) -> None:
-        # A worker takes whatever is in the journal at its start for the past.
-        await self._tracking.has_started.wait()
-        await self.link.maintain()
+        # A worker treats all that is in the journal at its start as a recovery, so new entries must wait.
+        await self._pool.has_started.wait()
+        await self.connection.run()
 
     def _listening_since(self) -> float:
-        return math.inf if self._recorder.trouble else self.link.ready_since
+        return math.inf if self._journal.trouble else self.connection.ready_since
 
 
 Companion = Callable[[Daemon], Coroutine[None, None, None]]
 
 
-async def serve(config: Config, companion: Companion | None = None, *, dodge_ports: bool = False) -> None:
-    """Run until SIGINT or SIGTERM. With `dodge_ports`, a busy default port yields to a free one."""
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-
+async def serve(config: Config, companion: Companion | None = None, *, any_free_port: bool = False) -> None:
+    """Run until SIGINT or SIGTERM. With `any_free_port`, a free port stands in for a busy default one."""
+    set_on_signal(stop := asyncio.Event())
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(config.state_dir))
-        may_move = dodge_ports and config.http is DEFAULT_HTTP
+        may_move = any_free_port and config.http is DEFAULT_HTTP
         http = stack.enter_context(listen_on(config.http, "--http", or_any_port=may_move))
         broker = config.mqtt
         if isinstance(broker, Address):
-            from pfstream.service.embedded import embedded_broker  # amqtt is slow to import
+            from pfstream.service.mqtt.embedded import embedded_broker  # amqtt is slow to import
 
-            may_move = dodge_ports and broker is DEFAULT_LISTEN
+            may_move = any_free_port and broker is DEFAULT_LISTEN
             listener = stack.enter_context(listen_on(broker, "--listen", or_any_port=may_move))
             await stack.enter_async_context(embedded_broker(listener, config.access))
             broker = config.access.own_broker(reachable_at(listener))
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
         daemon = Daemon(config, broker, reachable_at(http))
-        await stack.enter_async_context(http_server(http, daemon.snapshot, daemon.api, config.access.token))
+        await stack.enter_async_context(http_server(http, daemon.api, config.access.token))
         log.info(
             "serving",
             page=f"http://{daemon.http}/",
@@ -146,15 +178,3 @@ async def serve(config: Config, companion: Companion | None = None, *, dodge_por
             state_dir=str(config.state_dir),
         )
         await daemon.run(stop, companion)
-
-
-async def _within_grace(work: Coroutine[None, None, None], seconds: float = GRACE_SECONDS) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await work
-
-
-async def _cancel(*tasks: asyncio.Task[object]) -> None:
-    # More than once if need be: a dead broker can stall a farewell, and `wait_for` can swallow the first.
-    while running := [task for task in tasks if task.cancel()]:
-        await asyncio.wait(running, timeout=GRACE_SECONDS)

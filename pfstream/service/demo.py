@@ -1,29 +1,38 @@
-"""Simulated assets that talk to the daemon over MQTT, as real ones would."""
+"""The demo: simulated assets that talk to the daemon over MQTT, and a dashboard on the terminal."""
 
 import asyncio
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import aiomqtt
+from rich import box
+from rich.console import Console
+from rich.live import Live
+from rich.table import Column, Table
+from rich.text import Text
 
 from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.model import load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
-from pfstream.service.board import show_board
-from pfstream.service.client import new_client, new_client_id, publish
+from pfstream.service.assets.output import AssetSummary
 from pfstream.service.daemon import Daemon
-from pfstream.service.feed import paced
+from pfstream.service.mqtt.client import new_client, new_client_id, publish
+from pfstream.service.mqtt.feed import paced
 from pfstream.simulation import simulate
 
-# A life's first message is full, so that there is a prediction to see however slow the speed.
+# A life's first message holds this many, so that there is a prediction to see at once, at any speed.
 SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4
-# On the demo's clock: how long a finished life stays on show.
+# A finished life stays on show for this long on the demo's clock: 3 s at the default speed.
 REST_SECONDS = 60.0
 POLL_SECONDS = 0.02
+# A live table is redrawn often enough to look smooth. Plain lines come slowly enough to be read.
+TABLE_SECONDS, LINES_SECONDS = 0.25, 1.0
+HEADINGS = ("Asset", "Status", "Age", "Estimate", "Time left\n(95% interval)", "Match", "Predictions")
 
 
 @dataclass(frozen=True)
-class Actor:
+class SimulatedAsset:
     asset: str
     model: str
     time_lapse: float
@@ -31,35 +40,40 @@ class Actor:
 
 
 # The machine and the motor live for weeks, so an hour of their lives takes five seconds of the ride.
-CAST = (
-    Actor("simulated-ebike", "ebike", 1),
-    Actor("simulated-machine", "linear", 720),
-    Actor("simulated-motor", "motor", 720),
+SIMULATED_ASSETS = (
+    SimulatedAsset("simulated-ebike", "ebike", 1),
+    SimulatedAsset("simulated-machine", "linear", 720),
+    SimulatedAsset("simulated-motor", "motor", 720),
 )
 
 
-async def perform(daemon: Daemon, *, speed: float, duration: float | None, seed: int) -> None:
+async def run_demo(daemon: Daemon, *, speed: float, duration: float | None, seed: int) -> None:
     """Feed the daemon and show its results, for `duration` seconds or until cancelled."""
-    await daemon.link.ready.wait()
-    async with new_client(daemon.link.broker, new_client_id()) as client, asyncio.TaskGroup() as group:
-        tasks = [group.create_task(_live(actor, daemon, client, speed, seed)) for actor in CAST]
-        tasks.append(group.create_task(show_board(daemon, speed)))
+    await daemon.connection.ready.wait()
+    async with new_client(daemon.connection.broker, new_client_id()) as client, asyncio.TaskGroup() as group:
+        tasks = [
+            group.create_task(_simulate(simulated, daemon, client, speed, seed))
+            for simulated in SIMULATED_ASSETS
+        ]
+        tasks.append(group.create_task(TerminalDashboard(daemon).show(speed)))
         await asyncio.wait(tasks, timeout=duration)
         for task in tasks:
             task.cancel()
 
 
-async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: float, seed: int) -> None:
-    model = load_model(actor.model)
-    pace = SECONDS_PER_UNIT[model.time_unit] / (actor.time_lapse * speed)
-    topic = daemon.topics.of(actor.asset, "sample")
+async def _simulate(
+    simulated: SimulatedAsset, daemon: Daemon, client: aiomqtt.Client, speed: float, seed: int
+) -> None:
+    model = load_model(simulated.model)
+    pace = SECONDS_PER_UNIT[model.time_unit] / (simulated.time_lapse * speed)
+    topic = daemon.topics.of(simulated.asset, "sample")
     at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
     sent = 0
 
     async def send(batch: list[Sample]) -> None:
         nonlocal sent
         # At a speed that the daemon cannot keep up, this leaves little waiting at Ctrl-C.
-        while _taken(daemon, actor.asset) < sent - at_once:
+        while _processed(daemon, simulated.asset) < sent - at_once:
             await asyncio.sleep(POLL_SECONDS)
         sent += len(batch)
         await publish(client, topic, write_samples(batch))
@@ -71,8 +85,78 @@ async def _live(actor: Actor, daemon: Daemon, client: aiomqtt.Client, speed: flo
         async for batch in paced(samples, pace, at_once):
             await send(batch)
         await asyncio.sleep(REST_SECONDS / speed)
-        await publish(client, daemon.topics.of(actor.asset, "command"), RESET)
+        await publish(client, daemon.topics.of(simulated.asset, "command"), RESET)
 
 
-def _taken(daemon: Daemon, asset: str) -> int:
-    return sum(r.accepted + sum(r.refused.values()) for r in daemon.reports if r.asset == asset)
+def _processed(daemon: Daemon, asset: str) -> int:
+    return sum(r.accepted + sum(r.refused.values()) for r in daemon.summaries if r.asset == asset)
+
+
+class TerminalDashboard:
+    """Shows the assets as a live table on a terminal, and as plain lines off one."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon, self._console = daemon, Console(highlight=False, markup=False)
+
+    async def show(self, speed: float) -> None:
+        daemon, console = self._daemon, self._console
+        console.print(
+            f"All simulated: an e-bike at {speed:g} times real time, a machine and a motor. Ctrl-C stops.\n"
+            f"Page     http://{daemon.http}/\n"
+            f"Metrics  http://{daemon.http}/metrics\n"
+            f"Broker   {daemon.connection.broker}, topics {daemon.topics.prefix}/#",
+            soft_wrap=True,
+        )
+        if console.is_interactive:
+            with Live(console=console, auto_refresh=False) as live:
+                while True:
+                    live.update(_table(daemon.summaries), refresh=True)
+                    await asyncio.sleep(TABLE_SECONDS)
+        while True:
+            await asyncio.sleep(LINES_SECONDS)
+            for asset, status, age, estimate, left, _, predictions in _rows(daemon.summaries):
+                line = (
+                    f"{asset}: {status}, age {age}, {estimate}, time left {left}, predictions {predictions}"
+                )
+                console.print(line.replace("\n", " "), soft_wrap=True)
+
+
+def _table(summaries: Sequence[AssetSummary]) -> Table:
+    columns = [Column(heading, overflow="fold") for heading in HEADINGS]
+    table = Table(*columns, box=box.SIMPLE_HEAD, leading=1, pad_edge=False, collapse_padding=True)
+    for row in _rows(summaries):
+        table.add_row(*map(Text, row), style="red" if row[1] == "failed" else None)
+    return table
+
+
+def _rows(summaries: Sequence[AssetSummary]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = []
+    for summary in sorted(summaries, key=lambda summary: summary.asset):
+        if summary.model is None or (state := summary.state) is None:
+            continue
+        unit, watched = summary.model.time_unit, summary.model.dynamics.watched
+        left = "-"
+        if remaining := state["remaining"]:
+            low, median, high = (_span(remaining[bound], unit) for bound in ("low", "median", "high"))
+            left = f"{median}\n({low} to {high})"
+        estimate = f"{watched}\n{_figure(state['estimate'].get(watched, {}).get('mean'))}"
+        age, match = _span(state["t"], unit), _figure(state["match"])
+        rows.append(
+            (summary.asset, state["status"], age, estimate, left, match, str(summary.prediction_number))
+        )
+    return rows
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"
+
+
+def _span(length: float | None, unit: str) -> str:
+    if length is None:
+        return "far off"
+    if unit == "s" and length >= 100 * SECONDS_PER_UNIT["min"]:
+        hours = length / SECONDS_PER_UNIT["h"]
+        return f"{hours:.{int(hours < 10)}f} h"
+    if unit != "s":
+        return f"{length:.0f} {unit}"
+    return "{}m{:02}s".format(*divmod(round(length), 60))

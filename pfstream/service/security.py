@@ -20,6 +20,7 @@ from pfstream.settings import Settings
 if TYPE_CHECKING:
     from aiohttp.typedefs import Middleware
 
+# Longer than any password or token, so a longer file is the wrong file.
 LONGEST_SECRET_BYTES = 4096
 # Probes carry no token, and these say nothing about an asset.
 OPEN_ROUTES = ("/healthz", "/readyz")
@@ -40,13 +41,13 @@ class SecuritySettings(Settings):
 
 @dataclass(frozen=True)
 class Access:
-    """What the embedded broker and HTTP ask of their clients. None is nothing."""
+    """The login that the embedded broker requires, and the token that HTTP does. None requires nothing."""
 
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     token: str | None = field(default=None, repr=False)
 
-    def admits(self, username: str | None, password: str | None) -> bool:
+    def accepts(self, username: str | None, password: str | None) -> bool:
         if self.username is None or self.password is None:
             return True
         return _same(username or "", self.username) & _same(password or "", self.password)
@@ -66,7 +67,7 @@ def secure(
     mqtt: Broker | Address, http: Address, settings: SecuritySettings, config: Path | None = None
 ) -> tuple[Broker | Address, Access]:
     """Read the daemon's secrets, and refuse to listen beyond loopback without them. Binds nothing."""
-    sources = Sources(settings, config.parent if config else Path())
+    sources = SecretSources(settings, config.parent if config else Path())
     token = sources.secret("http_token")
     if not (token or http.is_loopback or settings.open_http):
         raise InputError(
@@ -74,7 +75,7 @@ def secure(
             "or waive that with --set security.open_http=true"
         )
     if isinstance(mqtt, Broker):
-        return _equip(mqtt, sources), Access(token=token)
+        return _with_credentials(mqtt, sources), Access(token=token)
     username, password = sources.text("mqtt_username"), sources.secret("mqtt_password")
     if (username is None) != (password is None):
         missing = "PFSTREAM_MQTT_USERNAME" if username is None else "PFSTREAM_MQTT_PASSWORD"
@@ -90,8 +91,8 @@ def secure(
 
 
 def from_environment(broker: Broker) -> Broker:
-    """With the login and certificates that the environment names."""
-    return _equip(broker, Sources(SecuritySettings(), Path()))
+    """Add the login and certificates that the environment names."""
+    return _with_credentials(broker, SecretSources(SecuritySettings(), Path()))
 
 
 def require_token(token: str | None) -> "Middleware":
@@ -128,8 +129,8 @@ def _same(offered: str, secret: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The settings, and behind them the environment. An empty value counts as none."""
+class SecretSources:
+    """Looks a value up in the settings, and then in the environment. An empty value counts as absent."""
 
     settings: SecuritySettings
     folder: Path
@@ -148,7 +149,7 @@ class Sources:
         try:
             path.open("rb").close()
         except OSError as error:
-            # Not quoted: it may be the secret itself, put where its file's path belongs.
+            # The path is not quoted, because the user may have put the secret itself in its place.
             raise InputError(
                 f"{self.name(key)}: its file cannot be read ({error.strerror}); check the path and its owner"
             ) from None
@@ -181,7 +182,7 @@ class Sources:
         return text
 
 
-def _equip(broker: Broker, sources: Sources) -> Broker:
+def _with_credentials(broker: Broker, sources: SecretSources) -> Broker:
     username = broker.username or sources.text("mqtt_username")
     password = broker.password or sources.secret("mqtt_password")
     if password and not username:
@@ -192,7 +193,7 @@ def _equip(broker: Broker, sources: Sources) -> Broker:
     return replace(broker, username=username, password=password, tls_context=context)
 
 
-def tls_context(sources: Sources, peer: str = "mqtt") -> ssl.SSLContext:
+def tls_context(sources: SecretSources, peer: str = "mqtt") -> ssl.SSLContext:
     authority, certificate, key = (sources.path(f"{peer}_{kind}_file") for kind in ("ca", "cert", "key"))
     try:
         context = ssl.create_default_context(cafile=authority)

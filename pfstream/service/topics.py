@@ -5,9 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import AfterValidator
 
-from pfstream.ingest.live.topics import ASSET_RULE, LONGEST_NAME, is_asset_id
-
-__all__ = ["ASSET_RULE", "INBOUND", "Inbound", "Outbound", "Topics", "is_asset_id", "is_prefix"]
+from pfstream.ingest.live.topics import LONGEST_NAME, is_asset_id
 
 Inbound = Literal["sample", "command"]
 Outbound = Literal["state", "prediction", "event"]

@@ -15,8 +15,8 @@ from pfstream.fitting.own_kind import fit_own_kind
 from pfstream.ingest.logs import Run
 from pfstream.model import save_model
 from pfstream.service.config import Flags, load_config
-from pfstream.service.fleet import Fleet
-from pfstream.service.inbox import Delivery
+from pfstream.service.storage.records import JournalEntry
+from pfstream.service.workers.consumer import JournalConsumer
 
 PAGE = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text(encoding="utf-8")
 CODE, MODEL, COMMANDS = (
@@ -47,10 +47,10 @@ def test_every_filter_predicts_its_failure():
 
 def test_the_daemon_follows_it_and_no_message_loads_a_class(folder):
     (folder / "other.py").write_text("open('ran', 'w').close()")
-    fleet = Fleet(load_config(None, Flags(model="pad.toml")).catalogue, 0, 1e6)
+    fleet = JournalConsumer(load_config(None, Flags(model="pad.toml"))).fleet
     payload = {"t": 0, "value": 11.0, "kind": "other.py:Kind", "model": "other.py:Kind"}
-    fleet.deliver("other.py:Kind", Delivery("sample", json.dumps(payload).encode(), 0.0))
-    state = json.loads(dict(fleet.next_in_line.take_turn().messages)["state"])
+    fleet.deliver("other.py:Kind", JournalEntry("sample", json.dumps(payload).encode(), 0.0))
+    state = json.loads(dict(fleet.waiting[0].process().messages)["state"])
     assert state["estimate"]["thickness"]["mean"] == pytest.approx(11.0, abs=0.05)
     assert not (folder / "ran").exists()
 

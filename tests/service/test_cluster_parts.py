@@ -17,19 +17,16 @@ pytest.importorskip("nats")
 from nats_servers import NatsServers
 
 from pfstream.errors import InputError
-from pfstream.service.cluster.chain import Reader, Writer
-from pfstream.service.cluster.jetstream import Fenced, JetStream
-from pfstream.service.cluster.journal import Journal, StreamRecorder
-from pfstream.service.cluster.layout import Layout
-from pfstream.service.cluster.leases import Leases
-from pfstream.service.cluster.member import fair_share
-from pfstream.service.cluster.records import Result, read_entries, write_results
-from pfstream.service.cluster.relay import Relay
-from pfstream.service.cluster.role import RoleSnapshot, race
+from pfstream.service.cluster.bridge import Relay, StreamJournal
+from pfstream.service.cluster.chain import ChainReader, ChainWriter, Result, read_entries, write_results
+from pfstream.service.cluster.jetstream import Fenced, JetStream, Layout, Leases
+from pfstream.service.cluster.role import RoleSnapshot
 from pfstream.service.cluster.settings import load_cluster
+from pfstream.service.cluster.worker import fair_share
 from pfstream.service.config import Flags, load_config
-from pfstream.service.intake import Intake
-from pfstream.service.session import Received
+from pfstream.service.mqtt.client import Received
+from pfstream.service.mqtt.intake import Intake, JournalWriter
+from pfstream.service.tasks import race
 from pfstream.service.topics import Topics
 
 DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
@@ -82,10 +79,10 @@ def test_a_write_whose_answer_is_lost_is_stored_once(within):
             return answer
 
         js.api.publish = lossy
-        writer = Writer(js, layout.journal, 0)
+        writer = ChainWriter(js, layout.journal, 0)
         await writer.append(b"one")
         await writer.append(b"two")
-        return await contents(Reader(js, layout.journal, 0, 0))
+        return await contents(ChainReader(js, layout.journal, 0, 0))
 
     assert within(test) == [b"one", b"two"]
 
@@ -94,7 +91,7 @@ def test_a_replaced_writer_is_refused_and_its_half_record_is_never_read(within):
     large = random.Random(0).randbytes(3_000_000)
 
     async def test(js, layout):
-        old, new = Writer(js, layout.journal, 0), Writer(js, layout.journal, 0)
+        old, new = ChainWriter(js, layout.journal, 0), ChainWriter(js, layout.journal, 0)
         await old.append(large, "whole")
         write = js.write
 
@@ -109,17 +106,17 @@ def test_a_replaced_writer_is_refused_and_its_half_record_is_never_read(within):
             await old.append(large[::-1], "half")
         assert new.note == "whole"
         await new.append(b"next")
-        return await contents(Reader(js, layout.journal, 0, 0))
+        return await contents(ChainReader(js, layout.journal, 0, 0))
 
     assert within(test) == [large, b"next"]
 
 
 def test_retention_bounds_the_journal_and_a_reader_knows_what_it_missed(within):
     async def test(js, layout):
-        writer = Writer(js, layout.journal, 0)
+        writer = ChainWriter(js, layout.journal, 0)
         for seed in range(20):
             await writer.append(random.Random(seed).randbytes(10_000))
-        reader = Reader(js, layout.journal, 0, 1)
+        reader = ChainReader(js, layout.journal, 0, 1)
         return len(await contents(reader)), reader.gaps
 
     assert within(test, journal_bytes=55_000) == (5, 1)
@@ -145,16 +142,16 @@ def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_on
 
     async def test(js, layout):
         for messages in ([reset], [reset._replace(is_resent=True), reset._replace(packet_id=6)]):
-            journal, session = Journal(js, layout), Mock()
+            journal, session = StreamJournal(js, layout), Mock()
             await journal.take_over()
-            recorder = StreamRecorder(journal, Intake(load_config(None, Flags())))
+            writer = JournalWriter(journal, Intake(load_config(None, Flags())))
             for message in messages:
-                recorder.receive(session, message)
-            await race(recorder.record(), recorder.is_idle.wait())
+                writer.receive(session, message)
+            await race(writer.run(), writer.is_idle.wait())
             assert session.acknowledge.call_count == len(messages)
         return [
             e.receipt
-            for data in await contents(Reader(js, layout.journal, 0, 0))
+            for data in await contents(ChainReader(js, layout.journal, 0, 0))
             for e in read_entries(data, 1)
         ]
 
@@ -163,7 +160,7 @@ def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_on
 
 def test_the_relay_never_retains_an_older_result_over_a_newer(within):
     async def test(js, layout):
-        writer, answered, sent = Writer(js, layout.results, 0), asyncio.Queue(), []
+        writer, answered, sent = ChainWriter(js, layout.results, 0), asyncio.Queue(), []
         relay = Relay(js, layout, Topics("p"), lambda _, revision: answered.put_nowait(revision))
 
         async def write(position):

@@ -12,7 +12,7 @@ from servers import HOST, PATIENCE_SECONDS, free_port, wait_until
 from pfstream.errors import InputError
 from pfstream.model import load_model
 from pfstream.service.addresses import Address, listen_on, reachable_at
-from pfstream.service.feed import publish_samples
+from pfstream.service.mqtt.feed import publish_samples
 from pfstream.simulation import simulate
 
 STATUS, SAMPLE, STATE, EVENT = (f"pfstream/{end}" for end in ("status", "p/sample", "p/state", "p/event"))

@@ -9,12 +9,14 @@ import pytest
 from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
+from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import Flags, load_config
-from pfstream.service.feed import paced
-from pfstream.service.fleet import Fleet
-from pfstream.service.inbox import Delivery
-from pfstream.service.metrics import Snapshot
-from pfstream.service.outbox import Outbox, Publication
+from pfstream.service.http.metrics import Snapshot
+from pfstream.service.mqtt.client import Publication
+from pfstream.service.mqtt.feed import paced
+from pfstream.service.mqtt.publisher import Outbox
+from pfstream.service.storage.records import JournalEntry
+from pfstream.service.workers.consumer import JournalConsumer
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import encode
@@ -25,16 +27,20 @@ LIFE = list(islice(simulate(MODEL, 1), 150))
 
 class Bench:
     def __init__(self, model: str | None = "linear") -> None:
-        self.fleet = Fleet(load_config(None, Flags(model=model)).catalogue, 0, 1e6)
+        self.consumer = JournalConsumer(load_config(None, Flags(model=model)))
+        self.fleet = self.consumer.fleet
         self.out: list[tuple[str, str, str]] = []
 
     def send(self, asset: str, payload: str, channel: str = "sample") -> None:
-        self.fleet.deliver(asset, Delivery(channel, payload.encode(), 0.0))
+        self.fleet.deliver(asset, JournalEntry(channel, payload.encode(), 0.0))
 
     def work(self) -> None:
-        while asset := self.fleet.next_in_line:
-            self.out += [(asset.name, *message) for message in asset.take_turn().messages]
-            self.fleet.end_turn()
+        while self.fleet.waiting:
+            outputs = self.consumer.work().outputs
+            self.out += [(output.asset, *message) for output in outputs for message in output.messages]
+
+    def summaries(self) -> list[AssetSummary]:
+        return [asset.summary for asset in self.fleet.assets.values()]
 
     def texts(self, asset: str, channel: str) -> list[str]:
         self.work()
@@ -70,7 +76,7 @@ def test_bad_samples_are_announced_and_counted_and_change_nothing():
     bench.send("pump", '[{"t": 1, "value": 0}, {"t": 1, "value": 0}, 7, {"t": 2, "value": "x"}, {"t": 3}]')
     refusals = [event for event in bench.messages("pump", "event") if event["name"] == "sample_refused"]
     assert [event["t"] for event in refusals] == [None, 1, None, 2]
-    assert sum(bench.fleet.reports()[0].refused.values()) == 4
+    assert sum(bench.summaries()[0].refused.values()) == 4
 
     tracker = Tracker(MODEL, asset="pump")
     tracker.step(Sample(1.0, {"value": 0.0}))
@@ -86,7 +92,7 @@ def test_what_is_not_finite_is_refused(fields):
     bench = Bench(model="ebike-paper")
     bench.send("bike", f'[{{"t": 0, "current": 1, "voltage": 41}}, {{{fields}}}]')
     assert bench.messages("bike", "state")[-1]["samples"] == 1
-    assert bench.fleet.reports()[0].refused == {"not_finite": 1}
+    assert bench.summaries()[0].refused == {"not_finite": 1}
 
 
 def test_a_fault_in_one_tracker_touches_no_other(monkeypatch):
@@ -107,7 +113,7 @@ def test_a_reset_withdraws_the_results_and_lets_time_start_again():
     bench.send("pump", RESET, "command")
     assert [event["name"] for event in bench.messages("pump", "event")][-2:] == ["command_refused", "reset"]
     assert bench.texts("pump", "state")[-1] == bench.texts("pump", "prediction")[-1] == ""
-    assert b"pfstream_remaining_seconds{" not in Snapshot(bench.fleet.reports(), True, 0, {}).render()
+    assert b"pfstream_remaining_seconds{" not in Snapshot(bench.summaries(), True, 0, {}).render()
     bench.send("pump", write_samples(LIFE[:2]))
     assert bench.messages("pump", "state")[-1]["t"] == LIFE[1].t
 
@@ -119,14 +125,14 @@ def test_with_nothing_configured_the_first_payload_chooses_the_model():
     bench.send("kettle", '{"t": 0, "steam": 1}')
     assert bench.messages("bike", "event")[0]["name"] == "model_guessed"
     assert "voltage or value" in bench.messages("kettle", "event")[0]["message"]
-    assert [r.model and r.model.name for r in bench.fleet.reports()] == ["ebike", "linear", None]
+    assert [r.model and r.model.name for r in bench.summaries()] == ["ebike", "linear", None]
 
 
 def test_remaining_life_in_hours_is_exported_in_seconds():
     bench = Bench()
     bench.send("pump", write_samples(LIFE))
     hours = bench.messages("pump", "state")[-1]["remaining"]["median"]
-    (family,) = (f for f in Snapshot(bench.fleet.reports(), True, 0, {}).collect() if "remaining_s" in f.name)
+    (family,) = (f for f in Snapshot(bench.summaries(), True, 0, {}).collect() if "remaining_s" in f.name)
     assert {s.labels["bound"]: s.value for s in family.samples}["median"] == pytest.approx(3600 * hours)
 
 

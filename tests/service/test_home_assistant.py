@@ -10,9 +10,10 @@ from servers import wait_until
 
 from pfstream import load_model
 from pfstream.ingest.live.payloads import write_samples
-from pfstream.service.home_assistant import Discovery, HomeAssistantSettings
+from pfstream.service.assets.output import AssetSummary
+from pfstream.service.config import HomeAssistantSettings
+from pfstream.service.mqtt.home_assistant import Discovery
 from pfstream.service.topics import Topics
-from pfstream.service.turns import Report
 from pfstream.simulation import simulate
 
 
@@ -23,7 +24,7 @@ def render(entry, state):
 
 def introduce(*assets, model="ebike", **settings):
     discovery = Discovery(HomeAssistantSettings(**settings), Topics("pfstream"))
-    return list(discovery.introduce(Report(asset, load_model(model)) for asset in assets))
+    return list(discovery.introduce(AssetSummary(asset, load_model(model)) for asset in assets))
 
 
 def test_an_asset_appears_with_its_charge_time_left_and_availability(launch, mosquitto, listen):

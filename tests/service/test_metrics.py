@@ -15,9 +15,9 @@ from servers import HOST, free_port, require_program, wait_until
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.prognosis.distribution import EventTime
-from pfstream.service.metrics import Snapshot
-from pfstream.service.metrics_settings import MetricsSettings
-from pfstream.service.turns import Report
+from pfstream.service.assets.output import AssetSummary
+from pfstream.service.config import MetricsSettings
+from pfstream.service.http.metrics import Snapshot
 from pfstream.simulation import simulate
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "metrics.txt"
@@ -30,7 +30,9 @@ def report(asset, model_name, status="tracking"):
     event_time = EventTime(np.array([0, 48]), np.array([0, 1]))
     remaining = {"low": 1, "median": 20, "high": None}
     state = {"status": status, "estimate": {"x": {"mean": 0.5}}, "match": 0.9, "remaining": remaining}
-    return Report(asset, model, state, 1, 1700.0, 9, {"duplicate": 2}, {"first": 1}, 2.0, 8.0, event_time)
+    return AssetSummary(
+        asset, model, state, 1, 1700.0, 9, {"duplicate": 2}, {"first": 1}, 2.0, 8.0, event_time
+    )
 
 
 @pytest.fixture

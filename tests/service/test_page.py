@@ -13,9 +13,9 @@ from servers import HOST, free_port, require_program, wait_until
 
 from pfstream import Sample, Tracker, load_model
 from pfstream.ingest.live.payloads import write_samples
-from pfstream.service.api import urgency
-from pfstream.service.trail import MOST_POINTS, Glimpse, Trail, Watcher
-from pfstream.service.turns import Report
+from pfstream.reports.history import PAGE_POINTS, LiveHistory, PlotPoint, PlotSampler
+from pfstream.service.assets.output import AssetSummary
+from pfstream.service.http.server import urgency
 from pfstream.simulation import simulate
 from pfstream.tracker.results import Event
 
@@ -96,7 +96,7 @@ def test_the_demo_prints_the_address_of_its_page(launch):
 def test_the_most_urgent_come_first_whatever_their_time_unit():
     def report(name, model, left, status="tracking", alert=False):
         state = {"status": status, "remaining": {"median": left}, "alerts": {"near": {"on": alert}}}
-        return Report(name, load_model(model), state)
+        return AssetSummary(name, load_model(model), state)
 
     reports = [
         report("g", "ebike", 0, "failed"),
@@ -104,38 +104,38 @@ def test_the_most_urgent_come_first_whatever_their_time_unit():
         report("1,000 s", "ebike", 1000),
         report("1 h", "linear", 1),
         report("c", "ebike", None),
-        Report("d"),
+        AssetSummary("d"),
         report("a", "ebike", 5, "stale"),
     ]
     assert sorted(reports[3:] + reports[:3], key=urgency) == reports
 
 
-def test_a_long_trail_stays_small_and_keeps_its_ends_its_worst_match_and_its_mean_load():
-    trail, count = Trail(), 160 * 128
+def test_a_long_history_stays_small_and_keeps_its_ends_its_worst_match_and_its_mean_load():
+    history, count = LiveHistory(), 160 * 128
     for k in range(count):
         point = (float(k), 0.5, 0.4, 0.6, 0.1 if k == 7777 else 0.9)
         events = [Event("a", k, "sample_refused", f"{k} " * 500)]
-        trail.follow(Glimpse(point, {"current": k % 2}, 0.0, "age", None), events, 0.0)
-    kept = trail.to_message()["trail"]
-    assert MOST_POINTS / 2 <= len(kept["age"]) <= MOST_POINTS
+        history.add(PlotPoint(point, {"current": k % 2}, 0.0, "age", None), events, 0.0)
+    kept = history.to_message()["trail"]
+    assert PAGE_POINTS / 2 <= len(kept["age"]) <= PAGE_POINTS
     assert kept["age"][0] < count / 100 and kept["age"][-1] == count - 1
     assert min(kept["match"]) == 0.1
     assert kept["loads"]["current"] == pytest.approx([0.5] * len(kept["age"]))
-    assert len(pickle.dumps(trail)) < 30_000
+    assert len(pickle.dumps(history)) < 30_000
 
-    trail.follow(None, [Event("a", None, "reset", "")], 0.0)
-    assert trail.to_message()["trail"] is None
+    history.add(None, [Event("a", None, "reset", "")], 0.0)
+    assert history.to_message()["trail"] is None
 
 
 @pytest.mark.parametrize("name", ["crack", "creep", "fuel-cell", "capacity-fade", "ebike-paper"])
 def test_each_load_that_is_forecast_has_a_past_to_draw(name):
     model = load_model(name)
-    tracker, watcher, trail = Tracker(model), Watcher(), Trail()
+    tracker, sampler, history = Tracker(model), PlotSampler(), LiveHistory()
     for step in map(tracker.step, simulate(model)):
-        trail.follow(pickle.loads(pickle.dumps(watcher.glimpse(step))), step.events, 0.0)
+        history.add(pickle.loads(pickle.dumps(sampler.point(step))), step.events, 0.0)
         if step.prediction:
             break
-    message = json.loads(json.dumps(trail.to_message(), allow_nan=False))
+    message = json.loads(json.dumps(history.to_message(), allow_nan=False))
     assert message["forecast"]["loads"].keys() <= message["trail"]["loads"].keys()
     assert math.isfinite(message["trail"]["mean"][-1])
 

@@ -17,10 +17,10 @@ from servers import HOST, free_port, require_program, wait_until
 from pfstream.errors import InputError
 from pfstream.sample import Sample
 from pfstream.service.addresses import Address, Broker, parse_broker
-from pfstream.service.client import NotConnected, new_client, publish
 from pfstream.service.config import Flags, load_config
-from pfstream.service.embedded import embedded_broker
-from pfstream.service.feed import publish_samples
+from pfstream.service.mqtt.client import NotConnected, new_client, publish
+from pfstream.service.mqtt.embedded import embedded_broker
+from pfstream.service.mqtt.feed import publish_samples
 from pfstream.service.security import Access
 
 SHIPPED = Path(__file__).parents[2] / "deploy" / "mosquitto"

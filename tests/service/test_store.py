@@ -3,7 +3,6 @@
 import io
 import json
 import shutil
-import sqlite3
 import time
 from contextlib import closing
 from itertools import islice
@@ -11,69 +10,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ordeal import SETTINGS, long_life, replayed
+from ordeal import long_life, replayed
+from store_rig import Rig, sql
 from structlog.testing import capture_logs
 
 from pfstream import InputError, SampleRefused, clock, load_model, simulate
 from pfstream.ingest.live import payloads
 from pfstream.ingest.live.payloads import RESET, write_samples
-from pfstream.service.config import Flags, load_config
-from pfstream.service.export import Export
-from pfstream.service.follower import Follower
-from pfstream.service.inbox import Delivery
-from pfstream.service.intake import Intake
-from pfstream.service.publisher import Publisher
-from pfstream.service.recorder import Recorder
-from pfstream.service.session import Received
-from pfstream.service.state_dir import DATABASE, claim
-from pfstream.service.store import Store
+from pfstream.service.daemon import StoreJournal
+from pfstream.service.mqtt.client import Received
+from pfstream.service.mqtt.intake import Intake, JournalWriter
+from pfstream.service.mqtt.publisher import Publisher
+from pfstream.service.storage.export import Export
+from pfstream.service.storage.store import DATABASE, claim
 
 LIFE = long_life(120)
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "store-v1"
-
-
-class Rig:
-    """A daemon without its broker. A new one on the same folder is a restart after a crash."""
-
-    def __init__(self, folder: Path, *settings: str, model: str = "linear") -> None:
-        cheap = SETTINGS if model == "linear" else ()
-        self.config = load_config(None, Flags(model, assignments=(*cheap, *settings), state_dir=folder))
-        with claim(folder):
-            self.store = Store(folder, durable=False)
-        self.follower = Follower(Store(folder, durable=False), self.config)
-        self.out, self.reports = [], {}
-
-    def send(self, *items, asset="p", channel="sample", arrived=0.0) -> "Rig":
-        texts = (item if isinstance(item, str) else write_samples([item]) for item in items)
-        self.store.append([(asset, Delivery(channel, text.encode(), arrived)) for text in texts])
-        return self
-
-    def work(self, listening_since=float("inf"), published=True) -> "Rig":
-        turns = []
-        while True:
-            self.follower._chores_due = 0
-            done = self.follower.work(turns if published else (), listening_since)
-            turns = done.turns
-            self.out += [(turn.asset, *message) for turn in turns for message in turn.messages]
-            self.reports |= {report.asset: report for report in done.reports}
-            if not (turns or done.has_more):
-                return self
-
-    def stop(self) -> None:
-        self.work().follower.close([], all_published=True)
-        self.store.close()
-
-    def last(self) -> dict[str, str]:
-        return {channel: text for asset, channel, text in self.out if asset == "p" and channel != "event"}
-
-    def events(self, name: str) -> list[str]:
-        events = (json.loads(text) for _, channel, text in self.out if channel == "event")
-        return [event["message"] for event in events if event["name"] == name]
-
-
-def sql(folder: Path, statement: str) -> list[tuple]:
-    with closing(sqlite3.connect(folder / DATABASE, isolation_level=None)) as database:
-        return database.execute(statement).fetchall()
 
 
 @pytest.mark.parametrize("published", [True, False])
@@ -83,16 +35,16 @@ def test_recovery_repeats_the_current_results_and_only_the_events_that_the_broke
     assert rig.last() == replayed(LIFE)
     assert [channel for _, channel, _ in rig.out].count("state") == 1
     assert len(rig.events("sample_refused")) == (not published)
-    assert rig.reports["p"].refused == {"malformed": 1}
+    assert rig.summaries["p"].refused == {"malformed": 1}
 
 
-def test_a_turn_is_stored_only_once_the_broker_has_its_events(tmp_path):
+def test_an_output_is_stored_only_once_the_broker_has_its_events(tmp_path):
     rig = Rig(tmp_path).send("{oops")
-    publisher = Publisher(rig.config.topics)
-    publisher.send(rig.follower.work().turns)
+    publisher = Publisher(rig.config)
+    publisher.send(rig.worker.work())
     assert publisher.take_published() == []
     publisher.outbox.confirmed += 1
-    assert [turn.announced for turn in publisher.take_published()] == [1]
+    assert [output.announced for output in publisher.take_published()] == [1]
 
 
 def test_a_sample_with_no_time_keeps_the_time_of_its_arrival(tmp_path):
@@ -113,7 +65,7 @@ def test_a_truncated_checkpoint_is_set_aside_and_rebuilt(tmp_path, kept):
     assert Rig(tmp_path).work().events("checkpoint_damaged") == []
 
 
-@pytest.mark.parametrize(("change", "what"), [("hazard.threshold=0.5", "model"), ("seed=1", "seed")])
+@pytest.mark.parametrize(("change", "what"), [("parameters.rate=0.003", "model"), ("seed=1", "seed")])
 def test_a_changed_model_is_announced_and_tracks_the_journal_again(tmp_path, change, what):
     Rig(tmp_path / "old").send(*LIFE).stop()
     rig = Rig(tmp_path / "old", change).work()
@@ -123,16 +75,16 @@ def test_a_changed_model_is_announced_and_tracks_the_journal_again(tmp_path, cha
 
 def test_a_store_of_the_first_version_opens(tmp_path):
     shutil.copy(FIXTURE / DATABASE, tmp_path)
-    report = Rig(tmp_path, model=str(FIXTURE / "model.toml")).work().reports["pump"]
+    summary = Rig(tmp_path, model=str(FIXTURE / "model.toml")).work().summaries["pump"]
     # The checkpoint itself must open: a rebuild would hide that a long journal's start had been lost.
     assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
-    assert (report.state["t"], report.state["samples"], report.refused) == (59, 60, {"malformed": 1})
-    assert report.state["estimate"]["value"]["mean"] == pytest.approx(0.0025 * 59, abs=0.01)
+    assert (summary.state["t"], summary.state["samples"], summary.refused) == (59, 60, {"malformed": 1})
+    assert summary.state["estimate"]["value"]["mean"] == pytest.approx(0.0025 * 59, abs=0.01)
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [("user_version = 2", "newer than 1"), ("application_id = 7", "not a pfstream store")],
+    [("user_version = 3", "newer than 2"), ("application_id = 7", "not a pfstream store")],
 )
 def test_a_newer_or_foreign_store_is_refused_untouched(tmp_path, change, words):
     shutil.copy(FIXTURE / DATABASE, tmp_path)
@@ -150,14 +102,45 @@ def test_retention_bounds_the_disk_and_changes_no_result(tmp_path):
     assert sql(tmp_path, "PRAGMA page_count")[0][0] * 4096 < 3e6
     assert sql(tmp_path, "SELECT DISTINCT asset FROM journal") == [("p",)]
     rig = Rig(tmp_path).work()
-    assert (rig.last(), rig.reports["quiet"].state["samples"]) == (replayed(LIFE), 2)
+    assert (rig.last(), rig.summaries["quiet"].state["samples"]) == (replayed(LIFE), 2)
+
+
+def test_one_more_alert_costs_an_asset_nothing_though_its_rows_have_been_pruned(tmp_path):
+    Rig(tmp_path).send(*LIFE[:100]).stop()
+    assert Rig(tmp_path).store.prune(0) == (True, [])
+    assert sql(tmp_path, "SELECT count(*) FROM journal") == [(0,)]
+
+    rig = Rig(tmp_path, "alerts.soon.within=1000", "alerts.soon.probability=0.5").work()
+    state = json.loads(rig.last()["state"])
+    assert state["alerts"]["soon"]["on"]
+    assert state | {"alerts": {}} == json.loads(replayed(LIFE[:100])["state"])
+    rig.send(*LIFE[100:]).work()
+    assert (len(rig.events("alert_raised")), rig.events("model_changed")) == (1, [])
+    assert json.loads(rig.last()["state"]) | {"alerts": {}} == json.loads(replayed(LIFE)["state"])
+
+    assert Rig(tmp_path).work().last() == replayed(LIFE)
+
+
+def test_a_new_threshold_keeps_the_estimate_and_gives_a_new_prediction(tmp_path):
+    Rig(tmp_path).send(*LIFE).stop()
+    before = {kind: json.loads(text) for kind, text in replayed(LIFE).items()}
+    for _ in range(2):  # the second start finds the first one's checkpoint, and predicts no more
+        rig = Rig(tmp_path, "hazard.threshold=0.5").work()
+        state, prediction = (json.loads(rig.last()[kind]) for kind in ("state", "prediction"))
+        assert (state["estimate"], rig.events("model_changed")) == (before["state"]["estimate"], [])
+        assert state["remaining"]["median"] < 0.6 * before["state"]["remaining"]["median"]
+        assert (prediction["number"], prediction["reason"]) == (
+            before["prediction"]["number"] + 1,
+            "settings",
+        )
+        assert rig.summaries["p"].predictions["settings"] == 1
 
 
 def test_a_log_sent_again_is_all_duplicates_though_the_tracker_has_forgotten_it(tmp_path, monkeypatch):
     monkeypatch.setattr(clock, "REMEMBERED_SAMPLES", 8)
     Rig(tmp_path, "store.checkpoint_samples=30").send(*LIFE).work()
     rig = Rig(tmp_path).send(write_samples(LIFE)).work()
-    assert (rig.reports["p"].refused, rig.last()) == ({"duplicate": len(LIFE)}, replayed(LIFE))
+    assert (rig.summaries["p"].refused, rig.last()) == ({"duplicate": len(LIFE)}, replayed(LIFE))
     rig.send(RESET, channel="command").send(*LIFE).work()
     assert rig.last() == replayed([*LIFE, None, *LIFE])
 
@@ -166,26 +149,26 @@ def test_a_redelivered_reset_is_dropped_but_a_second_one_is_not(tmp_path):
     rig = Rig(tmp_path)
     reset = Received("pfstream/p/command", RESET.encode(), False, 5, is_resent=False)
     rig.store.append([], reset.receipt)
-    recorder = Recorder(rig.store, Intake(rig.config), print)
+    writer = JournalWriter(StoreJournal(rig.store, print), Intake(rig.config))
     for message in reset._replace(is_resent=True), reset, reset._replace(packet_id=6, is_resent=True):
-        recorder.receive(None, message)
-    assert (len(recorder._batch.entries), recorder.intake.ignored) == (2, {"redelivered": 1})
+        writer.receive(None, message)
+    assert (len(writer._batch.entries), writer.intake.ignored) == (2, {"redelivered": 1})
 
 
 def test_a_flood_waits_in_the_journal_and_past_its_limit_is_refused_aloud(tmp_path):
     flood = long_life(1500, hours_apart=0.01)
     rig = Rig(tmp_path, "limits.backlog_mb=0.01").send(*flood, arrived=5.0).send(LIFE[0], asset="quiet")
-    first = rig.follower.work()
-    assert [turn.asset for turn in first.turns[:2]] == ["p", "quiet"]
-    assert first.backlog == 1500 - max(report.accepted for report in first.reports)
+    first = rig.worker.work()
+    assert [output.asset for output in first.outputs[:2]] == ["p", "quiet"]
+    assert first.backlog == 1500 - max(summary.accepted for summary in first.summaries)
     assert (first.overloaded, first.waiting_since) == ({"p"}, 5.0)
 
     intake = Intake(rig.config)
-    intake.overloaded = first.overloaded
+    intake.overloaded |= first.overloaded
     rig.store.append(intake.receive("pfstream/p/sample", b'{"t": 99, "value": 0}', False, 6.0))
     assert rig.work().last() == replayed(flood)
     assert "limits.backlog_mb" in rig.events("sample_refused")[0]
-    assert (rig.follower.work().overloaded, rig.follower.work().backlog) == (set(), 0)
+    assert (rig.worker.work().overloaded, rig.worker.work().backlog) == (set(), 0)
 
 
 def test_silence_makes_an_asset_stale_by_its_own_rate(tmp_path):
@@ -193,7 +176,7 @@ def test_silence_makes_an_asset_stale_by_its_own_rate(tmp_path):
     rig.send(*long_life(5, hours_apart=1 / 3600), arrived=then).send(*LIFE[:5], asset="slow", arrived=then)
     assert not rig.work(listening_since=time.time()).events("stale")
     rig.work(listening_since=then)
-    assert [report.state["status"] == "stale" for report in rig.reports.values()] == [True, False]
+    assert [summary.state["status"] == "stale" for summary in rig.summaries.values()] == [True, False]
     rig.stop()
     rig = Rig(tmp_path).work()
     assert json.loads(rig.last()["state"])["status"] == "stale"
@@ -202,7 +185,7 @@ def test_silence_makes_an_asset_stale_by_its_own_rate(tmp_path):
 
 def test_repeated_refusals_are_summarised_and_all_counted(tmp_path):
     rig = Rig(tmp_path).send(json.dumps([7] * 1000), arrived=time.time()).work()
-    assert (len(rig.out), rig.reports["p"].refused) == (10, {"malformed": 1000})
+    assert (len(rig.out), rig.summaries["p"].refused) == (10, {"malformed": 1000})
     rig.send("7", arrived=time.time() + 61).work()
     assert rig.events("refusals_summarised") == ["990 more, not told one by one: 990 malformed"]
 

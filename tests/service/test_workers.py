@@ -13,11 +13,9 @@ from servers import wait_until
 from pfstream import InputError, Tracker
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
-from pfstream.service.follower import Follower
-from pfstream.service.inbox import Delivery
-from pfstream.service.share import worker_of
-from pfstream.service.state_dir import claim
-from pfstream.service.store import Store
+from pfstream.service.storage.records import JournalEntry
+from pfstream.service.storage.store import Store, claim
+from pfstream.service.workers.store_worker import StoreWorker, worker_of
 from pfstream.tracker.results import encode
 
 ASSETS = ("a", "b", "c", "d", "e")
@@ -111,19 +109,19 @@ def test_workers_end_with_the_daemon_and_their_number_may_change(mosquitto, list
 
 
 def test_a_filter_step_goes_before_another_assets_prediction(tmp_path, monkeypatch):
-    monkeypatch.setattr("pfstream.service.follower.ROUND_SECONDS", 60)
+    monkeypatch.setattr("pfstream.service.workers.consumer.SLICE_SECONDS", 60)
     config = load_config(None, Flags(model="linear", assignments=SETTINGS))
     warm_up = MODEL.settings.update.warmup_samples
     entries = [("early", LIFE[:warm_up]), ("late", LIFE[:1])]
     with claim(tmp_path), closing(Store(tmp_path)) as store, closing(Store(tmp_path)) as followed:
-        follower, messages = Follower(followed, config), []
+        worker, messages = StoreWorker(followed, config), []
         store.append(
-            [(name, Delivery("sample", write_samples(some).encode(), 0.0)) for name, some in entries]
+            [(name, JournalEntry("sample", write_samples(some).encode(), 0.0)) for name, some in entries]
         )
         has_more = True
         while has_more:
-            done = follower.work()
-            messages += [(turn.asset, *message) for turn in done.turns for message in turn.messages]
+            done = worker.work()
+            messages += [(output.asset, *message) for output in done.outputs for message in output.messages]
             has_more = done.has_more
     (prediction,) = replayed("early", LIFE[:warm_up])["prediction"]
     (state,) = replayed("late", LIFE[:1])["state"]

@@ -13,9 +13,9 @@ from pfstream.filters.averaging import Averager, AveragingSettings
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.sample import Sample
-from pfstream.service.asset import Asset
-from pfstream.service.catalogue import Catalogue
-from pfstream.service.inbox import Delivery, Inbox
+from pfstream.service.assets.asset import Asset
+from pfstream.service.assets.models import ModelSelector
+from pfstream.service.storage.records import JournalEntry
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import encode
 
@@ -114,13 +114,13 @@ def test_a_bad_sample_is_refused_by_itself_and_a_checkpoint_keeps_a_part_period(
 def test_the_daemon_gives_the_states_of_a_replay_however_samples_are_batched(batch):
     samples = ride(np.arange(105) / 10)
     replayed = [encode(m) for step in steps_of(ebike(), samples) for m in step.messages()]
-    asset, live = Asset("asset", Catalogue(fallback=ebike()), 0, Inbox(1e6)), []
+    asset, live = Asset("asset", ModelSelector(fallback=ebike()), 0, 1e6, lambda t: (), 500), []
     for start in range(0, 105, batch):
-        asset.inbox.put(Delivery("sample", write_samples(samples[start : start + batch]).encode(), 0.0))
+        asset.inbox.put(JournalEntry("sample", write_samples(samples[start : start + batch]).encode(), 0.0))
         while asset.backlog:
-            live += [text for _, text in asset.take_turn().messages]
+            live += [text for _, text in asset.process().messages]
     assert set(live) <= set(replayed)
-    assert (live[-1], asset.report.accepted) == (replayed[-1], 105)
+    assert (live[-1], asset.summary.accepted) == (replayed[-1], 105)
 
 
 def test_replay_prints_a_state_for_each_filter_step(cli, tmp_path):

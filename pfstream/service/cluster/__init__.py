@@ -1,10 +1,10 @@
-"""The daemon's parts, spread over machines, with NATS JetStream in place of its store.
+"""NATS transport and leases, which spread the daemon's parts over several machines.
 
-    MQTT -> bridge -> journal stream -> workers -> results stream -> bridge -> MQTT
+    MQTT -> bridge -> journal stream -> worker -> results stream -> bridge -> MQTT
 
-Leases only decide who should work. What keeps the data right is that every write names the revision that
-it follows (`jetstream`), so a process that has been replaced can write no more. Only this package imports
-nats, and this file does not.
+Leases only decide who should work. What keeps the data right is that every write names the revision that it
+follows (`jetstream`), so a process that has been replaced can write no more. This package may import any
+part of the service but `daemon` and `demo`. Only it imports nats, and this file does not.
 """
 
 from importlib.util import find_spec

@@ -1,28 +1,40 @@
-"""One partition of a stream: a chain of records, with one writer at a time.
+"""One partition of a stream, which is a chain of records with one writer at a time; and what they hold.
 
 Each message names the one before it. So a retry cannot be stored twice or out of order, a writer that has
-been replaced is refused, and a reader notices what retention has taken. A record too large for one message
+been replaced is refused, and a reader notices what retention has removed. A record too large for one message
 is sent in parts, and counts only once the last is stored.
 """
 
 import asyncio
+import json
+import struct
 import zlib
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import structlog
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
-from pfstream.service.cluster.jetstream import Fenced, JetStream, Stored
-from pfstream.service.cluster.layout import Place, echo_of
+from pfstream.errors import DamagedCheckpoint
+from pfstream.service.cluster.jetstream import Fenced, JetStream, StoredMessage, Stream, echo_of
+from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
+from pfstream.service.tasks import wait_at_most
+from pfstream.service.topics import Outbound
 
+# A quarter of NATS's default limit on a message.
 PART_BYTES = 256_000
+# Echoes only save requests, so few are kept: at most 8 MB for a partition.
 ECHOES_KEPT = 32
+# An echo can be lost, so an idle reader also asks the stream this often.
 POLL_SECONDS = 1.0
 FOLLOWS, PART, NOTE = "Pf-Follows", "Pf-Part", "Pf-Note"
+CHANNELS: tuple[Literal["sample", "command", "refusal"], ...] = ("sample", "command", "refusal")
+# An entry's position is its record's revision, followed by this many bits of its index in the record.
+INDEX_BITS = 20
+_ENTRY = struct.Struct("<d8sBHI")
 
 log = structlog.get_logger()
 
@@ -33,12 +45,12 @@ class Record(NamedTuple):
     note: str
 
 
-class Writer:
-    def __init__(self, js: JetStream, place: Place, partition: int) -> None:
+class ChainWriter:
+    def __init__(self, js: JetStream, stream: Stream, partition: int) -> None:
         self.revision = 0
         self.note = ""
-        """What the last whole record said of its writer's progress."""
-        self._js, self._stream, self._subject = js, place.stream, place.subject(partition)
+        """The note on the last whole record, which holds its writer's progress."""
+        self._js, self._stream, self._subject = js, stream.name, stream.subject(partition)
 
     async def take_over(self) -> None:
         """Add an empty record, after which no earlier writer can add any."""
@@ -59,8 +71,8 @@ class Writer:
             headers = {FOLLOWS: str(self.revision)}
             if len(parts) > 1:
                 headers[PART] = f"{number}/{len(parts)}"
-            if said := note if number == len(parts) else self.note:
-                headers[NOTE] = said
+            if part_note := note if number == len(parts) else self.note:
+                headers[NOTE] = part_note
             self.revision = await self._js.write(self._stream, self._subject, part, self.revision, headers)
         self.note = note
 
@@ -78,27 +90,29 @@ class Writer:
         return revision
 
 
-class Reader:
-    """Takes the server's echoes while they are in step, and otherwise asks the stream."""
+class ChainReader:
+    """Reads the server's echoes of new messages while none is missing, and otherwise asks the stream."""
 
-    def __init__(self, js: JetStream, place: Place, partition: int, after: int) -> None:
+    def __init__(self, js: JetStream, stream: Stream, partition: int, after: int) -> None:
         self.gaps = 0
-        self._js, self._stream, self._subject = js, place.stream, place.subject(partition)
+        self._js, self._stream, self._subject = js, stream.name, stream.subject(partition)
         self._revision = after
         self._parts: list[bytes] = []
-        self._echoes: deque[Stored] = deque(maxlen=ECHOES_KEPT)
-        self._news = asyncio.Event()
+        self._echoes: deque[StoredMessage] = deque(maxlen=ECHOES_KEPT)
+        self._has_echo = asyncio.Event()
         self._ask_at = 0.0
 
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
-        async def hear(echo: Msg) -> None:
+        async def on_echo(echo: Msg) -> None:
             headers = echo.headers or {}
-            self._echoes.append(Stored(int(headers["Nats-Sequence"]), self._subject, headers, echo.data))
-            self._news.set()
+            self._echoes.append(
+                StoredMessage(int(headers["Nats-Sequence"]), self._subject, headers, echo.data)
+            )
+            self._has_echo.set()
 
-        subscription = await self._js.insist(
-            lambda: self._js.client.subscribe(echo_of(self._subject), cb=hear)
+        subscription = await self._js.retry(
+            lambda: self._js.client.subscribe(echo_of(self._subject), cb=on_echo)
         )
         try:
             yield
@@ -107,8 +121,8 @@ class Reader:
                 await subscription.unsubscribe()
 
     async def next(self) -> Record | None:
-        """None at the chain's present end."""
-        self._news.clear()
+        """The next whole record, or None if there is none yet."""
+        self._has_echo.clear()
         while message := await self._next_message():
             if int(message.headers[FOLLOWS]) > self._revision > 0:
                 self.gaps += 1
@@ -124,11 +138,9 @@ class Reader:
         return None
 
     async def wait(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(POLL_SECONDS):
-                await self._news.wait()
+        await wait_at_most(POLL_SECONDS, self._has_echo.wait())
 
-    async def _next_message(self) -> Stored | None:
+    async def _next_message(self) -> StoredMessage | None:
         now = asyncio.get_running_loop().time()
         while self._echoes and self._echoes[0].revision <= self._revision:
             self._echoes.popleft()
@@ -141,6 +153,75 @@ class Reader:
         return message
 
 
-def _part(message: Stored) -> tuple[int, int]:
+def _part(message: StoredMessage) -> tuple[int, int]:
     number, _, count = message.headers.get(PART, "1/1").partition("/")
     return int(number), int(count)
+
+
+class Result(NamedTuple):
+    asset: str
+    position: int
+    channel: Outbound
+    payload: str
+    topic: str = ""
+    """Empty for the channel's usual topic."""
+
+
+class Progress(NamedTuple):
+    """How far a partition's worker has got, in revisions of the journal. It is stored with the results."""
+
+    announced: int = 0
+    saved: int = 0
+    """Checkpoints cover every entry up to here."""
+
+    @classmethod
+    def read(cls, note: str) -> "Progress":
+        return cls(*map(int, note.split()))
+
+    def __str__(self) -> str:
+        return f"{self.announced} {self.saved}"
+
+
+def write_entries(entries: Iterable[ReceivedEntry]) -> bytes:
+    pieces = []
+    for asset, entry, receipt in entries:
+        name, channel = asset.encode(), CHANNELS.index(entry.channel)
+        head = _ENTRY.pack(entry.arrived, receipt, channel, len(name), len(entry.payload))
+        pieces += [head, name, entry.payload]
+    return b"".join(pieces)
+
+
+def read_entries(data: bytes, revision: int) -> Iterator[ReceivedEntry]:
+    end, position = 0, revision << INDEX_BITS
+    while end < len(data):
+        arrived, receipt, channel, name_size, size = _ENTRY.unpack_from(data, end)
+        start = end + _ENTRY.size + name_size
+        end, position = start + size, position + 1
+        entry = JournalEntry(CHANNELS[channel], data[start:end], arrived, position)
+        yield ReceivedEntry(data[start - name_size : start].decode(), entry, receipt)
+
+
+def write_results(results: Sequence[Result]) -> bytes:
+    return json.dumps(results).encode() if results else b""
+
+
+def read_results(data: bytes) -> list[Result]:
+    return list(map(Result._make, json.loads(data or b"[]")))
+
+
+def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock]) -> bytes:
+    spans = [[*block[:3], block.digests.hex()] for block in blocks]
+    index = zlib.compress(json.dumps([asset, checkpoint.position, spans]).encode(), 1)
+    return index + checkpoint.blob
+
+
+def read_checkpoint(data: bytes) -> tuple[str, Checkpoint, list[DigestBlock]]:
+    unpacker = zlib.decompressobj()
+    try:
+        asset, position, spans = json.loads(unpacker.decompress(data))
+    except (zlib.error, ValueError):
+        raise DamagedCheckpoint("the checkpoint's index is truncated or corrupt") from None
+    blocks = [
+        DigestBlock(last, earliest, latest, bytes.fromhex(text)) for last, earliest, latest, text in spans
+    ]
+    return asset, Checkpoint(position, unpacker.unused_data), blocks

@@ -1,33 +1,46 @@
-"""The connection to JetStream: requests that outlast a leader's death, and writes fenced by revision."""
+"""NATS JetStream: the connection, the streams and buckets that the cluster keeps there, and leases.
+
+Requests are repeated until a server answers, and a write is refused if another has come in between.
+"""
 
 import asyncio
+import hashlib
 import secrets
+import socket
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import nats.errors
 import structlog
 from nats.aio.client import Client
-from nats.js.errors import APIError
+from nats.js.api import DiscardPolicy, RePublish, StreamConfig
+from nats.js.errors import APIError, NotFoundError
 
-from pfstream.service.cluster.settings import Cluster
+from pfstream.errors import InputError
+from pfstream.service.cluster.settings import Cluster, ClusterSettings
 
 T = TypeVar("T")
 
-REQUEST_SECONDS = 2.0
-RETRY_SECONDS = 0.2
-NO_MESSAGE = 10037
-WRONG_REVISION = (10071, 10164)
+# A request to a dead leader is given up and repeated well within a lease, which is 5 s by default.
+REQUEST_SECONDS, RETRY_SECONDS = 2.0, 0.2
+# JetStream's error codes.
+NO_MESSAGE, NOT_CLUSTERED, WRONG_REVISION = 10037, 10074, (10071, 10164)
 WRITE_ID = "Pf-Id"
+# The number cannot change later, so it leaves room to grow to 16 workers.
+DEFAULT_PARTITIONS = 16
+# Several renewals in a row may fail before a lease is lost.
+RENEWALS_PER_LEASE = 5
+BRIDGE, LISTENING = "bridge", "listening"
 
 log = structlog.get_logger()
 
 
 class Fenced(Exception):
-    """Somebody else has written where we meant to."""
+    """Another process has written to the subject since our last write, so it has taken over."""
 
 
-class Stored(NamedTuple):
+class StoredMessage(NamedTuple):
     revision: int
     """Its sequence number in the stream."""
     subject: str
@@ -41,7 +54,7 @@ class JetStream:
         self.api = self.client.jetstream(timeout=REQUEST_SECONDS)
         self._cluster = cluster
         self._failing: dict[object, str] = {}
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
 
     @property
     def trouble(self) -> str | None:
@@ -53,10 +66,10 @@ class JetStream:
         """Waits for a server for as long as it takes, and so does each reconnection."""
 
         async def on_error(error: Exception) -> None:
-            self._tell("waiting for NATS; check --nats, the login and the certificates", error)
+            self._warn_once("waiting for NATS; check --nats, the login and the certificates", error)
 
         async def on_reconnected() -> None:
-            self._told.clear()
+            self._warned.clear()
             log.info("connected to NATS again")
 
         await self.client.connect(
@@ -70,7 +83,7 @@ class JetStream:
             **self._cluster.access,
         )
 
-    async def insist(self, request: Callable[[], Awaitable[T]]) -> T:
+    async def retry(self, request: Callable[[], Awaitable[T]]) -> T:
         """Repeat a request until it is answered."""
         task = asyncio.current_task()
         assert task is not None
@@ -83,7 +96,7 @@ class JetStream:
                     if self.client.is_closed:
                         cause = self.client.last_error or error
                         raise ConnectionError(f"NATS closed the connection ({cause})") from None
-                    self._failing[task] = self._tell("waiting for JetStream", error)
+                    self._failing[task] = self._warn_once("waiting for JetStream", error)
                 finally:
                     # nats-py uses `wait_for`, which on Python 3.11 can swallow a cancellation.
                     if task.cancelling() > cancellations:
@@ -92,11 +105,11 @@ class JetStream:
         finally:
             self._failing.pop(task, None)
 
-    async def last(self, stream: str, subject: str) -> Stored | None:
-        return await self.insist(lambda: self._get(stream, subject))
+    async def last(self, stream: str, subject: str) -> StoredMessage | None:
+        return await self.retry(lambda: self._get(stream, subject))
 
-    async def after(self, stream: str, subject: str, revision: int) -> Stored | None:
-        return await self.insist(lambda: self._get(stream, subject, revision + 1))
+    async def after(self, stream: str, subject: str, revision: int) -> StoredMessage | None:
+        return await self.retry(lambda: self._get(stream, subject, revision + 1))
 
     async def write(
         self, stream: str, subject: str, data: bytes, follows: int, headers: Mapping[str, str] | None = None
@@ -116,7 +129,7 @@ class JetStream:
                     raise
                 return None
 
-        while (revision := await self.insist(attempt)) is None:
+        while (revision := await self.retry(attempt)) is None:
             last = await self.last(stream, subject)
             if last and last.headers.get(WRITE_ID) == ours[WRITE_ID]:
                 return last.revision  # an earlier attempt was stored, and its answer lost
@@ -126,7 +139,7 @@ class JetStream:
             await asyncio.sleep(RETRY_SECONDS / 10)
         return revision
 
-    async def _get(self, stream: str, subject: str, start: int | None = None) -> Stored | None:
+    async def _get(self, stream: str, subject: str, start: int | None = None) -> StoredMessage | None:
         # The leader answers these. A direct get may be answered by a replica that is behind.
         try:
             found = await self.api.get_msg(stream, start, subject, next=start is not None)
@@ -134,11 +147,141 @@ class JetStream:
             if error.err_code != NO_MESSAGE:
                 raise
             return None
-        return Stored(found.seq or 0, found.subject or "", found.headers or {}, found.data or b"")
+        return StoredMessage(found.seq or 0, found.subject or "", found.headers or {}, found.data or b"")
 
-    def _tell(self, what: str, error: Exception) -> str:
+    def _warn_once(self, what: str, error: Exception) -> str:
         cause = getattr(error, "description", None) or str(error) or type(error).__name__
-        if cause not in self._told:
-            self._told.add(cause)
+        if cause not in self._warned:
+            self._warned.add(cause)
             log.warning(what, cause=cause)
         return cause
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A stream, or a key-value bucket, which is a stream that keeps one message for each subject."""
+
+    name: str
+    prefix: str
+
+    def subject(self, *tokens: object) -> str:
+        return ".".join([self.prefix, *map(str, tokens)])
+
+
+class Layout:
+    """The names of what the cluster keeps in JetStream. Whichever role starts first creates it all."""
+
+    def __init__(self, settings: ClusterSettings) -> None:
+        name = settings.name
+        self.journal, self.results = (Stream(f"{name}_{x}", f"{name}.{x}") for x in ("journal", "results"))
+        self.state, self.leases = (Stream(f"KV_{name}_{x}", f"$KV.{name}_{x}") for x in ("state", "leases"))
+        self.partitions = settings.partitions or DEFAULT_PARTITIONS
+        self.lease_s = settings.lease_s
+        self._settings = settings
+
+    def partition_of(self, asset: str) -> int:
+        return int(key_of(asset), 16) % self.partitions
+
+    async def create(self, js: JetStream, journal_bytes: int) -> None:
+        """What exists already is left as it is, and its partitions and lease are adopted."""
+        journal = replace(
+            _log_config(self.journal, journal_bytes), metadata={"partitions": str(self.partitions)}
+        )
+        found = await self._ensure(js, journal)
+        self.partitions = int((found.metadata or {})["partitions"])
+        if self._settings.partitions not in (None, self.partitions):
+            raise InputError(
+                f"--set: cluster.partitions: this cluster was created with {self.partitions}; "
+                "leave the setting out, or start another with cluster.name"
+            )
+        await self._ensure(js, _log_config(self.results, journal_bytes // 4))
+        await self._ensure(js, _bucket_config(self.state))
+        leases = replace(_bucket_config(self.leases), max_age=self.lease_s, duplicate_window=self.lease_s)
+        self.lease_s = (await self._ensure(js, leases)).max_age or self.lease_s
+
+    async def _ensure(self, js: JetStream, config: StreamConfig) -> StreamConfig:
+        async def attempt() -> StreamConfig:
+            try:
+                return (await js.api.stream_info(config.name or "")).config
+            except NotFoundError:
+                pass
+            try:
+                return (await js.api.add_stream(config, num_replicas=self._settings.replicas or 3)).config
+            except APIError as error:
+                if error.err_code != NOT_CLUSTERED:
+                    raise
+            if self._settings.replicas:
+                raise InputError("--set: cluster.replicas: this NATS server is alone; leave the setting out")
+            return (await js.api.add_stream(config, num_replicas=1)).config
+
+        return await js.retry(attempt)
+
+
+def key_of(asset: str) -> str:
+    """An id may hold dots and wildcards, so subjects and keys have only its hash."""
+    return hashlib.sha256(asset.encode()).hexdigest()[:32]
+
+
+def echo_of(subject: str) -> str:
+    """Where the server repeats a message once it has stored it."""
+    return f"{subject.partition('.')[0]}.stored.{subject.partition('.')[2]}"
+
+
+def _log_config(stream: Stream, most_bytes: int) -> StreamConfig:
+    subjects = stream.subject("*")
+    echo = RePublish(src=subjects, dest=echo_of(stream.subject("{{wildcard(1)}}")))
+    return StreamConfig(stream.name, subjects=[subjects], max_bytes=most_bytes, republish=echo)
+
+
+def _bucket_config(stream: Stream) -> StreamConfig:
+    return StreamConfig(
+        stream.name,
+        subjects=[stream.subject(">")],
+        max_msgs_per_subject=1,
+        discard=DiscardPolicy.NEW,
+        allow_rollup_hdrs=True,
+        deny_delete=True,
+    )
+
+
+class Leases:
+    """Keys of a bucket whose entries expire. The server keeps the time, so clocks need not agree."""
+
+    def __init__(self, js: JetStream, layout: Layout) -> None:
+        self._js, self._layout, self._bucket = js, layout, layout.leases
+        self._revisions: dict[str, int] = {}
+        self._locks: dict[str, asyncio.Lock] = {}
+
+    async def pause(self) -> None:
+        await asyncio.sleep(self._layout.lease_s / RENEWALS_PER_LEASE)
+
+    async def taken(self) -> set[str]:
+        stream, subjects = self._bucket.name, self._bucket.subject(">")
+        info = await self._js.retry(lambda: self._js.api.stream_info(stream, subjects))
+        return {subject.removeprefix(self._bucket.subject("")) for subject in info.state.subjects or ()}
+
+    async def hold(self, key: str) -> None:
+        """Take or renew a lease. Raises `Fenced` if it is another's."""
+        async with self._locks.setdefault(key, asyncio.Lock()):
+            holder, follows = socket.gethostname().encode(), self._revisions.get(key, 0)
+            subject = self._bucket.subject(key)
+            self._revisions[key] = await self._js.write(self._bucket.name, subject, holder, follows)
+
+    async def try_to_hold(self, key: str) -> bool:
+        try:
+            await self.hold(key)
+        except Fenced:
+            return False
+        return True
+
+    async def keep(self, key: str) -> None:
+        """Renew a lease until cancelled. Raises `Fenced` if it is lost."""
+        while True:
+            await self.pause()
+            await self.hold(key)
+
+    async def release(self, key: str) -> None:
+        """Removes only our own revision, never a successor's."""
+        if revision := self._revisions.pop(key, 0):
+            stream, subject = self._bucket.name, self._bucket.subject(key)
+            await self._js.retry(lambda: self._js.api.purge_stream(stream, revision + 1, subject))

@@ -1,28 +1,24 @@
 """What the bridge and the worker share: starting, stopping, health and metrics."""
 
 import asyncio
-import signal
-from collections.abc import Coroutine, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import structlog
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pfstream.service.addresses import listen_on, reachable_at
-from pfstream.service.api import Api
-from pfstream.service.cluster.jetstream import JetStream
-from pfstream.service.cluster.layout import Layout
-from pfstream.service.cluster.leases import Leases
+from pfstream.service.cluster.jetstream import JetStream, Layout, Leases
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import DEFAULT_HTTP, Config
-from pfstream.service.metrics import Snapshot
-from pfstream.service.publisher import Publisher
-from pfstream.service.web import http_server
+from pfstream.service.http.metrics import Snapshot
+from pfstream.service.http.server import Api, http_server
+from pfstream.service.mqtt.publisher import ActivityLog
+from pfstream.service.tasks import CANCELLING_SECONDS, race, set_on_signal, wait_at_most
 
+# The time for handing over. After it the role just exits, and its successor replays the journal.
 STOPPING_SECONDS = 20.0
-CANCELLING_SECONDS = 2.0
 
 log = structlog.get_logger()
 
@@ -61,8 +57,7 @@ class Role:
         self.config, self.settings = config, cluster.settings
         self.js, self.layout = JetStream(cluster), Layout(cluster.settings)
         self.leases = Leases(self.js, self.layout)
-        self.publisher = Publisher(config.topics)
-        """For the log and the page only: messages go by way of the results stream."""
+        self.activity = ActivityLog()
         self.stop = asyncio.Event()
         self._has_joined = False
 
@@ -74,23 +69,21 @@ class Role:
         raise NotImplementedError
 
     async def work(self) -> None:
-        """Until `stop` is set and the work has been handed over."""
+        """Work until `stop` is set and the work has been handed over."""
         raise NotImplementedError
 
     async def serve(self) -> None:
-        """Until SIGINT or SIGTERM."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
+        """Serve until SIGINT or SIGTERM."""
+        set_on_signal(self.stop)
         # Several roles may share a machine.
         with listen_on(self.config.http, "--http", or_any_port=self.config.http is DEFAULT_HTTP) as http:
-            api = Api(self.snapshot, self.publisher.trails, lambda: "")
-            async with http_server(http, self.snapshot, api, self.config.access.token):
+            api = Api(self.snapshot, self.activity.histories, lambda: "")
+            async with http_server(http, api, self.config.access.token):
                 log.info("serving", role=self.name, metrics=f"http://{reachable_at(http)}/metrics")
-                await race(self._join_and_work(), self._lose_patience())
+                await race(self._join_and_work(), self._stopping_deadline())
         if self.js.client.is_connected:
-            with suppress(TimeoutError, OSError):
-                async with asyncio.timeout(CANCELLING_SECONDS):
-                    await self.js.client.close()
+            with suppress(OSError):
+                await wait_at_most(CANCELLING_SECONDS, self.js.client.close())
 
     async def _join_and_work(self) -> None:
         await self.js.connect(f"pfstream {self.name}")
@@ -99,21 +92,8 @@ class Role:
         log.info("joined", cluster=self.settings.name, partitions=self.layout.partitions)
         await self.work()
 
-    async def _lose_patience(self) -> None:
+    async def _stopping_deadline(self) -> None:
         await self.stop.wait()
         log.info("stopping")
         if self._has_joined and self.js.client.is_connected:
             await asyncio.sleep(STOPPING_SECONDS)
-
-
-async def race(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Run until one of them returns or raises, and cancel the rest."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        while running := [task for task in tasks if task.cancel()]:
-            await asyncio.wait(running, timeout=CANCELLING_SECONDS)
-        failures = [error for task in tasks if not task.cancelled() and (error := task.exception())]
-    if failures:
-        raise failures[0]

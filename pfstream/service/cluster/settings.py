@@ -10,7 +10,7 @@ from pydantic import Field
 
 from pfstream.errors import InputError
 from pfstream.service.addresses import Address
-from pfstream.service.security import SecuritySettings, Sources, tls_context
+from pfstream.service.security import SecretSources, SecuritySettings, tls_context
 from pfstream.settings import Settings, parse_overrides, validate
 
 NATS_PORT = 4222
@@ -32,7 +32,7 @@ class _Section(Settings):
 class Cluster:
     settings: ClusterSettings
     servers: list[str]
-    """Without their logins."""
+    """Their URLs, without the logins."""
     access: dict[str, Any] = field(repr=False)
     """Options of the NATS client."""
 
@@ -54,12 +54,12 @@ def _parse_url(url: str) -> SplitResult:
             return parts
     except ValueError:
         pass
-    # Not quoted: it may hold a password.
+    # The URL is not quoted, because it may hold a password.
     raise InputError("--nats: a URL cannot be read; write nats://HOST:PORT or tls://HOST:PORT, with commas")
 
 
 def _access(urls: list[SplitResult]) -> dict[str, Any]:
-    sources, first = Sources(SecuritySettings(), Path()), urls[0]
+    sources, first = SecretSources(SecuritySettings(), Path()), urls[0]
     user = unquote(first.username or "") or sources.text("nats_username")
     password = unquote(first.password or "") or sources.secret("nats_password")
     if bool(user) != bool(password):

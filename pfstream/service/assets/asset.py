@@ -1,0 +1,366 @@
+"""One asset inside the daemon: journal entries go in; messages, checkpoints and a summary come out.
+
+A journal entry holds a command or several records. Each record is a sample, and a sample that is a long
+waveform is cut into several windows. An asset can stop between any two of these steps and go on later.
+"""
+
+import math
+import traceback
+import zlib
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from statistics import median_low
+
+from pfstream.errors import SampleRefused
+from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
+from pfstream.reports.history import PlotSampler
+from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.assets.models import ModelSelector
+from pfstream.service.assets.output import AssetOutput, AssetSummary
+from pfstream.service.assets.record import RECORD_VERSION, AssetState, read_record, write_record
+from pfstream.service.logs import RateLimiter
+from pfstream.service.storage.records import (
+    BlockLookup,
+    Checkpoint,
+    DuplicateDetector,
+    JournalEntry,
+    digest_of,
+)
+from pfstream.tracker import PendingPrediction, Tracker
+from pfstream.tracker.results import Event, Step, encode
+from pfstream.weighted import effective_size
+
+# `process` also stops at a prediction. Both limits keep a busy asset from holding up the others for long.
+STEPS_AT_ONCE = 32
+# Enough refusals in a minute to show what is wrong with a device. The rest are summarised.
+REFUSALS_REPORTED = 10
+# An asset is stale after this many of its usual intervals, so that a few lost messages raise no alarm.
+MISSED_INTERVALS = 5
+# The median of this many gaps between arrivals ignores two odd ones, and soon follows a new rate.
+RECENT_GAPS = 5
+# Until an asset's rate is known, allow for one that reports daily.
+UNKNOWN_RATE_SECONDS = SECONDS_PER_UNIT["d"]
+
+
+class Inbox:
+    """An asset's entries that wait in memory. `room` is only advice: the rest can wait in the journal."""
+
+    def __init__(self, capacity_bytes: float) -> None:
+        self.room = capacity_bytes
+        self.entries: deque[JournalEntry] = deque()
+
+    def put(self, entry: JournalEntry) -> None:
+        self.room -= entry.size
+        self.entries.append(entry)
+
+    def take(self) -> JournalEntry:
+        entry = self.entries.popleft()
+        self.room += entry.size
+        return entry
+
+
+class Asset:
+    def __init__(
+        self,
+        name: str,
+        models: ModelSelector,
+        seed: int,
+        inbox_bytes: float,
+        find_blocks: BlockLookup,
+        checkpoint_samples: int,
+    ) -> None:
+        self.name, self.inbox = name, Inbox(inbox_bytes)
+        self.summary = AssetSummary(name)
+        self.position = 0
+        """The position of the last journal entry that has been fully processed."""
+        self._models, self._seed, self._find_blocks = models, seed, find_blocks
+        self._tracker: Tracker | None = None
+        self._state = AssetState()
+        self._plot = PlotSampler()
+        self._duplicates = DuplicateDetector(find_blocks)
+        self._refusal_limiter = RateLimiter(REFUSALS_REPORTED)
+        # The entry in progress, and what is left of it.
+        self._entry = JournalEntry("sample", b"", 0.0)
+        self._records: deque[object] = deque()
+        self._windows: deque[Sample] = deque()
+        self._pending_prediction: PendingPrediction | None = None
+        self._newest_step: Step | None = None
+        self._must_publish_state = self._has_new_messages = False
+        self._announced, self._recovery_end = -1, 0
+        # The interval varies with the name, so that assets that start together do not checkpoint together.
+        self._save_every = checkpoint_samples - zlib.crc32(name.encode()) % (checkpoint_samples // 2 + 1)
+        self._unsaved_steps = 0
+
+    @property
+    def backlog(self) -> int:
+        """The number of entries that are waiting, or only partly processed."""
+        return len(self.inbox.entries) + self._is_mid_entry
+
+    @property
+    def waiting_since(self) -> float:
+        entries = self.inbox.entries
+        return entries[0].arrived if entries and not self._is_mid_entry else self._entry.arrived
+
+    @property
+    def must_predict(self) -> bool:
+        return self._pending_prediction is not None
+
+    def restore(self, saved: Checkpoint) -> bool:
+        """Load a checkpoint, and return whether new settings have changed the asset's results.
+
+        Raises `DamagedCheckpoint` or `ChangedModel`, and then leaves the asset as it was.
+        """
+        state, self._tracker, version = read_record(saved, self.name, self._models, self._seed)
+        self._state, self.position = state, saved.position
+        self._duplicates = DuplicateDetector(self._find_blocks, state.life_began, state.latest_t)
+        has_changed = self._refresh_results()
+        # An old record is rewritten at once, because it would not survive a later change of settings.
+        if has_changed or version < RECORD_VERSION:
+            self._unsaved_steps = self._save_every
+        return has_changed
+
+    def recover(self, announced: int, end: int) -> None:
+        """Replay without publishing up to position `announced`, and publish the current results at `end`."""
+        self._announced, self._recovery_end = announced, end
+
+    def process(self, *, may_predict: bool = True) -> AssetOutput:
+        """Work on what is waiting, in order. Of the states that this gives, only the last is published.
+
+        Without `may_predict`, it stops where a prediction would begin. No result depends on that.
+        """
+        output = AssetOutput(self.name)
+        for _ in range(STEPS_AT_ONCE):
+            if not self.backlog:
+                break
+            if not self._pending_prediction:
+                self._advance(output)
+            if (pending := self._pending_prediction) and may_predict:
+                self._predict(pending, output)
+            if not self._is_mid_entry:
+                self.position = self._entry.position
+                if self._unsaved_steps >= self._save_every or self.position == self._recovery_end > 0:
+                    break
+            if pending:
+                break
+        if self._has_new_messages:
+            output.announced, self._has_new_messages = self.position, self._is_mid_entry
+        if self._unsaved_steps >= self._save_every:
+            self.save(output)
+        self._finish(output)
+        return output
+
+    def tick(self, now: float, least_silence: float) -> AssetOutput:
+        """Report what only time can bring: a summary of refusals, or that the asset has gone stale."""
+        output, state = AssetOutput(self.name), self._state
+        self._summarise_refusals(now, output)
+        if self._tracker and (message := state.message) and message["status"] not in ("stale", "failed"):
+            silence = now - (state.last_arrival or 0.0)
+            if silence > least_silence and silence > self._allowed_silence(self._tracker):
+                state.message, self._must_publish_state = message | {"status": "stale"}, True
+                self._unsaved_steps += 1
+                output.add_event(Event(self.name, message["t"], "stale", f"no sample for {silence:,.0f} s"))
+                self._finish(output)
+        return output
+
+    def save(self, output: AssetOutput) -> None:
+        """Add a checkpoint to `output`, if there is anything new and no entry is half done."""
+        if self._unsaved_steps and not self._is_mid_entry:
+            self._unsaved_steps = 0
+            self._state.life_began, self._state.latest_t = self._duplicates.began, self._duplicates.latest
+            with self._catching_errors(output):
+                self._update_state_message()
+                output.checkpoint = write_record(self.position, self._state, self._tracker, self._seed)
+                output.block = self._duplicates.close_block(self.position)
+
+    @property
+    def _is_mid_entry(self) -> bool:
+        return bool(self._records or self._windows or self._pending_prediction)
+
+    def _refresh_results(self) -> bool:
+        """Bring a restored state up to date with the model's alerts, costs and prediction settings."""
+        state, last = self._state, self._tracker.last if self._tracker else None
+        if not (stored := state.message) or last is None:
+            return False
+        state.message = last.state_message() | ({"status": "stale"} if stored["status"] == "stale" else {})
+        if last.prediction and last.prediction.number > state.predictions.total():
+            state.predictions[last.prediction.reason] += 1  # loading the checkpoint made this one
+            return True
+        return encode(state.message) != encode(stored)
+
+    def _allowed_silence(self, tracker: Tracker) -> float:
+        """In seconds. Arrivals count too, because a device may send in batches, and cycles have no length."""
+        intervals = [median_low(gaps)] if (gaps := self._state.arrival_gaps) else []
+        if (usual := tracker.usual_interval) and (seconds := SECONDS_PER_UNIT.get(tracker.model.time_unit)):
+            intervals.append(usual * seconds)
+        return MISSED_INTERVALS * max(intervals) if intervals else UNKNOWN_RATE_SECONDS
+
+    def _advance(self, output: AssetOutput) -> None:
+        """Take one step: filter the next window or record, opening the next entry if there is none."""
+        if not self._is_mid_entry:
+            self._entry = self.inbox.take()
+        target, count_before = self._unless_replaying(output), len(output.messages)
+        self._unsaved_steps += 1
+        if not self._is_mid_entry:
+            self._open_entry(target)
+        if self._windows:
+            self._filter(self._windows.popleft(), target)
+        elif self._records:
+            self._read_record(self._records.popleft(), target)
+        self._has_new_messages |= len(output.messages) > count_before
+
+    def _predict(self, pending: PendingPrediction, output: AssetOutput) -> None:
+        assert self._tracker is not None
+        target, count_before = self._unless_replaying(output), len(output.messages)
+        self._pending_prediction = None
+        with self._catching_errors(target, pending.t):
+            self._accept(self._tracker.predict(pending), target)
+        self._has_new_messages |= len(output.messages) > count_before
+
+    def _unless_replaying(self, output: AssetOutput) -> AssetOutput:
+        """Messages that the broker had before a restart go to an output that is thrown away."""
+        return output if self._entry.position > self._announced else AssetOutput(self.name)
+
+    def _open_entry(self, output: AssetOutput) -> None:
+        entry, self._entry = self._entry, self._entry._replace(payload=b"")
+        with self._catching_errors(output):
+            if entry.channel == "refusal":
+                raise entry.refusal
+            if entry.channel == "command":
+                self._run_command(entry.payload, output)
+            else:
+                self._records.extend(split_records(entry.payload))
+
+    def _read_record(self, record: object, output: AssetOutput) -> None:
+        with self._catching_errors(output, _stated_time(record)):
+            readings = require_object(record)
+            tracker = self._tracker or self._start_tracker(readings, output)
+            sample = read_sample(readings, tracker.model.fields, self._entry.arrived)
+            digest = digest_of(sample)
+            if self._duplicates.is_duplicate(sample.t, digest, self.position):
+                raise SampleRefused("duplicate", f"the sample at t = {sample.t:.15g} has come before")
+            # Only a waveform's first window is filtered now. The others are steps of their own.
+            self._windows.extend(tracker.windows(sample))
+            refused = self._filter(self._windows.popleft(), output) if self._windows else None
+            if refused is None or refused.startswith("time_"):
+                self._duplicates.add(sample.t, digest, accepted=refused is None)
+
+    def _filter(self, sample: Sample, output: AssetOutput) -> str | None:
+        """Returns the reason why the sample was refused, if it was."""
+        assert self._tracker is not None
+        with self._catching_errors(output, sample.t if math.isfinite(sample.t) else None) as reasons:
+            outcome = self._tracker.filter(sample)
+            if isinstance(outcome, PendingPrediction):
+                self._pending_prediction = outcome
+            else:
+                self._accept(outcome, output)
+        return reasons[0] if reasons else None
+
+    def _accept(self, step: Step, output: AssetOutput) -> None:
+        state, arrived = self._state, self._entry.arrived
+        state.accepted += 1
+        if not step.is_deferred:
+            self._newest_step = step
+        if state.last_arrival is not None and arrived > state.last_arrival:
+            state.arrival_gaps = [*state.arrival_gaps, arrived - state.last_arrival][-RECENT_GAPS:]
+        state.last_arrival = arrived
+        for event in step.events:
+            output.add_event(event)
+        if step.predicted and step.prediction:
+            output.messages.append(("prediction", encode(step.prediction_message())))
+            state.predictions[step.prediction.reason] += 1
+
+    def _start_tracker(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
+        model = self._models.choose(self.name, readings)
+        self._tracker = Tracker(model, asset=self.name, seed=self._seed)
+        self._unsaved_steps = self._save_every  # so that the store knows the model from the start
+        if self._models.guesses:
+            advice = f"no model is configured, so {model.name} is used; fit one and pass it with --model"
+            output.add_event(Event(self.name, None, "model_guessed", advice))
+        return self._tracker
+
+    def _run_command(self, payload: bytes, output: AssetOutput) -> None:
+        try:
+            read_command(payload)
+        except SampleRefused as refusal:
+            self._report_refusal(Event(self.name, None, "command_refused", str(refusal)), "command", output)
+            return
+        self._publish_state(output)
+        untracked = Event(self.name, None, "reset", "tracking starts with the next sample")
+        output.add_event(self._tracker.reset() if self._tracker else untracked)
+        self._duplicates = DuplicateDetector(self._find_blocks, self._entry.position)
+        # The old part's results must not be mistaken for the new one's.
+        self._state.message = None
+        output.withdraw_results()
+
+    def _finish(self, output: AssetOutput) -> None:
+        """Add the newest state to `output`, and renew the summary. Both wait until a recovery has ended."""
+        state, last = self._state, self._tracker.last if self._tracker else None
+        with self._catching_errors(output):
+            self._update_state_message()
+            if 0 < self._recovery_end <= self.position:
+                self._recovery_end, self._must_publish_state = 0, True
+                if state.message and last and last.prediction:
+                    output.messages.append(("prediction", encode(last.prediction_message())))
+            self._publish_state(output)
+        shown = last if state.message and not self._recovery_end else None
+        self.summary = AssetSummary(
+            self.name,
+            self._tracker.model if self._tracker else None,
+            None if self._recovery_end else state.message,
+            last.prediction.number if last and last.prediction else 0,
+            state.last_arrival,
+            state.accepted,
+            dict(state.refused),
+            dict(state.predictions),
+            effective_size(shown.belief.weights) if shown and shown.belief else None,
+            shown.lasted if shown else 0.0,
+            shown.prediction.event_time if shown and shown.prediction else None,
+        )
+
+    def _update_state_message(self) -> None:
+        step, self._newest_step = self._newest_step, None
+        if step:
+            self._state.message, self._must_publish_state = step.state_message(), True
+
+    def _publish_state(self, output: AssetOutput) -> None:
+        self._update_state_message()
+        if self._must_publish_state and self._state.message and not self._recovery_end:
+            output.messages.append(("state", encode(self._state.message)))
+            if self._tracker and self._tracker.last:
+                output.plot_point = self._plot.point(self._tracker.last)
+        self._must_publish_state = False
+
+    @contextmanager
+    def _catching_errors(self, output: AssetOutput, t: float | None = None) -> Iterator[list[str]]:
+        """Limit any error to one sample of one asset. Its reason is counted, reported and yielded."""
+        reasons: list[str] = []
+        try:
+            yield reasons
+        except SampleRefused as refusal:
+            reasons.append(refusal.reason)
+            self._report_refusal(Event(self.name, t, "sample_refused", str(refusal)), refusal.reason, output)
+        except Exception as fault:
+            reasons.append("fault")
+            message = f"internal error ({type(fault).__name__}); see the daemon's log, and reset if it lasts"
+            if self._report_refusal(Event(self.name, t, "fault", message), "fault", output):
+                output.tracebacks.append(traceback.format_exc())
+        self._state.refused.update(reasons)
+
+    def _report_refusal(self, event: Event, reason: str, output: AssetOutput) -> bool:
+        """Returns False if the event is left out, because of a replay or the rate limit."""
+        if self._entry.position <= self._announced and self._recovery_end > self.position:
+            return False
+        self._summarise_refusals(self._entry.arrived, output)
+        if is_allowed := self._refusal_limiter.allow(reason, self._entry.arrived):
+            output.add_event(event)
+        return is_allowed
+
+    def _summarise_refusals(self, now: float, output: AssetOutput) -> None:
+        if summary := self._refusal_limiter.summary(now):
+            output.add_event(Event(self.name, None, "refusals_summarised", summary))
+
+
+def _stated_time(record: object) -> float | None:
+    t = record.get("t") if isinstance(record, dict) else None
+    return t if isinstance(t, float) and math.isfinite(t) else None

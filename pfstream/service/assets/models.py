@@ -1,0 +1,48 @@
+"""Chooses the model for each asset."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from pfstream.errors import SampleRefused
+from pfstream.model import Model
+
+DEFAULT_MODELS = ("ebike", "linear")
+
+
+@dataclass(frozen=True)
+class ModelSelector:
+    by_id: Mapping[str, Model] = field(default_factory=dict)
+    """Keyed by an exact id or a glob pattern."""
+    fallback: Model | None = None
+    guesses: tuple[Model, ...] = ()
+    """When no model is configured, the first of these whose measurement is in the sample is used."""
+
+    def choose(self, asset: str, fields: Collection[str]) -> Model:
+        """The model for an asset whose first sample has these fields."""
+        if asset in self.by_id:
+            return self.by_id[asset]
+        for pattern, model in self.by_id.items():
+            if fnmatchcase(asset, pattern):
+                return model
+        if self.fallback:
+            return self.fallback
+        for model in self.guesses:
+            if model.dynamics.measurement in fields:
+                return model
+        cure = "add it to the configuration, or give a fallback with --model"
+        if self.guesses:
+            cure = f"send {' or '.join(m.dynamics.measurement for m in self.guesses)}, or give --model"
+        if "signal" in fields:
+            cure = "learn one for its waveforms with `pfstream indicator`, and pass it with --model"
+        raise SampleRefused("no_model", f"this asset has no model; {cure}")
+
+    def describe(self) -> list[tuple[str, str]]:
+        rows = [(f"asset {pattern}", _title(model)) for pattern, model in self.by_id.items()]
+        if self.guesses:
+            return [(f"assets that send {m.dynamics.measurement}", _title(m)) for m in self.guesses]
+        return [*rows, ("other assets", _title(self.fallback) if self.fallback else "refused")]
+
+
+def _title(model: Model) -> str:
+    return f"{model.name} ({model.kind})"

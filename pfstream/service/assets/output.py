@@ -1,0 +1,62 @@
+"""What comes out of an asset. It is plain data, so it can be sent to another thread or process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pfstream.model import Model
+from pfstream.prognosis.distribution import EventTime
+from pfstream.reports.history import PlotPoint
+from pfstream.service.storage.records import Checkpoint, DigestBlock
+from pfstream.service.topics import Outbound
+from pfstream.tracker.results import Event, encode
+
+
+class AssetSummary(NamedTuple):
+    """An asset as the metrics and the page show it. It is replaced whole, so any thread may read it."""
+
+    asset: str
+    model: Model | None = None
+    state: Mapping[str, Any] | None = None
+    prediction_number: int = 0
+    last_arrival: float | None = None
+    accepted: int = 0
+    refused: Mapping[str, int] = {}
+    predictions: Mapping[str, int] = {}
+    effective_size: float | None = None
+    lasted: float = 0.0
+    """The time in use since the standing prediction, which gave `event_time`."""
+    event_time: EventTime | None = None
+
+    def risk(self, within: float) -> float | None:
+        """The probability of failure in the next `within` of use, as `Step.risk` gives it."""
+        if self.state and self.state["status"] == "failed":
+            return 1.0
+        return self.event_time.risk(self.lasted, within) if self.event_time else None
+
+
+@dataclass
+class AssetOutput:
+    """The result of a short spell of work on one asset.
+
+    Store `announced` and `checkpoint` only once the broker has the messages, or a crash would lose them.
+    """
+
+    asset: str
+    messages: list[tuple[Outbound, str]] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    tracebacks: list[str] = field(default_factory=list)
+    announced: int = 0
+    """If not 0, the journal position up to which every event and prediction has now been output."""
+    checkpoint: Checkpoint | None = None
+    block: DigestBlock | None = None
+    plot_point: PlotPoint | None = None
+
+    def add_event(self, event: Event) -> None:
+        self.messages.append(("event", encode(event.to_message())))
+        self.events.append(event)
+
+    def withdraw_results(self) -> None:
+        """Remove the retained prediction and state from the broker, which an empty payload does."""
+        self.messages += [("prediction", ""), ("state", "")]
+        self.plot_point = None

@@ -1,0 +1,120 @@
+"""An asset's stored record: what the service knows of it, followed by its tracker's checkpoint.
+
+    CRC-32 of the line, as 8 hex digits | a line of JSON | the tracker's checkpoint, if there is a tracker
+
+In version 2 the line is an object with the keys that `write_record` lists. In version 1 it was a list.
+"""
+
+import json
+import math
+import zlib
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pfstream import checkpoint
+from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
+from pfstream.model import Model
+from pfstream.service.assets.models import ModelSelector
+from pfstream.service.storage.records import Checkpoint
+from pfstream.tracker import Tracker
+from pfstream.tracker.results import Message
+
+RECORD_VERSION = 2
+
+
+@dataclass
+class AssetState:
+    """What the service keeps of an asset, besides its tracker."""
+
+    accepted: int = 0
+    refused: Counter[str] = field(default_factory=Counter)
+    predictions: Counter[str] = field(default_factory=Counter)
+    last_arrival: float | None = None
+    arrival_gaps: list[float] = field(default_factory=list)
+    message: Message | None = None
+    """The latest state message of this life."""
+    life_began: int = 0
+    """The journal position of the last reset."""
+    latest_t: float = -math.inf
+    """The latest time of an accepted sample in this life."""
+
+
+class AssetRecord(NamedTuple):
+    state: AssetState
+    tracker: Tracker | None
+    version: int
+
+
+def write_record(position: int, state: AssetState, tracker: Tracker | None, seed: int) -> Checkpoint:
+    header = {
+        "version": RECORD_VERSION,
+        "position": position,
+        "seed": seed,
+        # With no model configured, the measurement's name chose the model, and must choose it again.
+        "measurement": tracker.model.dynamics.measurement if tracker else None,
+        "accepted": state.accepted,
+        "refused": state.refused,
+        "predictions": state.predictions,
+        "last_arrival": state.last_arrival,
+        "arrival_gaps": state.arrival_gaps,
+        "state": state.message,
+        "life_began": state.life_began,
+        "latest_t": state.latest_t,
+    }
+    line = json.dumps(header).encode()
+    blob = b"%08x%b\n%b" % (zlib.crc32(line), line, checkpoint.dump(tracker) if tracker else b"")
+    return Checkpoint(position, blob, _fields_read_by(tracker.model) if tracker else None)
+
+
+def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int) -> AssetRecord:
+    """Raises `DamagedCheckpoint`, or `ChangedModel` if the asset now has another model or seed."""
+    line, _, tracker_bytes = saved.blob[8:].partition(b"\n")
+    if saved.blob[:8] != b"%08x" % zlib.crc32(line) or not line:
+        raise DamagedCheckpoint("the checkpoint is truncated or corrupt: its checksum is wrong")
+    header = json.loads(line)
+    if isinstance(header, list):
+        header = _header_from_version_1(*header)
+    if (version := header["version"]) > RECORD_VERSION:
+        raise DamagedCheckpoint(f"the checkpoint has version {version}, which is newer than this release")
+    if header["position"] != saved.position:
+        raise DamagedCheckpoint("the checkpoint is filed under the wrong journal position")
+    state = AssetState(
+        accepted=header["accepted"],
+        refused=Counter(header["refused"]),
+        predictions=Counter(header["predictions"]),
+        last_arrival=header["last_arrival"],
+        arrival_gaps=header["arrival_gaps"],
+        message=header["state"],
+        life_began=header["life_began"],
+        latest_t=header["latest_t"],
+    )
+    if header["measurement"] is None:
+        return AssetRecord(state, None, version)
+    if header["seed"] != seed:
+        raise ChangedModel("the seed has changed")
+    try:
+        model = models.choose(asset, [header["measurement"]])
+    except SampleRefused:
+        raise ChangedModel("the asset no longer has a model") from None
+    return AssetRecord(state, checkpoint.load(tracker_bytes, model, seed), version)
+
+
+def _header_from_version_1(position: int, identity: list[Any] | None, state: Message) -> Message:
+    # The fingerprint is dropped, because the tracker's own checkpoint has it too.
+    measurement, _fingerprint, seed = identity or (None, None, None)
+    return state | {"version": 1, "position": position, "seed": seed, "measurement": measurement}
+
+
+def _fields_read_by(model: Model) -> str:
+    fields, indicator = model.fields, model.settings.indicator
+    return json.dumps(
+        {
+            "measurement": fields.measurement,
+            "inputs": list(fields.inputs),
+            "time_unit": fields.time_unit,
+            "features": list(fields.features),
+            "window": indicator and indicator.window,
+            "sample_rate_hz": indicator and indicator.sample_rate_hz,
+        }
+    )

@@ -1,0 +1,293 @@
+"""The cluster's worker: it holds leases on its share of the partitions, and runs a consumer for each.
+
+Results are stored together with the progress that they stand for, and checkpoints only after that.
+So a successor neither repeats a result nor skips one.
+"""
+
+import asyncio
+import math
+import random
+import secrets
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
+
+import structlog
+
+from pfstream.errors import DamagedCheckpoint
+from pfstream.service.assets.output import AssetOutput
+from pfstream.service.cluster.chain import (
+    ChainReader,
+    ChainWriter,
+    Progress,
+    Result,
+    read_checkpoint,
+    read_entries,
+    write_checkpoint,
+    write_results,
+)
+from pfstream.service.cluster.jetstream import LISTENING, Fenced, key_of
+from pfstream.service.cluster.role import Role, RoleSnapshot
+from pfstream.service.cluster.settings import Cluster
+from pfstream.service.config import Config
+from pfstream.service.mqtt.home_assistant import Discovery
+from pfstream.service.storage.records import Checkpoint
+from pfstream.service.tasks import BackgroundThread, race
+from pfstream.service.workers.consumer import (
+    CHECKPOINTS_AT_ONCE,
+    HOUSEKEEPING_SECONDS,
+    JournalConsumer,
+    WorkerOutput,
+)
+
+# Results go out after this much of the journal, which is a few hundred ordinary samples.
+BATCH_BYTES = 32_000
+# Room for NATS's headers, which count towards its `max_payload`.
+HEADER_BYTES = 200
+# Fewer than the daemon's, because a successor replays these samples while the assets wait.
+CHECKPOINT_SAMPLES = 40
+# Digests travel inside every checkpoint, so only those of the last few hundred samples are kept.
+BLOCKS_KEPT = 20
+REMEDY = "the asset is tracked again from the part of the journal that is kept"
+
+log = structlog.get_logger()
+
+
+class Partition:
+    """Process one partition: load checkpoints, replay without publishing, then consume new entries."""
+
+    def __init__(self, worker: "ClusterWorker", number: int) -> None:
+        self.consumer = JournalConsumer(worker.config)
+        self.reader = ChainReader(worker.js, worker.layout.journal, number, 0)
+        self.waiting_since: float | None = time.time()
+        self._worker, self._js, self._number, self._run = worker, worker.js, number, worker.numerics.run
+        self._results = ChainWriter(worker.js, worker.layout.results, number)
+        self._discovery = Discovery(worker.config.home_assistant, worker.config.topics)
+        # Oldest first: the revision from which an asset would have to be replayed, and since when.
+        self._unsaved: dict[str, tuple[int, float]] = {}
+        self._due: dict[str, Checkpoint] = {}
+        self._checkpoint_revisions: dict[str, int] = {}
+        self._too_large: set[str] = set()
+        self._read_to = 0
+        self._housekeeping_due = 0.0
+
+    async def run(self, is_leaving: Callable[[], bool]) -> None:
+        """Raises `Fenced` once another worker has written for this partition."""
+        await self._results.take_over()
+        progress = Progress.read(self._results.note)
+        notices, all_usable = await self._load_checkpoints()
+        self._read_to = progress.saved if all_usable else 0
+        self.reader = ChainReader(self._js, self._worker.layout.journal, self._number, self._read_to)
+        async with self.reader.listening():
+            unpublished: list[AssetOutput] = []
+            while self._read_to < progress.announced:
+                if (outputs := await self._consume(progress.announced)) is None:
+                    self._read_to = progress.announced
+                elif self._read_to > progress.announced:
+                    unpublished = outputs  # retention has removed all that was to be replayed
+                if is_leaving():
+                    return
+            await self._publish([*unpublished, *await self._run(partial(self._changed_results, notices))])
+            await self._save(list(self._due))
+            log.info("partition resumed", partition=self._number, assets=len(self.consumer.fleet.assets))
+            while not is_leaving():
+                if (outputs := await self._consume()) is not None:
+                    await self._publish(outputs)
+                    await self._save(list(self._due))
+                if time.monotonic() >= self._housekeeping_due:
+                    await self._do_housekeeping()
+                if outputs is None:
+                    self.waiting_since = None
+                    await self.reader.wait()
+        # With everything saved, the successor has nothing to replay.
+        await self._save(list(self._unsaved))
+        await self._publish([])
+
+    async def _load_checkpoints(self) -> tuple[dict[str, AssetOutput], bool]:
+        """Returns the notices of assets whose results change, and whether every checkpoint was usable."""
+        state, revision, notices, all_usable = self._worker.layout.state, 0, {}, True
+        while stored := await self._js.after(state.name, state.subject(self._number, "*"), revision):
+            revision = self._checkpoint_revisions[stored.subject] = stored.revision
+            try:
+                name, saved, blocks = read_checkpoint(stored.data)
+            except DamagedCheckpoint:
+                all_usable = False
+                continue
+            if notice := await self._run(partial(self.consumer.restore, name, saved, REMEDY)):
+                notices[name] = notice
+            if notice and notice.events:
+                all_usable = False
+            else:
+                self.consumer.blocks[name] = blocks
+        return notices, all_usable
+
+    def _changed_results(self, notices: Mapping[str, AssetOutput]) -> list[AssetOutput]:
+        """After the replay, only the assets with a notice have results that the broker lacks."""
+        current = self._hold_checkpoints(map(self.consumer.current_results, self.consumer.fleet.assets))
+        return [*notices.values(), *(output for output in current if output.asset in notices)]
+
+    async def _consume(self, through: float = math.inf) -> list[AssetOutput] | None:
+        """Process some whole records of the journal. Returns None if there were none."""
+        size, began, fleet = 0, self._read_to, self.consumer.fleet
+        while size < BATCH_BYTES and self._read_to < through and (record := await self.reader.next()):
+            entries = list(read_entries(record.data, record.revision))
+            if entries and not size:
+                self.waiting_since = entries[0].entry.arrived
+            for name, entry, _ in entries:
+                if entry.position > fleet.asset(name).position:
+                    fleet.deliver(name, entry)
+                    self._unsaved.setdefault(name, (self._read_to, time.monotonic()))
+            self._read_to, size = record.revision, size + len(record.data)
+        outputs = []
+        while fleet.waiting:
+            outputs += self._hold_checkpoints((await self._run(self.consumer.work)).outputs)
+        return outputs if self._read_to > began else None
+
+    def _hold_checkpoints(self, outputs: Iterable[AssetOutput]) -> list[AssetOutput]:
+        """Take the checkpoints out of these outputs, to be saved once the results are stored."""
+        outputs = list(outputs)
+        for output in outputs:
+            if output.checkpoint:
+                self._due[output.asset], output.checkpoint = output.checkpoint, None
+                del self.consumer.blocks.get(output.asset, [])[:-BLOCKS_KEPT]
+        return outputs
+
+    async def _publish(self, outputs: list[AssetOutput]) -> None:
+        assets = [self.consumer.fleet.assets[output.asset] for output in outputs]
+        results = [
+            Result(asset.name, asset.position, *message)
+            for asset, output in zip(assets, outputs, strict=True)
+            for message in output.messages
+        ]
+        for asset in assets:
+            for item in self._discovery.introduce([asset.summary]):
+                results.append(Result(asset.name, asset.position, item.channel, item.payload, item.topic))
+        saved, _ = next(iter(self._unsaved.values()), (self._read_to, 0))
+        note = str(Progress(self._read_to, saved))
+        if results or note != self._results.note:
+            await self._results.append(write_results(results), note)
+        self._worker.activity.record(outputs)
+
+    async def _do_housekeeping(self) -> None:
+        now, unsaved, worker = time.monotonic(), self._unsaved, self._worker
+        self._housekeeping_due = now + HOUSEKEEPING_SECONDS
+        overdue = takewhile(lambda name: now - unsaved[name][1] > worker.settings.checkpoint_s, unsaved)
+        await self._save(list(overdue)[:CHECKPOINTS_AT_ONCE])
+        # Silence says nothing about an asset while no bridge is listening, or while we are behind.
+        could_hear = time.time() - worker.listening_since > worker.config.stale_after_s
+        is_current = time.time() - (self.waiting_since or math.inf) < HOUSEKEEPING_SECONDS
+        result = WorkerOutput()
+        await self._run(partial(self.consumer.tick, result, lambda asset: could_hear and is_current))
+        await self._publish(result.outputs)
+
+    async def _save(self, names: list[str]) -> None:
+        state, revisions = self._worker.layout.state, self._checkpoint_revisions
+        for name in names:
+            if (data := await self._run(partial(self._checkpoint_bytes, name))) is None:
+                continue
+            if len(data) + HEADER_BYTES <= self._js.client.max_payload:
+                key = state.subject(self._number, key_of(name))
+                revisions[key] = await self._js.write(state.name, key, data, revisions.get(key, 0))
+                self._too_large.discard(name)
+                self._unsaved.pop(name, None)
+            elif name not in self._too_large:
+                log.error("a checkpoint is too large; raise NATS's max_payload", asset=name, size=len(data))
+                self._too_large.add(name)
+
+    def _checkpoint_bytes(self, name: str) -> bytes | None:
+        """A checkpoint that covers every entry that the asset has been given."""
+        self._hold_checkpoints([self.consumer.checkpoint(name)])
+        saved = self._due.pop(name, None)
+        return write_checkpoint(name, saved, self.consumer.blocks.get(name, ())) if saved else None
+
+
+def fair_share(partitions: int, workers: list[str], worker: str) -> int:
+    """How many partitions a worker should hold. Each works this out alone, and the shares add up."""
+    each, remainder = divmod(partitions, len(workers))
+    return each + (sorted(workers).index(worker) < remainder)
+
+
+class ClusterWorker(Role):
+    name = "worker"
+
+    def __init__(self, config: Config, cluster: Cluster) -> None:
+        if "checkpoint_samples" not in config.store.model_fields_set:
+            store = config.store.model_copy(update={"checkpoint_samples": CHECKPOINT_SAMPLES})
+            config = replace(config, store=store)
+        super().__init__(config, cluster)
+        self.numerics = BackgroundThread("numerics")
+        self.listening_since = math.inf
+        """Since when a bridge has been connected to the broker."""
+        self._key = f"worker.{secrets.token_hex(6)}"
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._partitions: dict[int, Partition] = {}
+        self._leaving: set[int] = set()
+        self._past_gaps = 0
+
+    def snapshot(self) -> RoleSnapshot:
+        now, held = time.time(), self._partitions.copy()
+        lags = {number: max(now - (each.waiting_since or now), 0.0) for number, each in held.items()}
+        assets = [asset for each in held.values() for asset in each.consumer.fleet.assets.copy().values()]
+        return RoleSnapshot(
+            summaries=[asset.summary for asset in assets],
+            subscribed=self.listening_since < math.inf,
+            backlog=sum(asset.backlog for asset in assets),
+            ignored={},
+            lag_seconds=max(lags.values(), default=0.0),
+            store_trouble=self.trouble,
+            settings=self.config.metrics,
+            role=self.name,
+            is_active=bool(held),
+            lags=lags,
+            gaps=self._past_gaps + sum(each.reader.gaps for each in held.values()),
+        )
+
+    async def work(self) -> None:
+        try:
+            await race(self._balance(), self.stop.wait())
+            self._leaving.update(self._tasks)
+            await asyncio.gather(self.leases.release(self._key), *self._tasks.values())
+        finally:
+            for task in self._tasks.values():
+                task.cancel()
+
+    async def _balance(self) -> None:
+        was_free: set[int] = set()
+        while True:
+            await self.leases.try_to_hold(self._key)
+            taken = await self.leases.taken()
+            self.listening_since = min(self.listening_since, time.time()) if LISTENING in taken else math.inf
+            for number in [number for number, task in self._tasks.items() if task.done()]:
+                self._leaving.discard(number)
+                self._tasks.pop(number).result()
+            workers = [key for key in taken | {self._key} if key.startswith("worker.")]
+            share = fair_share(self.layout.partitions, workers, self._key)
+            kept = [number for number in self._tasks if number not in self._leaving]
+            self._leaving.update(kept[share:])
+            free = {n for n in range(self.layout.partitions) if _key(n) not in taken} - self._tasks.keys()
+            # A lease must be free twice running: after an election in NATS, holders need a moment to renew.
+            for number in sorted(free & was_free, key=lambda _: random.random()):
+                if len(kept) < share and await self.leases.try_to_hold(_key(number)):
+                    kept.append(number)
+                    self._tasks[number] = asyncio.create_task(self._hold(number))
+            was_free = free
+            await self.leases.pause()
+
+    async def _hold(self, number: int) -> None:
+        partition = self._partitions[number] = Partition(self, number)
+        try:
+            await race(self.leases.keep(_key(number)), partition.run(lambda: number in self._leaving))
+            log.info("partition handed over", partition=number)
+        except Fenced:
+            log.warning("partition lost to another worker", partition=number)
+        finally:
+            self._past_gaps += self._partitions.pop(number).reader.gaps
+            for name in partition.consumer.fleet.assets.copy():
+                self.activity.histories.pop(name, None)
+        await self.leases.release(_key(number))
+
+
+def _key(partition: int) -> str:
+    return f"partition.{partition}"

@@ -1,0 +1,157 @@
+"""The daemon's state, in Prometheus's text format."""
+
+import platform
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.service.assets.output import AssetSummary
+from pfstream.service.config import MetricsSettings
+from pfstream.service.workers.pool import Latencies
+
+BOUNDS = ("low", "median", "high")
+
+
+@dataclass(frozen=True)
+class Snapshot(Collector):
+    """The daemon at one moment. Metrics are made from it at each scrape, so none outlives its source."""
+
+    summaries: Sequence[AssetSummary]
+    subscribed: bool
+    backlog: int
+    ignored: Mapping[str, int]
+    lag_seconds: float = 0.0
+    store_trouble: str | None = None
+    latencies: Latencies = field(default_factory=Latencies)
+    settings: MetricsSettings = field(default_factory=MetricsSettings)
+    worker_restarts: int = 0
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the daemon is not ready, if it is not."""
+        return self.store_trouble or (None if self.subscribed else "waiting for the broker")
+
+    def render(self) -> bytes:
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        if self.settings.per_asset:
+            yield from self._presence()
+            yield from self._results()
+            yield self._risks()
+        yield from self._traffic()
+        yield from self._health()
+        yield from self.latencies.collect()
+
+    def _presence(self) -> Iterator[Metric]:
+        """The series that even a stale asset keeps."""
+        info = _gauge("asset_info", "The asset's model.", "asset", "model", "kind", "event")
+        status = _gauge("asset_status", "1 for the asset's present status.", "asset", "status")
+        last = _gauge("last_sample_timestamp_seconds", "Arrival of the last accepted sample.", "asset")
+        for summary in self.summaries:
+            if model := summary.model:
+                info.add_metric([summary.asset, model.name, model.kind, model.dynamics.event], 1)
+            if summary.state:
+                status.add_metric([summary.asset, summary.state["status"]], 1)
+            if summary.last_arrival is not None:
+                last.add_metric([summary.asset], summary.last_arrival)
+        yield from (info, status, last)
+
+    def _results(self) -> Iterator[Metric]:
+        seconds = _gauge("remaining_seconds", "Time to the event: median and 95% interval.", "asset", "bound")
+        cycles = _gauge("remaining_cycles", "Cycles to the event: median and 95% interval.", "asset", "bound")
+        estimate = _gauge("estimate", "Mean of each estimated quantity.", "asset", "name")
+        match = _gauge("match_ratio", "Agreement of the standing prediction with the estimate.", "asset")
+        size = _gauge("effective_sample_size", "What the particles are worth in equal weights.", "asset")
+        for summary in self.summaries:
+            if summary.model is None or summary.state is None or _is_stale(summary):
+                continue
+            scale = SECONDS_PER_UNIT.get(summary.model.time_unit)
+            for bound in BOUNDS:
+                if (left := (summary.state["remaining"] or {}).get(bound)) is not None:
+                    (seconds if scale else cycles).add_metric([summary.asset, bound], left * (scale or 1))
+            for name, figures in summary.state["estimate"].items():
+                estimate.add_metric([summary.asset, name], figures["mean"])
+            if summary.state["match"] is not None:
+                match.add_metric([summary.asset], summary.state["match"])
+            if summary.effective_size is not None:
+                size.add_metric([summary.asset], summary.effective_size)
+        yield from (seconds, cycles, estimate, match, size)
+
+    def _risks(self) -> Metric:
+        meaning = "Probability of the event within so much more use."
+        risks = _gauge("failure_risk_ratio", meaning, "asset", "unit", "within")
+        spans = {
+            "seconds": _labelled(self.settings.risk_within_seconds),
+            "cycles": _labelled(self.settings.risk_within_cycles),
+        }
+        for summary in self.summaries:
+            if summary.model is None or _is_stale(summary):
+                continue
+            scale = SECONDS_PER_UNIT.get(summary.model.time_unit)
+            unit = "seconds" if scale else "cycles"
+            for label, within in spans[unit].items():
+                if (risk := summary.risk(within / (scale or 1))) is not None:
+                    risks.add_metric([summary.asset, unit, label], risk)
+        return risks
+
+    def _traffic(self) -> Iterator[Metric]:
+        """Without per-asset series, these are the fleet's totals."""
+        accepted, refused, predictions = (Counter[tuple[str, ...]]() for _ in range(3))
+        by = ("asset",) if self.settings.per_asset else ()
+        for summary in self.summaries:
+            whose = (summary.asset,) if by else ()
+            accepted[whose] += summary.accepted
+            for totals, counts in ((refused, summary.refused), (predictions, summary.predictions)):
+                totals.update({(*whose, reason): count for reason, count in counts.items()})
+        ignored: dict[tuple[str, ...], int] = {(reason,): count for reason, count in self.ignored.items()}
+        yield _counter("samples_accepted", "Samples that a tracker took.", accepted, *by)
+        yield _counter("samples_refused", "Samples set aside.", refused, *by, "reason")
+        yield _counter("predictions", "Predictions made.", predictions, *by, "reason")
+        yield _counter("messages_ignored", "Messages that reached no asset.", ignored, "reason")
+
+    def _health(self) -> Iterator[Metric]:
+        for name, meaning, value in (
+            ("assets", "Assets heard from.", len(self.summaries)),
+            ("stale_assets", "Assets that have fallen silent.", sum(map(_is_stale, self.summaries))),
+            ("backlog_messages", "Messages waiting for a tracker.", self.backlog),
+            ("lag_seconds", "Longest wait for a tracker.", self.lag_seconds),
+            ("broker_connected", "1 while subscribed.", int(self.subscribed)),
+            ("store_writable", "0 on a full disk.", int(not self.store_trouble)),
+        ):
+            yield GaugeMetricFamily(f"pfstream_{name}", meaning, value)
+        yield _counter("worker_restarts", "Worker processes that died.", {(): self.worker_restarts})
+        yield _build()
+
+
+@cache
+def _build() -> Metric:
+    build = _gauge("build_info", "The versions that are running.", "version", "python")
+    build.add_metric([version("pfstream"), platform.python_version()], 1)
+    return build
+
+
+def _is_stale(summary: AssetSummary) -> bool:
+    return summary.state is not None and summary.state["status"] == "stale"
+
+
+def _labelled(spans: Sequence[float]) -> dict[str, float]:
+    return {f"{span:.12g}": span for span in sorted(spans)}
+
+
+def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"pfstream_{name}", meaning, labels=labels)
+
+
+def _counter(name: str, meaning: str, counts: Mapping[tuple[str, ...], int], *labels: str) -> Metric:
+    family = CounterMetricFamily(f"pfstream_{name}", meaning, labels=labels)
+    for values, count in counts.items():
+        family.add_metric(values, count)
+    return family

@@ -1,0 +1,192 @@
+"""The read-only HTTP routes: the page and the JSON behind it, the metrics, and the health checks."""
+
+import asyncio
+import json
+import re
+import shlex
+import socket
+import time
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiohttp import web
+
+from pfstream.errors import SampleRefused
+from pfstream.reports.history import LiveHistory
+from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.service.addresses import Broker
+from pfstream.service.assets.models import ModelSelector
+from pfstream.service.assets.output import AssetSummary
+from pfstream.service.http.metrics import Snapshot
+from pfstream.service.security import require_token
+from pfstream.service.topics import Topics
+from pfstream.simulation import simulate
+from pfstream.tracker.results import SCHEMA, Message, encode
+
+METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+PAGE = Path(__file__).parent / "page"
+# Stated here, since the system's own table of types may be wrong about scripts.
+PAGE_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+}
+EXAMPLE_ASSET = "my-asset"
+
+
+@asynccontextmanager
+async def http_server(listener: socket.socket, api: "Api", token: str | None = None) -> AsyncIterator[None]:
+    files = {file.name: file for file in PAGE.iterdir() if file.suffix in PAGE_TYPES}
+
+    async def page(request: web.Request) -> web.FileResponse:
+        if (file := files.get(request.match_info.get("file", "index.html"))) is None:
+            raise web.HTTPNotFound
+        headers = {"Content-Type": f"{PAGE_TYPES[file.suffix]}; charset=utf-8", "Cache-Control": "no-cache"}
+        return web.FileResponse(file, headers=headers)
+
+    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(HEADERS)
+
+    async def metrics(_: web.Request) -> web.Response:
+        # A large fleet takes a good part of a second to render.
+        body = await asyncio.to_thread(api.snapshot().render)
+        return web.Response(body=body, headers={"Content-Type": METRICS_TYPE})
+
+    async def healthz(_: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readyz(_: web.Request) -> web.Response:
+        if trouble := api.snapshot().trouble:
+            return web.Response(status=503, text=f"{trouble}\n")
+        return web.Response(text="ready\n")
+
+    app = web.Application(middlewares=[require_token(token)])
+    app.on_response_prepare.append(add_headers)
+    app.router.add_get("/", page)
+    app.router.add_get("/page/{file}", page)
+    app.router.add_routes(api.routes())
+    app.router.add_get("/metrics", metrics)
+    app.router.add_get("/healthz", healthz)
+    app.router.add_get("/readyz", readyz)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener).start()
+        yield
+    finally:
+        await runner.cleanup()
+
+
+@dataclass(frozen=True)
+class Api:
+    snapshot: Callable[[], Snapshot]
+    histories: Mapping[str, LiveHistory]
+    first_sample: Callable[[], str]
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/daemon", self._daemon),
+            web.get("/api/assets", self._fleet),
+            web.get("/api/assets/{asset:.*}", self._asset),
+        ]
+
+    async def _daemon(self, _: web.Request) -> web.Response:
+        snapshot = self.snapshot()
+        message = {"schema": SCHEMA, "trouble": snapshot.trouble, "assets": len(snapshot.summaries)}
+        return _json(message | {"first_sample": None if snapshot.summaries else self.first_sample()})
+
+    async def _fleet(self, request: web.Request) -> web.Response:
+        words, limit = request.query.get("search", "").casefold().split(), request.query.get("limit")
+        if limit is not None and not (limit.isdecimal() and len(limit) < 10):
+            return _json({"error": "limit is not a count; give a whole number, such as 50"}, 400)
+        found = sorted(
+            (summary for summary in self.snapshot().summaries if _matches(summary, words)), key=urgency
+        )
+        return _json([_overview(summary) for summary in found[: int(limit) if limit else None]])
+
+    async def _asset(self, request: web.Request) -> web.Response:
+        name = request.match_info["asset"] or request.query.get("id", "")
+        for summary in self.snapshot().summaries:
+            if summary.asset == name:
+                history = self.histories.get(name) or LiveHistory()
+                return _json(_overview(summary) | _limits(summary) | history.to_message())
+        return _json({"error": "there is no such asset; /api/assets lists them"}, 404)
+
+
+def urgency(summary: AssetSummary) -> tuple[int, bool, float, str]:
+    """Sorts failed assets first, then alerting ones, then by the time left. Stale assets come last."""
+    state, model = summary.state or {}, summary.model
+    left = (state.get("remaining") or {}).get("median")
+    is_alerting = any(alert["on"] for alert in state.get("alerts", {}).values())
+    is_stale = state.get("status") == "stale"
+    ranks = [state.get("status") == "failed", is_alerting and not is_stale, left is not None and not is_stale]
+    # A cycle has no length, so assets that count cycles follow those that count time.
+    seconds = SECONDS_PER_UNIT.get(model.time_unit) if model else None
+    return (
+        [*ranks, not is_stale, True].index(True),
+        not seconds,
+        (left or 0.0) * (seconds or 1.0),
+        summary.asset,
+    )
+
+
+def _matches(summary: AssetSummary, words: list[str]) -> bool:
+    status = summary.state["status"] if summary.state else "starting"
+    text = f"{summary.asset} {summary.model.name if summary.model else ''} {status}".casefold()
+    return all(word in text for word in words)
+
+
+def _overview(summary: AssetSummary) -> Message:
+    """The asset's state message, with the facts about its model that the page needs."""
+    model, arrival = summary.model, summary.last_arrival
+    unstarted = {"schema": SCHEMA, "type": "state", "asset": summary.asset, "t": None, "status": "starting"}
+    unknown = {"samples": summary.accepted, "estimate": {}, "match": None, "remaining": None, "alerts": {}}
+    return {
+        **(summary.state or unstarted | unknown),
+        "model": model and model.name,
+        "time_unit": model and model.time_unit,
+        "event": model and model.dynamics.event,
+        "watched": model and model.dynamics.watched,
+        "horizon": model and model.settings.prediction.horizon,
+        "predictions": summary.prediction_number,
+        "silent_seconds": None if arrival is None else round(max(time.time() - arrival, 0.0), 1),
+    }
+
+
+def _limits(summary: AssetSummary) -> Message:
+    if (model := summary.model) is None:
+        return {"threshold": None, "match_threshold": None}
+    hazard = model.settings.hazard
+    threshold = hazard.threshold if hazard.on in (None, model.dynamics.watched) else None
+    return {"threshold": threshold, "match_threshold": model.settings.update.threshold}
+
+
+def _json(body: object, status: int = 200) -> web.Response:
+    return web.json_response(body, status=status, dumps=encode, headers={"Cache-Control": "no-store"})
+
+
+def first_sample(broker: Broker, topics: Topics, models: ModelSelector) -> str:
+    """The command that an empty page offers. It sends a simulated sample that this daemon will accept."""
+    asset = EXAMPLE_ASSET
+    try:
+        model = models.guesses[0] if models.guesses else models.choose(asset, ())
+    except SampleRefused:
+        pattern, model = next(iter(models.by_id.items()))
+        asset = re.sub(r"[*?]|\[([^!])[^]]*]", lambda wildcard: wildcard[1] or "1", pattern)
+
+    if model.settings.indicator:
+        url = str(broker).replace("://", "://USER:PASSWORD@" if broker.username else "://")
+        return shlex.join(["pfstream", "replay", "RECORDING", "--broker", url, "--asset", asset])
+    values = {name: float(f"{value:.4g}") for name, value in next(simulate(model)).values.items()}
+    command = ["mosquitto_pub", "-h", broker.address.host, "-p", str(broker.address.port)]
+    if broker.username:
+        command += ["-u", "USER", "-P", "PASSWORD"]
+    if broker.uses_tls:
+        command += ["--cafile", "CA.pem"]
+    return shlex.join([*command, "-t", topics.of(asset, "sample"), "-m", json.dumps({"t": 0, **values})])

@@ -1,0 +1,160 @@
+"""An asset's journal as a log: the samples of one life, each once, in the order in which they came."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO, TextIO
+
+import numpy as np
+
+from pfstream.errors import InputError, SampleRefused
+from pfstream.indicators.windows import WindowCutter
+from pfstream.ingest.live.payloads import (
+    LEVELS,
+    Fields,
+    read_command,
+    read_sample,
+    require_object,
+    split_records,
+)
+from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.storage.records import digest_of
+from pfstream.service.storage.store import Store, has_store
+from pfstream.settings import suggest
+
+COLUMN_NAMES = {"current": "current_a", "voltage": "voltage_v"}
+# Kept whatever the model reads, because the log may be for fitting a better one.
+USUAL_FIELDS = ("current", "voltage", "temperature_c", "value")
+
+
+class Export:
+    """Reads the store as it is at one moment, so the daemon may go on writing."""
+
+    def __init__(self, folder: Path, asset: str, life: int | None = None) -> None:
+        if not has_store(folder):
+            raise InputError(f"{folder}: there is no store here; give the daemon's --state-dir")
+        self._store, self._asset = Store(folder, read_only=True), asset
+        self._store.freeze()
+        assets = self._store.assets()
+        if asset not in assets:
+            cure = suggest(asset, list(assets)) if assets else "it is empty"
+            raise InputError(f"{asset!r:.220}: the journal in {folder} has no such asset; {cure}")
+        reads = json.loads(assets[asset].reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}')
+        self._window, self._rate_hz = reads.pop("window", None), reads.pop("sample_rate_hz", None)
+        self._model = Fields(**reads)
+        self.is_pruned = bool(assets[asset].pruned)
+        self.skipped = Counter[str]()
+        self.lives = self._find_lives()
+        if not self.lives:
+            raise InputError(f"{asset}: the journal holds no sample of it; see its events for the reason")
+        self.life = len(self.lives) if life is None else life
+        if not 1 <= self.life <= len(self.lives):
+            raise InputError(
+                f"--life {life}: the journal has lives 1 to {len(self.lives)} of {asset}; pick one"
+            )
+
+    def close(self) -> None:
+        self._store.close()
+
+    def columns(self) -> list[str]:
+        """Raises `InputError` if there is nothing for a table."""
+        present = {name for sample in self._samples() if sample.signal is None for name in sample.values}
+        if not present:
+            has_waveforms = any(sample.signal is not None for sample in self._samples())
+            cure = "it sends waveforms, so give -o FILE.npz" if has_waveforms else "see its events for why"
+            raise InputError(f"{self._asset}: life {self.life} has no readings for a table; {cure}")
+        model = self._model
+        order = (*model.inputs, *model.features, *LEVELS, model.measurement, *USUAL_FIELDS)
+        return [name for name in dict.fromkeys(order) if name in present]
+
+    def write_table(self, file: TextIO, names: list[str]) -> int:
+        unit, rows = self._model.time_unit, 0
+        clock = "cycle" if unit == "cycle" else f"time_{unit}"
+        print(clock, *(COLUMN_NAMES.get(name, name) for name in names), sep=",", file=file)
+        held: dict[str, float] = {}
+        for sample in self._samples():
+            if sample.signal is not None:
+                self.skipped["waveform"] += 1
+                continue
+            # Live, an absent input keeps its last value. In a log, a blank one spoils the row.
+            values = held | dict(sample.values)
+            held = {name: x for name, x in values.items() if name in self._model.inputs and math.isfinite(x)}
+            cells = (values.get(name, math.nan) for name in names)
+            print(repr(sample.t), *("" if math.isnan(x) else repr(x) for x in cells), sep=",", file=file)
+            rows += 1
+        return rows
+
+    def windows(self) -> list[Sample]:
+        """The life's waveform windows. Raises `InputError` if there are none."""
+        seconds = SECONDS_PER_UNIT.get(self._model.time_unit, 1.0)
+        cutter, cut = WindowCutter(self._window, self._rate_hz, seconds), []
+        for sample in self._samples():
+            try:
+                cut += [replace(window, t=window.t * seconds) for window in cutter.cut(sample)]
+            except SampleRefused as refusal:
+                self.skipped[refusal.reason] += 1
+        shapes = Counter(window.signal.shape for window in cut if window.signal is not None)
+        if not shapes:
+            raise InputError(f"{self._asset}: life {self.life} has no waveforms; write a .csv file")
+        ((usual, count),) = shapes.most_common(1)
+        self.skipped += Counter({"of another shape": len(cut) - count})
+        return [window for window in cut if window.signal is not None and window.signal.shape == usual]
+
+    def write_windows(self, file: BinaryIO, windows: list[Sample]) -> int:
+        rate = next((window.sample_rate_hz for window in windows if window.sample_rate_hz), self._rate_hz)
+        arrays: dict[str, Any] = {
+            "time_s": [window.t for window in windows],
+            "signal": [window.signal for window in windows],
+        }
+        arrays |= {"sample_rate_hz": [rate]} if rate else {}
+        np.savez(file, **arrays)
+        return len(windows)
+
+    def _find_lives(self) -> list[tuple[int, int]]:
+        """For each life with samples, the position before it and its last."""
+        lives, began = {}, 0
+        for entry in self._store.entries_of(self._asset):
+            if entry.channel == "sample":
+                lives[began] = entry.position
+            elif entry.channel == "command":
+                with suppress(SampleRefused):
+                    read_command(entry.payload)
+                    began = entry.position
+        return list(lives.items())
+
+    def _samples(self) -> Iterator[Sample]:
+        self.skipped.clear()
+        fields = replace(self._model, inputs={*self._model.inputs, *USUAL_FIELDS})
+        (began, last), seen = self.lives[self.life - 1], set()
+        for entry in self._store.entries_of(self._asset, after=began):
+            if entry.position > last:
+                break
+            records: list[object] = []
+            try:
+                if entry.channel == "refusal":
+                    raise entry.refusal
+                records = split_records(entry.payload) if entry.channel == "sample" else []
+            except SampleRefused as refusal:
+                self.skipped[refusal.reason] += 1
+            for record in records:
+                if (sample := self._read(record, fields, entry.arrived)) is None:
+                    continue
+                if (digest := digest_of(sample)) in seen:
+                    self.skipped["duplicate"] += 1
+                else:
+                    seen.add(digest)
+                    yield sample
+
+    def _read(self, record: object, fields: Fields, arrived: float) -> Sample | None:
+        # The daemon ignored a bad field that its model does not read, so the export must accept it too.
+        for attempt in fields, self._model:
+            try:
+                return read_sample(require_object(record), attempt, arrived)
+            except SampleRefused as refusal:
+                reason = refusal.reason
+        self.skipped[reason] += 1
+        return None

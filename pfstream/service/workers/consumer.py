@@ -1,0 +1,123 @@
+"""The journal's one consumer: it restores assets from checkpoints, and runs their entries through them.
+
+It does no I/O. In the daemon, `store_worker` feeds it from SQLite and writes what it returns.
+In a cluster, `cluster.worker` does the same with NATS.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from pfstream.errors import ChangedModel, DamagedCheckpoint
+from pfstream.service.assets.asset import Asset
+from pfstream.service.assets.fleet import Fleet
+from pfstream.service.assets.output import AssetOutput, AssetSummary
+from pfstream.service.config import Config
+from pfstream.service.storage.records import Checkpoint, DigestBlock
+from pfstream.tracker.results import Event
+
+# The clock decides when results are handed over, and never what they are. A slice is long enough to make
+# the handing over cheap, and too short for a person to notice.
+SLICE_SECONDS = 0.05
+# Staleness and retention are matters of many seconds, so one check a second is enough.
+HOUSEKEEPING_SECONDS = 1.0
+# Bounds the memory that checkpoints take before they are written, and the pause while they are made.
+CHECKPOINTS_AT_ONCE = 50
+
+
+@dataclass
+class WorkerOutput:
+    """The result of a short spell of work on many assets."""
+
+    outputs: list[AssetOutput] = field(default_factory=list)
+    summaries: list[AssetSummary] = field(default_factory=list)
+    prediction_seconds: list[float] = field(default_factory=list)
+    has_more: bool = False
+    read_to: int = 0
+    backlog: int = 0
+    """The number of entries up to `read_to` that have not been processed."""
+    waiting_since: float | None = None
+    overloaded: frozenset[str] = frozenset()
+
+
+class JournalConsumer:
+    def __init__(
+        self,
+        config: Config,
+        inbox_bytes: float = math.inf,
+        stored_blocks: Callable[[str, float], Iterable[DigestBlock]] = lambda asset, t: (),
+    ) -> None:
+        self.blocks: dict[str, list[DigestBlock]] = {}
+        """Each asset's digests that are in memory. The owner removes those that it has stored or given up."""
+        self.fleet = Fleet(self._new_asset)
+        self._config, self._inbox_bytes, self._stored_blocks = config, inbox_bytes, stored_blocks
+
+    def restore(self, name: str, saved: Checkpoint, remedy: str) -> AssetOutput | None:
+        """Load an asset's checkpoint. Returns None if the asset goes on with the results that it had.
+
+        If the checkpoint is unusable, the output has an event that says so, and the owner must deliver the
+        asset's entries again from the journal's start. If only the results have changed, it is empty.
+        """
+        output = AssetOutput(name)
+        try:
+            return output if self.fleet.asset(name).restore(saved) else None
+        except (DamagedCheckpoint, ChangedModel) as error:
+            kind = "model_changed" if isinstance(error, ChangedModel) else "checkpoint_damaged"
+            output.add_event(Event(name, None, kind, f"{error}; {remedy}"))
+            output.withdraw_results()
+            return output
+
+    def work(self, prepare: Callable[[Asset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
+        """Serve the waiting assets for one slice of time, calling `prepare` just before each is served.
+
+        Filter steps go first, since a prediction costs as much as dozens. But each slice allows one of each.
+        """
+        result, deadline = WorkerOutput(), time.monotonic() + SLICE_SECONDS
+        for queue in self.fleet.filter_queue, self.fleet.prediction_queue:
+            while queue:
+                prepare(asset := queue.popleft(), result)
+                self._serve(asset, result)
+                self.fleet.requeue(asset)
+                if time.monotonic() > deadline:
+                    break
+        result.has_more = bool(self.fleet.filter_queue or self.fleet.prediction_queue)
+        return result
+
+    def tick(self, result: WorkerOutput, may_go_stale: Callable[[Asset], bool]) -> None:
+        """Add the summaries of refusals that are due, and the assets that have gone stale."""
+        now = time.time()
+        for asset in self.fleet.assets.values():
+            least_silence = self._config.stale_after_s if may_go_stale(asset) else math.inf
+            if (output := asset.tick(now, least_silence)).messages:
+                result.outputs.append(output)
+                result.summaries.append(asset.summary)
+
+    def current_results(self, name: str) -> AssetOutput:
+        """The latest state and prediction of an asset that has caught up, to be published again."""
+        asset = self.fleet.asset(name)
+        asset.recover(asset.position, asset.position)
+        return self._keep_block(asset.process())
+
+    def checkpoint(self, name: str) -> AssetOutput:
+        self.fleet.asset(name).save(output := AssetOutput(name))
+        return self._keep_block(output)
+
+    def _serve(self, asset: Asset, result: WorkerOutput) -> None:
+        began, predicts = time.monotonic(), asset.must_predict
+        result.outputs.append(self._keep_block(asset.process(may_predict=predicts)))
+        if predicts:
+            result.prediction_seconds.append(time.monotonic() - began)
+        result.summaries.append(asset.summary)
+
+    def _new_asset(self, name: str) -> Asset:
+        def find_blocks(t: float) -> list[DigestBlock]:
+            return [*self._stored_blocks(name, t), *self.blocks.get(name, ())]
+
+        config, interval = self._config, self._config.store.checkpoint_samples
+        return Asset(name, config.models, config.seed, self._inbox_bytes, find_blocks, interval)
+
+    def _keep_block(self, output: AssetOutput) -> AssetOutput:
+        if output.block:
+            self.blocks.setdefault(output.asset, []).append(output.block)
+        return output

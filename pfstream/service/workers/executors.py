@@ -1,0 +1,203 @@
+"""Where a `StoreWorker` runs: on a thread of the daemon, or in a process of its own.
+
+The daemon and a worker process exchange pickles, each after its length. Both ends are this program, on a
+socket pair that nothing else can reach. No pickle is ever stored.
+"""
+
+import asyncio
+import io
+import os
+import pickle
+import signal
+import socket
+import struct
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+from pfstream.dynamics.custom import find_kind
+from pfstream.model import Model, ModelFile
+from pfstream.prognosis.distribution import EventTime
+from pfstream.service.assets.models import ModelSelector
+from pfstream.service.assets.output import AssetOutput, AssetSummary
+from pfstream.service.config import Config
+from pfstream.service.security import Access
+from pfstream.service.storage.store import Store, explaining_errors
+from pfstream.service.tasks import BackgroundThread
+from pfstream.service.workers.consumer import WorkerOutput
+from pfstream.service.workers.store_worker import Shard, StoreWorker
+from pfstream.settings import validate
+
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+LENGTH = struct.Struct("!Q")
+UNCHANGED = "unchanged"
+
+
+class WorkerDied(Exception):
+    """The text says how it died."""
+
+
+class Executor(Protocol):
+    """The methods of a `StoreWorker`, to be awaited. After `WorkerDied`, call `start` again."""
+
+    async def start(self, announced: Mapping[str, int]) -> None: ...
+    async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput: ...
+    async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None: ...
+    def kill(self) -> None: ...
+
+
+class ThreadExecutor:
+    def __init__(self, config: Config) -> None:
+        with explaining_errors(config.state_dir):
+            # A checkpoint that a power cut loses is only made again, so it need not wait for the disk.
+            self._worker = StoreWorker(Store(config.state_dir, durable=False), config)
+        self._thread = BackgroundThread("numerics")
+
+    async def start(self, announced: Mapping[str, int]) -> None:
+        """The thread is ready from the start, and dies only with the daemon."""
+
+    async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput:
+        return await self._thread.run(partial(self._worker.work, published, listening_since))
+
+    async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
+        await self._thread.run(partial(self._worker.close, published, all_published))
+
+    def kill(self) -> None:
+        self._thread.close()
+
+
+class ProcessExecutor:
+    def __init__(self, config: Config, shard: Shard) -> None:
+        # A worker has no use for the logins, certificates and devices.
+        self._config = replace(config, mqtt=config.http, access=Access(), devices={})
+        self._shard = shard
+        self._process: subprocess.Popen[bytes] | None = None
+        self._writer: asyncio.StreamWriter | None = None
+
+    async def start(self, announced: Mapping[str, int]) -> None:
+        self._codec = SummaryCodec(self._config.models)
+        try:
+            ours, theirs = socket.socketpair()
+            with theirs:
+                self._reader, self._writer = await asyncio.open_connection(sock=ours, limit=2**22)
+                self._process = _spawn(theirs.fileno())
+        except OSError as error:
+            self.kill()
+            raise WorkerDied(f"it could not be started: {error}") from None
+        await self._request(self._config, self._shard, announced)
+
+    async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput:
+        answer: tuple[WorkerOutput, list[Any]] = await self._request("work", published, listening_since)
+        result, packed = answer
+        result.summaries = [self._codec.unpack(summary) for summary in packed]
+        return result
+
+    async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
+        await self._request("close", published, all_published)
+
+    def kill(self) -> None:
+        if self._process:
+            with self._process:
+                self._process.kill()
+        if self._writer:
+            self._writer.transport.abort()
+        self._process = self._writer = None
+
+    async def _request(self, *request: object) -> Any:
+        process, writer = self._process, self._writer
+        if not (process and writer):
+            raise WorkerDied("it is not running")
+        try:
+            writer.write(_frame(request))
+            (length,) = LENGTH.unpack(await self._reader.readexactly(LENGTH.size))
+            return pickle.loads(await self._reader.readexactly(length))
+        except (asyncio.IncompleteReadError, ConnectionError):
+            self.kill()
+            code = process.returncode
+            raise WorkerDied(f"signal {-code}" if code < 0 else f"exit status {code}") from None
+
+
+class SummaryCodec:
+    """Keeps summaries small on the socket: a model is sent as a number, and a prediction only once."""
+
+    def __init__(self, models: ModelSelector) -> None:
+        self._models = [None, models.fallback, *models.guesses, *models.by_id.values()]
+        self._numbers = {id(model): number for number, model in enumerate(self._models)}
+        self._standing: dict[str, EventTime | None] = {}
+
+    def pack(self, summary: AssetSummary) -> tuple[Any, ...]:
+        asset, model, *plain, event_time = summary
+        before, self._standing[summary.asset] = self._standing.get(summary.asset), summary.event_time
+        return asset, self._numbers[id(model)], *plain, UNCHANGED if event_time is before else event_time
+
+    def unpack(self, packed: tuple[Any, ...]) -> AssetSummary:
+        asset, number, *plain, event_time = packed
+        if event_time != UNCHANGED:
+            self._standing[asset] = event_time
+        return AssetSummary._make((asset, self._models[number], *plain, self._standing.get(asset)))
+
+
+def _frame(message: object) -> bytes:
+    buffer = io.BytesIO()
+    pickler = pickle.Pickler(buffer, pickle.HIGHEST_PROTOCOL)
+    # A model is rebuilt from its settings, because a user's own kind is in no module that pickle can import.
+    pickler.dispatch_table = {Model: lambda model: (_build_model, (model.name, model.settings))}
+    pickler.dump(message)
+    return LENGTH.pack(buffer.tell()) + buffer.getvalue()
+
+
+def _build_model(name: str, settings: ModelFile) -> Model:
+    return Model(name, validate(find_kind(settings.kind), settings.parameters, name, "parameters"), settings)
+
+
+def _spawn(descriptor: int) -> subprocess.Popen[bytes]:
+    # A worker imports from the daemon's own path. It has one core's worth of work, so BLAS gets one thread.
+    env = os.environ | dict.fromkeys(BLAS_THREADS, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-P", "-c", f"from {__name__} import worker_main; worker_main({descriptor})"]
+    # It gets a session of its own, where Ctrl-C does not reach it.
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, pass_fds=[descriptor], env=env, start_new_session=True
+    )
+
+
+def worker_main(descriptor: int) -> None:
+    """The whole of a worker process: it does what the daemon asks, and never outlives it."""
+    # systemd signals every process of a service, but the daemon has yet to ask for our checkpoints.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_daemon, daemon=True).start()
+    with suppress(ConnectionError, StopIteration):
+        _serve(socket.socket(fileno=descriptor))
+
+
+def _serve(daemon: socket.socket) -> None:
+    requests = _requests(daemon)
+    config, shard, announced = next(requests)
+    worker = StoreWorker(Store(config.state_dir, durable=False), config, shard, announced)
+    codec = SummaryCodec(config.models)
+    daemon.sendall(_frame(None))
+    for verb, published, argument in requests:
+        if verb == "close":
+            worker.close(published, argument)
+            daemon.sendall(_frame(None))
+        else:
+            result = worker.work(published, argument)
+            packed, result.summaries = [codec.pack(summary) for summary in result.summaries], []
+            daemon.sendall(_frame((result, packed)))
+
+
+def _requests(daemon: socket.socket) -> Iterator[Any]:
+    with daemon.makefile("rb") as stream:
+        while header := stream.read(LENGTH.size):
+            yield pickle.loads(stream.read(*LENGTH.unpack(header)))
+
+
+def _exit_with_daemon() -> None:
+    """However the daemon ends, our standard input closes. The next daemon must have the store to itself."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)

@@ -1,0 +1,186 @@
+"""Feeds a journal consumer from the SQLite store, and writes its checkpoints there.
+
+Each new entry is read once. An asset that is behind has no room for more in memory, and reads its own
+entries from the journal when it is served. So a flood costs disk, and delays only the asset that sent it.
+"""
+
+import hashlib
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from pfstream.service.assets.asset import Asset
+from pfstream.service.assets.output import AssetOutput
+from pfstream.service.config import Config
+from pfstream.service.storage.records import Checkpoint, JournalEntry
+from pfstream.service.storage.store import CannotWrite, Store, StoredAsset
+from pfstream.service.workers.consumer import (
+    CHECKPOINTS_AT_ONCE,
+    HOUSEKEEPING_SECONDS,
+    JournalConsumer,
+    WorkerOutput,
+)
+
+# About a hundred ordinary samples: several servings of an asset, and 320 MB if 10,000 assets are behind.
+INBOX_BYTES = 32_000
+# Bounds the reading between two slices of work, so that results still go out during a flood.
+READ_BYTES = 1_000_000
+
+
+class Shard(NamedTuple):
+    """The assets of one worker among `workers`. The store knows nothing of it, so the number may change."""
+
+    worker: int = 0
+    workers: int = 1
+
+    def has(self, asset: str) -> bool:
+        return worker_of(asset, self.workers) == self.worker
+
+
+@lru_cache(maxsize=2**16)
+def worker_of(asset: str, workers: int) -> int:
+    return int.from_bytes(hashlib.sha256(asset.encode()).digest()[:4]) % workers
+
+
+class StoreWorker:
+    def __init__(
+        self,
+        store: Store,
+        config: Config,
+        shard: Shard | None = None,
+        announced: Mapping[str, int] | None = None,
+    ) -> None:
+        """`announced` is how far a worker that died got with each asset, which the store may not know yet."""
+        self._store, self._config, self._shard = store, config, shard or Shard()
+        self._consumer = JournalConsumer(config, INBOX_BYTES, store.blocks)
+        self._fleet = self._consumer.fleet
+        self._read_to = self._started_at = store.head()
+        self._unrestored = {
+            name: stored._replace(announced=max(stored.announced, (announced or {}).get(name, 0)))
+            for name, stored in store.assets().items()
+            if self._shard.has(name)
+        }
+        # For each asset that is behind: the last position in its inbox, and what waits in the journal.
+        self._fed_to: dict[str, int] = dict.fromkeys(self._unrestored, 0)
+        self._unread, self._unread_bytes = Counter[str](), Counter[str]()
+        # These wait to be written, as do the consumer's blocks.
+        self._checkpoints: dict[str, Checkpoint] = {}
+        self._announced: dict[str, int] = {}
+        self._set_aside: dict[str, str] = {}
+        self._housekeeping_due = self._writing_due = 0.0
+        for name in self._unrestored:
+            self._fleet.schedule(name)
+
+    def work(self, published: Sequence[AssetOutput] = (), listening_since: float = math.inf) -> WorkerOutput:
+        """`published` are earlier outputs whose messages the broker now has."""
+        began = time.monotonic()
+        self._write(published)
+        is_at_end = self._read_new_entries()
+        result = self._consumer.work(self._prepare)
+        for name in self._fed_to:
+            self._fleet.schedule(name)
+        if began >= self._housekeeping_due:
+            self._housekeeping_due = began + HOUSEKEEPING_SECONDS
+            # Silence means nothing while we are disconnected, or have not read all that it sent.
+            could_hear = is_at_end and time.time() - listening_since > self._config.stale_after_s
+            self._consumer.tick(result, lambda a: could_hear and not (a.backlog or a.name in self._fed_to))
+            self._prune(result)
+        waiting = self._fleet.waiting
+        result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end
+        result.backlog = sum(asset.backlog for asset in waiting) + self._unread.total()
+        result.waiting_since = min(filter(None, (asset.waiting_since for asset in waiting)), default=None)
+        limit = self._config.limits.backlog_mb * 1e6
+        result.overloaded = frozenset(name for name, size in self._unread_bytes.items() if size > limit)
+        return result
+
+    def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
+        """Write what is due, and checkpoint every asset unless that would lose unsent messages."""
+        self._writing_due = 0.0
+        self._write(published)
+        names = list(self._fleet.assets) if all_published else []
+        for first in range(0, len(names), CHECKPOINTS_AT_ONCE):
+            self._write([*map(self._consumer.checkpoint, names[first : first + CHECKPOINTS_AT_ONCE])])
+        self._store.close()
+
+    def _read_new_entries(self) -> bool:
+        """Returns whether the end of the journal was reached."""
+        allowance = READ_BYTES
+        for name, entry in self._store.entries(after=self._read_to):
+            if self._shard.has(name):
+                self._deliver(name, entry)
+            self._read_to = entry.position
+            if (allowance := allowance - entry.size) < 0:
+                return False
+        return True
+
+    def _deliver(self, name: str, entry: JournalEntry) -> None:
+        if name not in self._fed_to and entry.size <= self._fleet.asset(name).inbox.room:
+            self._fleet.deliver(name, entry)
+        else:
+            self._fed_to.setdefault(name, entry.position - 1)
+            self._unread[name] += 1
+            self._unread_bytes[name] += entry.size
+            self._fleet.schedule(name)
+
+    def _prepare(self, asset: Asset, result: WorkerOutput) -> None:
+        if stored := self._unrestored.pop(asset.name, None):
+            self._restore(asset, stored, result)
+        if asset.name in self._fed_to and not asset.backlog:
+            self._refill(asset)
+
+    def _restore(self, asset: Asset, stored: StoredAsset, result: WorkerOutput) -> None:
+        name, saved = asset.name, self._store.checkpoint(asset.name)
+        source = "the part of the journal that is still kept" if stored.pruned else "the whole journal"
+        remedy = f"the checkpoint is set aside, and the asset is tracked again from {source}"
+        notice = self._consumer.restore(name, saved, remedy) if saved else None
+        if notice and notice.events:
+            self._set_aside[name] = "changed" if notice.events[0].name == "model_changed" else "damaged"
+            result.outputs.append(notice)
+        count, end = self._store.extent(name, asset.position, self._started_at)
+        asset.recover(max(stored.announced, saved.position if saved else 0), end)
+        self._fed_to[name] = asset.position
+        self._unread[name] += count
+
+    def _refill(self, asset: Asset) -> None:
+        name = asset.name
+        for entry in self._store.entries_of(name, after=self._fed_to[name]):
+            if entry.position > self._read_to:
+                break
+            asset.inbox.put(entry)
+            self._fed_to[name] = entry.position
+            self._unread[name] -= 1
+            self._unread_bytes[name] -= entry.size if entry.position > self._started_at else 0
+            if asset.inbox.room <= 0:
+                return
+        del self._fed_to[name], self._unread[name], self._unread_bytes[name]
+
+    def _prune(self, result: WorkerOutput) -> None:
+        if self._unrestored or self._set_aside:
+            return  # a checkpoint that seems to cover old entries may turn out to be unusable
+        with suppress(CannotWrite):
+            has_pruned, uncovered = self._store.prune(self._config.store.journal_mb * 1e6, self._shard.has)
+            names = [name for name in uncovered if name in self._fleet.assets]
+            result.outputs += map(self._consumer.checkpoint, names[:CHECKPOINTS_AT_ONCE])
+            if has_pruned:
+                self._housekeeping_due -= HOUSEKEEPING_SECONDS / 2
+
+    def _write(self, published: Sequence[AssetOutput]) -> None:
+        for output in published:
+            if output.checkpoint:
+                self._checkpoints[output.asset] = output.checkpoint
+            if output.announced:
+                self._announced[output.asset] = output.announced
+        unwritten = self._checkpoints, self._announced, self._consumer.blocks, self._set_aside
+        if any(unwritten) and time.monotonic() >= self._writing_due:
+            try:
+                self._store.save(*unwritten)
+            except CannotWrite:
+                # Nothing is lost: the journal holds it all, and its writer reports that the disk is full.
+                self._writing_due = time.monotonic() + HOUSEKEEPING_SECONDS
+            else:
+                for written in unwritten:
+                    written.clear()

@@ -1,0 +1,61 @@
+"""`service.mqtt.client` uses private members of aiomqtt and paho. These tests say so if one has moved."""
+
+import ast
+import asyncio
+import inspect
+from importlib.metadata import version
+from pathlib import Path
+
+import aiomqtt
+import pytest
+from paho.mqtt.client import MQTTMessage
+
+import pfstream
+from pfstream.service.mqtt import client as our_client
+
+PRIVATE_MEMBERS = {
+    "aiomqtt": "_client _connected _loop _misc_task _on_disconnect _on_publish _on_socket_open",
+    "paho": "_clean_session _out_packet _sock_recv",
+    "message": "_topic",
+}
+MOVED = (
+    f"aiomqtt {version('aiomqtt')} or paho-mqtt {version('paho-mqtt')} has changed its private members; "
+    "adapt pfstream/service/mqtt/client.py, or tighten the bounds in pyproject.toml"
+)
+
+
+@pytest.fixture
+def objects():
+    async def make():
+        return aiomqtt.Client("127.0.0.1")  # it never connects
+
+    client = asyncio.run(make())
+    return {"aiomqtt": client, "paho": getattr(client, "_client", None), "message": MQTTMessage()}
+
+
+@pytest.mark.parametrize("owner", PRIVATE_MEMBERS)
+def test_the_private_members_that_we_use_exist(objects, owner):
+    assert [name for name in PRIVATE_MEMBERS[owner].split() if not hasattr(objects[owner], name)] == [], MOVED
+
+
+def test_paho_still_reads_and_queues_packets_as_the_buffered_socket_expects(objects):
+    paho = objects["paho"]
+    assert "self._sock_recv(" in inspect.getsource(type(paho)._packet_read), MOVED
+    paho.on_socket_register_write = lambda *_: None  # so that the packet stays in the queue
+    paho._send_puback(1)
+    assert {"command", "qos", "packet", "to_process"} <= paho._out_packet[-1].keys(), MOVED
+
+
+def test_the_list_is_complete_and_no_other_module_reaches_into_either_library():
+    def foreign_private_names(path):
+        tree = ast.parse(path.read_text())
+        used = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        names = {node.attr for node in used if ast.unparse(node.value) != "self"}
+        return {name for name in names if name.startswith("_") and not name.startswith("__")}
+
+    ours = Path(our_client.__file__)
+    assert foreign_private_names(ours) <= set(" ".join(PRIVATE_MEMBERS.values()).split())
+    for path in set(Path(pfstream.__file__).parent.rglob("*.py")) - {ours}:
+        text = path.read_text()
+        assert "paho" not in text, path
+        assert "import aiomqtt" not in text or not foreign_private_names(path), path

@@ -1,0 +1,120 @@
+"""A store and a cluster that the first release left behind open whole, and go on as that release did."""
+
+import asyncio
+import base64
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+from servers import wait_until
+from store_rig import Rig, sql
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "service-v1"
+CONFIG = FIXTURE / "daemon.toml"
+ALERT = "alerts.soon.within=1000", "alerts.soon.probability=0.5"
+
+
+def recorded(name):
+    return json.loads(gzip.decompress((FIXTURE / f"{name}.json.gz").read_bytes()))
+
+
+def approximately(value):
+    if isinstance(value, dict):
+        return {key: approximately(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [approximately(each) for each in value]
+    return pytest.approx(value, rel=1e-6, abs=1e-9) if isinstance(value, float) else value
+
+
+@pytest.fixture
+def restart(tmp_path):
+    (tmp_path / "store.sqlite").write_bytes(gzip.decompress((FIXTURE / "store.sqlite.gz").read_bytes()))
+    return lambda *settings: Rig(tmp_path, *settings, model=None, config=CONFIG)
+
+
+def published(rig):
+    """What the rig has published since the last call, asset by asset."""
+    out, rig.out = rig.work().out, []
+    return sorted(([asset, kind, text and json.loads(text)] for asset, kind, text in out), key=lambda m: m[0])
+
+
+def test_the_store_opens_whole_and_goes_on_as_the_release_did(restart, tmp_path):
+    rig = restart()
+    for step in recorded("store-next"):
+        if step["sent"]:
+            asset, channel, payload, arrived = step["sent"]
+            rig.send(payload, asset=asset, channel=channel, arrived=arrived)
+        assert published(rig) == approximately(step["published"])
+        for asset, counts in step["counts"].items():
+            summary = rig.summaries[asset]
+            assert [summary.accepted, summary.refused, summary.predictions, summary.last_arrival] == counts
+    assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
+
+
+def test_the_first_start_upgrades_every_record_and_keeps_older_releases_out(restart, tmp_path):
+    restart().work()
+    lines = [blob[8:].partition(b"\n")[0] for (blob,) in sql(tmp_path, "SELECT blob FROM checkpoints")]
+    assert [json.loads(line)["version"] for line in lines] == [2] * 5
+    assert sql(tmp_path, "PRAGMA user_version") == [(2,)]
+
+    rig, (_, *steps) = restart(), recorded("store-next")
+    published(rig)
+    for step in steps:
+        asset, channel, payload, arrived = step["sent"]
+        rig.send(payload, asset=asset, channel=channel, arrived=arrived)
+        assert published(rig) == approximately(step["published"])
+
+
+def test_one_more_alert_costs_the_pruned_asset_nothing(restart, tmp_path):
+    assert sql(tmp_path, "SELECT count(*) FROM journal WHERE asset = 'quiet'") == [(0,)]
+    (before,) = (m for *what, m in recorded("store-next")[0]["published"] if what == ["quiet", "state"])
+    (after,) = (m for *what, m in published(restart(*ALERT)) if what == ["quiet", "state"])
+    assert (after["status"], after["alerts"]["soon"]["on"]) == ("stale", True)
+    assert after | {"alerts": {}} == approximately(before)
+    assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
+
+
+async def load_streams(url):
+    """Store each message under its old sequence number, since journal positions are made from those."""
+    import nats
+
+    async with await nats.connect(url) as client:
+        js = client.jetstream()
+        for stream in recorded("cluster"):
+            name, last = stream["config"]["name"], 0
+            reply = await client.request(
+                f"$JS.API.STREAM.CREATE.{name}", json.dumps(stream["config"]).encode()
+            )
+            assert "error" not in json.loads(reply.data)
+            for message in stream["messages"]:
+                headers = {key: text for key, text in message["headers"].items() if key.startswith("Pf-")}
+                # A gap is an overwritten key of a bucket. Writing the next key again makes the same gap.
+                while last < message["seq"]:
+                    data = base64.b64decode(message["data"])
+                    last = (await js.publish(message["subject"], data, headers=headers)).seq
+
+
+def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
+    pytest.importorskip("nats")
+    from nats_servers import Rig as ClusterRig
+
+    expected = recorded("cluster-next")
+    with ClusterRig(tmp_path, 1, str(FIXTURE / "pump.toml"), ["stale_after_s=1e6"]) as rig:
+        rig.nats.start()
+        asyncio.run(load_streams(rig.nats.urls[0]))
+
+        def results():
+            heard = dict.fromkeys(rig.listener.heard)
+            return [[*topic.split("/")[1:], json.loads(text)] for topic, text in heard if '"schema"' in text]
+
+        def wait_for_answers(count):
+            wait_until(lambda: sum(kind != "prediction" for _, kind, _ in results()) >= count, "a result")
+
+        rig.bridge(CONFIG), rig.worker(CONFIG)
+        wait_for_answers(1)
+        # One at a time, so that no state is thinned away.
+        for count, (asset, channel, payload) in enumerate(expected["sent"], 2):
+            rig.listener.send(f"pfstream/{asset}/{channel}", payload)
+            wait_for_answers(count)
+        assert results() == approximately(expected["published"])

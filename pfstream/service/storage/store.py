@@ -170,8 +170,9 @@ class Store:
                 self._db.execute(
                     f"INSERT OR IGNORE INTO assets (name) VALUES {_placeholders(1, len(names))}", names
                 )
+                values = _placeholders(4, len(rows))
                 self._db.execute(
-                    f"INSERT INTO journal (asset, channel, payload, arrived) VALUES {_placeholders(4, len(rows))}",
+                    f"INSERT INTO journal (asset, channel, payload, arrived) VALUES {values}",
                     [cell for name, entry in rows for cell in (name, *entry[:3])],
                 )
             if receipts:

@@ -67,7 +67,7 @@ def fit_own_kind(kind: str, lives: Sequence[Life], threshold: float, given: Give
     if not isinstance(prior := getattr(dynamics, "prior", None), Prior):
         raise InputError(f"fit {kind}: the class has nothing to learn; give it a field prior: Prior")
     units = [_Unit.of(life, dynamics) for life in lives]
-    try_out(dynamics, units[0].at[0])
+    try_out(dynamics, {name: float(level) for name, level in units[0].at[0].items()})
 
     start = StartingRanges.of(prior, {}, rng)
     with np.errstate(all="ignore"):

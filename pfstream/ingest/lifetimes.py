@@ -36,7 +36,7 @@ MOST_IN_A_ROW = 10**9  # No test has more units, so a larger count is a mistake.
 _LIFE_NAMES = "life lifetime lifetimes lifespan ttf duration failuretime failuretimes survivaltime timeontest"
 _LIFE = Quantity((*ELAPSED.names, *CYCLES.names, *_LIFE_NAMES.split(), "times", "kcycles"), TIME_UNITS)
 _TO_FAILURE = tuple(f"{name}to{end}" for name in ("time", *TIME_UNITS) for end in ("failure", "fail"))
-_TIME = Quantity(_LIFE.names + _TO_FAILURE, TIME_UNITS)
+_TIME = Quantity((*_LIFE.names, *_TO_FAILURE), TIME_UNITS)
 
 # In a title, a word of these two sets says what a 1 means. In a cell, it is the outcome itself.
 _FAILED = word_set("failed fail failure isfailed hasfailed event observed broken broke dead died exact")

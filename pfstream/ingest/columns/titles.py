@@ -90,7 +90,7 @@ WHOLE_TEST = Quantity(
     TIME_UNITS,
 )
 ELAPSED = Quantity(
-    WHOLE_TEST.names
+    frozenset(WHOLE_TEST.names)
     | word_set("time t runtime operatingtime operating age uptime timeboot timeofday zeit tiempo tijd 时间")
     | word_set("seconds secs millis milliseconds micros minutes hours days"),
     TIME_UNITS,

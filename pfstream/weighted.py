@@ -32,6 +32,12 @@ def clamp(values: Array, low: float, high: float) -> Array:
     return values
 
 
+def shortened(values: Array, bits: int) -> Array:
+    """Rounded to this many significant bits. The rest are then zeros, which take no room in a checkpoint."""
+    fractions, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(np.ldexp(fractions, bits)), exponents - bits))
+
+
 def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:
     """Standard normal for each particle. Half mirror the others (antithetic draws), which is cheaper."""
     drawn = rng.standard_normal((rows, (count + 1) // 2))

@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from pfstream.forecast.base import Forecaster, Stage
 from pfstream.forecast.history import History, Past
-from pfstream.weighted import Array
+from pfstream.weighted import Array, shortened
 
 # Backtests only rank the forecasters, so they are kept small: this many paths and steps, each step a sixth
 # of the past. With fewer bins than this, the ranking would be noise.
@@ -77,4 +77,5 @@ def _trial(members: Sequence[Forecaster], history: History, origin: float, rng: 
     # New forecasters, since one that learns has by now seen the answer.
     futures = (type(each)(earlier, each.settings, each.name).draw([stage], PATHS, rng) for each in members)
     loads = np.array([[load.mean for load in islice(future, STEPS)] for future in futures])
-    return Trial(origin, stage.dt, np.sort(loads.cumsum(axis=1) / np.arange(1, STEPS + 1)[:, None]))
+    means = np.sort(loads.cumsum(axis=1) / np.arange(1, STEPS + 1)[:, None])
+    return Trial(origin, stage.dt, shortened(means, history.bits))

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pfstream.dynamics import Load
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array
+from pfstream.weighted import Array, shortened
 
 # Over an hour at 1 Hz before bins merge, which holds a few laps of a standard drive cycle.
 BINS = 4096
@@ -20,9 +20,11 @@ RECENT_SAMPLES = 1200
 
 
 class History(Stateful):
-    def __init__(self, resolution: float = 1.0, memory: float = math.inf) -> None:
+    def __init__(self, resolution: float = 1.0, memory: float = math.inf, bits: int = 53) -> None:
         self.width = resolution
         self.memory = memory
+        self.bits = bits
+        """How many significant bits of each bin are kept."""
         self.samples = 0
         self.elapsed = 0.0
         """All the time observed, with what has been forgotten."""
@@ -93,11 +95,8 @@ class History(Stateful):
         self._open_time, self._open_sum, self._open_squares, self._open_peak = unit["open_bin"]
 
     def _close_bin(self) -> None:
-        self._bins[:, self._closed] = (
-            self._open_sum / self.width,
-            self._open_squares / self.width,
-            self._open_peak,
-        )
+        closing = np.array([self._open_sum / self.width, self._open_squares / self.width, self._open_peak])
+        self._bins[:, self._closed] = shortened(closing, self.bits)
         self._closed += 1
         self._open_time = self._open_sum = self._open_squares = 0.0
         self._open_peak = -math.inf
@@ -108,8 +107,9 @@ class History(Stateful):
             self._bins[:, : self._closed] = self._bins[:, -self._closed :]
             return
         pairs = self._bins.reshape(3, -1, 2)
+        merged = np.vstack([pairs[:2].mean(axis=2), pairs[2].max(axis=1)])
         self._closed = BINS // 2
-        self._bins[:, : self._closed] = np.vstack([pairs[:2].mean(axis=2), pairs[2].max(axis=1)])
+        self._bins[:, : self._closed] = shortened(merged, self.bits)
         self.width *= 2
 
 

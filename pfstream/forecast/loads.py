@@ -23,6 +23,9 @@ from pfstream.weighted import Array
 BLOCKS = 8
 # The less likely measure is chosen if it is steadier by this much, as twice the log of the odds: 20 to 1.
 EVIDENCE = 6.0
+# A load with two measures has two histories. Keeping four figures of each, more than a current sensor gives,
+# holds a battery's checkpoint under 300 kB.
+BITS_OF_TWO_MEASURES = 13
 
 
 class LoadForecast(Stateful):
@@ -33,9 +36,10 @@ class LoadForecast(Stateful):
         given = settings.scheduled_inputs() | set(settings.usual)
         self._paced = [name for name in dynamics.stressors if name not in given]
         loads = dynamics.interchangeable_loads or dynamics.inputs
+        bits = BITS_OF_TWO_MEASURES if dynamics.interchangeable_loads else 53
         self._forecasters = {
             name: FORECASTERS[settings.method](
-                History(settings.resolution, settings.memory or math.inf), settings, name
+                History(settings.resolution, settings.memory or math.inf, bits), settings, name
             )
             for name in dict.fromkeys(PACE if load in self._paced else load for load in loads)
         }

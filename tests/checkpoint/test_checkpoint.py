@@ -11,6 +11,7 @@ import pytest
 
 from pfstream import Tracker, load_model, simulate
 from pfstream.checkpoint import FORMAT, ChangedModel, DamagedCheckpoint, dump, fingerprint, load
+from pfstream.forecast.history import BINS
 from pfstream.settings import merge
 
 SMALL = {"filter": {"particles": 100}, "prediction": {"paths": 40}}
@@ -146,3 +147,12 @@ def test_an_ebikes_checkpoint_is_small_however_its_samples_are_timed(timing):
         if k > 295:
             sizes.append(len(dump(tracker)))
     assert max(sizes) < 200_000
+
+
+def test_and_when_the_history_of_its_load_is_fullest():
+    rough = {"simulation": {"inputs": {"current": {"low": 1.0, "high": 12.0, "hold": 1.0}}}}
+    tracker = Tracker(load_model("ebike", rough | {"update": {"max_age_share": 0.3}}))
+    for sample in islice(simulate(tracker.model), BINS - 2):
+        tracker.step(sample)
+    assert tracker.to_values()["unit"]["forecast"]["power history"]["bins"].shape[1] > 0.99 * BINS
+    assert len(dump(tracker)) < 300_000

@@ -7,7 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, RECENT_S, SHORTEST_GAP_S
+from pfstream.dynamics.battery.load import RECENT_S
+from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, SHORTEST_GAP_S
 from pfstream.fitting.outcome import Life
 from pfstream.weighted import Array, Indices
 

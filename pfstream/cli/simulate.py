@@ -1,9 +1,12 @@
-"""`pfstream simulate`: write a simulated run."""
+"""`pfstream simulate`: write a simulated run, or many cycles of a battery."""
 
 import io
 import sys
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
 
 from pfstream.cli.options import ModelOption, OutputOption, SeedOption, SetOption
 from pfstream.errors import InputError
@@ -16,7 +19,13 @@ COLUMN_NAMES = {"current": "current_a", "voltage": "voltage_v"}
 
 
 def simulate(
-    model: ModelOption, output: OutputOption, seed: SeedOption = 0, overrides: SetOption = None
+    model: ModelOption,
+    output: OutputOption,
+    seed: SeedOption = 0,
+    overrides: SetOption = None,
+    cycles: Annotated[
+        int | None, Option(metavar="N", help="Discharge and charge an ageing battery this many times.")
+    ] = None,
 ) -> None:
     """Write a simulated run, whose last row is the failure. A motor's waveforms go to a .npz file."""
     from pfstream import simulation
@@ -27,36 +36,64 @@ def simulate(
     wants_waveforms = output.suffix.lower() == ".npz"
     if wants_waveforms and not (loaded.settings.simulation.motor and loaded.time_unit in SECONDS_PER_UNIT):
         raise InputError(f"{output}: the model {loaded.name} simulates no waveforms; write a .csv file")
-    samples = list(simulation.simulate(loaded, seed))
-    content = _archive(loaded, samples) if wants_waveforms else _table(loaded, samples).encode()
+    if cycles is not None:
+        summary = _write_cycles(loaded, cycles, seed, output)
+    else:
+        samples = list(simulation.simulate(loaded, seed))
+        _write([_archive(loaded, samples)] if wants_waveforms else _table(loaded, samples), output)
+        summary = f"{len(samples)} simulated samples, failure at {samples[-1].t:g} {loaded.time_unit}"
+    if str(output) != "-":
+        print(f"{output}: {summary}", file=sys.stderr)
+
+
+def _write_cycles(model: "Model", cycles: int, seed: int, output: Path) -> str:
+    """Write the samples as they come, since there may be millions, and return a summary."""
+    from pfstream.simulation import simulate_cycles
+
+    life = simulate_cycles(model, cycles, seed)
+    opening, first = next(life)
+    last, rows = first, 1
+
+    def samples() -> Iterator[Sample]:
+        nonlocal last, rows
+        yield opening
+        for sample, truth in life:
+            last, rows = truth, rows + 1
+            yield sample
+
+    _write(_table(model, samples()), output)
+    summary = (
+        f"{rows} simulated samples, {last.number} cycles, health {first.health:.2f} to {last.health:.2f}"
+    )
+    return summary if last.number == cycles else f"{summary}; the pack then wore out"
+
+
+def _write(chunks: Iterable[bytes], output: Path) -> None:
     if str(output) == "-":
-        sys.stdout.write(content.decode())
+        sys.stdout.writelines(chunk.decode() for chunk in chunks)
         return
     try:
-        output.write_bytes(content)
+        with output.open("wb") as file:
+            file.writelines(chunks)
     except OSError as error:
         raise InputError(f"{output}: cannot be written: {error.strerror}; choose another with -o") from None
-    life = f"{samples[-1].t:g} {loaded.time_unit}"
-    print(f"{output}: {len(samples)} simulated samples, failure at {life}", file=sys.stderr)
 
 
-def _table(model: "Model", samples: Sequence[Sample]) -> str:
-    rows = [_readings(model, sample) for sample in samples]
+def _table(model: "Model", samples: Iterable[Sample]) -> Iterator[bytes]:
     clock = "cycle" if model.time_unit == "cycle" else f"time_{model.time_unit}"
-    lines = [",".join([clock, *(COLUMN_NAMES.get(field, field) for field in rows[0])])]
-    lines += [
-        ",".join([f"{sample.t:.12g}", *(f"{value:.7g}" for value in row.values())])
-        for sample, row in zip(samples, rows, strict=True)
-    ]
-    return "\n".join(lines) + "\n"
+    for number, sample in enumerate(samples):
+        row = _readings(model, sample)
+        if not number:
+            yield (",".join([clock, *(COLUMN_NAMES.get(field, field) for field in row)]) + "\n").encode()
+        yield (",".join([f"{sample.t:.12g}", *(f"{value:.7g}" for value in row.values())]) + "\n").encode()
 
 
 def _readings(model: "Model", sample: Sample) -> Mapping[str, float]:
     """Return a row's columns, which for a window are its features."""
-    from pfstream.indicators.features import features
-
     simulation, indicator = model.settings.simulation, model.settings.indicator
     if simulation.motor and sample.signal is not None:
+        from pfstream.indicators.features import features
+
         settings = indicator.features if indicator else simulation.motor.features
         return features(sample.signal, simulation.motor.sample_rate_hz, settings)
     return {field: sample.values[field] for field in (*simulation.inputs, model.dynamics.measurement)}

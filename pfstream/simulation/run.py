@@ -26,7 +26,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
     dynamics, hazard, dt = model.dynamics, model.settings.hazard, model.settings.simulation.step
     on = hazard.on or dynamics.watched
     rng = np.random.default_rng([abs(seed), seed < 0])
-    loads = _loads(model, rng)
+    loads = random_loads(model, rng)
     levels = next(loads)
     u = Inputs(levels)
     x = dynamics.initial(1, u, math.nan, rng)
@@ -51,7 +51,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
     )
 
 
-def _loads(model: Model, rng: Generator) -> Iterator[dict[str, float]]:
+def random_loads(model: Model, rng: Generator) -> Iterator[dict[str, float]]:
     settings = model.settings.simulation
     u = {}
     for name, nominal in model.dynamics.nominal_inputs().items():

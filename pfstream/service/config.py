@@ -1,7 +1,7 @@
 """The daemon's settings: a TOML file, then flags, then `--set`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -124,18 +124,13 @@ class Config:
     access: Access
     topics: Topics
     models: ModelSelector
-    seed: int
-    limits: LimitSettings
     devices: Mapping[str, Device]
-    store: StoreSettings
-    stale_after_s: float
-    home_assistant: HomeAssistantSettings
-    metrics: MetricsSettings
-    workers: int = 1
+    settings: DaemonSettings = field(repr=False)
+    """As they were given. Its addresses, secrets, models and adapters are resolved in the fields above."""
 
     @property
     def state_dir(self) -> Path:
-        return Path(self.store.dir).expanduser() if self.store.dir else default_state_dir()
+        return Path(folder).expanduser() if (folder := self.settings.store.dir) else default_state_dir()
 
     def describe(self) -> list[tuple[str, str]]:
         return [
@@ -161,21 +156,7 @@ def load_config(path: Path | None, flags: Flags) -> Config:
     mqtt, access = secure(mqtt, http, settings.security, path)
     models = _load_models(settings, model_overrides, source=str(path or "--set"))
     devices = _load_devices(settings, path)
-    return Config(
-        mqtt,
-        http,
-        access,
-        Topics(settings.mqtt.prefix),
-        models,
-        settings.seed,
-        settings.limits,
-        devices,
-        settings.store,
-        settings.stale_after_s,
-        settings.home_assistant,
-        settings.metrics,
-        settings.workers,
-    )
+    return Config(mqtt, http, access, Topics(settings.mqtt.prefix), models, devices, settings)
 
 
 def _read_file(path: Path) -> Table:

@@ -12,7 +12,7 @@ from pfstream.service.addresses import Address, Broker, listen_on, reachable_at
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import DEFAULT_HTTP, DEFAULT_LISTEN, Config
 from pfstream.service.http.metrics import Snapshot
-from pfstream.service.http.server import Api, first_sample, http_server
+from pfstream.service.http.server import HttpServer, first_sample
 from pfstream.service.mqtt.connection import MqttConnection
 from pfstream.service.mqtt.intake import Intake, JournalWriter
 from pfstream.service.mqtt.publisher import Publisher
@@ -39,9 +39,6 @@ class StoreJournal:
         self.trouble: str | None = None
         self._store, self._on_commit, self._thread = store, on_commit, BackgroundThread("journal")
 
-    def receipts(self) -> bytes:
-        return self._store.receipts()
-
     async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
         append = partial(self._store.append, [(asset, entry) for asset, entry, _ in entries], receipts)
         while True:
@@ -66,19 +63,17 @@ class StoreJournal:
 
 class Daemon:
     def __init__(self, config: Config, broker: Broker, http: Address) -> None:
-        self.topics = config.topics
-        self.http = http
-        self._metrics = config.metrics
+        self.topics, self.http, self._metrics = config.topics, http, config.settings.metrics
         self._publisher = Publisher(config)
         with explaining_errors(config.state_dir):
             store = Store(config.state_dir)
             self._intake = Intake(config, store.assets())
             self._pool = WorkerPool(config, self._publisher, store.head(), self._intake.overloaded)
             self._journal = StoreJournal(store, self._pool.notify)
-            self._writer = JournalWriter(self._journal, self._intake)
+            self._writer = JournalWriter(self._intake, self._journal.commit, store.receipts())
         self.connection = MqttConnection(broker, store.client_id, self._writer, self._publisher.outbox)
         command = partial(first_sample, broker, config.topics, config.models)
-        self.api = Api(self.snapshot, self._publisher.activity.histories, command)
+        self.server = HttpServer(config.access, self.snapshot, self._publisher.activity.histories, command)
 
     @property
     def summaries(self) -> list[AssetSummary]:
@@ -96,10 +91,6 @@ class Daemon:
             self._metrics,
             self._pool.restarts,
         )
-
-    async def caught_up(self) -> None:
-        await self._writer.is_idle.wait()
-        await self._pool.is_idle.wait()
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
         """Serve until `stop` is set or the companion returns. A task that fails stops the rest."""
@@ -121,7 +112,7 @@ class Daemon:
         log.info("stopping")
         await cancel(*others)
         self._writer.close()
-        await wait_at_most(GRACE_SECONDS, self.caught_up())
+        await wait_at_most(GRACE_SECONDS, self._caught_up())
         self._pool.stop()
         await asyncio.wait([working], timeout=GRACE_SECONDS)
         workers_have_stopped = working.done() and not working.exception()
@@ -139,6 +130,10 @@ class Daemon:
             )
         for task in done:
             task.result()
+
+    async def _caught_up(self) -> None:
+        await self._writer.is_idle.wait()
+        await self._pool.is_idle.wait()
 
     async def _connect(self) -> None:
         # A worker treats all that is in the journal at its start as a recovery, so new entries must wait.
@@ -166,11 +161,11 @@ async def serve(config: Config, companion: Companion | None = None, *, any_free_
             may_move = any_free_port and broker is DEFAULT_LISTEN
             listener = stack.enter_context(listen_on(broker, "--listen", or_any_port=may_move))
             await stack.enter_async_context(embedded_broker(listener, config.access))
-            broker = config.access.own_broker(reachable_at(listener))
+            broker = Broker(reachable_at(listener), config.access.username, config.access.password)
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
         daemon = Daemon(config, broker, reachable_at(http))
-        await stack.enter_async_context(http_server(http, daemon.api, config.access.token))
+        await stack.enter_async_context(daemon.server.serving(http))
         log.info(
             "serving",
             page=f"http://{daemon.http}/",

@@ -2,10 +2,10 @@
 
 import asyncio
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import aiomqtt
 from rich import box
 from rich.console import Console
 from rich.live import Live
@@ -17,14 +17,16 @@ from pfstream.model import load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.daemon import Daemon
-from pfstream.service.mqtt.client import new_client, new_client_id, publish
+from pfstream.service.mqtt.client import Client, publish
 from pfstream.service.mqtt.feed import paced
+from pfstream.service.tasks import race
 from pfstream.simulation import simulate
 
 # A life's first message holds this many, so that there is a prediction to see at once, at any speed.
 SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4
 # A finished life stays on show for this long on the demo's clock: 3 s at the default speed.
 REST_SECONDS = 60.0
+# How often a simulated asset looks whether the daemon has caught up: as often as a feed sends.
 POLL_SECONDS = 0.02
 # A live table is redrawn often enough to look smooth. Plain lines come slowly enough to be read.
 TABLE_SECONDS, LINES_SECONDS = 0.25, 1.0
@@ -50,19 +52,13 @@ SIMULATED_ASSETS = (
 async def run_demo(daemon: Daemon, *, speed: float, duration: float | None, seed: int) -> None:
     """Feed the daemon and show its results, for `duration` seconds or until cancelled."""
     await daemon.connection.ready.wait()
-    async with new_client(daemon.connection.broker, new_client_id()) as client, asyncio.TaskGroup() as group:
-        tasks = [
-            group.create_task(_simulate(simulated, daemon, client, speed, seed))
-            for simulated in SIMULATED_ASSETS
-        ]
-        tasks.append(group.create_task(TerminalDashboard(daemon).show(speed)))
-        await asyncio.wait(tasks, timeout=duration)
-        for task in tasks:
-            task.cancel()
+    async with Client(daemon.connection.broker) as client:
+        feeds = [_simulate(simulated, daemon, client, speed, seed) for simulated in SIMULATED_ASSETS]
+        await race(*feeds, TerminalDashboard(daemon).show(speed), asyncio.sleep(duration or math.inf))
 
 
 async def _simulate(
-    simulated: SimulatedAsset, daemon: Daemon, client: aiomqtt.Client, speed: float, seed: int
+    simulated: SimulatedAsset, daemon: Daemon, client: Client, speed: float, seed: int
 ) -> None:
     model = load_model(simulated.model)
     pace = SECONDS_PER_UNIT[model.time_unit] / (simulated.time_lapse * speed)

@@ -11,19 +11,14 @@ import os
 import ssl
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 from pfstream.errors import InputError
 from pfstream.service.addresses import Address, Broker
 from pfstream.settings import Settings
 
-if TYPE_CHECKING:
-    from aiohttp.typedefs import Middleware
-
 # Longer than any password or token, so a longer file is the wrong file.
 LONGEST_SECRET_BYTES = 4096
-# Probes carry no token, and these say nothing about an asset.
-OPEN_ROUTES = ("/healthz", "/readyz")
 
 
 class SecuritySettings(Settings):
@@ -52,8 +47,9 @@ class Access:
             return True
         return _same(username or "", self.username) & _same(password or "", self.password)
 
-    def own_broker(self, address: Address) -> Broker:
-        return Broker(address, self.username, self.password)
+    def accepts_header(self, authorization: str) -> bool:
+        """Programs send the token as a bearer's; a browser asks for it, as the password of any user name."""
+        return self.token is None or _same(_offered_token(authorization), self.token)
 
     def describe(self, mqtt: Broker | Address) -> list[tuple[str, str]]:
         has_login = (mqtt.username if isinstance(mqtt, Broker) else self.username) is not None
@@ -93,25 +89,6 @@ def secure(
 def from_environment(broker: Broker) -> Broker:
     """Add the login and certificates that the environment names."""
     return _with_credentials(broker, SecretSources(SecuritySettings(), Path()))
-
-
-def require_token(token: str | None) -> "Middleware":
-    """Programs send the token as a bearer's; a browser asks for it, as the password of any user name."""
-    from aiohttp import web
-    from aiohttp.typedefs import Handler
-
-    @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        offered = _offered_token(request.headers.get("Authorization", ""))
-        if token is None or request.path in OPEN_ROUTES or _same(offered, token):
-            return await handler(request)
-        return web.Response(
-            status=401,
-            headers={"WWW-Authenticate": 'Basic realm="pfstream", charset="UTF-8"'},
-            text="a token is needed: send Authorization: Bearer TOKEN, or give it as the password\n",
-        )
-
-    return guard
 
 
 def _offered_token(authorization: str) -> str:

@@ -47,10 +47,10 @@ def test_every_filter_predicts_its_failure():
 
 def test_the_daemon_follows_it_and_no_message_loads_a_class(folder):
     (folder / "other.py").write_text("open('ran', 'w').close()")
-    fleet = JournalConsumer(load_config(None, Flags(model="pad.toml"))).fleet
+    consumer = JournalConsumer(load_config(None, Flags(model="pad.toml")))
     payload = {"t": 0, "value": 11.0, "kind": "other.py:Kind", "model": "other.py:Kind"}
-    fleet.deliver("other.py:Kind", JournalEntry("sample", json.dumps(payload).encode(), 0.0))
-    state = json.loads(dict(fleet.waiting[0].process().messages)["state"])
+    consumer.deliver("other.py:Kind", JournalEntry("sample", json.dumps(payload).encode(), 0.0))
+    state = json.loads(dict(consumer.waiting[0].process().messages)["state"])
     assert state["estimate"]["thickness"]["mean"] == pytest.approx(11.0, abs=0.05)
     assert not (folder / "ran").exists()
 

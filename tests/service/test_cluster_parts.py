@@ -18,7 +18,8 @@ from nats_servers import NatsServers
 
 from pfstream.errors import InputError
 from pfstream.service.cluster.bridge import Relay, StreamJournal
-from pfstream.service.cluster.chain import ChainReader, ChainWriter, Result, read_entries, write_results
+from pfstream.service.cluster.chain import ChainReader, ChainWriter
+from pfstream.service.cluster.formats import Result, read_entries, write_results
 from pfstream.service.cluster.jetstream import Fenced, JetStream, Layout, Leases
 from pfstream.service.cluster.role import RoleSnapshot
 from pfstream.service.cluster.settings import load_cluster
@@ -143,8 +144,8 @@ def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_on
     async def test(js, layout):
         for messages in ([reset], [reset._replace(is_resent=True), reset._replace(packet_id=6)]):
             journal, session = StreamJournal(js, layout), Mock()
-            await journal.take_over()
-            writer = JournalWriter(journal, Intake(load_config(None, Flags())))
+            intake = Intake(load_config(None, Flags()))
+            writer = JournalWriter(intake, journal.commit, await journal.take_over())
             for message in messages:
                 writer.receive(session, message)
             await race(writer.run(), writer.is_idle.wait())

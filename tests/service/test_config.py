@@ -22,31 +22,31 @@ def load(tmp_path):
 
 def test_an_exact_id_beats_a_pattern_which_beats_the_fallback(load):
     text = '[assets."bike*"]\nmodel = "ebike-paper"\n[assets.bike-stand]\nmodel = "linear"'
-    catalogue = load(text, model="linear").catalogue
-    names = [catalogue.choose(asset, ()).name for asset in ("bike7", "bike-stand", "pump")]
+    models = load(text, model="linear").models
+    names = [models.choose(asset, ()).name for asset in ("bike7", "bike-stand", "pump")]
     assert names == ["ebike-paper", "linear", "linear"]
 
 
 def test_with_no_fallback_an_unlisted_asset_is_refused(load):
     with pytest.raises(SampleRefused, match="--model"):
-        load('[assets.bike]\nmodel = "ebike-paper"').catalogue.choose("pump", ["value"])
+        load('[assets.bike]\nmodel = "ebike-paper"').models.choose("pump", ["value"])
 
 
 def test_a_models_path_is_relative_to_the_configuration(load, tmp_path):
     shutil.copy(CHECKOUT / "models" / "linear.toml", tmp_path / "pump.toml")
-    assert load('[assets.pump]\nmodel = "pump.toml"').catalogue.choose("pump", ()).kind == "linear"
+    assert load('[assets.pump]\nmodel = "pump.toml"').models.choose("pump", ()).kind == "linear"
 
 
 def test_set_reaches_the_daemon_and_every_model_and_beats_the_file(load):
     text = 'model = "linear"\nseed = 1\n[assets.pump]\nset.filter.particles = 77'
-    assert load(text).catalogue.choose("pump", ()).settings.filter.particles == 77
-    assert load(text).catalogue.choose("fan", ()).settings.filter.particles != 77
+    assert load(text).models.choose("pump", ()).settings.filter.particles == 77
+    assert load(text).models.choose("fan", ()).settings.filter.particles != 77
     config = load(text, assignments=["filter.particles=55", "seed=2", "mqtt.prefix=plant/a"])
-    assert [config.catalogue.choose(asset, ()).settings.filter.particles for asset in ("pump", "fan")] == [
+    assert [config.models.choose(asset, ()).settings.filter.particles for asset in ("pump", "fan")] == [
         55,
         55,
     ]
-    assert (config.seed, config.topics.status) == (2, "plant/a/status")
+    assert (config.settings.seed, config.topics.status) == (2, "plant/a/status")
 
 
 def test_a_flag_displaces_the_files_choice_of_broker(load):

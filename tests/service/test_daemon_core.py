@@ -28,19 +28,18 @@ LIFE = list(islice(simulate(MODEL, 1), 150))
 class Bench:
     def __init__(self, model: str | None = "linear") -> None:
         self.consumer = JournalConsumer(load_config(None, Flags(model=model)))
-        self.fleet = self.consumer.fleet
         self.out: list[tuple[str, str, str]] = []
 
     def send(self, asset: str, payload: str, channel: str = "sample") -> None:
-        self.fleet.deliver(asset, JournalEntry(channel, payload.encode(), 0.0))
+        self.consumer.deliver(asset, JournalEntry(channel, payload.encode(), 0.0))
 
     def work(self) -> None:
-        while self.fleet.waiting:
+        while self.consumer.waiting:
             outputs = self.consumer.work().outputs
             self.out += [(output.asset, *message) for output in outputs for message in output.messages]
 
     def summaries(self) -> list[AssetSummary]:
-        return [asset.summary for asset in self.fleet.assets.values()]
+        return [asset.summary for asset in self.consumer.assets.values()]
 
     def texts(self, asset: str, channel: str) -> list[str]:
         self.work()

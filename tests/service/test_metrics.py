@@ -37,8 +37,8 @@ def report(asset, model_name, status="tracking"):
 
 @pytest.fixture
 def snapshot():
-    reports = [report("pump", "linear"), report("cell", "capacity-fade"), report("quiet", "ebike", "stale")]
-    snapshot = Snapshot(reports, True, 3, {"retained": 1}, 0.25, settings=SETTINGS)
+    summaries = [report("pump", "linear"), report("cell", "capacity-fade"), report("quiet", "ebike", "stale")]
+    snapshot = Snapshot(summaries, True, 3, {"retained": 1}, 0.25, settings=SETTINGS)
     snapshot.latencies.result.observe(0.004)
     snapshot.latencies.prediction.observe(0.2)
     return snapshot
@@ -73,7 +73,7 @@ def test_without_per_asset_series_the_counters_are_totals(snapshot):
 
 def test_an_id_stays_text_and_promtool_has_no_complaint(snapshot):
     asset = 'é"} 1 \\n <b>'
-    odd = replace(snapshot, reports=[report(asset, "linear")])
+    odd = replace(snapshot, summaries=[report(asset, "linear")])
     assert {sample.labels["asset"] for sample in series(odd) if "asset" in sample.labels} == {asset}
     command = [require_program("promtool", "prometheus"), "check", "metrics"]
     for checked in (snapshot, odd):

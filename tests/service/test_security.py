@@ -18,7 +18,7 @@ from pfstream.errors import InputError
 from pfstream.sample import Sample
 from pfstream.service.addresses import Address, Broker, parse_broker
 from pfstream.service.config import Flags, load_config
-from pfstream.service.mqtt.client import NotConnected, new_client, publish
+from pfstream.service.mqtt.client import Client, NotConnected, publish
 from pfstream.service.mqtt.embedded import embedded_broker
 from pfstream.service.mqtt.feed import publish_samples
 from pfstream.service.security import Access
@@ -187,16 +187,15 @@ def test_each_way_of_failing_to_connect_names_its_cure(broker, pki, setenv):
 
 
 def test_the_access_list_keeps_a_device_to_its_own_samples(broker):
-    def client(user, **options):
-        return new_client(Broker(Address(HOST, broker.port), user, PASSWORD), user, **options)
+    def client(user):
+        return Client(Broker(Address(HOST, broker.port), user, PASSWORD), user)
 
     async def first_heard():
-        heard = asyncio.Queue()
-        async with client("operator", on_message=heard.put_nowait) as operator, client("bike7") as device:
+        async with client("operator") as operator, client("bike7") as device:
             await operator.subscribe("pfstream/#", qos=1)
             for topic in ("bike8/sample", "bike7/state", "status", "bike7/sample"):
                 await publish(device, f"pfstream/{topic}", "{}")
-            return (await asyncio.wait_for(heard.get(), 60)).topic.value
+            return (await asyncio.wait_for(anext(operator.messages), 60)).topic.value
 
     assert asyncio.run(first_heard()) == "pfstream/bike7/sample"
 
@@ -260,16 +259,15 @@ def test_a_refused_client_does_not_displace_the_one_with_its_id():
     async def scenario():
         with socket.create_server((HOST, 0)) as listener:
             address, access = Address(*listener.getsockname()), Access("rig", PASSWORD)
-            heard = asyncio.Queue()
             async with (
                 embedded_broker(listener, access),
-                new_client(access.own_broker(address), "same", on_message=heard.put_nowait) as client,
+                Client(Broker(address, "rig", PASSWORD), "same") as client,
             ):
                 await client.subscribe("topic", qos=1)
                 with pytest.raises(NotConnected, match="wants a login"):
-                    await new_client(Broker(address), "same").__aenter__()
+                    await Client(Broker(address), "same").__aenter__()
                 await publish(client, "topic", "still here")
-                return (await asyncio.wait_for(heard.get(), 60)).payload
+                return (await asyncio.wait_for(anext(client.messages), 60)).payload
 
     assert asyncio.run(scenario()) == b"still here"
 

@@ -149,7 +149,7 @@ def test_a_redelivered_reset_is_dropped_but_a_second_one_is_not(tmp_path):
     rig = Rig(tmp_path)
     reset = Received("pfstream/p/command", RESET.encode(), False, 5, is_resent=False)
     rig.store.append([], reset.receipt)
-    writer = JournalWriter(StoreJournal(rig.store, print), Intake(rig.config))
+    writer = JournalWriter(Intake(rig.config), StoreJournal(rig.store, print).commit, rig.store.receipts())
     for message in reset._replace(is_resent=True), reset, reset._replace(packet_id=6, is_resent=True):
         writer.receive(None, message)
     assert (len(writer._batch.entries), writer.intake.ignored) == (2, {"redelivered": 1})

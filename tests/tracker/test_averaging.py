@@ -114,9 +114,9 @@ def test_a_bad_sample_is_refused_by_itself_and_a_checkpoint_keeps_a_part_period(
 def test_the_daemon_gives_the_states_of_a_replay_however_samples_are_batched(batch):
     samples = ride(np.arange(105) / 10)
     replayed = [encode(m) for step in steps_of(ebike(), samples) for m in step.messages()]
-    asset, live = Asset("asset", ModelSelector(fallback=ebike()), 0, 1e6, lambda t: (), 500), []
+    asset, live = Asset("asset", ModelSelector(fallback=ebike()), 0, lambda t: (), 500), []
     for start in range(0, 105, batch):
-        asset.inbox.put(JournalEntry("sample", write_samples(samples[start : start + batch]).encode(), 0.0))
+        asset.put(JournalEntry("sample", write_samples(samples[start : start + batch]).encode(), 0.0))
         while asset.backlog:
             live += [text for _, text in asset.process().messages]
     assert set(live) <= set(replayed)

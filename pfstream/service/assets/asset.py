@@ -43,38 +43,16 @@ RECENT_GAPS = 5
 UNKNOWN_RATE_SECONDS = SECONDS_PER_UNIT["d"]
 
 
-class Inbox:
-    """An asset's entries that wait in memory. `room` is only advice: the rest can wait in the journal."""
-
-    def __init__(self, capacity_bytes: float) -> None:
-        self.room = capacity_bytes
-        self.entries: deque[JournalEntry] = deque()
-
-    def put(self, entry: JournalEntry) -> None:
-        self.room -= entry.size
-        self.entries.append(entry)
-
-    def take(self) -> JournalEntry:
-        entry = self.entries.popleft()
-        self.room += entry.size
-        return entry
-
-
 class Asset:
     def __init__(
-        self,
-        name: str,
-        models: ModelSelector,
-        seed: int,
-        inbox_bytes: float,
-        find_blocks: BlockLookup,
-        checkpoint_samples: int,
+        self, name: str, models: ModelSelector, seed: int, find_blocks: BlockLookup, checkpoint_samples: int
     ) -> None:
-        self.name, self.inbox = name, Inbox(inbox_bytes)
+        self.name, self.inbox_bytes = name, 0
         self.summary = AssetSummary(name)
         self.position = 0
         """The position of the last journal entry that has been fully processed."""
         self._models, self._seed, self._find_blocks = models, seed, find_blocks
+        self._inbox: deque[JournalEntry] = deque()
         self._tracker: Tracker | None = None
         self._state = AssetState()
         self._plot = PlotSampler()
@@ -95,16 +73,19 @@ class Asset:
     @property
     def backlog(self) -> int:
         """The number of entries that are waiting, or only partly processed."""
-        return len(self.inbox.entries) + self._is_mid_entry
+        return len(self._inbox) + self._is_mid_entry
 
     @property
     def waiting_since(self) -> float:
-        entries = self.inbox.entries
-        return entries[0].arrived if entries and not self._is_mid_entry else self._entry.arrived
+        return self._inbox[0].arrived if self._inbox and not self._is_mid_entry else self._entry.arrived
 
     @property
     def must_predict(self) -> bool:
         return self._pending_prediction is not None
+
+    def put(self, entry: JournalEntry) -> None:
+        self._inbox.append(entry)
+        self.inbox_bytes += entry.size
 
     def restore(self, saved: Checkpoint) -> bool:
         """Load a checkpoint, and return whether new settings have changed the asset's results.
@@ -133,17 +114,22 @@ class Asset:
         for _ in range(STEPS_AT_ONCE):
             if not self.backlog:
                 break
+            if not self._is_mid_entry:
+                self._entry = self._inbox.popleft()
+                self.inbox_bytes -= self._entry.size
+            # Messages that the broker had before a restart go to an output that is thrown away.
+            target = output if self._entry.position > self._announced else AssetOutput(self.name)
             if not self._pending_prediction:
-                self._advance(output)
+                self._advance(target)
             if (pending := self._pending_prediction) and may_predict:
-                self._predict(pending, output)
+                self._predict(pending, target)
             if not self._is_mid_entry:
                 self.position = self._entry.position
                 if self._unsaved_steps >= self._save_every or self.position == self._recovery_end > 0:
                     break
             if pending:
                 break
-        if self._has_new_messages:
+        if output.messages or self._has_new_messages:
             output.announced, self._has_new_messages = self.position, self._is_mid_entry
         if self._unsaved_steps >= self._save_every:
             self.save(output)
@@ -196,30 +182,20 @@ class Asset:
         return MISSED_INTERVALS * max(intervals) if intervals else UNKNOWN_RATE_SECONDS
 
     def _advance(self, output: AssetOutput) -> None:
-        """Take one step: filter the next window or record, opening the next entry if there is none."""
-        if not self._is_mid_entry:
-            self._entry = self.inbox.take()
-        target, count_before = self._unless_replaying(output), len(output.messages)
+        """Take one step: filter the next window or record, opening the entry if it is a new one."""
         self._unsaved_steps += 1
         if not self._is_mid_entry:
-            self._open_entry(target)
+            self._open_entry(output)
         if self._windows:
-            self._filter(self._windows.popleft(), target)
+            self._filter(self._windows.popleft(), output)
         elif self._records:
-            self._read_record(self._records.popleft(), target)
-        self._has_new_messages |= len(output.messages) > count_before
+            self._read_record(self._records.popleft(), output)
 
     def _predict(self, pending: PendingPrediction, output: AssetOutput) -> None:
         assert self._tracker is not None
-        target, count_before = self._unless_replaying(output), len(output.messages)
         self._pending_prediction = None
-        with self._catching_errors(target, pending.t):
-            self._accept(self._tracker.predict(pending), target)
-        self._has_new_messages |= len(output.messages) > count_before
-
-    def _unless_replaying(self, output: AssetOutput) -> AssetOutput:
-        """Messages that the broker had before a restart go to an output that is thrown away."""
-        return output if self._entry.position > self._announced else AssetOutput(self.name)
+        with self._catching_errors(output, pending.t):
+            self._accept(self._tracker.predict(pending), output)
 
     def _open_entry(self, output: AssetOutput) -> None:
         entry, self._entry = self._entry, self._entry._replace(payload=b"")

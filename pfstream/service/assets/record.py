@@ -10,7 +10,7 @@ import math
 import zlib
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
@@ -40,12 +40,6 @@ class AssetState:
     """The latest time of an accepted sample in this life."""
 
 
-class AssetRecord(NamedTuple):
-    state: AssetState
-    tracker: Tracker | None
-    version: int
-
-
 def write_record(position: int, state: AssetState, tracker: Tracker | None, seed: int) -> Checkpoint:
     header = {
         "version": RECORD_VERSION,
@@ -67,8 +61,10 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
     return Checkpoint(position, blob, _fields_read_by(tracker.model) if tracker else None)
 
 
-def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int) -> AssetRecord:
-    """Raises `DamagedCheckpoint`, or `ChangedModel` if the asset now has another model or seed."""
+def read_record(
+    saved: Checkpoint, asset: str, models: ModelSelector, seed: int
+) -> tuple[AssetState, Tracker | None, int]:
+    """Returns the record's version last. Raises `DamagedCheckpoint` or `ChangedModel`."""
     line, _, tracker_bytes = saved.blob[8:].partition(b"\n")
     if saved.blob[:8] != b"%08x" % zlib.crc32(line) or not line:
         raise DamagedCheckpoint("the checkpoint is truncated or corrupt: its checksum is wrong")
@@ -90,14 +86,14 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         latest_t=header["latest_t"],
     )
     if header["measurement"] is None:
-        return AssetRecord(state, None, version)
+        return state, None, version
     if header["seed"] != seed:
         raise ChangedModel("the seed has changed")
     try:
         model = models.choose(asset, [header["measurement"]])
     except SampleRefused:
         raise ChangedModel("the asset no longer has a model") from None
-    return AssetRecord(state, checkpoint.load(tracker_bytes, model, seed), version)
+    return state, checkpoint.load(tracker_bytes, model, seed), version
 
 
 def _header_from_version_1(position: int, identity: list[Any] | None, state: Message) -> Message:

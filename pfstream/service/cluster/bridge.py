@@ -12,17 +12,9 @@ import structlog
 
 from pfstream.errors import InputError
 from pfstream.service.addresses import Broker
-from pfstream.service.cluster.chain import (
-    ChainReader,
-    ChainWriter,
-    Progress,
-    Record,
-    Result,
-    read_entries,
-    read_results,
-    write_entries,
-)
-from pfstream.service.cluster.jetstream import BRIDGE, LISTENING, Fenced, JetStream, Layout
+from pfstream.service.cluster.chain import NOTE, ChainReader, ChainWriter
+from pfstream.service.cluster.formats import Progress, Result, read_entries, read_results, write_entries
+from pfstream.service.cluster.jetstream import BRIDGE, LISTENING, Fenced, JetStream, Layout, StoredMessage
 from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import Config
@@ -52,15 +44,12 @@ class StreamJournal:
     def __init__(self, js: JetStream, layout: Layout) -> None:
         self._js, self._layout = js, layout
         self._writers = [ChainWriter(js, layout.journal, number) for number in range(layout.partitions)]
-        self._receipts: list[bytes] = []
         # For each partition: the revisions that await results, and since when.
         self._unanswered = [deque[tuple[int, float]]() for _ in self._writers]
 
-    async def take_over(self) -> None:
-        await asyncio.gather(*map(self._take_over, range(len(self._writers))))
-
-    def receipts(self) -> bytes:
-        return b"".join(self._receipts)
+    async def take_over(self) -> bytes:
+        """Shut out the previous bridge, and return the receipts of its last commits."""
+        return b"".join(await asyncio.gather(*map(self._take_over, range(len(self._writers)))))
 
     async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
         """A commit is atomic only within a partition, so each entry is stored with its own receipt."""
@@ -81,13 +70,14 @@ class StreamJournal:
             for number, unanswered in enumerate(self._unanswered)
         }
 
-    async def _take_over(self, number: int) -> None:
-        writer = self._writers[number]
+    async def _take_over(self, number: int) -> bytes:
+        writer, receipts = self._writers[number], []
         await writer.take_over()
         self._unanswered[number].append((writer.revision, time.time()))
         reader = ChainReader(self._js, self._layout.journal, number, await writer.rewind(RECORDS_RECALLED))
         while record := await reader.next():
-            self._receipts += [entry.receipt for entry in read_entries(record.data, record.revision)]
+            receipts += [entry.receipt for entry in read_entries(record.data, record.revision)]
+        return b"".join(receipts)
 
     async def _append(self, number: int, entries: list[ReceivedEntry]) -> None:
         writer, unanswered = self._writers[number], self._unanswered[number]
@@ -155,7 +145,7 @@ class Relay:
                     await self._send(partition, [record])
                 await reader.wait()
 
-    async def _send(self, partition: int, records: list[Record]) -> None:
+    async def _send(self, partition: int, records: list[StoredMessage]) -> None:
         results = [result for record in records for result in read_results(record.data)]
         newest = {self._topic(result): result for result in results}
         async with self._filling:
@@ -163,7 +153,7 @@ class Relay:
             for result in results:
                 self._put(result, is_newest=newest[self._topic(result)] is result)
             self._relayed[partition] = records[-1].revision
-        self._on_answered(partition, Progress.read(records[-1].note).announced)
+        self._on_answered(partition, Progress.read(records[-1].headers.get(NOTE, "")).announced)
 
     def _topic(self, result: Result) -> str:
         return result.topic or self._topics.of(result.asset, result.channel)
@@ -230,8 +220,7 @@ class Bridge(Role):
 
     async def _run_active(self) -> None:
         journal = StreamJournal(self.js, self.layout)
-        await journal.take_over()
-        writer = JournalWriter(journal, self._intake)
+        writer = JournalWriter(self._intake, journal.commit, await journal.take_over())
         relay = Relay(self.js, self.layout, self.config.topics, journal.note_answered)
         # Every bridge has this id, so each resumes the session of the last.
         client_id = f"{self.settings.name}-bridge"

@@ -1,4 +1,4 @@
-"""One partition of a stream, which is a chain of records with one writer at a time; and what they hold.
+"""One partition of a stream, which is a chain of records with one writer at a time.
 
 Each message names the one before it. So a retry cannot be stored twice or out of order, a writer that has
 been replaced is refused, and a reader notices what retention has removed. A record too large for one message
@@ -6,23 +6,17 @@ is sent in parts, and counts only once the last is stored.
 """
 
 import asyncio
-import json
-import struct
 import zlib
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Literal, NamedTuple
 
 import structlog
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
-from pfstream.errors import DamagedCheckpoint
 from pfstream.service.cluster.jetstream import Fenced, JetStream, StoredMessage, Stream, echo_of
-from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
 from pfstream.service.tasks import wait_at_most
-from pfstream.service.topics import Outbound
 
 # A quarter of NATS's default limit on a message.
 PART_BYTES = 256_000
@@ -31,18 +25,8 @@ ECHOES_KEPT = 32
 # An echo can be lost, so an idle reader also asks the stream this often.
 POLL_SECONDS = 1.0
 FOLLOWS, PART, NOTE = "Pf-Follows", "Pf-Part", "Pf-Note"
-CHANNELS: tuple[Literal["sample", "command", "refusal"], ...] = ("sample", "command", "refusal")
-# An entry's position is its record's revision, followed by this many bits of its index in the record.
-INDEX_BITS = 20
-_ENTRY = struct.Struct("<d8sBHI")
 
 log = structlog.get_logger()
-
-
-class Record(NamedTuple):
-    revision: int
-    data: bytes
-    note: str
 
 
 class ChainWriter:
@@ -120,8 +104,8 @@ class ChainReader:
             with suppress(NatsError):
                 await subscription.unsubscribe()
 
-    async def next(self) -> Record | None:
-        """The next whole record, or None if there is none yet."""
+    async def next(self) -> StoredMessage | None:
+        """The last message of the next whole record, with the data of all its parts. None if none is new."""
         self._has_echo.clear()
         while message := await self._next_message():
             if int(message.headers[FOLLOWS]) > self._revision > 0:
@@ -133,8 +117,7 @@ class ChainReader:
             self._parts = [*self._parts, message.data] if number > 1 else [message.data]
             if number == count == len(self._parts):
                 packed, self._parts = b"".join(self._parts), []
-                data = packed and zlib.decompress(packed)
-                return Record(message.revision, data, message.headers.get(NOTE, ""))
+                return message._replace(data=packed and zlib.decompress(packed))
         return None
 
     async def wait(self) -> None:
@@ -156,72 +139,3 @@ class ChainReader:
 def _part(message: StoredMessage) -> tuple[int, int]:
     number, _, count = message.headers.get(PART, "1/1").partition("/")
     return int(number), int(count)
-
-
-class Result(NamedTuple):
-    asset: str
-    position: int
-    channel: Outbound
-    payload: str
-    topic: str = ""
-    """Empty for the channel's usual topic."""
-
-
-class Progress(NamedTuple):
-    """How far a partition's worker has got, in revisions of the journal. It is stored with the results."""
-
-    announced: int = 0
-    saved: int = 0
-    """Checkpoints cover every entry up to here."""
-
-    @classmethod
-    def read(cls, note: str) -> "Progress":
-        return cls(*map(int, note.split()))
-
-    def __str__(self) -> str:
-        return f"{self.announced} {self.saved}"
-
-
-def write_entries(entries: Iterable[ReceivedEntry]) -> bytes:
-    pieces = []
-    for asset, entry, receipt in entries:
-        name, channel = asset.encode(), CHANNELS.index(entry.channel)
-        head = _ENTRY.pack(entry.arrived, receipt, channel, len(name), len(entry.payload))
-        pieces += [head, name, entry.payload]
-    return b"".join(pieces)
-
-
-def read_entries(data: bytes, revision: int) -> Iterator[ReceivedEntry]:
-    end, position = 0, revision << INDEX_BITS
-    while end < len(data):
-        arrived, receipt, channel, name_size, size = _ENTRY.unpack_from(data, end)
-        start = end + _ENTRY.size + name_size
-        end, position = start + size, position + 1
-        entry = JournalEntry(CHANNELS[channel], data[start:end], arrived, position)
-        yield ReceivedEntry(data[start - name_size : start].decode(), entry, receipt)
-
-
-def write_results(results: Sequence[Result]) -> bytes:
-    return json.dumps(results).encode() if results else b""
-
-
-def read_results(data: bytes) -> list[Result]:
-    return list(map(Result._make, json.loads(data or b"[]")))
-
-
-def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock]) -> bytes:
-    spans = [[*block[:3], block.digests.hex()] for block in blocks]
-    index = zlib.compress(json.dumps([asset, checkpoint.position, spans]).encode(), 1)
-    return index + checkpoint.blob
-
-
-def read_checkpoint(data: bytes) -> tuple[str, Checkpoint, list[DigestBlock]]:
-    unpacker = zlib.decompressobj()
-    try:
-        asset, position, spans = json.loads(unpacker.decompress(data))
-    except (zlib.error, ValueError):
-        raise DamagedCheckpoint("the checkpoint's index is truncated or corrupt") from None
-    blocks = [
-        DigestBlock(last, earliest, latest, bytes.fromhex(text)) for last, earliest, latest, text in spans
-    ]
-    return asset, Checkpoint(position, unpacker.unused_data), blocks

@@ -13,7 +13,7 @@ from pfstream.service.cluster.jetstream import JetStream, Layout, Leases
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import DEFAULT_HTTP, Config
 from pfstream.service.http.metrics import Snapshot
-from pfstream.service.http.server import Api, http_server
+from pfstream.service.http.server import HttpServer
 from pfstream.service.mqtt.publisher import ActivityLog
 from pfstream.service.tasks import CANCELLING_SECONDS, race, set_on_signal, wait_at_most
 
@@ -77,8 +77,8 @@ class Role:
         set_on_signal(self.stop)
         # Several roles may share a machine.
         with listen_on(self.config.http, "--http", or_any_port=self.config.http is DEFAULT_HTTP) as http:
-            api = Api(self.snapshot, self.activity.histories, lambda: "")
-            async with http_server(http, api, self.config.access.token):
+            server = HttpServer(self.config.access, self.snapshot, self.activity.histories, lambda: "")
+            async with server.serving(http):
                 log.info("serving", role=self.name, metrics=f"http://{reachable_at(http)}/metrics")
                 await race(self._join_and_work(), self._stopping_deadline())
         if self.js.client.is_connected:
@@ -87,7 +87,7 @@ class Role:
 
     async def _join_and_work(self) -> None:
         await self.js.connect(f"pfstream {self.name}")
-        await self.layout.create(self.js, int(self.config.store.journal_mb * 1e6))
+        await self.layout.create(self.js, int(self.config.settings.store.journal_mb * 1e6))
         self._has_joined = True
         log.info("joined", cluster=self.settings.name, partitions=self.layout.partitions)
         await self.work()

@@ -24,10 +24,6 @@ class ClusterSettings(Settings):
     checkpoint_s: float = Field(600, gt=0)
 
 
-class _Section(Settings):
-    cluster: ClusterSettings = Field(default_factory=ClusterSettings)
-
-
 @dataclass(frozen=True)
 class Cluster:
     settings: ClusterSettings
@@ -40,7 +36,7 @@ class Cluster:
 def load_cluster(urls: str, assignments: Iterable[str]) -> tuple[Cluster, list[str]]:
     """Also returns the assignments that are not the cluster's."""
     ours = [text for text in assignments if text.startswith("cluster.")]
-    settings = validate(_Section, parse_overrides(ours), "--set").cluster
+    settings = validate(ClusterSettings, parse_overrides(ours).get("cluster", {}), "--set", "cluster")
     parts = [_parse_url(url.strip()) for url in urls.split(",")]
     servers = [f"{p.scheme}://{Address(p.hostname or '', p.port or NATS_PORT)}" for p in parts]
     return Cluster(settings, servers, _access(parts)), [text for text in assignments if text not in ours]

@@ -18,16 +18,9 @@ import structlog
 
 from pfstream.errors import DamagedCheckpoint
 from pfstream.service.assets.output import AssetOutput
-from pfstream.service.cluster.chain import (
-    ChainReader,
-    ChainWriter,
-    Progress,
-    Result,
-    read_checkpoint,
-    read_entries,
-    write_checkpoint,
-    write_results,
-)
+from pfstream.service.cluster import formats
+from pfstream.service.cluster.chain import ChainReader, ChainWriter
+from pfstream.service.cluster.formats import Progress, Result
 from pfstream.service.cluster.jetstream import LISTENING, Fenced, key_of
 from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
@@ -64,7 +57,7 @@ class Partition:
         self.waiting_since: float | None = time.time()
         self._worker, self._js, self._number, self._run = worker, worker.js, number, worker.numerics.run
         self._results = ChainWriter(worker.js, worker.layout.results, number)
-        self._discovery = Discovery(worker.config.home_assistant, worker.config.topics)
+        self._discovery = Discovery(worker.config.settings.home_assistant, worker.config.topics)
         # Oldest first: the revision from which an asset would have to be replayed, and since when.
         self._unsaved: dict[str, tuple[int, float]] = {}
         self._due: dict[str, Checkpoint] = {}
@@ -91,7 +84,7 @@ class Partition:
                     return
             await self._publish([*unpublished, *await self._run(partial(self._changed_results, notices))])
             await self._save(list(self._due))
-            log.info("partition resumed", partition=self._number, assets=len(self.consumer.fleet.assets))
+            log.info("partition resumed", partition=self._number, assets=len(self.consumer.assets))
             while not is_leaving():
                 if (outputs := await self._consume()) is not None:
                     await self._publish(outputs)
@@ -111,7 +104,7 @@ class Partition:
         while stored := await self._js.after(state.name, state.subject(self._number, "*"), revision):
             revision = self._checkpoint_revisions[stored.subject] = stored.revision
             try:
-                name, saved, blocks = read_checkpoint(stored.data)
+                name, saved, blocks = formats.read_checkpoint(stored.data)
             except DamagedCheckpoint:
                 all_usable = False
                 continue
@@ -125,24 +118,24 @@ class Partition:
 
     def _changed_results(self, notices: Mapping[str, AssetOutput]) -> list[AssetOutput]:
         """After the replay, only the assets with a notice have results that the broker lacks."""
-        current = self._hold_checkpoints(map(self.consumer.current_results, self.consumer.fleet.assets))
+        current = self._hold_checkpoints(map(self.consumer.current_results, self.consumer.assets))
         return [*notices.values(), *(output for output in current if output.asset in notices)]
 
     async def _consume(self, through: float = math.inf) -> list[AssetOutput] | None:
         """Process some whole records of the journal. Returns None if there were none."""
-        size, began, fleet = 0, self._read_to, self.consumer.fleet
+        size, began, consumer = 0, self._read_to, self.consumer
         while size < BATCH_BYTES and self._read_to < through and (record := await self.reader.next()):
-            entries = list(read_entries(record.data, record.revision))
+            entries = list(formats.read_entries(record.data, record.revision))
             if entries and not size:
                 self.waiting_since = entries[0].entry.arrived
             for name, entry, _ in entries:
-                if entry.position > fleet.asset(name).position:
-                    fleet.deliver(name, entry)
+                if entry.position > consumer.asset(name).position:
+                    consumer.deliver(name, entry)
                     self._unsaved.setdefault(name, (self._read_to, time.monotonic()))
             self._read_to, size = record.revision, size + len(record.data)
         outputs = []
-        while fleet.waiting:
-            outputs += self._hold_checkpoints((await self._run(self.consumer.work)).outputs)
+        while consumer.waiting:
+            outputs += self._hold_checkpoints((await self._run(consumer.work)).outputs)
         return outputs if self._read_to > began else None
 
     def _hold_checkpoints(self, outputs: Iterable[AssetOutput]) -> list[AssetOutput]:
@@ -155,7 +148,7 @@ class Partition:
         return outputs
 
     async def _publish(self, outputs: list[AssetOutput]) -> None:
-        assets = [self.consumer.fleet.assets[output.asset] for output in outputs]
+        assets = [self.consumer.assets[output.asset] for output in outputs]
         results = [
             Result(asset.name, asset.position, *message)
             for asset, output in zip(assets, outputs, strict=True)
@@ -167,7 +160,7 @@ class Partition:
         saved, _ = next(iter(self._unsaved.values()), (self._read_to, 0))
         note = str(Progress(self._read_to, saved))
         if results or note != self._results.note:
-            await self._results.append(write_results(results), note)
+            await self._results.append(formats.write_results(results), note)
         self._worker.activity.record(outputs)
 
     async def _do_housekeeping(self) -> None:
@@ -176,7 +169,7 @@ class Partition:
         overdue = takewhile(lambda name: now - unsaved[name][1] > worker.settings.checkpoint_s, unsaved)
         await self._save(list(overdue)[:CHECKPOINTS_AT_ONCE])
         # Silence says nothing about an asset while no bridge is listening, or while we are behind.
-        could_hear = time.time() - worker.listening_since > worker.config.stale_after_s
+        could_hear = time.time() - worker.listening_since > worker.config.settings.stale_after_s
         is_current = time.time() - (self.waiting_since or math.inf) < HOUSEKEEPING_SECONDS
         result = WorkerOutput()
         await self._run(partial(self.consumer.tick, result, lambda asset: could_hear and is_current))
@@ -200,7 +193,7 @@ class Partition:
         """A checkpoint that covers every entry that the asset has been given."""
         self._hold_checkpoints([self.consumer.checkpoint(name)])
         saved = self._due.pop(name, None)
-        return write_checkpoint(name, saved, self.consumer.blocks.get(name, ())) if saved else None
+        return formats.write_checkpoint(name, saved, self.consumer.blocks.get(name, ())) if saved else None
 
 
 def fair_share(partitions: int, workers: list[str], worker: str) -> int:
@@ -213,9 +206,9 @@ class ClusterWorker(Role):
     name = "worker"
 
     def __init__(self, config: Config, cluster: Cluster) -> None:
-        if "checkpoint_samples" not in config.store.model_fields_set:
-            store = config.store.model_copy(update={"checkpoint_samples": CHECKPOINT_SAMPLES})
-            config = replace(config, store=store)
+        if "checkpoint_samples" not in config.settings.store.model_fields_set:
+            store = config.settings.store.model_copy(update={"checkpoint_samples": CHECKPOINT_SAMPLES})
+            config = replace(config, settings=config.settings.model_copy(update={"store": store}))
         super().__init__(config, cluster)
         self.numerics = BackgroundThread("numerics")
         self.listening_since = math.inf
@@ -229,7 +222,7 @@ class ClusterWorker(Role):
     def snapshot(self) -> RoleSnapshot:
         now, held = time.time(), self._partitions.copy()
         lags = {number: max(now - (each.waiting_since or now), 0.0) for number, each in held.items()}
-        assets = [asset for each in held.values() for asset in each.consumer.fleet.assets.copy().values()]
+        assets = [asset for each in held.values() for asset in each.consumer.assets.copy().values()]
         return RoleSnapshot(
             summaries=[asset.summary for asset in assets],
             subscribed=self.listening_since < math.inf,
@@ -237,7 +230,7 @@ class ClusterWorker(Role):
             ignored={},
             lag_seconds=max(lags.values(), default=0.0),
             store_trouble=self.trouble,
-            settings=self.config.metrics,
+            settings=self.config.settings.metrics,
             role=self.name,
             is_active=bool(held),
             lags=lags,
@@ -284,7 +277,7 @@ class ClusterWorker(Role):
             log.warning("partition lost to another worker", partition=number)
         finally:
             self._past_gaps += self._partitions.pop(number).reader.gaps
-            for name in partition.consumer.fleet.assets.copy():
+            for name in partition.consumer.assets.copy():
                 self.activity.histories.pop(name, None)
         await self.leases.release(_key(number))
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from pfstream.errors import SampleRefused
 from pfstream.reports.history import LiveHistory
@@ -20,15 +21,15 @@ from pfstream.service.addresses import Broker
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.http.metrics import Snapshot
-from pfstream.service.security import require_token
+from pfstream.service.security import Access
 from pfstream.service.topics import Topics
 from pfstream.simulation import simulate
 from pfstream.tracker.results import SCHEMA, Message, encode
 
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-PAGE = Path(__file__).parent / "page"
 # Stated here, since the system's own table of types may be wrong about scripts.
 PAGE_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+PAGE_FILES = {f.name: f for f in Path(__file__).with_name("page").iterdir() if f.suffix in PAGE_TYPES}
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
@@ -37,64 +38,61 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
 }
+# Probes carry no token, and these say nothing about an asset.
+OPEN_ROUTES = ("/healthz", "/readyz")
 EXAMPLE_ASSET = "my-asset"
 
 
-@asynccontextmanager
-async def http_server(listener: socket.socket, api: "Api", token: str | None = None) -> AsyncIterator[None]:
-    files = {file.name: file for file in PAGE.iterdir() if file.suffix in PAGE_TYPES}
-
-    async def page(request: web.Request) -> web.FileResponse:
-        if (file := files.get(request.match_info.get("file", "index.html"))) is None:
-            raise web.HTTPNotFound
-        headers = {"Content-Type": f"{PAGE_TYPES[file.suffix]}; charset=utf-8", "Cache-Control": "no-cache"}
-        return web.FileResponse(file, headers=headers)
-
-    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(HEADERS)
-
-    async def metrics(_: web.Request) -> web.Response:
-        # A large fleet takes a good part of a second to render.
-        body = await asyncio.to_thread(api.snapshot().render)
-        return web.Response(body=body, headers={"Content-Type": METRICS_TYPE})
-
-    async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def readyz(_: web.Request) -> web.Response:
-        if trouble := api.snapshot().trouble:
-            return web.Response(status=503, text=f"{trouble}\n")
-        return web.Response(text="ready\n")
-
-    app = web.Application(middlewares=[require_token(token)])
-    app.on_response_prepare.append(add_headers)
-    app.router.add_get("/", page)
-    app.router.add_get("/page/{file}", page)
-    app.router.add_routes(api.routes())
-    app.router.add_get("/metrics", metrics)
-    app.router.add_get("/healthz", healthz)
-    app.router.add_get("/readyz", readyz)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        await web.SockSite(runner, listener).start()
-        yield
-    finally:
-        await runner.cleanup()
-
-
 @dataclass(frozen=True)
-class Api:
+class HttpServer:
+    access: Access
     snapshot: Callable[[], Snapshot]
     histories: Mapping[str, LiveHistory]
     first_sample: Callable[[], str]
 
-    def routes(self) -> list[web.RouteDef]:
-        return [
-            web.get("/api/daemon", self._daemon),
-            web.get("/api/assets", self._fleet),
-            web.get("/api/assets/{asset:.*}", self._asset),
-        ]
+    @asynccontextmanager
+    async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
+        app = web.Application(middlewares=[self._require_token])
+        app.on_response_prepare.append(_add_headers)
+        app.router.add_get("/", _page)
+        app.router.add_get("/page/{file}", _page)
+        app.router.add_get("/api/daemon", self._daemon)
+        app.router.add_get("/api/assets", self._fleet)
+        app.router.add_get("/api/assets/{asset:.*}", self._asset)
+        app.router.add_get("/metrics", self._metrics)
+        app.router.add_get("/healthz", self._health)
+        app.router.add_get("/readyz", self._readiness)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener).start()
+            yield
+        finally:
+            await runner.cleanup()
+
+    @web.middleware
+    async def _require_token(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path in OPEN_ROUTES or self.access.accepts_header(
+            request.headers.get("Authorization", "")
+        ):
+            return await handler(request)
+        return web.Response(
+            status=401,
+            headers={"WWW-Authenticate": 'Basic realm="pfstream", charset="UTF-8"'},
+            text="a token is needed: send Authorization: Bearer TOKEN, or give it as the password\n",
+        )
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        # A large fleet takes a good part of a second to render.
+        body = await asyncio.to_thread(self.snapshot().render)
+        return web.Response(body=body, headers={"Content-Type": METRICS_TYPE})
+
+    async def _health(self, _: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readiness(self, _: web.Request) -> web.Response:
+        trouble = self.snapshot().trouble
+        return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ready'}\n")
 
     async def _daemon(self, _: web.Request) -> web.Response:
         snapshot = self.snapshot()
@@ -117,6 +115,17 @@ class Api:
                 history = self.histories.get(name) or LiveHistory()
                 return _json(_overview(summary) | _limits(summary) | history.to_message())
         return _json({"error": "there is no such asset; /api/assets lists them"}, 404)
+
+
+async def _page(request: web.Request) -> web.FileResponse:
+    if (file := PAGE_FILES.get(request.match_info.get("file", "index.html"))) is None:
+        raise web.HTTPNotFound
+    headers = {"Content-Type": f"{PAGE_TYPES[file.suffix]}; charset=utf-8", "Cache-Control": "no-cache"}
+    return web.FileResponse(file, headers=headers)
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)
 
 
 def urgency(summary: AssetSummary) -> tuple[int, bool, float, str]:

@@ -39,18 +39,22 @@ class NotConnected(aiomqtt.MqttError):
 
 
 class Client(aiomqtt.Client):
-    """Takes its address, login and certificates from a `Broker`, and says why it could not connect."""
+    """Connects to a `Broker`, or says why not. Use it once: a reused one can report a refusal as success."""
 
-    def __init__(self, broker: Broker, **options: Any) -> None:
-        self._broker = broker
+    def __init__(self, broker: Broker, client_id: str = "", will: aiomqtt.Will | None = None) -> None:
         super().__init__(
             broker.address.host,
             broker.address.port,
             username=broker.username,
             password=broker.password,
             tls_context=(broker.tls_context or ssl.create_default_context()) if broker.uses_tls else None,
-            **options,
+            identifier=client_id or f"pfstream-{secrets.token_hex(6)}",
+            will=will,
+            keepalive=KEEP_ALIVE_SECONDS,
+            max_inflight_messages=IN_FLIGHT,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+        self._broker, self.pending_calls_threshold = broker, IN_FLIGHT + 1
 
     async def __aenter__(self) -> Self:
         try:
@@ -88,37 +92,6 @@ def _explain(error: aiomqtt.MqttError, broker: Broker) -> str:
             "names a client certificate from a CA that the broker trusts"
         )
     return f"cannot reach the broker ({error}); check the URL, and that the broker is running"
-
-
-def new_client_id() -> str:
-    return f"pfstream-{secrets.token_hex(6)}"
-
-
-def new_client(
-    broker: Broker,
-    client_id: str,
-    *,
-    will: aiomqtt.Will | None = None,
-    on_message: Callable[[aiomqtt.Message], None] = lambda message: None,
-) -> aiomqtt.Client:
-    """A client for one connection: a reused one can report success when it was refused."""
-
-    class CallbackQueue(asyncio.Queue[aiomqtt.Message]):
-        # aiomqtt abandons its queue when the connection drops, acknowledged messages and all.
-        def put_nowait(self, message: aiomqtt.Message) -> None:
-            on_message(message)
-
-    client = Client(
-        broker,
-        identifier=client_id,
-        will=will,
-        keepalive=KEEP_ALIVE_SECONDS,
-        queue_type=CallbackQueue,
-        max_inflight_messages=IN_FLIGHT,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-    client.pending_calls_threshold = IN_FLIGHT + 1
-    return client
 
 
 async def publish(client: aiomqtt.Client, topic: str, payload: str, *, retain: bool = False) -> None:

@@ -11,7 +11,7 @@ import aiomqtt
 import structlog
 
 from pfstream.service.addresses import Broker
-from pfstream.service.mqtt.client import IN_FLIGHT, Session, new_client, publish
+from pfstream.service.mqtt.client import IN_FLIGHT, Client, Session, publish
 from pfstream.service.mqtt.intake import JournalWriter
 from pfstream.service.mqtt.publisher import Outbox
 from pfstream.service.tasks import wait_at_most
@@ -76,7 +76,7 @@ class MqttConnection:
     async def _connect_and_serve(self) -> None:
         status = self._topics.status
         will = aiomqtt.Will(status, "offline", qos=1, retain=True)
-        session = Session(new_client(self.broker, self._client_id, will=will), self._writer.receive)
+        session = Session(Client(self.broker, self._client_id, will), self._writer.receive)
         async with session.client as client:
             try:
                 await self._subscribe(client)

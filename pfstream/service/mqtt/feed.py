@@ -12,7 +12,7 @@ from pfstream.ingest.live.payloads import write_samples
 from pfstream.ingest.live.topics import ASSET_RULE, is_asset_id
 from pfstream.sample import Sample
 from pfstream.service.addresses import parse_broker
-from pfstream.service.mqtt.client import NotConnected, new_client, new_client_id, publish
+from pfstream.service.mqtt.client import Client, NotConnected, publish
 from pfstream.service.security import from_environment
 from pfstream.service.topics import Topics
 
@@ -43,7 +43,7 @@ def publish_samples(
 
     async def send() -> None:
         nonlocal sent
-        async with new_client(broker, new_client_id()) as client:
+        async with Client(broker) as client:
             async for batch in paced(samples, seconds_per_unit / speed if speed else 0.0):
                 await publish(client, Topics(prefix).of(asset, "sample"), write_samples(batch))
                 sent += len(batch)

@@ -7,16 +7,15 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import structlog
 
 from pfstream.errors import SampleRefused
 from pfstream.ingest.live.devices import Ignored, Outcome, Translator
 from pfstream.ingest.live.payloads import check_size
-from pfstream.ingest.live.topics import ASSET_RULE
+from pfstream.ingest.live.topics import ASSET_RULE, is_asset_id
 from pfstream.service.config import Config
 from pfstream.service.logs import RateLimiter
 from pfstream.service.mqtt.client import Received, Session
@@ -38,6 +37,9 @@ MOST_WAITING, MOST_WAITING_BYTES = 5000, 16_000_000
 # Mosquitto sends no more than that until it gets an acknowledgement.
 SMALL_BATCH, BATCHING_SECONDS = 20, 0.02
 
+Commit = Callable[[Sequence[ReceivedEntry], bytes], Awaitable[None]]
+"""Writes entries and their messages' receipts to SQLite or NATS, and returns only once they are safe."""
+
 log = structlog.get_logger()
 
 
@@ -47,27 +49,27 @@ class Intake:
         self.translator = Translator(list(config.devices.values()))
         self.ignored = Counter[str]()
         self.overloaded: set[str] = set()
-        self._assets, self._most_assets = set(assets), config.limits.assets
+        self._assets, self._most_assets = set(assets), config.settings.limits.assets
         self._warned: set[tuple[str, str]] = set()
         self._limiter = RateLimiter(IGNORED_LOGGED)
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[AssetEntry]:
-        channel = self.topics.channel(topic)
-        if channel is None:
+        if (ours := self.topics.split(topic)) is None:
             try:
                 check_size(payload)
             except SampleRefused as refusal:
                 return self._from_devices([Ignored(refusal.reason, topic, str(refusal))], now)
             return self._from_devices(self.translator.translate(topic, payload, retained, now), now)
+        asset, channel = ours
         if channel not in INBOUND:
             return []  # an adapter's wildcard has caught one of our own results
         if retained:
             # The broker repeats these at each subscription: an old reset would wipe a tracker every time.
             self._ignore("retained", topic, "it is an old, retained message; publish without retain", now)
-        elif (source := self.topics.parse(topic)) is None:
+        elif not is_asset_id(asset):
             self._ignore("bad_topic", topic, f"the asset's id will not do; {ASSET_RULE}", now)
         else:
-            return self._admit(*source, payload, now)
+            return self._admit(asset, channel, payload, now)
         return []
 
     def flush(self, now: float, *, everything: bool = False) -> list[AssetEntry]:
@@ -113,16 +115,6 @@ class Intake:
             log.warning("message ignored", topic=topic[:250], cause=cause)
 
 
-class Journal(Protocol):
-    """Where entries are committed: the daemon's SQLite store, or the cluster's stream."""
-
-    def receipts(self) -> bytes:
-        """The receipts of the latest messages that were committed before this process took over."""
-
-    async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
-        """Return only once the entries are safe, however long that takes."""
-
-
 @dataclass
 class Batch:
     entries: list[ReceivedEntry] = field(default_factory=list)
@@ -136,13 +128,13 @@ class Batch:
 
 
 class JournalWriter:
-    def __init__(self, journal: Journal, intake: Intake) -> None:
-        self.intake, self._journal = intake, journal
+    def __init__(self, intake: Intake, commit: Commit, receipts: bytes) -> None:
+        """`receipts` are those of the latest messages that were committed before this process took over."""
+        self.intake, self._commit, self._receipts = intake, commit, bytearray(receipts)
         self._is_open = True
         self.has_room, self.is_idle = asyncio.Event(), asyncio.Event()
         self.has_room.set()
         self.is_idle.set()
-        self._receipts = bytearray(journal.receipts())
         self._batch = Batch()
         self._has_work, self._is_large_enough = asyncio.Event(), asyncio.Event()
 
@@ -190,7 +182,7 @@ class JournalWriter:
             if batch.acknowledgements:
                 batch.acknowledgements[-1][0].resume()
             if batch.entries or batch.receipts:
-                await self._journal.commit(batch.entries, bytes(batch.receipts))
+                await self._commit(batch.entries, bytes(batch.receipts))
             for session, packet_id in batch.acknowledgements:
                 session.acknowledge(packet_id)
             if not self._has_work.is_set():

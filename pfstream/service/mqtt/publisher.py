@@ -110,7 +110,8 @@ class Publisher:
 
     def __init__(self, config: Config) -> None:
         self.outbox, self.activity = Outbox(), ActivityLog()
-        self._topics, self._discovery = config.topics, Discovery(config.home_assistant, config.topics)
+        self._topics = config.topics
+        self._discovery = Discovery(config.settings.home_assistant, config.topics)
         self._unconfirmed: deque[tuple[int, AssetOutput]] = deque()
 
     def send(self, result: WorkerOutput) -> None:

@@ -38,7 +38,6 @@ class Export:
         if not has_store(folder):
             raise InputError(f"{folder}: there is no store here; give the daemon's --state-dir")
         self._store, self._asset = Store(folder, read_only=True), asset
-        self._store.freeze()
         assets = self._store.assets()
         if asset not in assets:
             cure = suggest(asset, list(assets)) if assets else "it is empty"

@@ -153,13 +153,11 @@ class Store:
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             self._db.execute(f"PRAGMA journal_size_limit = {WAL_BYTES_KEPT}")
             self.client_id: str = self._db.execute("SELECT client_id FROM session").fetchone()[0]
+            if read_only:
+                self._db.execute("BEGIN")  # so that every read sees one moment, whatever the daemon writes
 
     def close(self) -> None:
         self._db.close()
-
-    def freeze(self) -> None:
-        """From now on, read the store as it is at the next read, whatever the daemon writes."""
-        self._db.execute("BEGIN")
 
     def append(self, entries: Sequence[AssetEntry], receipts: bytes = b"") -> int:
         """Commit entries, with the receipts of the messages behind them. Returns the last position."""

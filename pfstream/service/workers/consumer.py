@@ -6,15 +6,16 @@ In a cluster, `cluster.worker` does the same with NATS.
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 from pfstream.errors import ChangedModel, DamagedCheckpoint
 from pfstream.service.assets.asset import Asset
-from pfstream.service.assets.fleet import Fleet
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
-from pfstream.service.storage.records import Checkpoint, DigestBlock
+from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry
 from pfstream.tracker.results import Event
 
 # The clock decides when results are handed over, and never what they are. A slice is long enough to make
@@ -42,16 +43,36 @@ class WorkerOutput:
 
 
 class JournalConsumer:
+    """Serves a fleet of assets round-robin. One that must predict lets the others go first."""
+
     def __init__(
-        self,
-        config: Config,
-        inbox_bytes: float = math.inf,
-        stored_blocks: Callable[[str, float], Iterable[DigestBlock]] = lambda asset, t: (),
+        self, config: Config, stored_blocks: Callable[[str, float], Iterable[DigestBlock]] = lambda *_: ()
     ) -> None:
+        self.assets: dict[str, Asset] = {}
         self.blocks: dict[str, list[DigestBlock]] = {}
         """Each asset's digests that are in memory. The owner removes those that it has stored or given up."""
-        self.fleet = Fleet(self._new_asset)
-        self._config, self._inbox_bytes, self._stored_blocks = config, inbox_bytes, stored_blocks
+        self._models, self._settings, self._stored_blocks = config.models, config.settings, stored_blocks
+        self._filter_queue, self._prediction_queue = deque[Asset](), deque[Asset]()
+        self._queued: set[str] = set()
+
+    @property
+    def waiting(self) -> list[Asset]:
+        return [*self._filter_queue, *self._prediction_queue]
+
+    def asset(self, name: str) -> Asset:
+        if name not in self.assets:
+            seed, interval = self._settings.seed, self._settings.store.checkpoint_samples
+            self.assets[name] = Asset(name, self._models, seed, partial(self._find_blocks, name), interval)
+        return self.assets[name]
+
+    def deliver(self, name: str, entry: JournalEntry) -> None:
+        self.asset(name).put(entry)
+        self.schedule(name)
+
+    def schedule(self, name: str) -> None:
+        if name not in self._queued:
+            self._queued.add(name)
+            self._filter_queue.append(self.asset(name))
 
     def restore(self, name: str, saved: Checkpoint, remedy: str) -> AssetOutput | None:
         """Load an asset's checkpoint. Returns None if the asset goes on with the results that it had.
@@ -61,7 +82,7 @@ class JournalConsumer:
         """
         output = AssetOutput(name)
         try:
-            return output if self.fleet.asset(name).restore(saved) else None
+            return output if self.asset(name).restore(saved) else None
         except (DamagedCheckpoint, ChangedModel) as error:
             kind = "model_changed" if isinstance(error, ChangedModel) else "checkpoint_damaged"
             output.add_event(Event(name, None, kind, f"{error}; {remedy}"))
@@ -74,33 +95,32 @@ class JournalConsumer:
         Filter steps go first, since a prediction costs as much as dozens. But each slice allows one of each.
         """
         result, deadline = WorkerOutput(), time.monotonic() + SLICE_SECONDS
-        for queue in self.fleet.filter_queue, self.fleet.prediction_queue:
+        for queue in self._filter_queue, self._prediction_queue:
             while queue:
                 prepare(asset := queue.popleft(), result)
                 self._serve(asset, result)
-                self.fleet.requeue(asset)
                 if time.monotonic() > deadline:
                     break
-        result.has_more = bool(self.fleet.filter_queue or self.fleet.prediction_queue)
+        result.has_more = bool(self._queued)
         return result
 
     def tick(self, result: WorkerOutput, may_go_stale: Callable[[Asset], bool]) -> None:
         """Add the summaries of refusals that are due, and the assets that have gone stale."""
         now = time.time()
-        for asset in self.fleet.assets.values():
-            least_silence = self._config.stale_after_s if may_go_stale(asset) else math.inf
+        for asset in self.assets.values():
+            least_silence = self._settings.stale_after_s if may_go_stale(asset) else math.inf
             if (output := asset.tick(now, least_silence)).messages:
                 result.outputs.append(output)
                 result.summaries.append(asset.summary)
 
     def current_results(self, name: str) -> AssetOutput:
         """The latest state and prediction of an asset that has caught up, to be published again."""
-        asset = self.fleet.asset(name)
+        asset = self.asset(name)
         asset.recover(asset.position, asset.position)
         return self._keep_block(asset.process())
 
     def checkpoint(self, name: str) -> AssetOutput:
-        self.fleet.asset(name).save(output := AssetOutput(name))
+        self.asset(name).save(output := AssetOutput(name))
         return self._keep_block(output)
 
     def _serve(self, asset: Asset, result: WorkerOutput) -> None:
@@ -109,13 +129,13 @@ class JournalConsumer:
         if predicts:
             result.prediction_seconds.append(time.monotonic() - began)
         result.summaries.append(asset.summary)
+        if asset.backlog:
+            (self._prediction_queue if asset.must_predict else self._filter_queue).append(asset)
+        else:
+            self._queued.remove(asset.name)
 
-    def _new_asset(self, name: str) -> Asset:
-        def find_blocks(t: float) -> list[DigestBlock]:
-            return [*self._stored_blocks(name, t), *self.blocks.get(name, ())]
-
-        config, interval = self._config, self._config.store.checkpoint_samples
-        return Asset(name, config.models, config.seed, self._inbox_bytes, find_blocks, interval)
+    def _find_blocks(self, name: str, t: float) -> list[DigestBlock]:
+        return [*self._stored_blocks(name, t), *self.blocks.get(name, ())]
 
     def _keep_block(self, output: AssetOutput) -> AssetOutput:
         if output.block:

@@ -1,5 +1,6 @@
 """Where a `StoreWorker` runs: on a thread of the daemon, or in a process of its own.
 
+Either executor has the worker's methods, to be awaited. After `WorkerDied`, call `start` again.
 The daemon and a worker process exchange pickles, each after its length. Both ends are this program, on a
 socket pair that nothing else can reach. No pickle is ever stored.
 """
@@ -18,7 +19,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from pfstream.dynamics.custom import find_kind
 from pfstream.model import Model, ModelFile
@@ -27,7 +28,7 @@ from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.security import Access
-from pfstream.service.storage.store import Store, explaining_errors
+from pfstream.service.storage.store import Store
 from pfstream.service.tasks import BackgroundThread
 from pfstream.service.workers.consumer import WorkerOutput
 from pfstream.service.workers.store_worker import Shard, StoreWorker
@@ -42,20 +43,10 @@ class WorkerDied(Exception):
     """The text says how it died."""
 
 
-class Executor(Protocol):
-    """The methods of a `StoreWorker`, to be awaited. After `WorkerDied`, call `start` again."""
-
-    async def start(self, announced: Mapping[str, int]) -> None: ...
-    async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput: ...
-    async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None: ...
-    def kill(self) -> None: ...
-
-
 class ThreadExecutor:
     def __init__(self, config: Config) -> None:
-        with explaining_errors(config.state_dir):
-            # A checkpoint that a power cut loses is only made again, so it need not wait for the disk.
-            self._worker = StoreWorker(Store(config.state_dir, durable=False), config)
+        # A checkpoint that a power cut loses is only made again, so it need not wait for the disk.
+        self._worker = StoreWorker(Store(config.state_dir, durable=False), config)
         self._thread = BackgroundThread("numerics")
 
     async def start(self, announced: Mapping[str, int]) -> None:
@@ -73,7 +64,7 @@ class ThreadExecutor:
 
 class ProcessExecutor:
     def __init__(self, config: Config, shard: Shard) -> None:
-        # A worker has no use for the logins, certificates and devices.
+        # A worker has no use for the TLS context, which cannot be pickled, nor for the token or devices.
         self._config = replace(config, mqtt=config.http, access=Access(), devices={})
         self._shard = shard
         self._process: subprocess.Popen[bytes] | None = None
@@ -120,6 +111,9 @@ class ProcessExecutor:
             self.kill()
             code = process.returncode
             raise WorkerDied(f"signal {-code}" if code < 0 else f"exit status {code}") from None
+
+
+Executor = ThreadExecutor | ProcessExecutor
 
 
 class SummaryCodec:

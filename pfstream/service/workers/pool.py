@@ -85,8 +85,9 @@ class WorkerPool:
         self._started = time.time()
         self._sink, self._head, self._overloaded = sink, head, overloaded
         self._workers: list[WorkerHandle] = []
-        for shard in (Shard(number, config.workers) for number in range(config.workers)):
-            executor = ProcessExecutor(config, shard) if config.workers > 1 else ThreadExecutor(config)
+        count = config.settings.workers
+        for shard in (Shard(number, count) for number in range(count)):
+            executor = ProcessExecutor(config, shard) if count > 1 else ThreadExecutor(config)
             self._workers.append(WorkerHandle(shard, executor, WorkerOutput(read_to=head)))
         self._unread_commits: deque[tuple[int, float]] = deque()
         self._is_stopping = False

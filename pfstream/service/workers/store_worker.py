@@ -25,7 +25,7 @@ from pfstream.service.workers.consumer import (
     WorkerOutput,
 )
 
-# About a hundred ordinary samples: several servings of an asset, and 320 MB if 10,000 assets are behind.
+# The memory for an asset's waiting entries: about a hundred samples, and 320 MB if 10,000 assets are behind.
 INBOX_BYTES = 32_000
 # Bounds the reading between two slices of work, so that results still go out during a flood.
 READ_BYTES = 1_000_000
@@ -55,9 +55,8 @@ class StoreWorker:
         announced: Mapping[str, int] | None = None,
     ) -> None:
         """`announced` is how far a worker that died got with each asset, which the store may not know yet."""
-        self._store, self._config, self._shard = store, config, shard or Shard()
-        self._consumer = JournalConsumer(config, INBOX_BYTES, store.blocks)
-        self._fleet = self._consumer.fleet
+        self._store, self._settings, self._shard = store, config.settings, shard or Shard()
+        self._consumer = JournalConsumer(config, store.blocks)
         self._read_to = self._started_at = store.head()
         self._unrestored = {
             name: stored._replace(announced=max(stored.announced, (announced or {}).get(name, 0)))
@@ -73,7 +72,7 @@ class StoreWorker:
         self._set_aside: dict[str, str] = {}
         self._housekeeping_due = self._writing_due = 0.0
         for name in self._unrestored:
-            self._fleet.schedule(name)
+            self._consumer.schedule(name)
 
     def work(self, published: Sequence[AssetOutput] = (), listening_since: float = math.inf) -> WorkerOutput:
         """`published` are earlier outputs whose messages the broker now has."""
@@ -82,18 +81,18 @@ class StoreWorker:
         is_at_end = self._read_new_entries()
         result = self._consumer.work(self._prepare)
         for name in self._fed_to:
-            self._fleet.schedule(name)
+            self._consumer.schedule(name)
         if began >= self._housekeeping_due:
             self._housekeeping_due = began + HOUSEKEEPING_SECONDS
-            # Silence means nothing while we are disconnected, or have not read all that it sent.
-            could_hear = is_at_end and time.time() - listening_since > self._config.stale_after_s
+            # Silence means nothing while we are disconnected, or have not read the whole journal.
+            could_hear = is_at_end and time.time() - listening_since > self._settings.stale_after_s
             self._consumer.tick(result, lambda a: could_hear and not (a.backlog or a.name in self._fed_to))
             self._prune(result)
-        waiting = self._fleet.waiting
+        waiting = self._consumer.waiting
         result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end
         result.backlog = sum(asset.backlog for asset in waiting) + self._unread.total()
         result.waiting_since = min(filter(None, (asset.waiting_since for asset in waiting)), default=None)
-        limit = self._config.limits.backlog_mb * 1e6
+        limit = self._settings.limits.backlog_mb * 1e6
         result.overloaded = frozenset(name for name, size in self._unread_bytes.items() if size > limit)
         return result
 
@@ -101,7 +100,7 @@ class StoreWorker:
         """Write what is due, and checkpoint every asset unless that would lose unsent messages."""
         self._writing_due = 0.0
         self._write(published)
-        names = list(self._fleet.assets) if all_published else []
+        names = list(self._consumer.assets) if all_published else []
         for first in range(0, len(names), CHECKPOINTS_AT_ONCE):
             self._write([*map(self._consumer.checkpoint, names[first : first + CHECKPOINTS_AT_ONCE])])
         self._store.close()
@@ -118,13 +117,13 @@ class StoreWorker:
         return True
 
     def _deliver(self, name: str, entry: JournalEntry) -> None:
-        if name not in self._fed_to and entry.size <= self._fleet.asset(name).inbox.room:
-            self._fleet.deliver(name, entry)
+        if name not in self._fed_to and self._consumer.asset(name).inbox_bytes + entry.size <= INBOX_BYTES:
+            self._consumer.deliver(name, entry)
         else:
             self._fed_to.setdefault(name, entry.position - 1)
             self._unread[name] += 1
             self._unread_bytes[name] += entry.size
-            self._fleet.schedule(name)
+            self._consumer.schedule(name)
 
     def _prepare(self, asset: Asset, result: WorkerOutput) -> None:
         if stored := self._unrestored.pop(asset.name, None):
@@ -150,11 +149,11 @@ class StoreWorker:
         for entry in self._store.entries_of(name, after=self._fed_to[name]):
             if entry.position > self._read_to:
                 break
-            asset.inbox.put(entry)
+            asset.put(entry)
             self._fed_to[name] = entry.position
             self._unread[name] -= 1
             self._unread_bytes[name] -= entry.size if entry.position > self._started_at else 0
-            if asset.inbox.room <= 0:
+            if asset.inbox_bytes >= INBOX_BYTES:
                 return
         del self._fed_to[name], self._unread[name], self._unread_bytes[name]
 
@@ -162,8 +161,8 @@ class StoreWorker:
         if self._unrestored or self._set_aside:
             return  # a checkpoint that seems to cover old entries may turn out to be unusable
         with suppress(CannotWrite):
-            has_pruned, uncovered = self._store.prune(self._config.store.journal_mb * 1e6, self._shard.has)
-            names = [name for name in uncovered if name in self._fleet.assets]
+            has_pruned, uncovered = self._store.prune(self._settings.store.journal_mb * 1e6, self._shard.has)
+            names = [name for name in uncovered if name in self._consumer.assets]
             result.outputs += map(self._consumer.checkpoint, names[:CHECKPOINTS_AT_ONCE])
             if has_pruned:
                 self._housekeeping_due -= HOUSEKEEPING_SECONDS / 2

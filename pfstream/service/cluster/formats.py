@@ -1,0 +1,85 @@
+"""What the cluster stores in NATS, as bytes: journal entries, results, progress and checkpoints."""
+
+import json
+import struct
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from pfstream.errors import DamagedCheckpoint
+from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
+from pfstream.service.topics import Outbound
+
+CHANNELS: tuple[Literal["sample", "command", "refusal"], ...] = ("sample", "command", "refusal")
+# An entry's position is its record's revision, followed by this many bits of its index in the record.
+INDEX_BITS = 20
+_ENTRY = struct.Struct("<d8sBHI")
+
+
+class Result(NamedTuple):
+    asset: str
+    position: int
+    channel: Outbound
+    payload: str
+    topic: str = ""
+    """Empty for the channel's usual topic."""
+
+
+class Progress(NamedTuple):
+    """How far a partition's worker has got, in revisions of the journal. It is stored with the results."""
+
+    announced: int = 0
+    saved: int = 0
+    """Checkpoints cover every entry up to here."""
+
+    @classmethod
+    def read(cls, note: str) -> "Progress":
+        return cls(*map(int, note.split()))
+
+    def __str__(self) -> str:
+        return f"{self.announced} {self.saved}"
+
+
+def write_entries(entries: Iterable[ReceivedEntry]) -> bytes:
+    pieces = []
+    for asset, entry, receipt in entries:
+        name, channel = asset.encode(), CHANNELS.index(entry.channel)
+        head = _ENTRY.pack(entry.arrived, receipt, channel, len(name), len(entry.payload))
+        pieces += [head, name, entry.payload]
+    return b"".join(pieces)
+
+
+def read_entries(data: bytes, revision: int) -> Iterator[ReceivedEntry]:
+    end, position = 0, revision << INDEX_BITS
+    while end < len(data):
+        arrived, receipt, channel, name_size, size = _ENTRY.unpack_from(data, end)
+        start = end + _ENTRY.size + name_size
+        end, position = start + size, position + 1
+        entry = JournalEntry(CHANNELS[channel], data[start:end], arrived, position)
+        yield ReceivedEntry(data[start - name_size : start].decode(), entry, receipt)
+
+
+def write_results(results: Sequence[Result]) -> bytes:
+    return json.dumps(results).encode() if results else b""
+
+
+def read_results(data: bytes) -> list[Result]:
+    return list(map(Result._make, json.loads(data or b"[]")))
+
+
+def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock]) -> bytes:
+    spans = [[*block[:3], block.digests.hex()] for block in blocks]
+    index = zlib.compress(json.dumps([asset, checkpoint.position, spans]).encode(), 1)
+    return index + checkpoint.blob
+
+
+def read_checkpoint(data: bytes) -> tuple[str, Checkpoint, list[DigestBlock]]:
+    unpacker = zlib.decompressobj()
+    try:
+        asset, position, spans = json.loads(unpacker.decompress(data))
+    except (zlib.error, ValueError):
+        raise DamagedCheckpoint("the checkpoint's index is truncated or corrupt") from None
+    blocks = [
+        DigestBlock(last, earliest, latest, bytes.fromhex(text)) for last, earliest, latest, text in spans
+    ]
+    return asset, Checkpoint(position, unpacker.unused_data), blocks

@@ -1,6 +1,5 @@
 """`pfstream indicator`: learn a condition indicator and its model from recordings."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +18,7 @@ from pfstream.cli.options import (
 )
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
-from pfstream.ingest.options import LogOptions, RecordingOptions
+from pfstream.ingest.options import LogOptions, RecordingOptions, parse_number
 
 if TYPE_CHECKING:
     from pfstream.fitting.indicators.learn import LearntIndicator, Threshold
@@ -80,11 +79,7 @@ def _parse_threshold(text: str) -> "Threshold":
     from pfstream.fitting.indicators.learn import Threshold
 
     name, _, number = text.rpartition("=")
-    try:
-        level = float(number)
-    except ValueError:
-        level = math.nan
-    if not abs(level) < 1e15:
+    if not abs(level := parse_number(number)) < 1e15:
         raise InputError(f"--threshold {text}: not a level; write a number, or one for a feature, like rms=2")
     return Threshold(level, name.strip() or None)
 

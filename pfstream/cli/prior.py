@@ -20,7 +20,7 @@ from pfstream.cli.options import (
 )
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
-from pfstream.ingest.options import LogOptions
+from pfstream.ingest.options import LogOptions, parse_number
 
 if TYPE_CHECKING:
     from pfstream.fitting.lifetimes.prior import Refined
@@ -111,10 +111,7 @@ def _input(text: str) -> tuple[str, float]:
 
 
 def _number(text: str) -> float:
-    try:
-        return float(text) if abs(float(text)) < 1e100 else math.nan
-    except ValueError:
-        return math.nan
+    return number if abs(number := parse_number(text)) < 1e100 else math.nan
 
 
 def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: float) -> Iterator[str]:
@@ -139,8 +136,8 @@ def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: f
     yield f"The refined model expects {refined.expected_failures:,.1f} failures in this test."
     if not test.failures:
         yield "No unit failed, so the test only rules out short lives; the rest is the starting range."
-    if refined.strays:
-        yield f"The model cannot explain {refined.strays:,} of the times; is there another way to fail?"
+    if refined.outliers:
+        yield f"The model cannot explain {refined.outliers:,} of the times; is there another way to fail?"
     for name in refined.far_out:
         yield (
             f"{name} is far from the model's own prior, so its noise may not suit these units either; "

@@ -76,7 +76,5 @@ def replay(
     if broker is not None:
         publish(source, broker, asset, 1.0 if speed is None else speed, prefix)
     elif loaded:
-        charts = ReplayReport(report_path, source.name, source.place, loaded, end) if report_path else None
+        charts = ReplayReport(report_path, source.name, loaded, end) if report_path else None
         print_replay(source, loaded, asset, seed, as_json, charts)
-        if charts:
-            charts.write()

@@ -46,18 +46,17 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
 def print_replay(
     log: Source, model: Model, asset: str, seed: int, as_json: bool, charts: ReplayReport | None
 ) -> None:
-    """Track the rows, and print either every message or a summary."""
-    summary, skipped = ReplaySummary(log.name, model, log.place), SkippedRows(log.place)
+    """Track the rows, print either every message or a summary, and write the report if there is one."""
+    summary = ReplaySummary(log.name, model, log.place)
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
         for t, outcome in _track(log, model, asset, seed, report):
-            if charts:
+            summary.add(outcome)
+            if charts and isinstance(outcome, Step):
                 charts.add(outcome)
             if not as_json:
-                summary.add(outcome)
                 continue
             if isinstance(outcome, Skipped):
-                skipped.add(outcome)
                 text = f"{log.place} {outcome.line}: {outcome.message}"
                 messages = [Event(asset, t, "sample_refused", text).to_message()]
             else:
@@ -66,8 +65,10 @@ def print_replay(
             if not _print_lines(map(encode, messages), flush=is_live) and not charts:
                 return
     _print_lines([] if as_json else summary.lines(), flush=True)
-    for line in skipped.lines():
+    for line in summary.skipped.lines() if as_json else ():
         print(line, file=sys.stderr)
+    if charts:
+        charts.write(summary)
 
 
 def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pfstream.errors import InputError
 from pfstream.ingest.logs import Skipped
+from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
@@ -46,11 +47,11 @@ class ReplaySummary:
         self._first_events: dict[tuple[str, str | None], str] = {}
         self._replace_at: float | None = None
         self._due_at: float | None = None
-        self._skipped = SkippedRows(place)
+        self.skipped = SkippedRows(place)
 
     def add(self, outcome: Step | Skipped) -> None:
         if isinstance(outcome, Skipped):
-            self._skipped.add(outcome)
+            self.skipped.add(outcome)
             return
         self._ends = (self._ends[0] if self._ends else outcome, outcome)
         if outcome.status != "failed":
@@ -96,7 +97,7 @@ class ReplaySummary:
         for key, count in self._events.items():
             times = f", {count:,} times, first" if count > 1 else ""
             yield f"  {_plain(key[0])}{times} {self._first_events[key]}"
-        yield from list(self._skipped.lines()) or [f"No {self._skipped.noun}s skipped."]
+        yield from list(self.skipped.lines()) or [f"No {self.skipped.noun}s skipped."]
 
     def _time_left(self, last: Step) -> str:
         left = last.remaining
@@ -204,20 +205,20 @@ def _plain(name: str) -> str:
 class ReplayReport:
     """Gathers a replay for `--report`. Only a replay that asks for one imports the report's code."""
 
-    def __init__(self, path: Path, log_name: str, place: str, model: Model, end: str | None) -> None:
+    def __init__(self, path: Path, log_name: str, model: Model, end: str | None) -> None:
         from pfstream.evaluation.truth import LAST_ROW
         from pfstream.reports.history import ReplayHistory
 
         self._path, self._name, self._model = path, log_name, model
         self._ends_with_log = end == LAST_ROW
-        self._end = None if end is None or self._ends_with_log else _time(end, model.time_unit)
+        self._end = None if end is None or self._ends_with_log else parse_number(end)
+        if self._end is not None and not math.isfinite(self._end):
+            cure = f"give a number on the log's clock ({model.time_unit}), or `last`"
+            raise InputError(f"--end {end}: not a time; {cure}")
         self._last_t: float | None = None
-        self._summary, self._history = ReplaySummary(log_name, model, place), ReplayHistory()
+        self._history = ReplayHistory()
 
-    def add(self, outcome: Step | Skipped) -> None:
-        self._summary.add(outcome)
-        if isinstance(outcome, Skipped):
-            return
+    def add(self, outcome: Step) -> None:
         if self._end is not None and self._history.steps.last is None and self._end <= outcome.t:
             raise InputError(
                 f"--end {self._end:.15g}: not after {self._name} starts; give a time above {outcome.t:.15g}"
@@ -225,18 +226,9 @@ class ReplayReport:
         self._history.add(outcome)
         self._last_t = outcome.t
 
-    def write(self) -> None:
+    def write(self, summary: ReplaySummary) -> None:
         from pfstream.reports.page import write_report
         from pfstream.reports.predictions import replay_report
 
-        end, said = self._last_t if self._ends_with_log else self._end, list(self._summary.lines())
-        write_report(self._path, replay_report(self._name, self._model, self._history, end, said))
-
-
-def _time(text: str, unit: str) -> float:
-    try:
-        if math.isfinite(time := float(text)):
-            return time
-    except ValueError:
-        pass
-    raise InputError(f"--end {text}: not a time; give a number on the log's clock ({unit}), or `last`")
+        end, lines = self._last_t if self._ends_with_log else self._end, list(summary.lines())
+        write_report(self._path, replay_report(self._name, self._model, self._history, end, lines))

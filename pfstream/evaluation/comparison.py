@@ -1,8 +1,6 @@
-"""What is compared: a variant is a label, and the changes that it makes to the model.
+"""Backtest variants of a model on every run, and give the result as JSON or as a table.
 
-Every variant on every run.
-
-A comparison as JSON for programs, and as a table for people.
+A variant is a label, and the settings that it changes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,7 +28,7 @@ from pfstream.forecast import FORECASTERS
 from pfstream.model import Model
 from pfstream.settings import Table, merge, suggest
 
-ALL = "all"
+ALL, GAUGE = "all", "energy-gauge"
 
 
 class Variant(NamedTuple):
@@ -41,7 +39,7 @@ class Variant(NamedTuple):
 def choose_variants(
     model: Model, forecasters: Sequence[str] = (), filters: Sequence[str] = (), resamplers: Sequence[str] = ()
 ) -> list[Variant]:
-    """Every combination of the chosen parts. With none chosen, those that matter most to this kind."""
+    """Every combination of the chosen parts. With none chosen, vary the parts that suit the kind."""
     if not (forecasters or filters or resamplers):
         if model.dynamics.inputs:
             forecasters = [ALL]
@@ -55,7 +53,7 @@ def choose_variants(
     return [_combined(parts) for parts in product(*filter(None, axes))]
 
 
-def is_as_set(varied: Model, model: Model) -> bool:
+def _is_as_set(varied: Model, model: Model) -> bool:
     """Whether a variant changes nothing. Naming the kind's default filter is no change."""
 
     def spelt_out(each: Model) -> Table:
@@ -97,9 +95,6 @@ def _combined(parts: Sequence[Variant]) -> Variant:
     for part in parts:
         overrides = merge(overrides, part.overrides)
     return Variant("/".join(part.label for part in parts), overrides)
-
-
-GAUGE = "energy-gauge"
 
 
 @dataclass(frozen=True)
@@ -147,7 +142,7 @@ def compare(
     results = []
     for variant, varied in variants:
         records = [backtest(varied, truth.run, truth.end, seed, tick) for truth in truths]
-        results.append(judged(variant, records, is_default=is_as_set(varied, model)))
+        results.append(judged(variant, records, is_default=_is_as_set(varied, model)))
     if model.dynamics.event == "end_of_discharge":
         energy = model.dynamics.usable_energy_j()  # type: ignore[attr-defined]
         pairs = zip(truths, results[0].records, strict=True)
@@ -254,7 +249,7 @@ def _notes(comparison: Comparison) -> Iterator[str]:
         points = checkpoints(record, truth, criteria)
         if truth.failed and len(points) < len(criteria.checkpoints):
             yield f"{truth.run.name} stops before its stated end: it reaches {len(points)} of the checkpoints"
-        # Such as a current of the wrong sign, which explains a bad score.
+        # An event, such as a current of the wrong sign, may explain a bad score.
         for event in {event.name: event for event in reversed(record.events)}.values():
             if event.name != "failure_reached":
                 yield f"{truth.run.name}, at {event.t:.15g} {unit}: {event.message}"

@@ -59,8 +59,8 @@ class Backtest:
 def backtest(
     model: Model, run: Run, until: float, seed: int, tick: Callable[[], None] = lambda: None
 ) -> Backtest:
-    """Gives the answers that `replay` does with the same seed. `tick` is called for each row."""
-    import scipy.special  # noqa: F401  (or the first variant would be charged for the import)
+    """Give the same answers as `replay` with the same seed. `tick` is called for each row."""
+    import scipy.special  # noqa: F401  (Import it now, so that no variant's CPU time includes it.)
 
     began = time.process_time()
     tracker = Tracker(model, seed=seed)
@@ -182,7 +182,7 @@ class Checkpoint(NamedTuple):
 
 
 def checkpoints(record: Backtest, truth: Truth, criteria: Criteria) -> list[Checkpoint]:
-    """Those that the log reaches: a stated end may lie past its last row."""
+    """Return the checkpoints that the log reaches, since a stated end may lie past its last row."""
     if not truth.failed:
         return []
     low, high = (_ends(record, left, truth) for left in record.interval) if record.interval else (None, None)
@@ -223,9 +223,9 @@ def quick_score(model: Model, truth: Truth, shares: Sequence[float] = CHECKPOINT
 def prognostic_horizon(record: Backtest, truth: Truth, band: float) -> float:
     """How long before the end the median came within the band for good; passing through does not count."""
     before = record.t < truth.end
-    strays = np.abs(_ends(record, record.median, truth)[before] - truth.end) > band * truth.life
-    settled = int(np.flatnonzero(strays)[-1]) + 1 if strays.any() else 0
-    return float(truth.end - record.t[settled]) / truth.life if settled < len(strays) else 0.0
+    is_outside = np.abs(_ends(record, record.median, truth)[before] - truth.end) > band * truth.life
+    settled = int(np.flatnonzero(is_outside)[-1]) + 1 if is_outside.any() else 0
+    return float(truth.end - record.t[settled]) / truth.life if settled < len(is_outside) else 0.0
 
 
 def mean_scores(scores: Sequence[Scores]) -> Scores:

@@ -1,7 +1,7 @@
 """When each log really ended: in failure, or censored with the unit still working.
 
 Fitting and scoring both follow these rules. The true end is always the time of a row, unless the user states
-it. No tracker is told.
+it. The tracker never sees it.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from pfstream.errors import InputError
 from pfstream.ingest.logs import Run
+from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.weighted import Array
 
@@ -22,8 +23,8 @@ Outcome = Literal["failed", "censored"]
 LAST_ROW = "last"
 # A spike is told from its two neighbours, so a log needs three readings.
 FEWEST_READINGS = 3
-# A log that stops within this share of the way to the threshold has failed. Test rigs often stop just short
-# of it, as those of the Severson cells and of the Panasonic discharges do.
+# A log that stops within this share of the distance to the threshold has failed. Test rigs often stop just
+# short of it, as those of the Severson cells and of the Panasonic discharges do.
 NEAR_ENOUGH = 0.05
 
 
@@ -61,15 +62,15 @@ def decide(run: Run, measurement: str, threshold: float, outcome: Outcome | None
     first = readings[rows[0]]
     if first == threshold or (measurement == "voltage" and first < threshold):
         raise InputError(f"{run.name}: it starts at {first:g}, already past {threshold:g}; check --threshold")
-    way_left = (readings[rows] - threshold) / (first - threshold)
+    share_left = (readings[rows] - threshold) / (first - threshold)
     end, crossing = len(readings), None
-    if (way_left <= 0).any():
-        past = int(np.argmax(way_left <= 0))
+    if (share_left <= 0).any():
+        past = int(np.argmax(share_left <= 0))
         end, failed, why = rows[past] + 1, True, "it crosses the threshold"
-        crossing = float(np.interp(0.0, way_left[[past, past - 1]], run.t[rows[[past, past - 1]]]))
+        crossing = float(np.interp(0.0, share_left[[past, past - 1]], run.t[rows[[past, past - 1]]]))
     elif outcome:
         failed, why = outcome == "failed", "--outcome says so"
-    elif way_left[-1] <= NEAR_ENOUGH:
+    elif share_left[-1] <= NEAR_ENOUGH:
         failed, why = True, f"its last reading is within {NEAR_ENOUGH:.0%} of the threshold"
     else:
         failed, why = False, "it stops short of the threshold"
@@ -174,10 +175,7 @@ def _names(run: Run) -> set[str]:
 
 
 def _end_of(run: Run, time: str, text: str) -> float:
-    try:
-        end = float(run.t[-1] if time == LAST_ROW else time)
-    except ValueError:
-        end = math.nan
+    end = float(run.t[-1]) if time == LAST_ROW else parse_number(time)
     if not run.t[0] < end < math.inf:
         raise InputError(
             f"--end {text}: not a time after {run.name} starts; "

@@ -117,7 +117,7 @@ FITTERS: dict[str, Fitter] = {
 
 
 class Target(NamedTuple):
-    """What a unit that was left out of a fit is scored on: a row's time, and the hazard that is met then."""
+    """What a held-out unit is scored on: the time of a row, and the hazard that it meets at that time."""
 
     truth: Truth
     hazard: Table

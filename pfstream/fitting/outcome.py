@@ -4,13 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import create_model
 
 from pfstream.dynamics import Dynamics
-from pfstream.evaluation.truth import Life, Outcome, decide
+from pfstream.evaluation.truth import Life, Outcome, decide, spikes
+from pfstream.ingest.logs import Run
 from pfstream.settings import Settings, Table, validate
+from pfstream.weighted import Array
 
-__all__ = ["NOTHING", "Fit", "Fitter", "Given", "Life", "Outcome", "check_given", "decide"]
+__all__ = ["NOTHING", "Fit", "Fitter", "Given", "Life", "Outcome", "check_given", "decide", "spikes"]
 
 Given = Mapping[str, Any]
 """Entries of `[parameters]` that the user knows. A fit holds them fixed, and writes them into its model."""
@@ -25,6 +28,12 @@ class Fit(NamedTuple):
 
 Fitter = Callable[[Sequence[Life], float, Given], Fit]
 """Takes the lives, the failure threshold and the given parameters."""
+
+
+def filled_inputs(run: Run, dynamics: Dynamics) -> dict[str, Array]:
+    """Each input at every row, with its nominal value where the log has none."""
+    unknown, nominal = np.full(len(run.t), np.nan), dynamics.nominal_inputs().items()
+    return {name: np.nan_to_num(run.values.get(name, unknown), nan=level or 0.0) for name, level in nominal}
 
 
 def check_given(kind: type[Dynamics], given: Given) -> None:

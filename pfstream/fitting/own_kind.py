@@ -17,17 +17,20 @@ from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
 from pfstream.filters.resampling import systematic
 from pfstream.fitting.lifetimes.posterior import StartingRanges, sample_posterior, with_constants
-from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
+from pfstream.fitting.outcome import NOTHING, Fit, Given, Life, filled_inputs
 from pfstream.settings import Table, merge, validate
 from pfstream.weighted import Array
 
+# These bound the fit's time, since every candidate runs the user's equations over every reading.
 CANDIDATES, MOST_READINGS, MOST_UNITS_FOR_NOISE = 300, 50, 10
-# A path's misfit changes slowly, so however many its readings are, they count as this many facts.
-FACTS_PER_UNIT = 8
-# A few units may agree by luck: the share of the starting spread that is kept for a fleet of one.
-KEPT_DOUBT = 0.5
+# A path's errors are correlated in time, so its readings count as only this many independent ones.
+INDEPENDENT_READINGS = 8
+# A few units may agree by luck, so this share of the starting sd is kept, over the number of units.
+KEPT_SD = 0.5
+# The search for each noise level goes from coarse factors to fine ones.
 NOISE_FACTORS = ((1 / 16, 1 / 4, 1.0, 4.0, 16.0), (0.5, 1.0, 2.0), (0.7, 1.0, 1.4))
-WILD_SD, HORIZON_LIVES = 5.0, 20
+OUTLIER_SD = 5.0  # A misfit is capped here, so that one spike does not set the noise.
+HORIZON_LIVES = 20  # Twice that of `fleet`, since nothing is known of this kind's tail.
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,7 @@ class _Unit:
         t, values = life.run.t, life.run.values
         rows = np.flatnonzero(np.isfinite(values[dynamics.measurement]))
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, MOST_READINGS).round().astype(int))]
-        levels = {
-            name: np.nan_to_num(values.get(name, np.full(len(t), math.nan)), nan=nominal or 0.0)
-            for name, nominal in dynamics.nominal_inputs().items()
-        }
+        levels = filled_inputs(life.run, dynamics)
         starts = np.append(rows[0], rows[:-1] + 1)
         during = [
             Inputs({name: float(level[start : end + 1].mean()) for name, level in levels.items()})
@@ -114,7 +114,7 @@ def _constants(unit: _Unit, dynamics: Dynamics, start: StartingRanges, rng: Gene
         for reading, dt, during, at in zip(unit.readings, unit.steps, unit.during, unit.at, strict=True):
             x = kind.advance(x, during, dt, still) if dt else x
             squares += np.fmin(kind.misfit(x, at, reading) ** 2, 1e30)
-        return np.asarray(-0.5 * min(FACTS_PER_UNIT, len(unit.readings)) * np.log(squares))
+        return np.asarray(-0.5 * min(INDEPENDENT_READINGS, len(unit.readings)) * np.log(squares))
 
     return start.values(sample_posterior(rng.standard_normal((CANDIDATES, len(start.names))), score, rng))
 
@@ -140,21 +140,18 @@ def _filtered(unit: _Unit, kind: Dynamics) -> float:
     x = kind.initial(CANDIDATES, unit.at[0], math.nan, rng)
     for reading, dt, during, at in zip(unit.readings, unit.steps, unit.during, unit.at, strict=True):
         x = kind.advance(x, during, dt, rng.standard_normal((kind.noises, CANDIDATES))) if dt else x
-        density = np.exp(-0.5 * np.fmin(kind.misfit(x, at, reading) ** 2, WILD_SD**2)) / kind.reading_sd(
-            x, at
-        )
+        squares = np.fmin(kind.misfit(x, at, reading) ** 2, OUTLIER_SD**2)
+        density = np.exp(-0.5 * squares) / kind.reading_sd(x, at)
         total += math.log(density.mean())
         x = x[:, systematic(density / density.sum(), CANDIDATES, rng)]
     return total
 
 
 def _pooled(start: StartingRanges, constants: list[Array], rng: Generator) -> Table:
-    """Student's t, as the next of a few normal draws is."""
+    """The prior of the next unit: Student's t, which predicts the next of a few normal draws."""
     count, draws = len(constants), np.concatenate(constants)
     before = start.values(rng.standard_normal((4000, len(start.names))))
-    covariance = np.atleast_2d(
-        np.cov(draws.T) * (1 + 1 / count) + (KEPT_DOUBT / count) ** 2 * np.cov(before.T)
-    )
+    covariance = np.atleast_2d(np.cov(draws.T) * (1 + 1 / count) + (KEPT_SD / count) ** 2 * np.cov(before.T))
     sd = np.sqrt(covariance.diagonal())
     correlation = covariance / np.maximum(np.outer(sd, sd), 1e-300)
     np.fill_diagonal(correlation, 1.0)

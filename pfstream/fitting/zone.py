@@ -15,7 +15,7 @@ from pfstream.weighted import Array
 PRIOR_UNITS = 2
 # One unit's zone is √2 times the prior sd, as its mean is uncertain. With no unit, it is a little wider.
 UNSEEN_FACTOR = 1.5
-# Units that share a threshold are expected to fail within this share of the way to it of each other.
+# The prior spread of the levels at failure, as a share of the distance from new to the threshold.
 USUAL_SPREAD = 0.1
 # Each round of expectation-maximisation is cheap, and this many settle a fleet that is mostly censored.
 ROUNDS = 200
@@ -43,9 +43,9 @@ def next_sd(values: Array, usual_sd: float) -> float:
     return float(fit_zone(values, usual_sd)["unit_sd"])
 
 
-def usual_zone_sd(failures: Array, way: float) -> float:
+def usual_zone_sd(failures: Array, distance: float) -> float:
     """A prior sd that makes a lone unit's zone as wide as its margin, up to the usual spread."""
-    return min(math.sqrt(np.mean(failures**2)), USUAL_SPREAD * way) / math.sqrt(2)
+    return min(math.sqrt(np.mean(failures**2)), USUAL_SPREAD * distance) / math.sqrt(2)
 
 
 def _normal_below(limits: Array, mean: float, sd: float) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The features of one window of vibration or current. docs/signals.md defines each.
 
-Every feature of a finite window is finite: a ratio with nothing below the line is zero.
+Every feature of a finite window is finite: a ratio whose denominator is zero is taken as zero.
 """
 
 import math
@@ -21,7 +21,7 @@ FEWEST_POINTS, EQUAL_BANDS = 16, 8
 HIGHEST_HARMONIC = 13
 # A Blackman taper spreads a line over this many bins each side, and leaks a thousandth of it beyond.
 LINE_BINS = 3
-# How far the supply may be from its stated frequency.
+# How far the supply may be from its stated frequency. Mains stays within 1%; the rest is a margin.
 SUPPLY_DRIFT = 0.03
 # Spectral kurtosis needs frames shorter than the time between a bearing's impacts.
 FRAME_POINTS = 64
@@ -68,10 +68,6 @@ def features(
             if names is None or name + suffix in names:
                 found[name + suffix] = float(formula(channel))
     return found
-
-
-def feature_names(settings: FeatureSettings = _DEFAULTS, channels: int = 1) -> list[str]:
-    return [name + suffix for suffix in _suffixes(channels) for name in _formulas(settings)]
 
 
 def without_channel(name: str) -> str:

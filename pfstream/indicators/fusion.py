@@ -95,7 +95,7 @@ class Rank(NamedTuple):
 
 
 def monotonicity(series: Array) -> float:
-    """The share of steps that go up less the share that go down."""
+    """The share of steps that go up, minus the share that go down."""
     return float(np.sign(np.diff(series)).mean())
 
 

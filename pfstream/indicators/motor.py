@@ -17,7 +17,7 @@ from pfstream.sample import Sample
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
-NEW_DAMAGE = 0.02
+NEW_DAMAGE = 0.02  # Like the shares below, it is invented, to give a life that is flat and then steep.
 HARMONICS = (3, 5, 7)
 # As shares of the supply's amplitude, when new and as added by the time of failure:
 # the two sidebands, the harmonics and the noise.

@@ -13,11 +13,11 @@ from pfstream.weighted import Array
 
 # Converters' clocks differ by less than this, and standard sample rates by more.
 RATE_TOLERANCE = 0.005
-# A failing bearing's hardest knocks may touch the sensor's limit, and its window is still wanted.
+# A failing bearing's largest impacts may reach the sensor's limit, so this share of clipped points is kept.
 CLIPPED_SHARE = 0.02
 # A sine lingers at its peaks: once quantised, its top level holds up to 2.4 times as many points as the next.
 PILE_UP = 3
-# Chunks that are dated on arrival come a little early or late.
+# A chunk that is dated on arrival is late by the network's delay, which is usually well under this.
 JITTER_SECONDS = 1.0
 
 

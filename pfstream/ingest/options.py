@@ -12,6 +12,14 @@ DateOrder = Literal["day-first", "month-first"]
 Sign = Literal["discharge-positive", "discharge-negative"]
 
 
+def parse_number(text: str) -> float:
+    """The number in a flag's text, or NaN, which fails the caller's check of its range."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
 @dataclass(frozen=True)
 class LogOptions:
     columns: Mapping[str, str] = field(default_factory=dict)  # role -> name in the header

@@ -39,8 +39,6 @@ _BINARY: dict[str, Callable[[Path, str | None], list[Piece]]] = {
 }
 _DATE_IN_NAME = re.compile(r"((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)")
 _DAY = SECONDS_PER_UNIT["d"]
-
-
 _NO_OPTIONS = RecordingOptions()
 
 

@@ -1,6 +1,4 @@
-"""An axis with round ticks, and labels short enough for a phone.
-
-Charts as inline SVG.
+"""Charts as inline SVG.
 
 Marks are drawn in a square that stretches to the page, with strokes that do not. Text is placed outside it
 by percentages. So one drawing suits a phone, a desktop and paper, and its text keeps its size.
@@ -18,13 +16,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from pfstream.weighted import Array
 
-MOST_INTERVALS = 6
-LARGEST = 1e100
+MOST_INTERVALS = 6  # More labels than this would not fit across a phone.
+LARGEST = 1e100  # A larger value is off every chart, and arithmetic on this one cannot overflow.
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
 class Axis:
+    """An axis with round ticks and short labels."""
+
     low: float
     high: float
     step: float
@@ -58,13 +58,13 @@ class Axis:
         ]
 
     def titled(self, title: str) -> str:
-        """With what was taken out of the labels."""
+        """Add the factor and the origin that were taken out of the labels."""
         factor = f" \u00d710{str(self._exponent).translate(_SUPERSCRIPTS)}" if self._exponent else ""
         return title + factor + (f", from {self._origin:,.15g}" if self._origin else "")
 
     @property
     def _origin(self) -> float:
-        """Such as the start of a log whose clock counts from 1970."""
+        """What is subtracted from the labels of an axis far from zero, such as Unix time."""
         is_far = abs(self.low) > 1000 * self.step
         return math.ceil(self.low / self.step - 1e-9) * self.step if is_far else 0.0
 
@@ -74,7 +74,7 @@ class Axis:
         return 0 if 2e-3 <= largest < 1e5 else 3 * math.floor(math.log10(largest) / 3)
 
 
-SIDE, MOST_POINTS = 1000, 500
+SIDE, MOST_POINTS = 1000, 500  # A chart is about 500 pixels wide, so finer detail would not show.
 COLOURS = ("blue", "orange", "green", "purple", "teal", "pink", "olive", "red")
 
 Shape = Literal["line", "dashes", "dots", "markers", "band"]
@@ -187,7 +187,7 @@ def _grid(across: Axis, up: Axis) -> Iterator[str]:
 
 def _path(mark: _Mark, across: Axis, up: Axis) -> str:
     def placed(shares: Array) -> list[int]:
-        """Far enough outside the square for a line to leave it at about the right slope."""
+        """Clip far outside the square, so that a line leaves it at about the right slope."""
         return list(np.rint(SIDE * np.clip(np.nan_to_num(shares), -9, 10)).astype(int))
 
     x, ys = placed(across.share(mark.x)), [placed(1 - up.share(y)) for y in mark.ys]

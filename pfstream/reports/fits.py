@@ -1,11 +1,4 @@
-"""How well a model follows a log, for any kind: by its equations alone, and by its tracker.
-
-The report of `fit`: each log against the model, the residuals, and a battery's curves.
-
-The report of `prior`: each parameter before and after the test, and the lives that the result implies.
-
-The report of `indicator`: how the features rank, and each run's indicator.
-"""
+"""The reports of `fit`, `prior` and `indicator`."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -25,24 +18,26 @@ from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, Bar, Chart, bars, time_title
-from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table, transcript
+from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Step
 from pfstream.weighted import Array
 
-UNITS = 200
+UNITS = 200  # Simulated units. This puts five in each tail of the 95% band.
 _RANKS = [UNITS // 40, UNITS // 2, UNITS - 1 - UNITS // 40]
 
 
 class Followed(NamedTuple):
+    """How well a model follows a log, both with its tracker and by its equations alone."""
+
     t: Array
     reading: Array
     expected: Array
-    """By the tracker, just before it saw the reading."""
+    """What the tracker expected just before it saw the reading."""
     low: Array
     median: Array
     high: Array
-    """Of units that start as the tracker did and meet the log's inputs, but are never corrected."""
+    """Quantiles of units that start as the tracker did and get the log's inputs, but are never corrected."""
 
 
 def follow(model: Model, run: Run) -> Followed:
@@ -76,9 +71,6 @@ def _steps(model: Model, run: Run) -> Iterator[Step]:
             yield step
 
 
-MOST_RUNS = 12
-
-
 def fit_report(model: Model, lives: Sequence[Life], notes: Sequence[str]) -> str:
     constants = [
         (name, f"{value:.5g}")
@@ -96,7 +88,7 @@ def fit_report(model: Model, lives: Sequence[Life], notes: Sequence[str]) -> str
         paragraphs(notes),
         panels(chart.html() for chart in _battery_curves(model)),
         *(part for life in lives[:MOST_RUNS] for part in (heading(life.run.name), _run(model, life))),
-        first_few(len(lives), MOST_RUNS),
+        first_few(len(lives)),
         heading("Outcomes and constants"),
         paragraphs(map(str, lives)),
         table([("parameter", "value"), *constants]),
@@ -142,15 +134,19 @@ def _battery_curves(model: Model) -> Iterator[Chart]:
         yield from (voltage, resistance)
 
 
-DRAWS, BINS = 40_000, 24
+DRAWS, BINS = 40_000, 24  # The refined prior has 1,000 points, so finer bins would be ragged.
 
 
-def prior_report(test: Lifetimes, refined: Refined, time_unit: str, said: Sequence[str]) -> str:
-    """`said` is the result in words, with a first line that describes the test."""
+def prior_report(test: Lifetimes, refined: Refined, time_unit: str, summary: Sequence[str]) -> str:
+    """`summary` has the printed lines, with a first line that describes the test."""
     charts = [_survival(test, refined, time_unit), *_parameters(refined)]
     figures = panels(chart.html() for chart in charts)
     return page(
-        f"Prior from {test.name}", paragraphs(said[:1]), figures, heading("Details"), transcript(said[1:])
+        f"Prior from {test.name}",
+        paragraphs(summary[:1]),
+        figures,
+        heading("Details"),
+        transcript(summary[1:]),
     )
 
 
@@ -195,11 +191,10 @@ def _histogram(chart: Chart, label: str, colour: str, draws: Array) -> None:
     chart.draw("line", label, colour, x, y)
 
 
-# Red is the threshold's.
-_RUN_COLOURS = COLOURS[:-1]
+_RUN_COLOURS = COLOURS[:-1]  # Red is kept for the threshold.
 
 
-def indicator_report(model: Model, learnt: LearntIndicator, said: Sequence[str]) -> str:
+def indicator_report(model: Model, learnt: LearntIndicator, summary: Sequence[str]) -> str:
     scores = [
         Bar(rank.name, rank.score, f"{rank.score:.2f}", "blue" if rank.kept else "grey")
         for rank in learnt.ranking
@@ -213,7 +208,7 @@ def indicator_report(model: Model, learnt: LearntIndicator, said: Sequence[str])
     return page(
         f"Indicator of {model.name}",
         panels([bars("Feature ranking", scores, note, full=1.0), _traces(model, learnt).html()]),
-        paragraphs(said),
+        paragraphs(summary),
         heading("Features"),
         table([("feature", "monotonicity", "trendability", "score", "weight"), *rows]),
     )

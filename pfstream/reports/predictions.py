@@ -1,8 +1,7 @@
-"""The α-λ plot (Saxena et al. 2010): time left, against a cone that narrows towards the true end.
+"""The reports of `replay` and `evaluate`.
 
-A replay's report: the five panels of figure 1 in the paper on future loads, and the time left.
-
-The report of `evaluate`: the table, its figures as bars, and each run's α-λ plot.
+Both have α-λ plots (Saxena et al. 2010): the time left, against a cone that narrows towards the true end.
+A replay's other five panels are those of figure 1 in the paper on future loads (docs/methods.md).
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +18,7 @@ from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
 from pfstream.reports.history import ReplayHistory, report_columns
-from pfstream.reports.page import first_few, heading, page, panels, paragraphs, table, transcript
+from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
 
 ALPHA = Criteria().alpha
 
@@ -29,7 +28,7 @@ def time_left_title(unit: str) -> str:
 
 
 def cone(title: str, unit: str, start: float, end: float, alpha: float = ALPHA) -> Chart:
-    """What is drawn on it should not set its range: one wild early answer would flatten the rest."""
+    """Draw on it with `sets_range=False`, or one early outlier would flatten the rest."""
     life = end - start
     chart = Chart(title, time_title(unit), time_left_title(unit), y_spans=(0, 1.5 * life))
     edges = [(1 - alpha) * life, 0], [(1 + alpha) * life, 0]
@@ -47,25 +46,25 @@ class _Life(NamedTuple):
 
 
 def replay_report(
-    name: str, model: Model, history: ReplayHistory, stated_end: float | None, said: Sequence[str]
+    name: str, model: Model, history: ReplayHistory, stated_end: float | None, summary: Sequence[str]
 ) -> str:
-    """`said` is the replay in words: what was read, a blank line, the outlook, and then the details."""
+    """`summary` has the printed lines: what was read, a blank, the time left, and then the details."""
     ending = _found_end(model, history) if stated_end is None else (stated_end, "as stated")
     life = None
     if ending and (start := history.start_before(ending[0])) < ending[0]:
         life = _Life(start, ending[0])
     draw = _Panels(model, history, life)
     charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
-    lead = list(said[:3])
+    lead = list(summary[:3])
     if ending:
         lead.append(f"The true end is taken as {ending[0]:,.12g} {model.time_unit} ({ending[1]}).")
     figures = panels(chart.html() for chart in charts)
     title = f"Replay of {PurePath(name).name or name}"
-    return page(title, paragraphs(lead), figures, heading("Details"), transcript(said[3:]))
+    return page(title, paragraphs(lead), figures, heading("Details"), transcript(summary[3:]))
 
 
 def _found_end(model: Model, history: ReplayHistory) -> tuple[float, str] | None:
-    """When the log shows a failure, and how. As in `evaluate`, the readings come before the estimate."""
+    """When the log shows a failure, and how. As in `evaluate`, the readings outrank the estimate."""
     seen = None if history.failed_at is None else (history.failed_at, "the tracker's first failure")
     threshold, steps = measured_threshold(model), report_columns(history.steps)
     # A cut-off is met by one reading, which thinning may have dropped. An indicator's level varies by unit.
@@ -152,7 +151,6 @@ class _Panels:
         return Chart(title, time_title(self._model.time_unit), y_title, note, x_spans=span)
 
 
-MOST_RUNS = 12
 _FIGURES = (
     ("error", "Error", ".1%", "Of the median, as a share of the life. Lower is better."),
     ("interval_score", "Interval score", ".1%", "The 95% interval's width and misses. Lower is better."),
@@ -170,7 +168,7 @@ def comparison_report(comparison: Comparison, notes: Sequence[str] = ()) -> str:
         panels(_bars(comparison)),
         paragraphs(footnotes(comparison, notes)),
         heading("Runs"),
-        first_few(len(scored), MOST_RUNS),
+        first_few(len(scored)),
         panels(cones),
         paragraphs(endings(comparison)),
     )
@@ -201,7 +199,7 @@ def _cone(comparison: Comparison, run: int) -> str:
 
 
 def _colours(comparison: Comparison) -> dict[int, str]:
-    """For as many variants as can be told apart, by their positions."""
+    """Give a colour to as many variants as there are colours. The keys are their positions."""
     results = comparison.results
     ranked = sorted(
         range(len(results)), key=lambda k: (not results[k].is_default, results[k].mean.error or 0)

@@ -26,8 +26,10 @@ def test_fit_loses_only_the_row_with_a_wrong_date(cli, tmp_path):
     wear = 0.002 * np.arange(339) + np.random.default_rng(0).normal(0, 0.005, 339)
     rows = "".join(f"{99999 if t == 50 else t},{value:.4f}\n" for t, value in enumerate(wear))
     (tmp_path / "log.csv").write_text(f"time_h,wear\n{rows}")
-    cli("fit", "linear", tmp_path / "log.csv", "--threshold", 1, "-o", tmp_path / "fitted.toml")
-    assert load_model(tmp_path / "fitted.toml").dynamics.rate == pytest.approx(0.002, rel=0.05)
+    printed = cli("fit", "linear", tmp_path / "log.csv", "--threshold", 1, "-o", tmp_path / "m.toml").stdout
+    prior = load_model(tmp_path / "m.toml").dynamics.prior
+    assert prior.mean[prior.names.index("rate")] == pytest.approx(0.002, rel=0.05)
+    assert "; 1 rows skipped" in printed
 
 
 def test_models_lists_names_and_kinds(cli):

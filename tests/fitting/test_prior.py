@@ -31,7 +31,7 @@ def points(refined):
 
 def test_the_rig_gives_a_drifting_random_walk_its_inverse_gaussian_life():
     rig = Rig(load_model("linear", {"parameters": {"rate_noise": 0.0, "value_noise": 0.02}}), ("rate",), {})
-    lives = rig.lives(np.full((1, 4000, 1), 0.0025), rig.steps_over(1200.0), luck=0)[0]
+    lives = rig.lives(np.full((1, 4000, 1), 0.0025), rig.steps_over(1200.0), seed=0)[0]
     assert stats.kstest(lives, stats.invgauss(400 / 2500, scale=2500).cdf).statistic < 0.03
 
 

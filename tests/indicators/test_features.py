@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pfstream.indicators.features import FeatureSettings, feature_names, features, find_supply_hz
+from pfstream.indicators.features import FeatureSettings, features, find_supply_hz
 
 RATE = 25_600.0
 SECONDS = np.arange(25_600) / RATE
@@ -98,7 +98,8 @@ def test_sidebands_harmonics_and_noise_are_shares_of_the_supply(supply):
 def test_channels_have_suffixes_and_only_what_is_asked_for_comes_back():
     settings = FeatureSettings(bands_hz=[(0, 100), (100, 1000)])
     window = np.stack([sine(50), sine(500, 2)])
-    assert list(features(window, RATE, settings)) == feature_names(settings, channels=2)
+    names = list(features(window[0], RATE, settings))
+    assert list(features(window, RATE, settings)) == [f"{name}_ch{n}" for n in (1, 2) for name in names]
     found = features(window, RATE, settings, ["band_100_1000_hz_ch2", "band_100_1000_hz_ch1", "rms"])
     assert found == approx({"band_100_1000_hz_ch1": 0, "band_100_1000_hz_ch2": 2**0.5})
 

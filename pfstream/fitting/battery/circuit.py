@@ -16,9 +16,10 @@ from pfstream.forecast.loads import is_steadier
 from pfstream.settings import Table
 from pfstream.weighted import Array
 
-FEWEST_ROWS = 20
-# What a scatter is taken to be before any log is seen, and how many logs that opinion is worth.
-CAPACITY_SD, RESISTANCE_SD, LOAD_SD, CUT_OFF_SD, PRIOR_LOGS = 0.015, 0.25, 0.4, 0.04, 2
+FEWEST_ROWS = 20  # One for each point of a curve.
+# Assumed sds between runs, for `zone` to weigh against the logs: of log capacity and log resistance, of the
+# mean load as a share of itself, and of the cut-off in V a cell.
+CAPACITY_SD, RESISTANCE_SD, LOAD_SD, CUT_OFF_SD = 0.015, 0.25, 0.4, 0.04
 
 
 def fit_battery(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
@@ -62,11 +63,8 @@ def _require_discharges(lives: Sequence[Life], rows: Rows) -> None:
         raise InputError(f"{name}: {len(rows)} usable rows are too few; give {FEWEST_ROWS} or more")
     for number, life in enumerate(lives):
         log = rows[rows.life == number]
-        if (
-            np.ptp(log.used_ah) > 0
-            and _correlation(log.used_ah, log.voltage) > 0.5
-            and log.current.mean() < 0
-        ):
+        follows_charge = np.ptp(log.used_ah) > 0 and _correlation(log.used_ah, log.voltage) > 0.5
+        if follows_charge and log.current.mean() < 0:
             raise InputError(
                 f"{life.run.name}: the voltage falls as charge goes in; make discharge current positive"
             )
@@ -100,7 +98,7 @@ def _steadier_load(rows: Rows) -> str:
 
 
 def _noise(rows: Rows, curves: Curves, soc: Array, errors: Array, cells: float) -> Table:
-    """Split the errors into the sensor's, those that come with load, and those that last."""
+    """Split the errors into sensor noise, errors that grow with the load, and slow errors of the curve."""
     resistances = curves.resistances_at(soc)
     jitter, swing = np.abs(np.diff(errors)), np.abs(np.diff(rows.current)) * resistances[0, 1:]
     sensor = max(float(np.median(jitter[swing <= np.quantile(swing, 0.25)])), 0.002 * cells)
@@ -110,7 +108,7 @@ def _noise(rows: Rows, curves: Curves, soc: Array, errors: Array, cells: float) 
     loaded = (rows.rms_current + 0.1 * curves.capacity_ah) * resistances.sum(axis=0)
     by_load = 2 * math.sqrt(rows.weight @ ((errors - lasting) / loaded) ** 2)
     slope = np.abs(np.gradient(curves.ocv, curves.soc))
-    # Another run errs by more than those that were fitted.
+    # A new run has larger errors than the runs that were fitted.
     floor = math.hypot(0.008 * cells, 3 * float(np.median(np.abs(lasting))))
     return {
         "measurement_sd": sensor,
@@ -133,11 +131,7 @@ def _notes(
     rms = math.sqrt(np.mean(errors**2))
     resistance = float(curves.resistances_at(np.array([0.5]))[0, 0])
     lowest, highest = np.clip([soc.min(), soc.max()], 0, 1)
-    likeness = (
-        f"{match.cells:g} {match.name} cell(s)"
-        if match.cells == round(match.cells)
-        else "no listed chemistry"
-    )
+    likeness = "no listed chemistry" if match.cells % 1 else f"{match.cells:g} {match.name} cell(s)"
     notes = [
         f"error {1000 * rms:.0f} mV RMS, over SOC {highest:.0%} to {lowest:.0%}",
         f"capacity {curves.capacity_ah:.3g} Ah; resistance {resistance:.3g} ohm; most like {likeness}",

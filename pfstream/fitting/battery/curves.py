@@ -1,12 +1,11 @@
-"""The typical pack that is most like the logs: its chemistry, cells, capacity and resistances.
+"""Fit a pack's curves, in two stages.
 
-It says what SOC each log starts at, and what to expect of the SOC range that no log reaches.
+`best_match` finds the typical pack that is most like the logs, and with it each log's starting SOC.
+`fit_curves` is then a Bayesian regression of how the pack's own curves differ from those. Each difference is
+a Gaussian process in SOC: it follows the logs where they reach, and elsewhere returns to the typical pack
+with growing uncertainty. Each log's own SOC, capacity and resistance are solved for by Gauss-Newton steps.
 
-The pack's own curves: a Bayesian regression of how they differ from the typical pack's.
-
-Each curve's difference is a smooth random function of SOC, so it follows the logs where they reach and
-fades to the typical pack, with growing doubt, where they do not. Each log also has its own starting SOC,
-capacity and resistance; those make the problem slightly nonlinear, and Gauss-Newton steps solve it.
+The prior sds here are assumptions about packs in general. docs/battery-accuracy.md measures the result.
 """
 
 import math
@@ -20,11 +19,11 @@ from pfstream.fitting.battery.rows import Rows
 from pfstream.fitting.outcome import Given
 from pfstream.weighted import Array
 
-MATCH_ROWS = 1200
-# A typical curve's errors last for much of a discharge, so all the rows are worth only this many.
+MATCH_ROWS = 1200  # This bounds the time, since about twenty packs are tried.
+# A typical curve's errors last for much of a discharge, so all the rows count as this many independent ones.
 MATCH_INDEPENDENT_ROWS = 25
-CUT_OFF_SD, START_SOC_SD = 0.4, 0.3
-ODD_CELLS_COST = 3.0
+CUT_OFF_SD, START_SOC_SD = 0.4, 0.3  # Weak priors: a usual cut-off, in V a cell, and a start that is full.
+ODD_CELLS_COST = 3.0  # In log likelihood: a fractional count of cells must be 20 times likelier to win.
 
 
 @dataclass(frozen=True)
@@ -72,8 +71,8 @@ def _match(
     capacity = reach / max(float(np.ptp(np.quantile(loaded, [0.02, 0.98]))), 0.1)
     start_sums = np.bincount(rows.stretch, loaded + rows.used_ah / capacity, stretches)
     start = start_sums / np.maximum(np.bincount(rows.stretch, minlength=stretches), 1)
-    worth = np.sqrt(MATCH_INDEPENDENT_ROWS * rows.weight)
-    fixed_sd = chemistry.doubt(loaded.clip(0.05, 0.95))
+    weights = np.sqrt(MATCH_INDEPENDENT_ROWS * rows.weight)
+    fixed_sd = chemistry.open_circuit_sd(loaded.clip(0.05, 0.95))
 
     def size_of(guess: Array) -> float:
         """The capacity, over the most charge that the logs draw."""
@@ -86,27 +85,27 @@ def _match(
         errors = (chemistry.open_circuit(soc) + 20 * np.minimum(soc, 0) - drop - volts) / fixed_sd
         errors /= (1 + (errors / 3) ** 2) ** 0.25
         unfilled = (1 - starts) / (START_SOC_SD * math.sqrt(stretches))
-        return np.concatenate([worth * errors, 0.5 * scales, np.diff(scales), unfilled, [guess[0] / 3]])
+        return np.concatenate([weights * errors, 0.5 * scales, np.diff(scales), unfilled, [guess[0] / 3]])
 
     lower, upper = [-0.1, -7, -7, -7] + [0.0] * stretches, [6.0, 5, 5, 5] + [1.0] * stretches
     first = np.clip([math.log(capacity / reach), 0, 0, 0, *start], np.add(lower, 1e-3), np.add(upper, -1e-3))
     best = least_squares(misfit, first, bounds=(lower, upper), max_nfev=25, ftol=1e-4)
     cost = best.cost + 0.5 * ((threshold / cells - chemistry.cut_off) / CUT_OFF_SD) ** 2
-    cost += MATCH_INDEPENDENT_ROWS * float(rows.weight @ np.log(fixed_sd * cells)) + ODD_CELLS_COST * (
-        cells != round(cells)
-    )
+    odd_cost = ODD_CELLS_COST * (cells != round(cells))
+    cost += MATCH_INDEPENDENT_ROWS * float(rows.weight @ np.log(fixed_sd * cells)) + odd_cost
     size = size_of(best.x)
     return Match(name, cells, size * reach, best.x[4:], cells * typical / size * np.exp(best.x[1:4]), cost)
 
 
-MOST_ROWS, ROUNDS = 12_000, 6
-# The model's errors last for many samples, so the rows of a whole discharge are worth only this many.
+MOST_ROWS, ROUNDS = 12_000, 6  # These bound the time. The problem is nearly linear, so few rounds are needed.
+# The model's errors last for many samples, so a discharge counts as this many rows, with this sd in V a cell.
 INDEPENDENT_ROWS, ROW_SD = 200, 0.012
-CURVE_SD, CURVE_LENGTH = 4.0, 0.5
-RESISTANCE_SD, RESISTANCE_LENGTH = 0.5, 0.6
-START_SD, CAPACITY_SD, SCALE_SD = 0.02, 0.01, 0.1
-TEMPERATURE_COEFFICIENT, TEMPERATURE_COEFFICIENT_SD = 0.015, 0.005
-NEARLY_FULL = 0.92
+# Each Gaussian process has an sd, relative to the typical pack's, and a correlation length in SOC.
+CURVE_SD, CURVE_LENGTH, RESISTANCE_SD, RESISTANCE_LENGTH = 4.0, 0.5, 0.5, 0.6
+START_SD, CAPACITY_SD, SCALE_SD = 0.02, 0.01, 0.1  # Of a log's own SOC, log capacity and log resistance.
+TEMPERATURE_COEFFICIENT, TEMPERATURE_COEFFICIENT_SD = 0.015, 0.005  # Resistance doubles over about 45 °C.
+NEARLY_FULL = 0.92  # A log that starts above this SOC is taken to define a full pack.
+# Extra knots about the SOC at the cut-off, where the curve bends most and decides the time left.
 NEAR_THE_END = np.array([-0.01, 0.0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1])
 CURVES = ("ocv", "r0", "r1", "r2")
 
@@ -154,15 +153,16 @@ def fit_curves(all_rows: Rows, match: Match, given: Given, reaches_the_end: bool
     knots, lives = curves.soc, len(curves.scales)
     end = float(curves.soc_at(rows).min()) if reaches_the_end else 0.0
     warped = knots - 0.25 * np.exp(-np.maximum(knots - end, -0.02) / 0.06) + 0.2 * np.exp((knots - 1) / 0.02)
+    typical_sd = match.chemistry.open_circuit_sd(knots)
     resistance_sd = RESISTANCE_SD * (curves.resistances + 0.3 * match.resistances.mean())
-    # The fullest start is the mark that the others are measured from.
+    # The highest starting SOC is held fixed, as the reference for the others.
     start_sd = np.full(len(curves.start_soc), START_SD)
     start_sd[curves.start_soc.argmax()] = 0.0
     root = block_diag(
-        _smooth_root(warped / CURVE_LENGTH, CURVE_SD * match.cells * match.chemistry.doubt(knots)),
+        _smooth_root(warped / CURVE_LENGTH, CURVE_SD * match.cells * typical_sd),
         *(_smooth_root(warped / RESISTANCE_LENGTH, sd) for sd in resistance_sd),
         np.diag(start_sd),
-        # What the logs share belongs in the curves, so their own parts sum to nothing.
+        # What the logs share belongs in the curves, so their own deviations sum to zero.
         *(sd * (np.eye(lives) - 1 / lives) for sd in (CAPACITY_SD, SCALE_SD)),
         TEMPERATURE_COEFFICIENT_SD,
     )
@@ -170,33 +170,26 @@ def fit_curves(all_rows: Rows, match: Match, given: Given, reaches_the_end: bool
     root[: len(CURVES) * len(knots)] *= np.repeat([name not in given for name in CURVES], len(knots))[:, None]
     root[-1] *= "temperature_coefficient" not in given
     prior = _pack(curves)
-    worth = INDEPENDENT_ROWS * lives * rows.weight / (ROW_SD * match.cells) ** 2
+    weights = INDEPENDENT_ROWS * lives * rows.weight / (ROW_SD * match.cells) ** 2
     for round_ in range(ROUNDS):
         soc = curves.soc_at(rows)
         errors, slopes = rows.voltage - curves.voltage(rows, soc), _slopes(curves, rows, soc)
         spread = resistance_shapes(soc - end)[2]
         # Once the curves are near, a row that they cannot explain counts for less.
         outlying = (errors / (4 * ROW_SD * match.cells * spread)) ** 2 if round_ > 1 else 0.0
-        weighted = slopes.T * (worth / spread / (1 + outlying))
+        weighted = slopes.T * (weights / spread / (1 + outlying))
         covariance = root @ np.linalg.solve(np.eye(len(root)) + root.T @ (weighted @ slopes) @ root, root.T)
-        _unpack(
-            curves,
-            prior + covariance @ (weighted @ (errors + slopes @ (_pack(curves) - prior))),
-            match,
-            given,
-        )
-    # Only the doubt about the curve's shape: its place along the SOC axis is a convention.
+        unknowns = prior + covariance @ (weighted @ (errors + slopes @ (_pack(curves) - prior)))
+        _unpack(curves, unknowns, match, given)
+    # Only the shape's uncertainty counts, since the curve's position on the SOC axis is a convention.
     shape = slice(4 * len(knots))
     root, information = root[shape, shape], weighted[shape] @ slopes[:, shape]
     covariance = root @ np.linalg.solve(np.eye(len(root)) + root.T @ information @ root, root.T)
-    curves.ocv_sd = np.minimum(
-        np.sqrt(np.diag(covariance)[: len(knots)]), match.cells * match.chemistry.doubt(knots)
-    )
+    curves.ocv_sd = np.minimum(np.sqrt(np.diag(covariance)[: len(knots)]), match.cells * typical_sd)
     return curves
 
 
 def _typical(rows: Rows, match: Match, given: Given, reaches_the_end: bool) -> Curves:
-    # A log that starts about full defines what full is.
     full = fullest if (fullest := float(match.start_soc.max())) > NEARLY_FULL else 1.0
     start = match.start_soc / full
     least = float((rows.used_ah / np.maximum(start[rows.stretch] - 0.015, 0.05)).max())
@@ -208,12 +201,8 @@ def _typical(rows: Rows, match: Match, given: Given, reaches_the_end: bool) -> C
         is_apart = np.abs(SOC[:, None] - near).min(axis=1, initial=1) > 0.007
         knots = np.unique(np.concatenate([[0.0], SOC[is_apart], near]))
     lives = int(rows.life.max()) + 1
-    table = np.vstack(
-        [
-            match.cells * match.chemistry.open_circuit(knots),
-            match.resistances[:, None] * resistance_shapes(knots),
-        ]
-    )
+    ocv = match.cells * match.chemistry.open_circuit(knots)
+    table = np.vstack([ocv, match.resistances[:, None] * resistance_shapes(knots)])
     if (np.diff(knots) <= 0).any():
         raise InputError("--set: parameters.soc: it must rise from one point to the next; sort the curves")
     for row, name in enumerate(CURVES):

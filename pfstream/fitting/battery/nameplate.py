@@ -1,9 +1,8 @@
-"""What is typical of a cell of each chemistry: the starting point of `init` and of `fit battery`.
+"""A typical cell of each chemistry, and a model from a pack's label. `init` and `fit battery` start here.
 
 The LFP curve and the upper part of the NCA curve are fitted to measurements by A. Kawakita de Souza (2021)
-and P. Kollmeyer (2018). The rest are round figures for the type, not those of any one cell.
-
-A battery model from the pack's label alone. It is doubtful enough for the filter to learn the rest.
+and P. Kollmeyer (2018). The rest are round figures for the type, not those of any one cell, so the model's
+uncertainties are wide enough for the filter to learn the difference.
 """
 
 import math
@@ -45,8 +44,8 @@ class Chemistry:
     def open_circuit(self, soc: Array) -> Array:
         return np.interp(soc, SOC, self.ocv)
 
-    def doubt(self, soc: Array) -> Array:
-        """The sd of `open_circuit`. Where the curve is steep, a little SOC is a lot of voltage."""
+    def open_circuit_sd(self, soc: Array) -> Array:
+        """The sd of `open_circuit`. It is larger where the curve is steep, for an error in the SOC."""
         slope = (self.open_circuit(soc + 0.02) - self.open_circuit(soc - 0.02)) / 0.04
         return np.hypot(self.ocv_sd, 0.015 * slope)
 
@@ -62,9 +61,7 @@ CHEMISTRIES = {
     "lfp": Chemistry(_LFP, 2.5, (0.06, 0.03, 0.03), 0.02),
     "lipo": Chemistry(_LIPO, 3.0, (0.03, 0.01, 0.02), 0.025),
 }
-
-
-MOST_CELLS = 1000
+MOST_CELLS = 1000  # Over 3 kV, so a larger count is a mistake.
 
 
 def from_nameplate(chemistry: str, cells: int, capacity_ah: float, threshold: float | None = None) -> Table:
@@ -95,7 +92,7 @@ def from_nameplate(chemistry: str, cells: int, capacity_ah: float, threshold: fl
         "load_error": 0.15,
         "soc": SOC.tolist(),
         "ocv": [cells * volts for volts in cell.ocv],
-        "ocv_sd": (cells * cell.doubt(SOC)).round(4).tolist(),
+        "ocv_sd": (cells * cell.open_circuit_sd(SOC)).round(4).tolist(),
         "r0": r0.tolist(),
         "r1": r1.tolist(),
         "r2": r2.tolist(),

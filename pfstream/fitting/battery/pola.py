@@ -13,7 +13,7 @@ from pfstream.errors import InputError
 from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.weighted import Array
 
-FEWEST_ROWS = 20
+FEWEST_ROWS = 20  # About three for each unknown.
 # Each unknown's first guess, bounds and prior sd. Voltages are shares of the highest reading, and the energy
 # is a multiple of what the logs draw. The guesses of the shape are the paper's; the bounds only keep it sane.
 UNKNOWNS = {
@@ -52,7 +52,7 @@ def fit_battery_pola(lives: Sequence[Life], threshold: float, given: Given = NOT
         curve = open_circuit_voltage(start_soc - used / energy, *shape)
         return np.asarray(curve - current * resistance - voltage)
 
-    # A faint pull towards the paper's shape settles whatever the logs leave open.
+    # A weak prior on the paper's shape settles whatever the logs do not determine.
     pull = 0.01 * full / sd
     best = least_squares(
         lambda guess: np.append(misfit(guess), pull * (guess - start)), start, bounds=(low, high)

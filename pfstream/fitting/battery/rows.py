@@ -14,7 +14,8 @@ from pfstream.weighted import Array, Indices
 
 # A gap in which this share of the log's charge could have gone leaves the SOC after it unknown.
 HARMLESS_GAP = 0.01
-FEWEST_ROWS_IN_STRETCH, FIRST_ROWS = 5, 10
+FEWEST_ROWS_IN_STRETCH = 5  # Each stretch adds an unknown SOC, which fewer rows would hardly determine.
+FIRST_ROWS = 10  # The tracker's warm-up, in which it finds the SOC.
 
 
 @dataclass(frozen=True)

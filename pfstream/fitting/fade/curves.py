@@ -1,9 +1,8 @@
-"""Each unit's fade curve, and the spread of the curves over the fleet, by expectation-maximisation.
+"""Each unit's fade curve and the fleet's spread of curves, by expectation-maximisation; and regeneration.
 
-A curve is matched under the slow errors that the filter allows for. A censored log leaves its
-curve in doubt; the fleet fills that in, and the doubt goes into the fleet's spread.
-
-What a fade log holds besides its trend: the sensor's noise, and regeneration.
+A curve is fitted under the same slow errors that the filter allows for. A censored log leaves its curve
+uncertain: the fleet's mean fills it in, and that uncertainty is added to the fleet's spread.
+The constants were developed on the NASA and Severson cells of docs/capacity-fade.md.
 """
 
 import math
@@ -17,22 +16,21 @@ from pfstream.dynamics.fade import curve as fade_curve
 from pfstream.fitting.outcome import Given
 from pfstream.weighted import Array
 
-BINS = 60
-KNOTS = 21
-ROUNDS = 4
-LIFE_TOLERANCE = 0.03
-MISFIT_SHARE = 0.1
-FEWEST_TO_CORRECT = 8
-# What is believed of any cell, in the order of `fade_curve.SHAPE`. It counts as this many units.
+BINS, ROUNDS = 60, 4  # Stretches of each log, and rounds of the fit. Both bound its time.
+KNOTS = 21  # The fleet's correction to the curve has a knot at each 5% of the life.
+FEWEST_TO_CORRECT = 8  # With fewer units, that correction would follow their own errors.
+LIFE_TOLERANCE = 0.03  # The sd of a failed unit's log life about that of its curve.
+MISFIT_SHARE = 0.1  # A passing departure from the curve lasts about this share of a life.
+# A typical cell, in the order of `fade_curve.SHAPE`. Its spread, chosen on the four NASA cells, counts as
+# `USUAL_UNITS` units. The first round uses `VAGUE_SD` instead, so that each log speaks for itself.
 USUAL_SHAPE = np.array([0.0, 0.0, 2.0, 0.0, 0.0, 0.0])
-USUAL_SD = np.array([0.1, 0.6, 0.15, 0.5, 0.01, 0.4])
-USUAL_UNITS = 5.0
+USUAL_SD, USUAL_UNITS = np.array([0.1, 0.6, 0.15, 0.5, 0.01, 0.4]), 5.0
 VAGUE_SD = np.array([1.5, 3.0, 0.5, 1.5, 0.1, 0.5])
-KNEE_NOISE = 0.06
-LEVEL_NOISE = 0.009
-SETTLING_MISFITS = 1.8
-SMOOTH_MISFIT = 0.002
-BREAK_IN_SHARE = 0.04
+KNEE_NOISE, LEVEL_NOISE = 0.06, 0.009  # Assumed, and not learnt from the logs.
+# A young cell settles by this multiple of the fleet's misfit, beyond that of a smooth cell. Without it, early
+# readings would pass for evidence of the pace.
+SETTLING_MISFITS, SMOOTH_MISFIT = 1.8, 0.002
+BREAK_IN_SHARE = 0.04  # The first guess at the length of the break-in, as a share of the life.
 
 
 @dataclass(frozen=True)
@@ -86,13 +84,14 @@ class Fleet:
         matches = [self._match(unit, shape) for unit, shape in zip(self.units, self.shapes, strict=True)]
         count = len(matches)
         self.shapes = np.array([shape for shape, _ in matches])
-        self.doubt = np.mean(
-            [_bounded(doubt, unit) for (_, doubt), unit in zip(matches, self.units, strict=True)], axis=0
+        self.uncertainty = np.mean(
+            [_bounded(uncertainty, unit) for (_, uncertainty), unit in zip(matches, self.units, strict=True)],
+            axis=0,
         )
         self.mean = self.shapes.mean(axis=0)
         deviations = self.shapes - self.mean
         self.scatter = deviations.T @ deviations / max(count - 1, 1)
-        seen = (count - 1) * self.scatter + count * self.doubt
+        seen = (count - 1) * self.scatter + count * self.uncertainty
         self.covariance = (seen + USUAL_UNITS * np.diag(USUAL_SD**2)) / (count - 1 + USUAL_UNITS)
 
     def _match(self, unit: Unit, guess: Array) -> tuple[Array, Array]:
@@ -105,11 +104,8 @@ class Fleet:
             errors = whiten_errors @ self._errors(unit, shape)
             # Student's t, so that a step in the readings does not bend the curve.
             softened = np.sign(errors) * np.sqrt(9 * np.log1p(errors**2 / 8))
-            ending = (
-                [(shape[0] - math.log(unit.life)) / (LIFE_TOLERANCE + 2 * self.settling_sd)]
-                if unit.life
-                else []
-            )
+            life_sd = LIFE_TOLERANCE + 2 * self.settling_sd
+            ending = [(shape[0] - math.log(unit.life)) / life_sd] if unit.life else []
             return np.concatenate([softened, ending, whiten_shape @ (shape - self.mean)])
 
         found = least_squares(misfits, guess, x_scale=USUAL_SD, ftol=1e-4, max_nfev=40)
@@ -130,38 +126,43 @@ class Fleet:
         return np.asarray(np.minimum(walk, walk[:, None]) + self.misfit_sd**2 * passing + start)
 
     def _learn_misfit(self) -> None:
-        """What the units' errors share corrects the curve, and the rest is noise."""
-        knots, shared, votes, strays = np.linspace(0, 1, KNOTS), np.zeros(KNOTS - 1), np.zeros(KNOTS - 1), []
+        """The error that the units have in common becomes a correction to the curve. The rest is noise."""
+        knots, shared, counts, departures = (
+            np.linspace(0, 1, KNOTS),
+            np.zeros(KNOTS - 1),
+            np.zeros(KNOTS - 1),
+            [],
+        )
         for unit, shape in zip(self.units, self.shapes, strict=True):
             errors, phases = self._errors(unit, shape), unit.ages / math.exp(shape[0])
             shared += np.diff(np.interp(knots, phases, errors))
-            votes += knots[:-1] < phases[-1]
+            counts += knots[:-1] < phases[-1]
             early = errors[: max(2 * len(errors) // 3, 2)]
-            strays.append(early - np.median(early))
+            departures.append(early - np.median(early))
         if len(self.units) >= FEWEST_TO_CORRECT and "correction" not in self.given:
-            change = np.concatenate([[0.0], (shared / (votes + 5)).cumsum()])
+            change = np.concatenate([[0.0], (shared / (counts + 5)).cumsum()])
             self.correction = self.correction + change - change[-1] * knots**8
         if "misfit_sd" not in self.given:
-            self.misfit_sd = max(robust_sd(np.concatenate(strays)), 1e-3)
+            self.misfit_sd = max(robust_sd(np.concatenate(departures)), 1e-3)
 
     def _errors(self, unit: Unit, shape: Array) -> Array:
         return unit.losses - self.loss(unit.ages, shape)
 
 
-def _bounded(doubt: Array, unit: Unit) -> Array:
-    """A log that says nothing of a shape would hand the first, vague guess on from round to round."""
+def _bounded(uncertainty: Array, unit: Unit) -> Array:
+    """Cap a shape's covariance, or a log that says nothing of it would keep the vague first prior."""
     most = np.array([LIFE_TOLERANCE if unit.life else math.inf, *USUAL_SD[1:]])
-    scale = np.minimum(most / np.sqrt(np.diag(doubt)), 1.0)
-    return np.asarray(doubt * np.outer(scale, scale))
+    scale = np.minimum(most / np.sqrt(np.diag(uncertainty)), 1.0)
+    return np.asarray(uncertainty * np.outer(scale, scale))
 
 
 def _whitener(covariance: Array) -> Array:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
-JUMP_SD = 4.0
-FEWEST_JUMPS = 3
-# Regained capacity goes quickly at first, and then lingers: the first readings understate its time.
+JUMP_SD, FEWEST_JUMPS = 4.0, 3  # Noise hardly ever jumps this far, and fewer jumps give no rate.
+# Regained capacity fades quickly and then slowly, so the first readings understate its time constant by
+# about this factor. It was chosen on the four NASA cells.
 LINGERING = 2.0
 REGENERATION = ("regeneration_rate", "regeneration_size", "regeneration_time")
 

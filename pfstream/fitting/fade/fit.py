@@ -1,4 +1,4 @@
-"""Fit the kind `capacity-fade` to one log or a fleet."""
+"""Fit the kind `capacity-fade` to one log or a fleet. See `curves` for the data behind the constants."""
 
 import math
 from collections.abc import Sequence
@@ -25,20 +25,22 @@ from pfstream.fitting.zone import fit_zone, usual_zone_sd
 from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 
-HORIZON_LIVES = 5
-KERNEL_SHARE = 0.17
-TAIL_FREEDOM = 20.0
-ODD_SHARE = 0.08
-ROUGHNESS = 0.004
-NEGLIGIBLE_ZONE = 0.02
+HORIZON_LIVES = 5  # The longest-lived Severson cells last about three times as long as the usual one.
+# The prior's kernel is Student's t. For 40 units, about the size of the Severson fit, its width is this share
+# of the fleet's spread. It is wider for fewer.
+KERNEL_SHARE, TAIL_FREEDOM = 0.17, 20.0
+ODD_SHARE = 0.08  # Of particles that are unlike any fitted unit. A filter cannot regain a life it has lost.
+ROUGHNESS = 0.004  # Extra reading noise, as a share of the span, since the next unit may be noisier.
+NEGLIGIBLE_ZONE = 0.02  # As a share of the distance. A smaller margin is only where the test was stopped.
+# The regression on the fleet's lives needs this many failures. With its weight, five-fold validation on 41
+# LFP cells gives an error of 5.8%, against 6.5% without it.
 FEWEST_FOR_EXPERIENCE, EXPERIENCE_WEIGHT = 10, 0.85
 
 
 def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
     logs = [_readings(life, threshold) for life in lives]
-    zone = _hazard_zone(
-        [readings for (_, readings), life in zip(logs, lives, strict=True) if life.failed], threshold
-    )
+    failed = [log for log, life in zip(logs, lives, strict=True) if life.failed]
+    zone = _hazard_zone([readings for _, readings in failed], threshold)
     worn_out = given.get("worn_out", threshold + zone.get("unit_shift", 0.0))
     fleet = Fleet(
         [Unit.of(*log, worn_out, life.failed) for log, life in zip(logs, lives, strict=True)], given
@@ -57,7 +59,6 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NO
     parameters = {
         "worn_out": worn_out,
         "measurement_sd": noise,
-        # The next unit may be noisier than these, and the trend needs none of the finest detail.
         "roughness": ROUGHNESS * span,
         "level_noise": LEVEL_NOISE,
         "knee_noise": KNEE_NOISE,
@@ -65,12 +66,12 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NO
         "misfit_sd": math.sqrt(max(own, (0.3 * fleet.misfit_sd * span) ** 2)),
         "misfit_time": MISFIT_SHARE * usual_life,
         **regeneration,
-        # Narrow kernels leave gaps for odd units to fill, and one or two units say little of the next.
+        # Unusual units are likelier when the kernels are narrow, or when there were only one or two.
         "odd_share": ODD_SHARE * narrowness + 0.6 / count**4,
         "search_changes": 0.3 * max(narrowness, 0.1),
         **({"correction": fleet.correction.tolist()} if fleet.correction.any() else {}),
         "prior": _prior(fleet),
-        **_experience([log for log, life in zip(logs, lives, strict=True) if life.failed], count, worn_out),
+        **_experience(failed, count, worn_out),
     }
     step = float(np.median(np.concatenate([np.diff(ages) for ages, _ in logs])))
     model = {
@@ -91,7 +92,7 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NO
         },
         "simulation": {"step": step},
     }
-    return Fit(model, _notes(fleet, span, noise, regeneration))
+    return Fit(model, _notes(fleet, noise, regeneration))
 
 
 def _experience(failed: Sequence[tuple[Array, Array]], count: int, worn_out: float) -> Table:
@@ -111,17 +112,17 @@ def _experience(failed: Sequence[tuple[Array, Array]], count: int, worn_out: flo
 def _hazard_zone(failed: Sequence[Array], threshold: float) -> dict[str, float]:
     """Where the units failed, if that was well short of the threshold."""
     margins = np.array([max(readings[-1] - threshold, 0.0) for readings in failed])
-    way = float(np.mean([readings[0] - threshold for readings in failed])) if failed else 0.0
-    if not failed or margins.mean() < NEGLIGIBLE_ZONE * way:
+    distance = float(np.mean([readings[0] - threshold for readings in failed])) if failed else 0.0
+    if not failed or margins.mean() < NEGLIGIBLE_ZONE * distance:
         return {}
-    return fit_zone(margins, usual_zone_sd(margins, way))
+    return fit_zone(margins, usual_zone_sd(margins, distance))
 
 
-def _notes(fleet: Fleet, span: float, noise: float, regeneration: dict[str, float]) -> list[str]:
+def _notes(fleet: Fleet, noise: float, regeneration: dict[str, float]) -> list[str]:
     lives = np.exp(fleet.shapes[:, 0])
     notes = [
         f"The curves last {lives.min():.4g} to {lives.max():.4g}, and miss the readings' trend by "
-        f"{fleet.misfit_sd * span:.2g}. The sensor's noise is {noise:.2g}."
+        f"{fleet.misfit_sd * fleet.span:.2g}. The sensor's noise is {noise:.2g}."
     ]
     if regeneration:
         size, every = regeneration["regeneration_size"], 1 / regeneration["regeneration_rate"]
@@ -159,7 +160,7 @@ def _prior(fleet: Fleet) -> Table:
     points = fleet.mean + kept * (fleet.shapes - fleet.mean)
     kernel = np.zeros((len(CONSTANTS), len(CONSTANTS)))
     kernel[0, 0] = (0.02 * fleet.span) ** 2
-    kernel[1:, 1:] = width**2 * fleet.covariance + 0.25 * kept**2 * fleet.doubt
+    kernel[1:, 1:] = width**2 * fleet.covariance + 0.25 * kept**2 * fleet.uncertainty
     sd = np.sqrt(np.diag(kernel))
     return {
         "names": list(CONSTANTS),

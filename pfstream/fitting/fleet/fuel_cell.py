@@ -15,8 +15,8 @@ from pfstream.ingest.logs import Run
 from pfstream.settings import Table
 from pfstream.weighted import Array
 
-# The shipped stack's curve, as powers of and factors on the working voltage and current. Logs with little
-# range of current cannot show a curve, and keep this shape.
+# The shipped stack's curve. Each parameter is a factor times powers of the working voltage and current.
+# Logs with little range of current cannot determine a curve, and keep this shape.
 _USUAL = {
     "open_circuit_v": (1.55, 1, 0),
     "tafel_v": (0.0465, 1, 0),
@@ -25,8 +25,8 @@ _USUAL = {
     "concentration_v": (0.0775, 1, 0),
     "limiting_current_a": (1.89, 0, 1),
 }
-LOG_DOUBT = 0.3
-MOST_ROWS = 400
+LOG_SD = 0.3  # The prior sd of each log parameter: another stack may differ by about a third.
+MOST_ROWS = 400  # Of each log. Six parameters need no more, and it bounds the time.
 # Under this share of the working current, the voltage says too little of α to judge a failure.
 LIGHT_LOAD = 0.3
 
@@ -41,14 +41,14 @@ def fit_fuel_cell(lives: Sequence[Life], threshold: float, given: Given = NOTHIN
 
 
 def decide_stacks(runs: Sequence[Run], threshold: float, outcome: Outcome | None, given: Given) -> list[Life]:
-    """Each stack's outcome is judged by α, so that a peak of current is no failure."""
+    """Each stack's outcome is judged by α, so that a peak of current is not taken for a failure."""
     _, stack = _curve(runs, given)
     lives = []
     for run in runs:
         voltage, current = run.values["voltage"], np.abs(run.values["current"])
-        is_telling = np.isfinite(voltage) & (current > LIGHT_LOAD * stack.nominal_current_a)
+        is_loaded = np.isfinite(voltage) & (current > LIGHT_LOAD * stack.nominal_current_a)
         alphas = np.full(len(voltage), np.nan)
-        alphas[is_telling] = _smoothed(stack.alpha(voltage[is_telling], current[is_telling]))
+        alphas[is_loaded] = _smoothed(stack.alpha(voltage[is_loaded], current[is_loaded]))
         life = decide(replace(run, values={"value": alphas}), "value", _as_alpha(threshold, stack), outcome)
         kept = life.run.values["value"]
         values = {"current": current[: len(kept)], "voltage": voltage[: len(kept)] + 0 * kept}
@@ -99,13 +99,13 @@ def _curve(runs: Sequence[Run], given: Given) -> tuple[Table, FuelCell]:
 
     def changed(z: Any) -> Table:
         return {
-            name: usual[name] * float(np.exp(LOG_DOUBT * shift)) for name, shift in zip(free, z, strict=False)
+            name: usual[name] * float(np.exp(LOG_SD * shift)) for name, shift in zip(free, z, strict=False)
         }
 
     def misfits(z: Any, sd: float) -> Any:
         alpha = z[len(free) :][unit.astype(np.intp)] * share
         errors = (voltage - stack.model_copy(update=changed(z)).voltage(alpha, current)) / sd
-        # Gentler than a square on spikes.
+        # A robust loss, so that spikes count for less.
         return np.append(errors / (1 + (errors / 2) ** 2) ** 0.25, z)
 
     z, sd = np.zeros(len(free) + len(runs)), 0.01 * volts

@@ -1,17 +1,12 @@
-"""A fleet's logs as rectangular arrays: a row for each unit, thinned or padded to one length.
+"""Fit a kind's own equations to a fleet, as a nonlinear mixed-effects model (Lindstrom and Bates 1990).
 
-A linear mixed-effects model, fitted by restricted maximum likelihood.
+Each Gauss-Newton round linearises every step about the units' current paths, not about where their first
+states would lead, so a law that diverges does no harm. A unit's readings are then
+y = J θ + D φ + Σₖ sₖ Gₖ w + s e. Its own constants θ are normal with the fleet's mean and covariance, φ is
+shared by the fleet, and w and e are white noise. Restricted maximum likelihood gives the next paths.
 
-A unit's readings are y = J θ + D φ + Σₖ sₖ Gₖ w + s e. Its own constants θ are normal with the fleet's mean
-and covariance, φ is shared by the fleet, and w and e are white noise. The caller scales everything so that
-1 is a fair guess for every spread. A weak prior peaks at that guess and vanishes at zero (Chung et al. 2015),
-so a spread that the data cannot show stays in doubt.
-
-Fit a kind's own equations to a fleet, by Gauss-Newton on every unit's whole path.
-
-Each round linearises every step about the present paths, which makes the fleet a linear mixed-effects model
-(Lindstrom and Bates 1990). Its solution gives the next paths. Since each step is linearised where the unit
-was, and not where its first state would lead, a law that runs away does no harm.
+Everything is scaled so that 1 is a fair guess for each sd. A weak prior peaks at that guess and vanishes at
+zero (Chung et al. 2015), so an sd that the data cannot determine does not collapse.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,8 +23,9 @@ from pfstream.weighted import Array
 
 Mask = np.typing.NDArray[np.bool_]
 
-MEAN_SD = 10.0
-LOG_REACH = 7.0
+# These only keep the problem well posed: the prior sd of the fleet's mean, in units of the guessed spread,
+# and the bound on each log sd, which allows a factor of about 1,000 either way.
+MEAN_SD, LOG_SD_BOUND = 10.0, 7.0
 
 
 class Design(NamedTuple):
@@ -48,14 +44,14 @@ class Solution(NamedTuple):
     deviance: float
     mean: Array
     covariance: Array
-    """Of a further unit's constants: the fleet's spread, and the doubt about its mean."""
+    """Of a further unit's constants: the fleet's spread, and the uncertainty of its mean."""
     shared: Array
     noise_scales: Array
     reading_sd: float
     own: Array
     noises: list[Array]
     """With `own`, the likeliest draws behind each unit's readings."""
-    surprise: Array
+    outlier_score: Array
     """Each reading's distance from what all the others predict, in sd."""
 
 
@@ -66,9 +62,9 @@ def solve(
     from scipy.optimize import minimize
 
     problem = _Problem(design)
-    low = np.where(problem.is_log, -LOG_REACH, -1e3)
+    low = np.where(problem.is_log, -LOG_SD_BOUND, -1e3)
     low[-1] = np.log(least_reading_sd)
-    bounds = np.column_stack([low, np.where(problem.is_log, LOG_REACH, 1e3)])
+    bounds = np.column_stack([low, np.where(problem.is_log, LOG_SD_BOUND, 1e3)])
     bounds[len(bounds) - len(fixed) + np.flatnonzero(fixed)] = 0.0
     start = np.clip(np.zeros(len(low)) if start is None else start, *bounds.T)
     best = minimize(problem.cost, start, jac=True, bounds=bounds, options={"maxiter": 25, "ftol": 1e-6})
@@ -106,14 +102,14 @@ class _Problem:
 
         weighed = inverse @ self.fixed
         information = (_t(self.fixed) @ weighed).sum(axis=0) + self.precision
-        doubt = np.linalg.inv(information)
-        effects = doubt @ (_t(weighed) @ self.y).sum(axis=0)
+        effects_cov = np.linalg.inv(information)
+        effects = effects_cov @ (_t(weighed) @ self.y).sum(axis=0)
         pull = inverse @ (self.y - self.fixed @ effects)
 
         variances = np.append(np.diag(spread), scales**2)
         log_determinants = np.linalg.slogdet(variance)[1].sum() + np.linalg.slogdet(information)[1]
         prior = 2 * np.log1p(variances).sum() - 2 * packed[self.is_log].sum()
-        slope = inverse - pull @ _t(pull) - weighed @ doubt @ _t(weighed)
+        slope = inverse - pull @ _t(pull) - weighed @ effects_cov @ _t(weighed)
         by_spread = (_t(self.own) @ slope @ self.own).sum(axis=0) + np.diag(2 / (1 + np.diag(spread)))
         by_variances = np.tensordot(self.kernels, slope, 3) + 2 / (1 + scales**2)
         gradient = 2 * np.append((by_spread @ root)[self.lower], by_variances * scales)
@@ -138,16 +134,15 @@ def _t(blocks: Array) -> Array:
     return blocks.swapaxes(1, 2)
 
 
-MOST_ROUNDS = 15
-SETTLED = 0.5
-NUDGE = 1e-5
-SPIKE_SD = 4.5
-LEAST_READING_SD = 0.03
-# In one round, a state that is an exponent moves no further than this.
+MOST_ROUNDS, CONVERGED = 15, 0.5  # A smaller change of deviance is statistically meaningless.
+NUDGE = 1e-5  # The relative step of finite differences: far above rounding error, and still linear.
+SPIKE_SD = 4.5  # Normal noise goes this far about once in 150,000 readings, and a panel has about 2,000.
+LEAST_READING_SD = 0.03  # As a share of the guess. It keeps noiseless logs from giving a singular variance.
+# A logarithmic state moves at most this far in a round, so that the linearisation roughly holds.
 LONGEST_LOG_STEP = 0.5
 
 
-class Learnt(NamedTuple):
+class FleetEstimate(NamedTuple):
     parameters: Table
     mean: Array
     covariance: Array
@@ -158,7 +153,7 @@ class Learnt(NamedTuple):
     spikes: int
 
 
-def learn(recipe: Recipe, panel: Panel, given: Given) -> Learnt:
+def learn(recipe: Recipe, panel: Panel, given: Given) -> FleetEstimate:
     # A given noise becomes the guess, and is not scaled. The recipe's dynamics have the other given values.
     recipe = replace(
         recipe,
@@ -170,14 +165,14 @@ def learn(recipe: Recipe, panel: Panel, given: Given) -> Learnt:
     fixed = [name in given for name in (*recipe.noises, "measurement_sd")]
     fleet = _Fleet(recipe, panel)
     used, solution = panel.used.copy(), None
-    for turn in range(MOST_ROUNDS):
+    for round_ in range(MOST_ROUNDS):
         last, (design, responses) = solution, fleet.linearised(used)
         solution = solve(design, LEAST_READING_SD, last and last.packed, fixed)
         fleet.move(solution, responses)
-        worst = solution.surprise == solution.surprise.max(axis=1, keepdims=True)
-        if turn and (spikes := used & worst & (solution.surprise > SPIKE_SD)).any():
+        worst = solution.outlier_score == solution.outlier_score.max(axis=1, keepdims=True)
+        if round_ and (spikes := used & worst & (solution.outlier_score > SPIKE_SD)).any():
             used &= ~spikes
-        elif last and abs(last.deviance - solution.deviance) < SETTLED:
+        elif last and abs(last.deviance - solution.deviance) < CONVERGED:
             break
     assert solution is not None
     noises = zip(recipe.noises.items(), solution.noise_scales.tolist(), strict=True)
@@ -188,16 +183,11 @@ def learn(recipe: Recipe, panel: Panel, given: Given) -> Learnt:
     }
     mean = fleet.centre + fleet.spreads * solution.mean
     for name, noise in recipe.noises.items():
-        mean += [parameters[name] ** 2 / 2 * (state == noise.drags) for state in recipe.spreads]
+        mean += [parameters[name] ** 2 / 2 * (state == noise.reduces) for state in recipe.spreads]
     covariance = solution.covariance * np.outer(fleet.spreads, fleet.spreads)
-    return Learnt(
-        parameters,
-        mean,
-        covariance,
-        fleet.likeliest,
-        solution.reading_sd,
-        solution.deviance,
-        int((panel.used ^ used).sum()),
+    left_out = int((panel.used ^ used).sum())
+    return FleetEstimate(
+        parameters, mean, covariance, fleet.likeliest, solution.reading_sd, solution.deviance, left_out
     )
 
 
@@ -220,8 +210,8 @@ class _Fleet:
         return table
 
     def linearised(self, used: Mask) -> tuple[Design, Array]:
-        """The linear model; and by unit, reading and state, the response to each of its unknowns."""
-        blocks = self._pushes()
+        """Return the linear model, and each state's response to its unknowns, by unit and reading."""
+        blocks = self._increments()
         responses = np.concatenate(blocks, axis=3)
         transitions = self._slopes(self._step)
         for k in range(1, responses.shape[1]):
@@ -245,8 +235,8 @@ class _Fleet:
         self.paths = self.paths + change * (LONGEST_LOG_STEP / longest)[:, None]
         self.shared = solution.shared
 
-    def _pushes(self) -> list[Array]:
-        """What each group of unknowns adds to the states at each reading. The first closes gaps."""
+    def _increments(self) -> list[Array]:
+        """What each group of unknowns adds to the states. The first is the paths' own residual."""
         size, units, length = self.paths.shape
         stepped = self._step(self.paths)
         start = np.zeros((size, units, 1))
@@ -258,19 +248,19 @@ class _Fleet:
         shared = np.zeros((units, length, size, len(self.shared)))
         for column, nudge in enumerate(NUDGE * np.eye(len(self.shared))):
             shared[:, 1:, :, column] = (self._step(self.paths, nudge) - stepped).transpose(1, 2, 0) / NUDGE
-        noises = [self._noise_pushes(noise, stepped) for noise in self.recipe.noises.values()]
+        noises = [self._noise_increments(noise, stepped) for noise in self.recipe.noises.values()]
         return [(gap - shared @ self.shared)[..., None], own, shared, *noises]
 
-    def _noise_pushes(self, noise: Noise, stepped: Array) -> Array:
+    def _noise_increments(self, noise: Noise, stepped: Array) -> Array:
         size, units, length = self.paths.shape
-        pushes = np.zeros((units, length, size, len(noise.rows), length))
+        increments = np.zeros((units, length, size, len(noise.rows), length))
         later = np.arange(1, length)
         for column, row in enumerate(noise.rows):
             pushed = self._step(self.paths, noise_row=row) - stepped
-            pushes[:, later, :, column, later] = pushed.transpose(2, 1, 0) / NUDGE
+            increments[:, later, :, column, later] = pushed.transpose(2, 1, 0) / NUDGE
         if noise.stationary:
-            pushes[:, 0, self.states.index(noise.stationary), 0, 0] = noise.guess
-        return pushes.reshape(units, length, size, -1)
+            increments[:, 0, self.states.index(noise.stationary), 0, 0] = noise.guess
+        return increments.reshape(units, length, size, -1)
 
     def _slopes(self, function: Callable[[Array], Array]) -> Array:
         """By unit and reading, the Jacobian of a function of the states."""
@@ -284,9 +274,7 @@ class _Fleet:
         shared = self.shared_parameters(self.shared + shared_nudge)
         dynamics = self.recipe.dynamics.model_copy(update=faint | shared)
         noise = (np.arange(dynamics.noises) == noise_row).astype(float)
-        spans: Any = np.diff(
-            self.panel.ages(dynamics)
-        )  # Every kind with a recipe takes a step for each column.
+        spans: Any = np.diff(self.panel.ages(dynamics))  # These kinds accept a `dt` for each column.
         stepped = dynamics.advance(paths[..., :-1].reshape(len(paths), -1), Inputs(), spans.ravel(), noise)
         return stepped.reshape(len(paths), *spans.shape)
 

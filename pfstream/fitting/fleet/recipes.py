@@ -11,27 +11,23 @@ import numpy as np
 from pfstream.dynamics import KINDS, Dynamics, Inputs
 from pfstream.dynamics.wear.base import Wear
 from pfstream.errors import InputError
-from pfstream.fitting.outcome import Life
+from pfstream.fitting.outcome import Life, filled_inputs
 from pfstream.settings import Table, validate
 from pfstream.weighted import Array, Indices
 
-# Rough guesses, as shares of the way to failure or of the pace.
-READING_SD = 0.01
-START_SD = 0.05
-WANDER = 0.05
-PACE_SD = 0.3
-LONGEST_LIFE = 20.0
-GEOMETRY_KNOTS = 8
-GEOMETRY_SD = 0.15
-SPELL_REACHES = (0.02, 0.06, 0.2)
-
-MOST_READINGS = 56
-FEWEST_KEPT = 20
-READINGS_IN_ALL = 2000
+# First guesses, as shares of the distance to failure or of the pace. The fit rescales each of them, so they
+# need only be of the right order.
+READING_SD, START_SD, WANDER, PACE_SD = 0.01, 0.05, 0.05, 0.3
+LONGEST_LIFE = 20.0  # In lengths of its log. It keeps the life of a unit that hardly moved finite.
+# A crack's log geometry factor. Finer knots raised Alloy-A's leave-one-out interval score from 16% to 18%.
+GEOMETRY_KNOTS, GEOMETRY_SD = 8, 0.15
+SPELL_REACHES = (0.02, 0.06, 0.2)  # As shares of the growth in log length. Each is tried, to span a decade.
+# The fit inverts a matrix of readings by readings for each unit, so these bound its time.
+MOST_READINGS, FEWEST_KEPT, READINGS_IN_ALL = 56, 20, 2000
 
 
 class Panel:
-    """A short log is padded by repeating its last reading, which `used` marks as not to be counted."""
+    """A fleet's logs as arrays with a row for each unit. `used` is false where a short log is padded."""
 
     def __init__(self, lives: Sequence[Life], measurement: str) -> None:
         self.runs = [life.run for life in lives]
@@ -43,27 +39,15 @@ class Panel:
         self.readings = self._at_rows([run.values[measurement] for run in self.runs])
 
     def inputs(self, dynamics: Dynamics) -> Inputs:
-        filled = self._filled(dynamics)
+        filled = [filled_inputs(run, dynamics) for run in self.runs]
         return Inputs({name: self._at_rows([u[name] for u in filled]) for name in dynamics.inputs})
 
     def ages(self, dynamics: Dynamics) -> Array:
         """The wear time from each unit's first reading, with the stress of the rows that were left out."""
-        spans = [
-            np.diff(run.t, prepend=run.t[0]) * dynamics.pace(Inputs(u))
-            for run, u in zip(self.runs, self._filled(dynamics), strict=True)
-        ]
+        paces = [dynamics.pace(Inputs(filled_inputs(run, dynamics))) for run in self.runs]
+        spans = [np.diff(run.t, prepend=run.t[0]) * pace for run, pace in zip(self.runs, paces, strict=True)]
         ages = self._at_rows([span.cumsum() for span in spans])
         return np.asarray(ages - ages[:, :1])
-
-    def _filled(self, dynamics: Dynamics) -> list[dict[str, Array]]:
-        nominal = dynamics.nominal_inputs().items()
-        return [
-            {
-                name: np.nan_to_num(run.values.get(name, run.t * np.nan), nan=level or 0.0)
-                for name, level in nominal
-            }
-            for run in self.runs
-        ]
 
     def _at_rows(self, columns: Sequence[Array]) -> Array:
         return np.array([column[rows] for column, rows in zip(columns, self._rows, strict=True)])
@@ -86,12 +70,12 @@ class Noise(NamedTuple):
     """The rows of the kind's noise that this parameter scales."""
     stationary: str | None = None
     """A state whose sd in a new unit is this parameter."""
-    drags: str | None = None
-    """A rate that the kind's law lessens by half this parameter's square."""
+    reduces: str | None = None
+    """A rate that the kind's law reduces by half this parameter's square."""
 
 
 class Shared(NamedTuple):
-    """A parameter that all units share, and the doubt about each of its numbers."""
+    """A parameter that all units share, and the prior sd of each of its numbers."""
 
     guess: float | Array
     sd: float
@@ -114,7 +98,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Sketch:
+class Overview:
     """A rough view of a fleet. `levels` are its readings, as the quantity that the hazard is on."""
 
     kind: str
@@ -125,14 +109,14 @@ class Sketch:
     ages: Array
 
     @cached_property
-    def way(self) -> float:
-        """From the usual first level to the threshold, with its sign."""
+    def distance(self) -> float:
+        """The signed distance from the median first level to the threshold."""
         return self.threshold - float(np.median(self.levels[:, 0]))
 
     @cached_property
     def lives(self) -> Array:
-        """How long each unit would take over that way, at its mean pace."""
-        covered = (self.levels[:, -1] - self.levels[:, 0]) / self.way
+        """How long each unit would take to cover that distance, at its mean pace."""
+        covered = (self.levels[:, -1] - self.levels[:, 0]) / self.distance
         return np.asarray(self.ages[:, -1] / np.maximum(covered, 1 / LONGEST_LIFE))
 
     @cached_property
@@ -141,10 +125,12 @@ class Sketch:
 
     def wander(self, row: int = 0, derivative: int = 0) -> Noise:
         """A random walk of the level, or of its rate, that would matter a little over a life."""
-        return Noise(WANDER * abs(self.way) / self.life ** (derivative + 0.5), (row,))
+        return Noise(WANDER * abs(self.distance) / self.life ** (derivative + 0.5), (row,))
 
     def dynamics(self, **parameters: Any) -> Dynamics:
-        return build(self.kind, {"measurement_sd": READING_SD * abs(self.way), **parameters, **self.given})
+        return build(
+            self.kind, {"measurement_sd": READING_SD * abs(self.distance), **parameters, **self.given}
+        )
 
     def paths(self, *states: float | Array) -> Array:
         """An array with one number for each unit stands for a constant."""
@@ -158,7 +144,8 @@ class Sketch:
         return bool(np.std(np.log(dynamics.stress(name, self.panel.inputs(dynamics)[name]) + 1e-9)) > 0.01)
 
 
-_STAND_INS: dict[str, Table] = {
+# Values for required parameters that have not been learnt yet.
+_PLACEHOLDERS: dict[str, Table] = {
     "linear": {"value_noise": 0.0},
     "exponential": {"sigma": 0.0},
     "capacitor": {"scale": 1.0},
@@ -170,70 +157,70 @@ _STAND_INS: dict[str, Table] = {
 def build(kind: str, parameters: Table) -> Dynamics:
     """A kind's equations, before there is a prior."""
     schema = KINDS[kind]
-    table = {"measurement_sd": 1e-9, **_STAND_INS.get(kind, {}), **parameters}
+    table = {"measurement_sd": 1e-9, **_PLACEHOLDERS.get(kind, {}), **parameters}
     if issubclass(schema, Wear):
         table["prior"] = {"names": schema.states, "mean": [0.0] * len(schema.states)}
     return validate(schema, table, "--set", "parameters")
 
 
-def _linear(s: Sketch) -> list[Recipe]:
-    spreads = {"value": START_SD * abs(s.way), "rate": PACE_SD * abs(s.way) / s.life}
+def _linear(s: Overview) -> list[Recipe]:
+    spreads = {"value": START_SD * abs(s.distance), "rate": PACE_SD * abs(s.distance) / s.life}
     noises = {"value_noise": s.wander(), "rate_noise": s.wander(1, 1)}
-    return [Recipe(s.dynamics(), s.paths(s.levels, s.way / s.lives), spreads, noises)]
+    return [Recipe(s.dynamics(), s.paths(s.levels, s.distance / s.lives), spreads, noises)]
 
 
-def _cubic(s: Sketch) -> list[Recipe]:
-    spreads = {"value": START_SD * abs(s.way)} | {
-        name: PACE_SD * abs(s.way) * math.factorial(power) / s.life**power
+def _cubic(s: Overview) -> list[Recipe]:
+    spreads = {"value": START_SD * abs(s.distance)} | {
+        name: PACE_SD * abs(s.distance) * math.factorial(power) / s.life**power
         for power, name in enumerate(("rate", "acceleration", "jerk"), 1)
     }
     noises = {"value_noise": s.wander(), "rate_noise": s.wander(1, 1)}
-    return [Recipe(s.dynamics(), s.paths(s.levels, s.way / s.lives, 0.0, 0.0), spreads, noises)]
+    return [Recipe(s.dynamics(), s.paths(s.levels, s.distance / s.lives, 0.0, 0.0), spreads, noises)]
 
 
-def _exponential(s: Sketch) -> list[Recipe]:
-    sign = 1 if s.way > 0 else -1
+def _exponential(s: Overview) -> list[Recipe]:
+    sign = 1 if s.distance > 0 else -1
     betas = np.geomspace(0.5, 12.0, 20)[:, None] / s.lives
     best, phi, theta = _best_curve(np.exp(np.minimum(betas[..., None] * s.ages, 30.0)), s.levels)
     beta = betas[best]
-    log_theta = np.log(np.maximum(sign * theta, 1e-6 * abs(s.way)))
+    log_theta = np.log(np.maximum(sign * theta, 1e-6 * abs(s.distance)))
     paths = s.paths(phi, log_theta[:, None] + beta[:, None] * s.ages, beta)
     typical = float(np.median(beta))
-    spreads = {"phi": START_SD * abs(s.way), "log_excess": PACE_SD, "beta": PACE_SD * typical}
-    noises = {"sigma": Noise(WANDER * typical * math.sqrt(s.life), drags="beta")}
+    spreads = {"phi": START_SD * abs(s.distance), "log_excess": PACE_SD, "beta": PACE_SD * typical}
+    noises = {"sigma": Noise(WANDER * typical * math.sqrt(s.life), reduces="beta")}
     return [Recipe(s.dynamics(sign=sign), paths, spreads, noises, follows_noise=False)]
 
 
-def _capacitor(s: Sketch) -> list[Recipe]:
+def _capacitor(s: Overview) -> list[Recipe]:
     powers = np.geomspace(0.25, 6.0, 20)
     best, baseline, size = _best_curve((s.ages / s.life) ** powers[:, None, None], s.levels)
-    rate = np.maximum(size / s.way, 1e-3) ** (1 / powers[best]) / s.life
+    rate = np.maximum(size / s.distance, 1e-3) ** (1 / powers[best]) / s.life
     paths = s.paths(baseline, rate[:, None] * s.ages, np.log(rate), math.log(powers[best]))
-    spreads = {"baseline": START_SD * abs(s.way), "log_rate": PACE_SD, "log_power": 0.15}
+    spreads = {"baseline": START_SD * abs(s.distance), "log_rate": PACE_SD, "log_power": 0.15}
     shared = {"activation_energy": Shared(76e3, 30e3)} if s.varies("temperature_c") else {}
-    return [Recipe(s.dynamics(scale=s.way), paths, spreads, {"value_noise": s.wander()}, shared)]
+    return [Recipe(s.dynamics(scale=s.distance), paths, spreads, {"value_noise": s.wander()}, shared)]
 
 
-def _creep(s: Sketch) -> list[Recipe]:
+def _creep(s: Overview) -> list[Recipe]:
     _require_growth(s)
-    spreads = {"value": START_SD * s.way, "log_rate": PACE_SD}
+    spreads = {"value": START_SD * s.distance, "log_rate": PACE_SD}
     shared = {"activation_energy": Shared(290e3, 100e3)} if s.varies("temperature_c") else {}
     shared |= {"stress_exponent": Shared(6.0, 2.0)} if s.varies("speed_rpm") else {}
     noises = {"pace_noise": Noise(WANDER * math.sqrt(s.life))}
-    return [Recipe(s.dynamics(), s.paths(s.levels, np.log(s.way / s.lives)), spreads, noises, shared)]
+    return [Recipe(s.dynamics(), s.paths(s.levels, np.log(s.distance / s.lives)), spreads, noises, shared)]
 
 
-def _fuel_cell(s: Sketch) -> list[Recipe]:
+def _fuel_cell(s: Overview) -> list[Recipe]:
     stack = s.dynamics()
     u = s.panel.inputs(stack)
     lost = stack.observe(np.zeros(1), u) - stack.observe(np.array([s.threshold]), u)
     dynamics = s.dynamics(measurement_sd=READING_SD * float(lost.mean()))
-    spreads = {"alpha": START_SD * abs(s.way), "beta": PACE_SD * abs(s.way) / s.life}
-    paths = s.paths(s.way * s.ages / s.lives[:, None], s.way / s.lives)
+    spreads = {"alpha": START_SD * abs(s.distance), "beta": PACE_SD * abs(s.distance) / s.life}
+    paths = s.paths(s.distance * s.ages / s.lives[:, None], s.distance / s.lives)
     return [Recipe(dynamics, paths, spreads, {"alpha_noise": s.wander()})]
 
 
-def _crack(s: Sketch) -> list[Recipe]:
+def _crack(s: Overview) -> list[Recipe]:
     _require_growth(s)
     if s.threshold <= 0 or (np.median(s.levels, axis=1) <= 0).any():
         raise InputError("fit crack: the readings are not lengths above zero; choose another kind, or auto")
@@ -242,7 +229,7 @@ def _crack(s: Sketch) -> list[Recipe]:
     # Time is a straight line in (a / reference) ** bend / bend, for the right bend = 1 − n / 2.
     bends = np.linspace(-3.9, 0.9, 25)[:, None, None]
     best, _, slope = _best_curve((lengths / reference) ** bends / bends, s.ages)
-    slowest = LONGEST_LIFE * s.life * reference / s.way
+    slowest = LONGEST_LIFE * s.life * reference / s.distance
     log_rate = np.log(reference / np.where(slope > 0, slope, slowest))
     paths = s.paths(np.log(lengths), log_rate, 2 * (1 - bends.flat[best]), 0.0)
 
@@ -250,7 +237,7 @@ def _crack(s: Sketch) -> list[Recipe]:
     noises = {"pace_noise": Noise(0.2 * WANDER * math.sqrt(s.life)), "spell_sd": Noise(0.1, (1, 2), "spell")}
     parameters: Table = {"size": 4 * max(s.threshold, float(lengths.max())), "reference_length": reference}
     first, shared = float(np.median(lengths[:, 0])), {}
-    # One unit cannot tell the part's shape from its own luck.
+    # One unit cannot tell the part's shape from its own random variation.
     if len(lengths) > 1 and first < s.threshold and "lengths" not in s.given:
         parameters["lengths"] = np.geomspace(first, s.threshold, GEOMETRY_KNOTS).tolist()
         parameters["geometry"] = [0.0] * GEOMETRY_KNOTS
@@ -264,9 +251,9 @@ def _crack(s: Sketch) -> list[Recipe]:
     ]
 
 
-def _regenerative(s: Sketch) -> list[Recipe]:
+def _regenerative(s: Overview) -> list[Recipe]:
     _require_growth(s)
-    # The recovery is the longest way down of the fleet's mean curve, over the units that are still there.
+    # The recovery is the largest fall of the fleet's mean curve, over the units that are still there.
     ages = np.linspace(0, s.ages.max(), 200)
     curves = [np.interp(ages, t, y, right=np.nan) for t, y in zip(s.ages, despiked(s.levels), strict=True)]
     logs = np.log(np.maximum(curves, 1e-3 * abs(s.threshold) + 1e-100))
@@ -277,7 +264,7 @@ def _regenerative(s: Sketch) -> list[Recipe]:
     log_a = max(mean[-1] - fall, 0.1) / (ages[-1] - ends + begins + ages[1])
     log_b = fall / (ends - begins + ages[1]) - log_a
     paths = s.paths(s.levels, s.ages, math.exp(log_a), math.exp(log_b))
-    spreads = {"value": START_SD * s.way, "a": PACE_SD * log_a, "b": PACE_SD * abs(log_b)}
+    spreads = {"value": START_SD * s.distance, "a": PACE_SD * log_a, "b": PACE_SD * abs(log_b)}
     shared = {"recovery_start": Shared(begins, begins / 50), "recovery_end": Shared(ends, ends / 50)}
     dynamics = s.dynamics(start=0.0, recovery_start=begins, recovery_end=ends)
     return [
@@ -285,8 +272,8 @@ def _regenerative(s: Sketch) -> list[Recipe]:
     ]
 
 
-def _require_growth(s: Sketch) -> None:
-    if s.way < 0:
+def _require_growth(s: Overview) -> None:
+    if s.distance < 0:
         raise InputError(
             f"fit {s.kind}: the readings start above {s.threshold:g}, and this kind only grows; "
             "check --threshold, or choose another kind"
@@ -301,7 +288,7 @@ def _best_curve(curves: Array, y: Array) -> tuple[int, Array, Array]:
     return best, level - factors[best] * curves[best].mean(axis=1), factors[best]
 
 
-RECIPES: dict[str, Callable[[Sketch], list[Recipe]]] = {
+RECIPES: dict[str, Callable[[Overview], list[Recipe]]] = {
     "linear": _linear,
     "exponential": _exponential,
     "cubic": _cubic,

@@ -1,6 +1,7 @@
-"""From recordings to runs of features, leaving out every window that a tracker would refuse.
+"""Learn a condition indicator, in two stages.
 
-From runs of features to a whole model: the ranking, the indicator, and how that wears.
+`read_feature_runs` turns recordings into runs of features, without the windows that a tracker would refuse.
+`learn_indicator` ranks the features, fuses the best into one indicator, and fits how that wears.
 """
 
 from collections import Counter, defaultdict
@@ -26,9 +27,9 @@ from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, suggest, validate
 from pfstream.weighted import Array
 
-# A machine has stopped if its signal is below this share of the quietest unit's usual one.
+# Wear makes a machine louder, so one whose signal falls to this share of the quietest unit's has stopped.
 IDLE_SHARE = 0.2
-# A column of a table that is blank more often than this is dropped; otherwise its blank rows are.
+# A column that is blank more often than this is dropped, since dropping its blank rows would cost too many.
 MOST_BLANK = 0.1
 
 
@@ -36,7 +37,7 @@ class Window(NamedTuple):
     t: float
     features: Mapping[str, float]
     level: float
-    """What tells a running machine from a stopped one. NaN if a table has no such column."""
+    """The RMS, which tells a running machine from a stopped one. NaN if a table has no such column."""
 
 
 class FeatureRuns(NamedTuple):
@@ -54,7 +55,7 @@ def read_feature_runs(
 ) -> FeatureRuns:
     """A run for each recording, or for each unit of a table. `given` overrides what the first window says."""
     section: Table = dict(given or {})
-    unlearnt(section)
+    _check_given_settings(section)
     units: list[tuple[str, list[Window], Counter[str]]] = []
     time_unit: TimeUnit | None = None
     for done, path in enumerate(paths):
@@ -114,10 +115,8 @@ def _describe(sample: Sample, section: Table) -> Window:
     require_unclipped(signal)
     rate_hz = require_rate(sample.sample_rate_hz, section.get("sample_rate_hz"))
     section.setdefault("sample_rate_hz", rate_hz)
-    channels, points = (
-        section.setdefault("channels", len(signal)),
-        section.setdefault("window", signal.shape[1]),
-    )
+    channels = section.setdefault("channels", len(signal))
+    points = section.setdefault("window", signal.shape[1])
     if len(signal) < channels or signal.shape[1] < points:
         message = f"it is smaller than {channels} channel(s) of {points} points; give --channel or --window"
         raise SampleRefused("too_short", message)
@@ -129,7 +128,7 @@ def _describe(sample: Sample, section: Table) -> Window:
 
 
 def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: TimeUnit, idle: float) -> Run:
-    """Time stands still while the machine does, as it does for a tracker."""
+    """Idle time is not counted, as in a tracker."""
     t = np.array([window.t for window in windows])
     is_idle = np.array([window.level < idle for window in windows])
     t = t - np.append(0.0, (np.diff(t) * is_idle[1:]).cumsum())
@@ -141,10 +140,10 @@ def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: Tim
     return Run(name, time_unit, t[kept], {key: each[kept] for key, each in columns.items()}, refused.total())
 
 
-FEWEST_WINDOWS = 10
+FEWEST_WINDOWS = 10  # A baseline takes three, and a trend needs several more.
 # As shares of a typical run's windows. The average lags by half its length; the baseline must end early.
 AVERAGE_SHARE, BASELINE_SHARE = 0.02, 0.08
-FEWEST_TO_COMPARE = 3
+FEWEST_TO_COMPARE = 3  # The spread of fewer units says too little to choose a baseline by.
 
 
 class Threshold(NamedTuple):
@@ -184,7 +183,7 @@ def learn_indicator(
         "baseline": max(round(BASELINE_SHARE * windows), 3),
     }
     section = {**usual, **(given or {})}
-    settings = unlearnt(section)
+    settings = _check_given_settings(section)
 
     # Wear multiplies an amplitude, so that a feature which is always positive is taken on a log scale.
     logs = {name: all((run.values[name] > 0).all() for run in runs) for name in names}
@@ -218,7 +217,7 @@ def learn_indicator(
     return LearntIndicator(model, ranking, traces, explained)
 
 
-def unlearnt(section: Table) -> IndicatorSettings:
+def _check_given_settings(section: Table) -> IndicatorSettings:
     """Check the settings that a user gave, before there are any terms."""
     if "terms" in section:
         raise InputError("--set: indicator.terms: these are learnt; edit the model file afterwards")
@@ -226,13 +225,13 @@ def unlearnt(section: Table) -> IndicatorSettings:
 
 
 def moving_average(series: Array, length: int) -> Array:
-    """Of each value and those before it."""
+    """The mean of each value and those before it."""
     sums = np.convolve(series - series[0], np.ones(length))[: len(series)]
     return np.asarray(series[0] + sums / np.minimum(np.arange(1, len(series) + 1), length))
 
 
 def _shared_features(runs: Sequence[Run]) -> list[str]:
-    """Those that every run has throughout, and that are not constant in all."""
+    """The features that every run has throughout, and that vary in at least one."""
     for run in runs:
         if len(run.t) < FEWEST_WINDOWS:
             raise InputError(
@@ -269,7 +268,7 @@ def _first_component(rises: Sequence[Array]) -> tuple[Array, Array, float]:
 
 
 def _fleet_level_is_better(healthy: Array, rises: Array) -> bool:
-    """Whether units fail at one level, clearly more so than after one rise, and start out much alike."""
+    """Whether units start alike, and their levels at failure agree clearly better than their rises do."""
     if len(rises) < FEWEST_TO_COMPARE:
         return False
     return bool(np.std(healthy + rises) < 0.8 * np.std(rises) and np.std(healthy) < 0.1 * np.mean(rises))
@@ -278,7 +277,7 @@ def _fleet_level_is_better(healthy: Array, rises: Array) -> bool:
 def _trace(run: Run, settings: IndicatorSettings) -> Trace:
     rows = [{name: float(run.values[name][k]) for name in settings.names} for k in range(len(run.t))]
     smooth, raw = Indicator(settings), Indicator(settings.model_copy(update={"average": 1}))
-    # Second differences take out the trend, and their median the jumps: 1.4826 turns it into an sd.
+    # Second differences take out the trend, and the median ignores jumps. 1.4826 turns it into an sd.
     bends = np.diff([raw.update(row) for row in rows], 2)
     noise = 1.4826 * float(np.median(np.abs(bends))) / 6**0.5
     return Trace(run.name, run.t - run.t[0], np.array([smooth.update(row) for row in rows]), noise)

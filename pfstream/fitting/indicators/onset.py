@@ -13,21 +13,22 @@ from pfstream.fitting.zone import fit_zone
 from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 
-HORIZON_LIVES = 30
+HORIZON_LIVES = 30  # The lifetimes of a few units give a very long tail.
 # The interval's low end rests on the few paths that fail early. On a measured bearing it varies between seeds
 # by about 12% with 1,000 paths and the default particles, and by about 6% with 4,000 of each.
 PATHS, PARTICLES, STEPS = 4000, 4000, 40
 # Rolling bearings have Weibull shapes near 1.5, and parts that wear steadily 3 or more.
 USUAL_SHAPE, LOG_SHAPE_SD = 2.0, 0.7
-# The first part of a life shows how far a healthy indicator strays. The onset is well clear of that.
+# The first part of a life shows how much a healthy indicator varies. The onset is well clear of that.
 HEALTHY_SHARE, ONSET_SD = 0.25, 3.0
-ONSET_BOUNDS = (0.02, 0.5)
-MOST_BANDS = 8
-# What one unit cannot show: how units differ in their level at failure (as a share of it) and in log pace.
+ONSET_BOUNDS = (0.02, 0.5)  # As shares of the level at failure, so that the onset leaves time to warn.
+MOST_BANDS = 8  # Bands of level, each with its own rate: enough for a curve that speeds up.
+# Assumed sds between units, which one unit cannot show: of the level at failure (as a share) and of log pace.
 LEVEL_SD, PACE_SD = 0.25, 0.7
-# A failure is abrupt if the last tenth of the life rose this many times more than the tenth before.
+# A failure is abrupt if the last tenth of the life rose this many times more than the tenth before. Steady
+# exponential wear stays below it unless it grows over a million-fold in a life.
 ABRUPT = 4.0
-# A unit that shows no wear yet is taken to be this far through its life.
+# A unit that shows no wear yet is taken to be this far through its life. The command calls that a guess.
 FLAT_SO_FAR = 1 / 3
 
 
@@ -120,9 +121,9 @@ def is_abrupt(trace: Trace) -> bool:
 
 def _onset_level(traces: Sequence[Trace], noise: float, top: float) -> float:
     # The lower quartile, since some units begin to wear even that early.
-    strays = [np.sqrt(np.mean(each.value[each.t <= HEALTHY_SHARE * each.t[-1]] ** 2)) for each in traces]
+    healthy_rms = [np.sqrt(np.mean(each.value[each.t <= HEALTHY_SHARE * each.t[-1]] ** 2)) for each in traces]
     return float(
-        np.clip(ONSET_SD * max(float(np.quantile(strays, 0.25)), noise), *np.multiply(ONSET_BOUNDS, top))
+        np.clip(ONSET_SD * max(float(np.quantile(healthy_rms, 0.25)), noise), *np.multiply(ONSET_BOUNDS, top))
     )
 
 

@@ -1,18 +1,15 @@
-"""What is believed of a unit's constants before a reliability test, as a map from standard normal *scores*.
+"""Infer a unit's constants from a reliability test, by the simulated likelihood of Liu, Zio and Hu (2018).
 
-Scores let every parameter be handled alike, and no score falls outside a parameter's range.
-
-A simulated test rig: units with given constants run under steady inputs until they fail.
-
-Which designs explain a reliability test: the simulated likelihood of Liu, Zio and Hu (2018).
+`StartingRanges` maps standard normal *scores* to constants, so that all are handled alike and stay in range.
+`Rig` simulates units with given constants until they fail.
 
 A *design* is a centre, in scores, and a scatter s. Its units have the scores √(1 − s²) centre + s noise.
-So s splits the starting belief into what varies from unit to unit and what is only not yet known, and a test
-that says nothing gives the starting belief back. The paper is the case s = 0.
+So s splits the starting prior into variation between units and uncertainty about the design, and a test
+with no information gives the starting prior back. The paper is the case s = 0.
 
 A design's likelihood comes from a batch of its simulated lives: their smoothed density at each failure, and
-their survival at each survivor's time. The paper tries every point of a grid. Here a population of designs
-meets the likelihood a little at a time, and is resampled and moved in between (sequential Monte Carlo).
+their survival at each survivor's time. The paper tries every point of a grid. Here the designs are sampled by
+tempered sequential Monte Carlo.
 """
 
 import math
@@ -37,7 +34,7 @@ Range = tuple[float, float]
 
 # A bell-shaped prior is only a guess at a new product, so it is given heavier tails, which end at this sd.
 REACH_SD = 7.0
-TAIL_ONSET = 1.5
+TAIL_ONSET = 1.5  # The tails are stretched from about this score on, so the middle keeps its shape.
 _ONE_SD = (0.158655, 0.841345)
 
 
@@ -78,19 +75,19 @@ class StartingRanges:
         return np.asarray(self.low + shares * (self.high - self.low))
 
 
+# Steps during the test and after it, and the most of a model's own fixed steps. They bound the rig's time.
 EVEN_STEPS, TAIL_STEPS, MOST_FIXED_STEPS = 40, 12, 400
-TAIL_LENGTH = 30.0
+TAIL_LENGTH = 30.0  # In lengths of the test. Its survivors cannot tell longer lives apart.
 
 
 class _InOrder(Prior):
-    """Hands a kind the very constants that it is to build its units from."""
+    """A prior that returns the rows of `table` in turn, instead of random draws."""
 
     table: object
 
     def draw(self, count: int, rng: Generator) -> dict[str, Array]:
-        return dict(
-            zip(self.names, np.resize(np.asarray(self.table), (count, len(self.names))).T, strict=True)
-        )
+        rows = np.resize(np.asarray(self.table), (count, len(self.names)))
+        return dict(zip(self.names, rows.T, strict=True))
 
 
 def with_constants(dynamics: Dynamics, names: tuple[str, ...], constants: Array) -> Dynamics:
@@ -122,11 +119,11 @@ class Rig:
         even = step * np.arange(math.ceil(end / step - 1e-9) + 1)
         return np.append(even, even[-1] + np.geomspace(2 * step, TAIL_LENGTH * end, TAIL_STEPS))
 
-    def lives(self, constants: Array, times: Array, luck: int) -> Array:
+    def lives(self, constants: Array, times: Array, seed: int) -> Array:
         """The life of each unit, or the last of `times` if it lasts that long.
 
         `constants` is indexed by batch, unit and name. The units of every batch meet the same noise, which
-        `luck` seeds, so that batches differ only through their constants.
+        `seed` sets, so that batches differ only through their constants.
         """
         from scipy.special import ndtr
 
@@ -134,9 +131,9 @@ class Rig:
         count, hazard = batches * size, self.model.settings.hazard
         dynamics = with_constants(self.model.dynamics, self.names, constants.reshape(count, -1))
         on = hazard.on or dynamics.watched
-        common, rng = np.random.default_rng(luck).spawn(2)
+        common, rng = np.random.default_rng(seed).spawn(2)
         shift, endurance = np.tile(balanced_normals(2, size, common), batches)
-        own, to_spend = hazard.unit_shift + hazard.unit_sd * shift, ndtr(endurance)
+        own, risk_left = hazard.unit_shift + hazard.unit_sd * shift, ndtr(endurance)
         lives, running = np.full(count, times[-1]), np.arange(count)
         with np.errstate(all="ignore"):
             u = Inputs(self.inputs)
@@ -151,10 +148,10 @@ class Rig:
                 if not (crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng)):
                     continue
                 chance, when = crossing
-                # Each unit has one toss of the coin for its whole life: it fails once the risk adds up to it.
-                ends = chance >= to_spend
+                # Each unit has one uniform draw for its whole life, and fails once its risk adds up to that.
+                ends = chance >= risk_left
                 lives[running[ends]] = start + dt * np.fmax(when[ends], 1e-6)
-                to_spend = ((to_spend - chance) / (1 - chance))[~ends]
+                risk_left = ((risk_left - chance) / (1 - chance))[~ends]
                 x, margin, running = x[:, ~ends], margin[~ends], running[~ends]
                 if not len(running):
                     break
@@ -165,16 +162,18 @@ class Rig:
         return {name: Load(level, np.zeros(count), level) for name, level in levels.items()}
 
 
-LEAST_SCATTER = 0.003
+LEAST_SCATTER = 0.003  # The scatter's prior is log-uniform from here to 1. Less is as good as none.
+# The first two bound the time. A random walk mixes best when it accepts about a quarter to a third of moves.
 MOST_STAGES, MOVES_PER_STAGE, AIMED_ACCEPTANCE = 12, 3, 0.3
-MOST_DISTINCT_TIMES = 50
-# In the logarithm of a life: the least blur, for a model with no noise.
-LEAST_BLUR = 0.002
-# This share of units may have any life at all, so that one stray failure vetoes no design.
-STRAY_SHARE = 1e-3
+MOST_DISTINCT_TIMES = 50  # The likelihood costs one pass over the lives for each.
+LEAST_BLUR = 0.002  # The narrowest kernel, in log life, so that a model with no noise still has a density.
+# This share of units may have any life at all, so that one outlier does not rule out a design.
+OUTLIER_SHARE = 1e-3
 
 
 class Effort(NamedTuple):
+    """An eighth of these defaults was too little for a test of 100 units (docs/priors.md)."""
+
     designs: int = 600
     units: int = 96
     """Simulated for each design."""
@@ -201,17 +200,17 @@ class Designs:
         return np.asarray(np.sqrt(1 - scatter**2) * self.rows[:, None, :-1] + scatter * noise)
 
 
-def explain(
+def infer_designs(
     test: Lifetimes, rig: Rig, ranges: StartingRanges, scatter: float | None, effort: Effort, rng: Generator
 ) -> Designs:
-    times, luck = rig.steps_over(float(test.times.max())), int(rng.integers(2**62))
+    times, seed = rig.steps_over(float(test.times.max())), int(rng.integers(2**62))
     noise = balanced_normals(len(ranges.names), effort.units, rng).T
     failures, survivors = (
         _grouped(test.times[rows], test.counts[rows]) for rows in (test.failed, ~test.failed)
     )
 
     def score(rows: Array) -> Array:
-        lives = rig.lives(ranges.values(Designs(rows, scatter).units(noise)), times, luck)
+        lives = rig.lives(ranges.values(Designs(rows, scatter).units(noise)), times, seed)
         return log_likelihood(lives, failures, survivors)
 
     start = rng.standard_normal((effort.designs, len(ranges.names) + 1))
@@ -230,12 +229,12 @@ def log_likelihood(lives: Array, failures: tuple[Array, Array], survivors: tuple
     blur, middle = np.maximum(0.3 * gaps, LEAST_BLUR), logs[:, size // 2]
     total = np.zeros(len(logs))
     for time, count in zip(*failures, strict=True):
-        later, stray = expit((logs - time) / blur), expit(middle - time)
+        later, outlier = expit((logs - time) / blur), expit(middle - time)
         density = (later * (1 - later) / blur).mean(axis=1)
-        total += count * np.log(density + STRAY_SHARE * stray * (1 - stray) + 1e-300)
+        total += count * np.log(density + OUTLIER_SHARE * outlier * (1 - outlier) + 1e-300)
     for time, count in zip(*survivors, strict=True):
         survival = expit((logs - time) / blur).mean(axis=1)
-        total += count * np.log(survival + STRAY_SHARE * expit(middle - time) + 1e-300)
+        total += count * np.log(survival + OUTLIER_SHARE * expit(middle - time) + 1e-300)
     return total
 
 
@@ -244,7 +243,7 @@ def sample_posterior(rows: Array, score: Callable[[Array], Array], rng: Generato
     count, size = rows.shape
     scores, power, stride = score(rows), 0.0, 2.0 / math.sqrt(size)
     for stage in range(MOST_STAGES):
-        rise = _bearable(scores, 1 - power) if stage < MOST_STAGES - 1 else 1 - power
+        rise = _tempering_step(scores, 1 - power) if stage < MOST_STAGES - 1 else 1 - power
         power += rise
         kept = systematic(_weights(rise * scores), count, rng)
         rows, scores = rows[kept], scores[kept]
@@ -268,8 +267,8 @@ def _weights(log_weights: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _bearable(scores: Array, most: float) -> float:
-    """As much of the likelihood as leaves the population worth half its size."""
+def _tempering_step(scores: Array, most: float) -> float:
+    """The next rise in the likelihood's power: one that keeps the effective sample size above a half."""
     rise = most
     while effective_size(_weights(rise * scores)) < len(scores) / 2:
         rise *= 0.85

@@ -9,18 +9,27 @@ from numpy.random import Generator
 
 from pfstream.dynamics.prior import Prior
 from pfstream.errors import InputError
-from pfstream.fitting.lifetimes.posterior import TAIL_LENGTH, Effort, Range, Rig, StartingRanges, explain
+from pfstream.fitting.lifetimes.posterior import (
+    TAIL_LENGTH,
+    Effort,
+    Range,
+    Rig,
+    StartingRanges,
+    infer_designs,
+)
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.model import Model
 from pfstream.settings import Table, suggest
 from pfstream.weighted import Array
 
+# Points in the prior, and units simulated to check it. The latter put 100 in each tail of a 95% range.
 POINTS, CHECK_UNITS = 1000, 4000
 # As a share of the points' spread. A wider kernel would blur the thin ridge of constants that give one life.
 KERNEL = 0.03
 # The test is unexplained if its count of failures is this unlikely, and this many times the expected one.
 UNLIKELY, FAR_OFF = 0.005, 1.5
-MOST_STRAYS, NEARLY_ALL = 0.2, 0.8
+# Or if this share of its units lie outside all simulated lives; nearly all, when the user fixed the scatter.
+MOST_OUTLIERS, NEARLY_ALL = 0.2, 0.8
 # From the middle of a range, as a share of its width: about 4 sd of a bell-shaped prior.
 FAR_OUT = 0.3
 
@@ -49,9 +58,9 @@ class Refined:
     life: list[float | None]
     """The next unit's low, median and high life; None if it is beyond the model's horizon."""
     lives: Array
-    """Of simulated next units, in such a test."""
+    """The lives of simulated next units, in such a test."""
     expected_failures: float
-    strays: int
+    outliers: int
     """Units of the test that failed sooner or ran longer than any simulated one."""
     far_out: list[str]
     """The parameters whose typical value is far out in a tail of the model's own bell-shaped prior."""
@@ -67,7 +76,7 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
         )
     start = StartingRanges.of(prior, request.ranges, rng)
     rig = Rig(model, prior.names, _test_inputs(model, request.inputs))
-    designs = explain(test, rig, start, request.scatter, request.effort, rng)
+    designs = infer_designs(test, rig, start, request.scatter, request.effort, rng)
 
     count, size = request.effort.designs, len(prior.names)
     noise = rng.standard_normal((count, CHECK_UNITS // count + 1, size))
@@ -93,9 +102,8 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
     table["parameters"]["prior"] = _as_prior(prior.names, units[:POINTS])
     table["prediction"]["horizon"] = horizon
     centres = start.values(designs.units(np.zeros(size))[:, 0])
-    is_far = np.abs(np.median(centres, axis=0) - (start.low + start.high) / 2) > FAR_OUT * (
-        start.high - start.low
-    )
+    off_centre = np.abs(np.median(centres, axis=0) - (start.low + start.high) / 2)
+    is_far = off_centre > FAR_OUT * (start.high - start.low)
     return Refined(
         model=table,
         start=start,
@@ -106,7 +114,7 @@ def refine(model: Model, test: Lifetimes, request: Request) -> Refined:
         life=[each if each < horizon else None for each in life.tolist()],
         lives=lives,
         expected_failures=match.expected,
-        strays=match.early + match.late,
+        outliers=match.early + match.late,
         far_out=np.array(start.names)[is_far & ~start.is_uniform & (start.high > start.low)].tolist(),
     )
 
@@ -156,9 +164,9 @@ class _Match(NamedTuple):
 
         seen, expected = test.failures, self.expected
         if is_scatter_given:
-            # Too little scatter leaves strays on both sides, which no wider range would cure.
+            # Too little scatter leaves outliers on both sides, which no wider range would cure.
             return self.early > NEARLY_ALL * seen, self.late > NEARLY_ALL * test.units
-        many = max(MOST_STRAYS * seen, 1)
+        many = max(MOST_OUTLIERS * seen, 1)
         are_short = seen > FAR_OFF * expected and pdtrc(seen - 1, expected) < UNLIKELY
         are_long = expected > FAR_OFF * seen and pdtr(seen, expected) < UNLIKELY
         return bool(are_short or self.early > many), bool(are_long or self.late > many)

@@ -16,6 +16,8 @@ from pfstream.tracker.schemas import MESSAGES, json_schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# The guides are checked for commands that work, not for accuracy, so their trackers predict less.
+LESS_WORK = ("prediction.paths=100", "filter.particles=200", "update.threshold=0", "update.max_age_share=0.2")
 
 
 def commands(page):
@@ -34,6 +36,8 @@ def test_a_guides_commands_lead_to_a_live_answer(page, cli, launch, tmp_path, mo
         if program == "make":  # which is what runs this test
             continue
         assert program == "pfstream"
+        if command in ("run", "replay", "evaluate") and "--model" in rest:
+            rest += [f"--set={setting}" for setting in LESS_WORK]
         if command == "run":
             daemon = launch(
                 command, *rest, "--listen", listen, "--state-dir", tmp_path / "state"

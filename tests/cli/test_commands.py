@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from pfstream import InputError, load_model
 from pfstream.fitting.outcome import decide
@@ -20,6 +21,21 @@ def test_fit_recovers_the_pack_that_simulate_ran(cli, tmp_path):
     assert model.dynamics.resistance == pytest.approx(0.26, rel=0.15)
     usable = model.dynamics.energy_j * (1 - model.settings.hazard.threshold)
     assert usable == pytest.approx(0.95 * 1279900, rel=0.04)
+
+
+def test_a_batterys_given_time_constant_is_the_one_that_is_fitted(cli, tmp_path):
+    """A simulated cell of 2 Ah, whose one RC branch has 30 mΩ and 20 s."""
+    t, current = np.arange(0.0, 3400, 2), np.repeat(np.random.default_rng(0).uniform(0, 4, 68), 25)
+    decay = np.exp(-2 / 20)
+    branch = lfilter([1 - decay], [1, -decay], current)
+    voltage = 4.15 - 0.8 * current.cumsum() / 3600 - 0.02 * current - 0.03 * branch
+    log, model = tmp_path / "cell.csv", tmp_path / "m.toml"
+    np.savetxt(log, np.c_[t, current, voltage], "%.4f", ",", header="time_s,current_a,voltage_v", comments="")
+    cli("fit", "battery", log, "--threshold", 3, "--set", "parameters.fast_s=20", "-o", model)
+    cell = load_model(model).dynamics
+    _, r0, r1, *_ = cell.curves(np.array([0.6]))
+    assert cell.fast_s == 20
+    assert [*r0, *r1] == pytest.approx([0.02, 0.03], abs=0.003)
 
 
 def test_fit_loses_only_the_row_with_a_wrong_date(cli, tmp_path):

@@ -167,7 +167,7 @@ def test_a_censored_unit_of_a_fleet_is_named_and_not_scored(cli):
     model = load_model("linear")
     rows = {seed: [f"{seed},{s.t},{s.values['value']}" for s in simulate(model, seed)] for seed in (1, 2)}
     fleet = "\n".join(["unit,time_h,value", *rows[1], "1,oops,0", *rows[2][:100]])
-    command = "evaluate", "-", "--model", "linear", "--filter", "bootstrap"
+    command = "evaluate", "-", "--model", "linear", "--filter", "bootstrap", "--set", "update.threshold=0"
     report = json.loads(cli(*command, "--json", input=fleet).stdout)
     assert [run["outcome"] for run in report["runs"]] == ["failed", "censored"]
     (variant,) = report["variants"]

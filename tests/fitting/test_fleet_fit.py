@@ -7,6 +7,7 @@ from pfstream import load_model, simulate
 from pfstream.errors import InputError
 from pfstream.evaluation.scoring import mean_scores, quick_score
 from pfstream.evaluation.truth import Truth
+from pfstream.fitting import kinds
 from pfstream.fitting.fleet.fuel_cell import decide_stacks
 from pfstream.fitting.fleet.paths import Design, solve
 from pfstream.fitting.kinds import FITTERS
@@ -122,9 +123,23 @@ def test_auto_prints_its_comparison_and_sees_that_wear_is_not_straight(cli, tmp_
         for t in range(32)
     ]
     (tmp_path / "fleet.csv").write_text("\n".join(["unit,time_h,wear", *rows]))
-    printed = cli("fit", "auto", tmp_path / "fleet.csv", "--threshold", 1, "-o", tmp_path / "m.toml").stdout
+    fit = "fit", "auto", tmp_path / "fleet.csv", "--threshold", 1, "-o", tmp_path / "m.toml"
+    printed = cli(*fit, "--set", "parameters.activation_energy=90000").stdout
     kind = load_model(tmp_path / "m.toml").kind
     assert kind not in ("linear", "creep") and f"chose {kind}" in printed and "\nlinear " in printed
+    assert f"{kind} has no parameter activation_energy, so it is left out" in printed
+
+
+def test_auto_holds_a_given_parameter_in_the_kind_that_has_it(monkeypatch):
+    monkeypatch.setattr(kinds, "CANDIDATES", ("creep",))
+    lives = [decide(run, "value", 1.0) for run in lines([0.01], [110])]
+    model = build_model(FITTERS["auto"](lives, 1.0, {"activation_energy": 90000}).model, "auto")
+    assert model.dynamics.activation_energy == 90000
+
+
+def test_auto_refuses_a_parameter_that_no_kind_has_before_it_reads_a_log(tmp_path):
+    with pytest.raises(InputError, match="did you mean activation_energy"):
+        kinds.fit_logs("auto", [tmp_path / "absent.csv"], 1.0, given={"activation_enrgy": 90000})
 
 
 def test_measured_cracks_are_foretold_from_others(data):

@@ -191,7 +191,9 @@ def test_a_fault_inside_a_json_array_names_the_record(table):
 @pytest.mark.parametrize("form", ["json array", "xlsx"])
 def test_memory_does_not_grow_with_the_rows(write, form):
     def peak(count):
-        path = write(WRITERS[form](["time", "w" * 100], [[t, 1.5] for t in range(count)]))
+        content = WRITERS[form](["time", "w" * 100], [[t, 1.5] for t in range(count)])
+        # Excel often gives each row a height, which openpyxl would keep.
+        path = write(edited(content, b"<row ", b'<row ht="15" ') if form == "xlsx" else content)
         tracemalloc.start()
         try:
             assert sum(1 for _ in Table(path, lambda column: column.title == "time", "")) == count

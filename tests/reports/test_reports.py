@@ -22,7 +22,8 @@ from pfstream.reports.page import check_report, write_report
 from pfstream.simulation import simulate
 
 NASTY = "<img src=x onerror=alert(1)>&\"'"
-QUICK = ("--model", "linear", "--set", "prediction.paths=20", "--set", "prediction.steps=10")
+ROUGH = ("--set", "prediction.paths=20", "--set", "prediction.steps=10")
+QUICK = ("--model", "linear", *ROUGH)
 REPLAY = ["State", "Match", "Predictions so far", "Error", "Interval width", "Time left, and the α-λ cone"]
 CAPTIONS = {
     "replay": REPLAY,
@@ -55,7 +56,7 @@ def reports(cli, tmp_path_factory):
         "fit": ("fit", "linear", log, "--threshold", 1, "-o", folder / "fit.toml"),
         "prior": ("prior", lives, "--model", "linear", "-o", folder / "prior.toml"),
         "indicator": ("indicator", waves, "-o", folder / "waves.toml"),
-        "recording": ("replay", waves, "--model", folder / "waves.toml", "--json", "--end", "last"),
+        "recording": ("replay", waves, "--model", folder / "waves.toml", *ROUGH, "--json", "--end", "last"),
     }
     for name, command in commands.items():
         cli(*command, "--report", folder / f"{name}.html")

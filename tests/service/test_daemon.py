@@ -16,27 +16,28 @@ from pfstream.service.mqtt.feed import publish_samples
 from pfstream.simulation import simulate
 
 STATUS, SAMPLE, STATE, EVENT = (f"pfstream/{end}" for end in ("status", "p/sample", "p/state", "p/event"))
+# For tests that run whole lives, and check how results travel rather than how good they are.
+SETTINGS = (
+    "filter.particles=100",
+    "prediction.paths=50",
+    "prediction.steps=20",
+    "update.least_age_samples=100",
+)
+CHEAP = [word for setting in SETTINGS for word in ("--set", setting)]
 
 
 def test_a_measured_log_through_mosquitto_ends_as_its_offline_replay_does(
     data, cli, mosquitto, launch, listen, tmp_path
 ):
     logs, model = data / "discharge" / "panasonic", tmp_path / "cell.toml"
-    cli(
-        "fit",
-        "battery-pola",
-        logs / "25c_cycle1.csv",
-        logs / "25c_hwfta.csv",
-        "--threshold",
-        2.5,
-        "-o",
-        model,
-    )
+    fitted = logs / "25c_cycle1.csv", logs / "25c_hwfta.csv"
+    cli("fit", "battery-pola", *fitted, "--threshold", 2.5, "-o", model)
+    tracking = "--model", model, "--seed", 3, *CHEAP
     patient = "--set", "stale_after_s=3600"  # the offline replay may take longer than the default
-    launch("run", "--model", model, "--broker", mosquitto.url, "--seed", 3, *patient).wait_ready()
+    launch("run", *tracking, "--broker", mosquitto.url, *patient).wait_ready()
     listener = listen(mosquitto.port, "pfstream/cell/state")
     cli("replay", logs / "25c_us06.csv", "--broker", mosquitto.url, "--asset", "cell", "--speed", 0)
-    offline = cli("replay", logs / "25c_us06.csv", "--model", model, "--asset", "cell", "--seed", 3, "--json")
+    offline = cli("replay", logs / "25c_us06.csv", *tracking, "--asset", "cell", "--json")
     last = {json.loads(line)["type"]: line for line in offline.stdout.splitlines()}
 
     listener.wait_for("pfstream/cell/state", t=json.loads(last["state"])["t"])
@@ -172,13 +173,11 @@ def test_a_feed_says_when_the_broker_is_down(mosquitto):
 
 def test_the_demo_predicts_for_each_asset_and_starts_new_lives(launch, listen):
     port = free_port()
-    # Three whole lives must pass, so predictions are made few and cheap.
-    cheap = "--set", "prediction.paths=50", "--set", "update.least_age_samples=100"
-    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *cheap).wait_ready()
-    listener = listen(port, "pfstream/#")
+    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *CHEAP).wait_ready()
+    predictions, events = listen(port, "pfstream/+/prediction"), listen(port, "pfstream/+/event")
     for asset in "simulated-ebike", "simulated-machine", "simulated-motor":
-        listener.wait_for(f"pfstream/{asset}/prediction", type="prediction")
-        listener.wait_for(f"pfstream/{asset}/event", name="reset")
+        predictions.wait_for(f"pfstream/{asset}/prediction", type="prediction")
+        events.wait_for(f"pfstream/{asset}/event", name="reset")
         wait_until(lambda asset=asset: f"{asset}: " in daemon.output, "a line of results")
     assert "samples_refused_total{" not in daemon.get("/metrics")[1]
     daemon.process.send_signal(signal.SIGINT)

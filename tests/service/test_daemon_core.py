@@ -5,9 +5,9 @@ import json
 from itertools import islice
 
 import pytest
+from ordeal import MODEL, SETTINGS
 
 from pfstream.ingest.live.payloads import RESET, write_samples
-from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import Flags, load_config
@@ -21,13 +21,12 @@ from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import encode
 
-MODEL = load_model("linear")
 LIFE = list(islice(simulate(MODEL, 1), 150))
 
 
 class Bench:
     def __init__(self, model: str | None = "linear") -> None:
-        self.consumer = JournalConsumer(load_config(None, Flags(model=model)))
+        self.consumer = JournalConsumer(load_config(None, Flags(model=model, assignments=SETTINGS)))
         self.out: list[tuple[str, str, str]] = []
 
     def send(self, asset: str, payload: str, channel: str = "sample") -> None:

@@ -5,6 +5,7 @@ import signal
 import sqlite3
 import subprocess
 from contextlib import closing
+from functools import cache
 
 import pytest
 from ordeal import CHEAP, MODEL, SETTINGS, long_life
@@ -22,9 +23,14 @@ ASSETS = ("a", "b", "c", "d", "e")
 LIFE = long_life(240)
 
 
-def replayed(asset, samples):
-    tracker = Tracker(MODEL, asset=asset)
-    messages = [message for sample in samples for message in tracker.step(sample).messages()]
+@cache
+def steps_of(asset):
+    return list(map(Tracker(MODEL, asset=asset).step, LIFE))
+
+
+def replayed(asset, count):
+    """What a tracker on its own says of the first `count` samples."""
+    messages = [message for step in steps_of(asset)[:count] for message in step.messages()]
     return {kind: [encode(m) for m in messages if m["type"] == kind] for kind in ("state", "prediction")}
 
 
@@ -48,7 +54,7 @@ def send(listener, samples):
 def assert_as_replayed(listener, samples):
     for asset in ASSETS:
         listener.wait_for(f"pfstream/{asset}/state", samples=len(samples))
-        expected, states = replayed(asset, samples), listener.texts(f"pfstream/{asset}/state")
+        expected, states = replayed(asset, len(samples)), listener.texts(f"pfstream/{asset}/state")
         assert states[-1] == expected["state"][-1]
         assert set(states) <= set(expected["state"])
         # After a restart the standing prediction is given out again.
@@ -81,8 +87,7 @@ def test_two_workers_give_a_replays_results_though_one_is_killed(mosquitto, list
     for asset in ASSETS:
         assert daemon.metric("pfstream_samples_accepted_total", asset=asset) == len(LIFE)
         risk = daemon.metric("pfstream_failure_risk_ratio", asset=asset, unit="seconds", within="86400")
-        tracker = Tracker(MODEL, asset=asset)
-        assert risk == [tracker.step(sample) for sample in LIFE][-1].risk(24)
+        assert risk == steps_of(asset)[-1].risk(24)
         assert '"pmf"' in daemon.get(f"/api/assets/{asset}")[1]
 
     # As systemd does, which signals every process of a service.
@@ -123,8 +128,8 @@ def test_a_filter_step_goes_before_another_assets_prediction(tmp_path, monkeypat
             done = worker.work()
             messages += [(output.asset, *message) for output in done.outputs for message in output.messages]
             has_more = done.has_more
-    (prediction,) = replayed("early", LIFE[:warm_up])["prediction"]
-    (state,) = replayed("late", LIFE[:1])["state"]
+    (prediction,) = replayed("early", warm_up)["prediction"]
+    (state,) = replayed("late", 1)["state"]
     assert messages.index(("late", "state", state)) < messages.index(("early", "prediction", prediction))
 
 

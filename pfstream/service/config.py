@@ -50,12 +50,14 @@ class HttpSettings(Settings):
 
 
 class LimitSettings(Settings):
+    # Eight of the largest payloads; and the fleet for which the bounds on memory were worked out.
     backlog_mb: float = Field(256, gt=0)
     assets: int = Field(10_000, gt=0)
 
 
 class StoreSettings(Settings):
     dir: str | None = Field(None, min_length=1)
+    # About 19 million plain samples; and a replay after a crash of under a second for an e-bike.
     journal_mb: float = Field(2000, ge=1)
     checkpoint_samples: int = Field(500, ge=2)
 

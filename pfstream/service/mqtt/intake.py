@@ -32,6 +32,7 @@ OVERLOAD = SampleRefused(
     "overload", "this asset's backlog is full; send more slowly, or raise limits.backlog_mb"
 )
 # Past either limit the socket is left unread until the next commit, which bounds memory on a full disk.
+# 5,000 messages are under a second of what SQLite commits, so a healthy disk is not held back.
 MOST_WAITING, MOST_WAITING_BYTES = 5000, 16_000_000
 # A small batch waits briefly for more, to save disk syncs. A batch of 20 does not wait, because a stock
 # Mosquitto sends no more than that until it gets an acknowledgement.

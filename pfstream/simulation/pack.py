@@ -19,8 +19,6 @@ SOCS = np.linspace(LOWEST_SOC, 1.0, round((1 - LOWEST_SOC) * STEPS_PER_SOC) + 1)
 # The error of the OCV curve is a sum of waves: these are the sds of those with 0 to 4 half-periods from empty
 # to full. They are a judgement: an offset and a tilt matter most, and nothing is narrower than a plateau.
 WAVES = np.array([1.0, 1.0, 0.7, 0.4, 0.2])
-# These find the charger's current to a millionth of its limit.
-HALVINGS = 20
 
 
 class SimulatedPack:
@@ -60,13 +58,17 @@ class SimulatedPack:
 
     def charger_current(self, limit: float, dt: float) -> float:
         """The most that a charger can put in for `dt` without passing `full_v`, as a positive current."""
-        if self._after(-limit, dt)[0] <= self.full_v:
+
+        def excess(current: float) -> float:
+            return float(self._after(-current, dt)[0] - self.full_v)
+
+        if excess(limit) <= 0:
             return limit
-        low, high = 0.0, limit
-        for _ in range(HALVINGS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self._after(-middle, dt)[0] <= self.full_v else (low, middle)
-        return low
+        if excess(0.0) >= 0:
+            return 0.0
+        from scipy.optimize import brentq
+
+        return float(brentq(excess, 0.0, limit, xtol=1e-7 * limit))
 
     def age(self) -> None:
         """Bring the capacity and the resistances up to date with `cycles`."""

@@ -108,6 +108,8 @@ class Observation:
     fleet_opinion: FleetOpinion | None = None
     worst: "Observation | None" = None
     """In an average of several samples, the one that came nearest to the cut-off."""
+    interval: float = 0.0
+    """The usual time between a battery's samples, before any averaging."""
 
     @property
     def reading(self) -> float:

@@ -1,7 +1,8 @@
 """Forecasters of the future load, learnt from the asset's own past.
 
 `history` keeps one load's past, `base` says what a forecaster is, and `loads` runs one for each of an
-asset's loads. The other files are the forecasters. This package may import `filters` and `dynamics`.
+asset's loads. For a battery, `focus` picks the part of the past that counts, and `unseen` adds the peaks that
+slow samples miss. The other files are the forecasters. This package may import `filters` and `dynamics`.
 """
 
 from pfstream.forecast.auto import Auto

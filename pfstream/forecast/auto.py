@@ -69,7 +69,7 @@ class Auto(Forecaster):
             if count:
                 futures.append((count, member.draw(stages, count, rng)))
         order = rng.permutation(paths) % distinct
-        age = self.history.elapsed / self.settings.resolution
+        age = (self.history.elapsed - self.history.since) / self.settings.resolution
         change = draw_change(past, age, self.settings.usual.get(self.name), order < looping, rng)
         now = 0.0
         for (dt, steps), load in zip(stages, mixed(futures, stages, order), strict=True):

@@ -28,6 +28,8 @@ class History(Stateful):
         self.samples = 0
         self.elapsed = 0.0
         """All the time observed, with what has been forgotten."""
+        self.since = 0.0
+        """Forecasters are shown only what came after this much of `elapsed`. It is set before a forecast."""
         self._bins = np.zeros((3, BINS))
         self._closed = 0
         self._open_time = self._open_sum = self._open_squares = 0.0
@@ -55,11 +57,15 @@ class History(Stateful):
         """The last samples' values and time steps, oldest first."""
         count = min(count, self.samples, RECENT_SAMPLES)
         values, steps = self._recent[np.arange(self.samples - count, self.samples) % RECENT_SAMPLES].T
-        return values, steps
+        if self.since:
+            count = max(int(steps[::-1].cumsum().searchsorted(self.elapsed - self.since, "right")), 1)
+        return values[-count:], steps[-count:]
 
-    def past(self) -> "Past":
+    def past(self, since: float | None = None) -> "Past":
         if self._closed:
-            mean, square, peak = self._bins[:, : self._closed].copy()
+            shown = self.elapsed - self._open_time - (self.since if since is None else since)
+            first = max(self._closed - max(round(shown / self.width), 1), 0)
+            mean, square, peak = self._bins[:, first : self._closed].copy()
             return Past(self.width, mean, square, peak, lag=self._open_time)
         values, _ = self.recent(RECENT_SAMPLES)
         return Past(self.width, *np.array([[values.mean()], [np.mean(values**2)], [values.max()]]))
@@ -70,6 +76,7 @@ class History(Stateful):
         kept = min(max(self._closed - later, 1), self._closed)
         earlier = History(self.width, self.memory)
         earlier.samples = earlier._closed = kept
+        earlier.since = self.since
         earlier.elapsed = self.elapsed - self._open_time - (self._closed - kept) * self.width
         earlier._bins[:, :kept] = self._bins[:, :kept]
         recent = np.arange(max(kept - RECENT_SAMPLES, 0), kept)
@@ -119,6 +126,7 @@ class Past:
     def __init__(self, width: float, mean: Array, square: Array, peak: Array, lag: float = 0.0) -> None:
         self.width, self.mean, self.square, self.peak, self.lag = width, mean, square, peak, lag
         self.span = width * len(mean)
+        self._sums = mean.cumsum()
         self._windows: dict[int, Load] = {}
         self._sorted: dict[int, Load] = {}
 
@@ -133,7 +141,7 @@ class Past:
         laps = np.floor(positions / self.span)
         within = positions / self.width - laps * len(self.mean)
         bins = within.astype(np.intp).clip(0, len(self.mean) - 1)
-        sums = self.mean.cumsum()
+        sums = self._sums
         return np.asarray(self.width * (laps * sums[-1] + sums[bins] - (bins + 1 - within) * self.mean[bins]))
 
     def replay(self, starts: Array, duration: float) -> Load:

@@ -15,7 +15,9 @@ from pfstream.dynamics import Dynamics, Load
 from pfstream.dynamics.base import PACE
 from pfstream.dynamics.observation import Inputs, Observation
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
+from pfstream.forecast.focus import Focus
 from pfstream.forecast.history import History
+from pfstream.forecast.unseen import greatest_stretch, with_unseen_peaks
 from pfstream.state import State, Stateful, Values, get_states, set_states
 from pfstream.weighted import Array
 
@@ -26,6 +28,9 @@ EVIDENCE = 6.0
 # A load with two measures has two histories. Keeping four figures of each, more than a current sensor gives,
 # holds a battery's checkpoint under 300 kB.
 BITS_OF_TWO_MEASURES = 13
+# A battery's waits are set in samples, for about one a second. A slower sample counts once for each span of
+# this many seconds, or 75 of them would outlast a discharge. The warm-up still takes this many real ones.
+LONGEST_SAMPLE_S, FEWEST_SAMPLES = 10.0, 4
 
 
 class LoadForecast(Stateful):
@@ -36,7 +41,8 @@ class LoadForecast(Stateful):
         given = settings.scheduled_inputs() | set(settings.usual)
         self._paced = [name for name in dynamics.stressors if name not in given]
         loads = dynamics.interchangeable_loads or dynamics.inputs
-        bits = BITS_OF_TWO_MEASURES if dynamics.interchangeable_loads else 53
+        is_battery = bool(dynamics.interchangeable_loads)
+        bits = BITS_OF_TWO_MEASURES if is_battery else 53
         self._forecasters = {
             name: FORECASTERS[settings.method](
                 History(settings.resolution, settings.memory or math.inf, bits), settings, name
@@ -44,11 +50,24 @@ class LoadForecast(Stateful):
             for name in dict.fromkeys(PACE if load in self._paced else load for load in loads)
         }
         self._chosen = list(self._forecasters)
+        self._focus = Focus() if is_battery else None
+        self.longest_sample = LONGEST_SAMPLE_S if is_battery else math.inf
         self.samples = 0
-        self.elapsed = 0.0
+        self.elapsed = self._interval = 0.0
 
-    def observe(self, observation: Observation) -> None:
+    @property
+    def basis(self) -> float:
+        """The time in use that a prediction's age is measured against: for a battery, the present load's."""
+        if not self._focus:
+            return self.elapsed
+        history, began = self._history(), max(self._focus.run_began, self._focus.level_began)
+        return min(history.elapsed - began, history.memory)
+
+    def observe(self, observation: Observation) -> bool:
+        """Returns whether the load has stepped."""
         if observation.begins_run:
+            if self._focus:
+                self._focus.run_began = self._history().elapsed
             for forecaster in self._forecasters.values():
                 forecaster.begin_run()
         for dt, loads, peaks in observation.usage:
@@ -59,37 +78,56 @@ class LoadForecast(Stateful):
                 loads = {**loads, PACE: float(self._dynamics.pace(paced))}
             for name, forecaster in self._forecasters.items():
                 forecaster.history.add(loads[name], dt, peaks.get(name))
+        if not self._focus:
+            return False
+        self._interval = observation.interval
+        return self._focus.follow(self._history(), self._interval) and not self._settings.scheduled_inputs()
 
     def is_ready(self, warmup_samples: int, in_use: bool) -> bool:
         """Whether there is enough to forecast from. A parked asset can be given its usual load."""
         has_usual = any(name in self._settings.usual for name in self._forecasters)
-        return self.samples >= max(warmup_samples, 1) or (has_usual and not in_use)
+        has_waited = self.samples >= FEWEST_SAMPLES and self.elapsed >= warmup_samples * self.longest_sample
+        return self.samples >= max(warmup_samples, 1) or has_waited or (has_usual and not in_use)
 
     def get_state(self) -> State:
         unit, run = get_states(self._parts())
-        return State(unit | {"samples": self.samples, "elapsed": self.elapsed}, run)
+        return State(
+            unit | {"samples": self.samples, "elapsed": self.elapsed, "interval": self._interval}, run
+        )
 
     def set_state(self, unit: Values, run: Values) -> None:
         # A new schedule can change which loads are forecast. Their histories must then start together.
         if all(f"{name} history" in unit for name in self._forecasters):
             set_states(self._parts(), unit, run)
             self.samples, self.elapsed = unit["samples"], unit["elapsed"]
+            self._interval = unit.get("interval", 0.0)
+
+    def _history(self) -> History:
+        """The history in which a battery's steps are sought. Either measure would show them."""
+        return next(iter(self._forecasters.values())).history
 
     def _parts(self) -> dict[str, Stateful]:
         histories = {f"{name} history": each.history for name, each in self._forecasters.items()}
-        return {**histories, **{f"{name} {self.method}": each for name, each in self._forecasters.items()}}
+        forecasters = {f"{name} {self.method}": each for name, each in self._forecasters.items()}
+        return {**histories, **forecasters, **({"focus": self._focus} if self._focus else {})}
 
     def choose(self) -> None:
-        """Where the loads are ways to say the same thing, pick the one to forecast."""
-        if not self._dynamics.interchangeable_loads:
+        """Where the loads are ways to say the same thing, pick the one to forecast, and from what past."""
+        if not (focus := self._focus):
             return
         first, second = sorted(self._forecasters, key=lambda name: name != self._settings.likelier)
         known = self._settings.scheduled_inputs() if self.samples else self._settings.usual
         if given := [name for name in (first, second) if name in known]:
             self._chosen = given[:1]
             return
-        pasts = [self._forecasters[name].history.past().mean for name in (second, first)]
-        self._chosen = [second if is_steadier(*pasts) else first]
+        histories = [self._forecasters[name].history for name in (second, first)]
+        # The drift that tells them apart starts again with each charge. A flat load shows in any past.
+        run = [each.past(max(focus.run_began, focus.level_began)).mean for each in histories]
+        challenger, favourite = (each.past(focus.level_began).mean for each in histories)
+        is_flat = 2 * challenger.std() * abs(favourite.mean()) < favourite.std() * abs(challenger.mean())
+        self._chosen = [second if is_flat or is_steadier(*run) else first]
+        history = self._forecasters[self._chosen[0]].history
+        history.since = focus.since(history)
 
     def typical(self) -> dict[str, Load]:
         if not self.samples:
@@ -105,7 +143,11 @@ class LoadForecast(Stateful):
         self, forecaster: Forecaster, stages: Sequence[Stage], paths: int, rng: Generator
     ) -> Iterator[Load]:
         if self.samples:
-            return forecaster.draw(stages, paths, rng)
+            future, history = forecaster.draw(stages, paths, rng), forecaster.history
+            greatest = greatest_stretch(history, self._interval)
+            if greatest == 1 or self._settings.scheduled_inputs():
+                return future
+            return with_unseen_peaks(future, float(history.past().mean.mean()), greatest, paths, rng)
         usual = self._settings.usual[forecaster.name]
         return repeat(_steady(usual.mean * rng.lognormal(0.0, usual.sd / abs(usual.mean or usual.sd), paths)))
 

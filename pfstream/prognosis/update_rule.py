@@ -28,11 +28,11 @@ class Age(NamedTuple):
     """A prediction's age in time of use and in samples, and the time of use that it was based on."""
 
     time: float
-    samples: int
+    samples: float
     based_on: float
 
-    def after(self, dt: float) -> "Age":
-        return Age(self.time + dt, self.samples + 1, self.based_on)
+    def after(self, dt: float, samples: float = 1) -> "Age":
+        return Age(self.time + dt, self.samples + samples, self.based_on)
 
 
 class UpdateRule(Settings):

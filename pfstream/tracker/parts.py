@@ -45,8 +45,8 @@ class Estimator(Stateful):
 class StandingPrediction(Stateful):
     """The latest prediction, its age, and whether the update rule or an event calls for a new one."""
 
-    def __init__(self, rule: UpdateRule) -> None:
-        self._rule = rule
+    def __init__(self, rule: UpdateRule, longest_sample: float) -> None:
+        self._rule, self._longest_sample = rule, longest_sample
         self.prediction: Prediction | None = None
         self.age = Age(0.0, 0, 0.0)
         self.in_use = True
@@ -58,7 +58,7 @@ class StandingPrediction(Stateful):
             self.outdate("resumed" if in_use else "stopped")
         self.in_use = in_use
         if in_use:
-            self.age = self.age.after(observation.dt)
+            self.age = self.age.after(observation.dt, max(observation.dt / self._longest_sample, 1))
 
     def outdate(self, reason: str) -> None:
         """The situation that the prediction was made for is over."""
@@ -73,8 +73,8 @@ class StandingPrediction(Stateful):
             return Verdict(verdict.match)
         return verdict
 
-    def renew(self, prediction: Prediction | None, time_in_use: float) -> None:
-        self.prediction, self.age, self._outdated_by = prediction, Age(0.0, 0, time_in_use), None
+    def renew(self, prediction: Prediction | None, based_on: float) -> None:
+        self.prediction, self.age, self._outdated_by = prediction, Age(0.0, 0, based_on), None
 
     def get_state(self) -> State:
         prediction = self.prediction and self.prediction.to_values()

@@ -72,7 +72,8 @@ class Tracker:
         if swap := self._estimator.update(observation):
             self._logbook.note(t, swap)
             self._begin_run()
-        self._forecast.observe(observation)
+        if self._forecast.observe(observation):
+            self._standing.outdate("load")
         verdict = self._judge(t, observation)
         if verdict.reason:
             return PendingPrediction(t, verdict.reason, verdict.match)
@@ -85,7 +86,7 @@ class Tracker:
         prediction = self._predictor.predict(
             belief, observation, self._forecast, due.t, due.reason, self._failure.closest
         )
-        self._standing.renew(prediction, self._forecast.elapsed)
+        self._standing.renew(prediction, self._forecast.basis)
         return self._publish(due.t, due.match, predicted=True)
 
     @property
@@ -143,7 +144,7 @@ class Tracker:
     def predict_again(self, reason: str) -> None:
         """Replace the standing prediction at once, as when the hazard or the forecaster has been changed."""
         if self.last and (observation := self._logbook.observation):
-            self._standing.renew(None, self._forecast.elapsed)
+            self._standing.renew(None, self._forecast.basis)
             if self._judge(self.last.t, observation).reason:
                 self.predict(PendingPrediction(self.last.t, reason, None))
             else:
@@ -166,7 +167,7 @@ class Tracker:
         self._estimator = Estimator(particle_filter, self._preprocessor)
         self._forecast = LoadForecast(dynamics, settings.forecast)
         self._failure = FailureDetector(dynamics, settings.hazard)
-        self._standing = StandingPrediction(settings.update)
+        self._standing = StandingPrediction(settings.update, self._forecast.longest_sample)
         self._predictor = Predictor(
             dynamics, settings.hazard, settings.prediction, prediction_rng, predictions
         )

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -79,6 +79,7 @@ class Circuit(Settings):
             fast_s=self.fast_s,
             idle_current=0.03 * self.capacity_ah if self.idle_current is None else self.idle_current,
             idle_after_s=self.idle_after_s,
+            soc_at=partial(np.interp, xp=np.array(self.ocv), fp=np.array(self.soc)),
         )
 
     def _r0_at(self, soc: Array) -> Array:

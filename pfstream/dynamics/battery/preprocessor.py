@@ -51,8 +51,8 @@ class BatteryPreprocessor(Preprocessor):
             inputs.gap = self._gaps.guess(self._load.current, current, dt, self._activity)
             dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)
         inputs.roughness, usage = self._load.add(current, observation.reading, dt, self._samples == 1)
-        observation.usage = self._activity.add(usage)
-        observation.activity = self._activity.now
+        observation.usage = self._activity.add(usage, self._load.voltage, observation.dt - dt)
+        observation.activity, observation.interval = self._activity.now, self._gaps.usual_dt
         observation.begins_run = self._was_recharged or self._activity.now == "charging"
         self._was_recharged = False
         return observation

@@ -1,6 +1,7 @@
 """Notices a current of the wrong sign, and a model that is for another pack."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pfstream.dynamics.observation import Notice
@@ -21,6 +22,8 @@ class Pack:
     fast_s: float
     idle_current: float
     idle_after_s: float
+    soc_at: Callable[[float], float]
+    """The SOC at a resting voltage."""
 
 
 # Each warning is given once and names a mistake of the user's, so these ask for more than noise could give:

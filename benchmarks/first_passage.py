@@ -39,7 +39,7 @@ def predicted_pmf(model, method, particles, rng):
     x = model.dynamics.initial(particles, Inputs(), np.nan, rng)
     weights = np.abs(rng.normal(1.0, 0.25, particles)) if method == "method-2" else np.ones(particles)
     case = model.dynamics, model.settings.hazard, x, Inputs(), [Stage(1.0, HORIZON)], repeat({}), rng
-    event, _ = first_passage(*case, method=method, weights=weights / weights.sum())
+    event, *_ = first_passage(*case, method=method, weights=weights / weights.sum())
     cumulative = np.interp(np.arange(HORIZON + 1), event.times, event.cumulative)
     return np.maximum(np.diff(cumulative, append=1.0), 0.0)
 

@@ -81,6 +81,11 @@ class SimulationSettings(Settings):
     ageing: Ageing | None = None
 
 
+class HealthSettings(Settings):
+    end_of_life: float = Field(0.8, gt=0, le=1)
+    """The health of a battery at which `life_cycles` reaches zero."""
+
+
 class ModelFile(Settings):
     format: int = FORMAT
     kind: str
@@ -97,6 +102,7 @@ class ModelFile(Settings):
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
     maintenance: Maintenance | None = None
     alerts: dict[str, Alert] = Field(default_factory=dict)
+    health: HealthSettings = Field(default_factory=HealthSettings)
 
 
 MODEL_SECTIONS = tuple(ModelFile.model_fields)

@@ -44,6 +44,13 @@ def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:
     return np.concatenate((drawn, -drawn), axis=1)[:, :count]
 
 
+def smooth_root(places: Array, sd: Array) -> Array:
+    """A square root of the covariance of a smooth random curve (Matérn 3/2) at these places."""
+    apart = math.sqrt(3) * np.abs(places[:, None] - places)
+    correlation = (1 + apart) * np.exp(-apart) + 1e-5 * np.eye(len(places))
+    return np.asarray(sd[:, None] * np.linalg.cholesky(correlation))
+
+
 def quantiles(values: Array, weights: Array, levels: Array) -> Array:
     order = values.argsort()
     ordered = weights[order]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.custom import kind_identity
 from pfstream.errors import ChangedModel
 from pfstream.model import Model
@@ -161,6 +162,7 @@ def _clock(clock: Values) -> Values:
 
 def _prediction(old: Values | None) -> Values | None:
     return old and _take(old, "t number reason forecaster patience loads") | {
+        "totals": {},
         "event_time": [old["event_time"]["times"], old["event_time"]["cumulative"]],
         "fan": [old["fan"]["times"], old["fan"]["rows"]],
     }
@@ -248,7 +250,9 @@ def _filter(old: Values, belief: Values | None, model: Model) -> State:
     run: Values = {"outliers": belief["wild_readings"] if belief else 0, "particles": {}}
     if belief:
         rows = old["_centres"] if old["class"] == "MarginalFilter" else belief["particles"]
-        unit["particles"] = dict(zip(model.dynamics.states, rows, strict=True))
+        added = {"charged": np.zeros_like(rows[0])} if isinstance(model.dynamics, Battery) else {}
+        names = [name for name in model.dynamics.states if name not in added]
+        unit["particles"] = dict(zip(names, rows, strict=True)) | added
     if old["class"] != "MarginalFilter":
         misfit = (old.get("_last_wild") or {}).get("misfit", 0.0)
         return State(unit, run | {"last_outlier": misfit, "outlier_run": old.get("_wild_run", 0)})

@@ -50,6 +50,8 @@ class Dynamics(Settings, ABC):
     event: ClassVar[str] = "failure"
     trips: ClassVar[bool] = False
     """Whether one reading past the threshold is the failure, as at a cut-off, or the estimate decides."""
+    totals: ClassVar[tuple[str, ...]] = ()
+    """What a prediction adds up along each path besides time, such as energy. See `gains`."""
 
     measurement_sd: PositiveFloat
 
@@ -72,6 +74,10 @@ class Dynamics(Settings, ABC):
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         """New particles for a filter that has lost track of the readings. They may keep what `x` learnt."""
         return self.initial(x.shape[1], u, reading, rng)
+
+    def has_jumped(self, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> bool:
+        """Whether this reading alone shows that the filter must `relocate`."""
+        return False
 
     def reading_sd(self, x: Array, u: Inputs) -> float | Array:
         return self.measurement_sd
@@ -98,6 +104,10 @@ class Dynamics(Settings, ABC):
         """One long step of a prediction: the particles after it, and the loads at their peak in it."""
         typical = Inputs({name: load.mean for name, load in loads.items()})
         return self.advance(x, typical, dt, noise), {name: load.peak for name, load in loads.items()}
+
+    def gains(self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float) -> Mapping[str, Array]:
+        """What a `leap` from `x` adds to each of `totals`."""
+        return {}
 
     def pace(self, u: Inputs) -> float | Array:
         """How many times faster than nominal these inputs make a unit wear."""

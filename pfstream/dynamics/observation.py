@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from pfstream.errors import SampleRefused
@@ -71,6 +71,8 @@ class Notice(NamedTuple):
 
     name: str
     message: str
+    figures: Mapping[str, float] = {}
+    """Further fields of the event."""
 
 
 class Jump(NamedTuple):
@@ -106,6 +108,8 @@ class Observation:
     features: Mapping[str, float] | None = None
     """The features behind the reading, if that is a condition indicator."""
     fleet_opinion: FleetOpinion | None = None
+    gains: Mapping[str, float] = field(default_factory=dict)
+    """What this step added to each of the kind's totals, such as the energy drawn."""
     worst: "Observation | None" = None
     """In an average of several samples, the one that came nearest to the cut-off."""
     interval: float = 0.0

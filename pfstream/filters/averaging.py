@@ -53,6 +53,7 @@ class Period:
     """Over only the samples that had the main reading."""
     usage: list[Usage] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+    gains: dict[str, float] = field(default_factory=dict)
     has_worked: bool = False
     begins_run: bool = False
     worst: Observation | None = None
@@ -61,7 +62,7 @@ class Period:
 
 class Averager(Stateful):
     def __init__(self, dynamics: Dynamics, settings: AveragingSettings, time_unit: str) -> None:
-        self._dynamics = dynamics
+        self.dynamics = dynamics
         second = 1 / SECONDS_PER_UNIT.get(time_unit, 1.0)
         self._length = second / settings.rate_hz if settings.rate_hz else 0.0
         self._slow = SLOW_ENOUGH * min(self._length, second)
@@ -93,6 +94,7 @@ class Averager(Stateful):
             "means": [[mean.dt, mean.values] for mean in means],
             "usage": period.usage,
             "notices": period.notices,
+            "gains": period.gains,
             "has_worked": period.has_worked,
             "begins_run": period.begins_run,
             "worst": period.worst and period.worst.to_values(),
@@ -109,6 +111,7 @@ class Averager(Stateful):
             inputs_when_read,
             [Usage(*each) for each in run["usage"]],
             [Notice(*each) for each in run["notices"]],
+            run.get("gains", {}),
             run["has_worked"],
             run["begins_run"],
             run["worst"] and Observation.from_values(run["worst"]),
@@ -117,11 +120,11 @@ class Averager(Stateful):
         self._readings_past = run["readings_past"]
 
     def _new_period(self) -> Period:
-        return Period([Mean() for _ in self._dynamics.measurements])
+        return Period([Mean() for _ in self.dynamics.measurements])
 
     def _gather(self, observation: Observation, margin: float) -> None:
         period, dt, inputs = self._period, observation.dt, observation.inputs
-        values = [*inputs.roughness, *(float(inputs[name]) for name in self._dynamics.inputs)]
+        values = [*inputs.roughness, *(float(inputs[name]) for name in self.dynamics.inputs)]
         period.inputs.add(values, dt)
         if not math.isnan(observation.reading):
             period.inputs_when_read.add(values, dt)
@@ -135,6 +138,8 @@ class Averager(Stateful):
             else:
                 period.usage.append(usage)
         period.notices += observation.notices
+        for name, gain in observation.gains.items():
+            period.gains[name] = period.gains.get(name, 0.0) + gain
         period.has_worked |= observation.activity == "working"
         period.begins_run |= observation.begins_run
         if margin < period.least_margin:
@@ -146,6 +151,7 @@ class Averager(Stateful):
             dt=period.inputs.dt,
             usage=period.usage,
             notices=period.notices,
+            gains=period.gains,
             begins_run=period.begins_run,
         )
         if last.inputs.gap:  # the preprocessor's guess at the gap stands for the whole period
@@ -156,14 +162,14 @@ class Averager(Stateful):
         reading, *others = (mean.values[0] if mean.values else math.nan for mean in period.readings)
         if belief and period.inputs_when_read.dt not in (0.0, period.inputs.dt):
             # Sparse readings reflect the inputs at their own moments, so move them to the mean inputs.
-            at_mean = self._dynamics.observe(belief.particles, whole.inputs)
-            as_read = self._dynamics.observe(belief.particles, self._inputs(period.inputs_when_read, last))
+            at_mean = self.dynamics.observe(belief.particles, whole.inputs)
+            as_read = self.dynamics.observe(belief.particles, self._inputs(period.inputs_when_read, last))
             reading += float(belief.weights @ (at_mean - as_read))
         whole.readings = (reading, *others)
         return whole
 
     def _inputs(self, mean: Mean, last: Observation) -> Inputs:
         first = len(Roughness._fields)
-        inputs = last.inputs.updated(dict(zip(self._dynamics.inputs, mean.values[first:], strict=True)))
+        inputs = last.inputs.updated(dict(zip(self.dynamics.inputs, mean.values[first:], strict=True)))
         inputs.roughness = Roughness(*mean.values[:first])
         return inputs

@@ -46,6 +46,8 @@ class ParticleFilter(ABC):
     def step(self, belief: Belief | None, observation: Observation) -> Belief | None:
         """Update by the main reading, then weigh by each other one. The sensors' noises are independent."""
         u, (reading, *others) = observation.inputs, observation.readings
+        if belief and self.dynamics.has_jumped(belief.particles, belief.weights, u, reading, observation.dt):
+            return self._relocated(belief, u, reading)
         belief = self.update(belief, u, reading, observation.dt)
         for name, other in zip(self.dynamics.other_measurements, others, strict=True):
             if belief and not math.isnan(other):
@@ -55,6 +57,10 @@ class ParticleFilter(ABC):
                     weighed = Belief.of(belief.particles, belief.log_weights - 0.5 * cost - np.log(sd))
                     belief = replace(belief, log_weights=weighed.log_weights, weights=weighed.weights)
         return belief
+
+    def restart(self, particles: Array) -> Belief:
+        """The belief that these equally likely particles stand for, in place of the filter's own."""
+        return self._evenly(particles)
 
     def get_state(self, belief: Belief | None) -> State:
         """The state of the filter with its latest belief. Each row of the particles is kept by its name."""
@@ -73,6 +79,12 @@ class ParticleFilter(ABC):
         rows = unit["particles"] | run["particles"]
         particles = np.stack([rows[name] for name in self.dynamics.states])
         return Belief.of(particles, unit["log_weights"], run["outliers"])
+
+    def _relocated(self, belief: Belief, u: Inputs, reading: float) -> Belief:
+        found = self.dynamics.relocate(
+            self._resampled(belief.particles, belief.weights), u, reading, self.rng
+        )
+        return replace(self.restart(found), jumped=True)
 
     def _is_depleted(self, belief: Belief) -> bool:
         return effective_size(belief.weights) < self.settings.resample_below * self.settings.particles

@@ -76,8 +76,7 @@ class BootstrapFilter(ParticleFilter):
         if belief is None:
             if math.isnan(reading):
                 return None
-            self._outlier_run = 0
-            return self._evenly(self.dynamics.initial(self.settings.particles, u, reading, self.rng))
+            return self.restart(self.dynamics.initial(self.settings.particles, u, reading, self.rng))
         if self._is_depleted(belief):
             belief = self._evenly(self._resampled(belief.particles, belief.weights), belief.outliers)
         if math.isnan(reading):
@@ -90,6 +89,10 @@ class BootstrapFilter(ParticleFilter):
                 self._outlier_run = 0
                 return weighed
         return self._update_carefully(belief, u, reading, dt)
+
+    def restart(self, particles: Array) -> Belief:
+        self._outlier_run = 0
+        return super().restart(particles)
 
     def get_state(self, belief: Belief | None) -> State:
         unit, run = super().get_state(belief)
@@ -119,13 +122,13 @@ class BootstrapFilter(ParticleFilter):
         )
         self._last_outlier, self._outlier_run = innovation.misfit, self._outlier_run + 1
         if self._outlier_run >= self.settings.lost_after:
-            return self._start_again(belief, u, reading)
+            return self._relocated(belief, u, reading)
         wear = abs(innovation.misfit - self._innovation(before, u, reading).misfit)
         is_near = innovation.size <= MOST_WIDENING * self.settings.wild_sd
         if is_confirmed and is_near:
             return self._widened_to(belief, innovation, u, reading)
         if is_confirmed and abs(innovation.misfit) < STEPS_OF_WEAR * wear:
-            return self._start_again(belief, u, reading)
+            return self._relocated(belief, u, reading)
         if abs(innovation.misfit) < STEPS_OF_LIKELY_WEAR * wear:
             belief = self._hedged(belief, self._widened_to(belief, innovation, u, reading))
         return replace(belief, outliers=before.outliers + 1)
@@ -165,11 +168,6 @@ class BootstrapFilter(ParticleFilter):
             left -= part
             belief = self._evenly(self._resampled(belief.particles, belief.weights, SMOOTHING_BETWEEN_PARTS))
         return belief
-
-    def _start_again(self, belief: Belief, u: Inputs, reading: float) -> Belief:
-        self._outlier_run = 0
-        particles = self._resampled(belief.particles, belief.weights)
-        return replace(self._evenly(self.dynamics.relocate(particles, u, reading, self.rng)), jumped=True)
 
 
 def _largest_part(belief: Belief, log_likelihood: Array, left: float) -> float:

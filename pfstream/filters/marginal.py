@@ -67,6 +67,14 @@ class MarginalFilter(ParticleFilter):
         self._agreeing_outliers = 0
         return Belief.of(self._samples(), belief.log_weights - (0.5 / variance) * squared)
 
+    def restart(self, particles: Array) -> Belief:
+        linear = particles[self._linear]
+        self._covariance = np.diag(linear.var(axis=1) + 1e-12)
+        self._centres = particles.copy()
+        self._centres[self._linear] = linear.mean(axis=1, keepdims=True)
+        self._agreeing_outliers = 0
+        return self._evenly(self._samples())
+
     def get_state(self, belief: Belief | None) -> State:
         """The particles are kept as their Kalman means, from which the belief's samples follow."""
         unit, run = super().get_state(belief and replace(belief, particles=self._centres))
@@ -82,15 +90,10 @@ class MarginalFilter(ParticleFilter):
         return belief and replace(belief, particles=self._scattered())
 
     def _start(self, particles: Array, u: Inputs, reading: float) -> Belief:
-        linear = particles[self._linear]
-        self._covariance = np.diag(linear.var(axis=1) + 1e-12)
-        self._centres = particles.copy()
-        self._centres[self._linear] = linear.mean(axis=1, keepdims=True)
         # The particles already agree with this reading, so it does not weigh them again.
-        belief = self._evenly(particles)
+        belief = self.restart(particles)
         innovation, slopes, noise = self._compare(belief.weights, u, reading)
         self._correct(innovation, slopes, noise + float(slopes @ self._covariance @ slopes))
-        self._agreeing_outliers = 0
         return replace(belief, particles=self._samples())
 
     def _move(self, weights: Array, u: Inputs, dt: float) -> None:

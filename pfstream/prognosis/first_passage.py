@@ -2,11 +2,12 @@
 
 At each step a path fails with some probability. The weight that fails moves into the distribution and
 is gone, so no path counts twice, even one that recovers. Whatever weight is left at the horizon stays
-out of the distribution.
+out of the distribution. The same paths give the distribution of any other total, such as the energy left.
 """
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -17,13 +18,21 @@ from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import paths_for
-from pfstream.weighted import Array
+from pfstream.weighted import Array, quantiles
 
 # Crossings are placed within a step to this fraction of it, so that long steps do not show in the quantiles.
 SLICES_PER_STEP = 4
 # With less weight than this left, no reported figure can change.
 NEGLIGIBLE = 1e-6
 _NO_MASS = np.zeros(SLICES_PER_STEP)
+# A total's distribution is kept as this many quantiles, closer together in the tails.
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
+
+
+class Passage(NamedTuple):
+    time: EventTime
+    fan: Fan
+    totals: dict[str, EventTime]
 
 
 def first_passage(
@@ -37,24 +46,33 @@ def first_passage(
     closest: float = math.inf,
     method: str = "integrated",
     weights: Array | None = None,
-) -> tuple[EventTime, Fan]:
+) -> Passage:
     """Run paths from the states `x`, of equal weight unless told, until all have failed or the stages end."""
     on, count = hazard.on or dynamics.watched, x.shape[1]
     weights = np.full(count, 1.0 / count) if weights is None else weights
     own = hazard.unit_margins(count, closest, rng)
     margin = hazard.margin(dynamics.quantity(on, x, u)) - own
     paths = paths_for(method, dynamics)(x, u, weights, own, margin, rng)
+    paths.totals = {name: np.zeros(count) for name in dynamics.totals}
     times, masses = [0.0], []
+    ends: dict[str, list[tuple[Array, Array]]] = {name: [] for name in dynamics.totals}
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
-        x, peaks = dynamics.leap(paths.x, paths.u, paths.loads(loads), dt, paths.noise(dynamics.noises))
+        loads = paths.loads(loads)
+        gains = dynamics.gains(paths.x, paths.u, loads, dt)
+        x, peaks = dynamics.leap(paths.x, paths.u, loads, dt, paths.noise(dynamics.noises))
         u = paths.u.updated(peaks)
         paths.x, paths.u, level = x, u, dynamics.quantity(on, x, u)
         before, paths.margin = paths.margin, hazard.margin(level) - paths.own
         crossing = hazard.crossing(before, paths.margin, dt, dynamics.diffusion(on, x), rng)
         times.append(times[-1] + dt)
-        masses.append(_by_slice(paths.fail(crossing[0]), crossing[1]) if crossing else _NO_MASS)
+        if crossing:
+            lost, when = paths.fail(crossing[0]), crossing[1]
+            for name, gain in gains.items():
+                ends[name].append((paths.totals[name] + when * gain, lost))
+        masses.append(_by_slice(lost, when) if crossing else _NO_MASS)
+        paths.totals = {name: paths.totals[name] + gain for name, gain in gains.items()}
         if crossing and paths.weights.sum() < NEGLIGIBLE:
             break
         watched.append(level if on == dynamics.watched else dynamics.quantity(dynamics.watched, x, u))
@@ -66,7 +84,21 @@ def first_passage(
     if cumulative[-1] > 1 - NEGLIGIBLE:
         cumulative /= cumulative[-1]
     edges = np.interp(np.arange(len(cumulative)) / SLICES_PER_STEP, np.arange(len(times)), times)
-    return EventTime(edges, cumulative), Fan.of(times[: len(watched)], watched, survivors)
+    totals = {name: _distribution(each, float(cumulative[-1])) for name, each in ends.items()}
+    return Passage(EventTime(edges, cumulative), Fan.of(times[: len(watched)], watched, survivors), totals)
+
+
+def _distribution(ends: Sequence[tuple[Array, Array]], mass: float) -> EventTime:
+    """From each step's totals at failure, and the weights that failed."""
+    if mass < NEGLIGIBLE:
+        return EventTime(np.array([0.0, 1.0]), np.zeros(2))
+    totals, weights = (np.concatenate(column) for column in zip(*ends, strict=True))
+    failed = weights > 0
+    found = quantiles(np.maximum(totals[failed], 0.0), weights[failed] / weights.sum(), _LEVELS)
+    # The tiny slope keeps the points apart where the paths agree, and the margins leave room for a blur.
+    found += np.arange(1, len(found) + 1) * 1e-9 * (found[-1] or 1.0)
+    edges = np.concatenate([found[0] * np.array([0.0, 0.9, 0.97]), found, found[-1] * np.array([1.03, 1.1])])
+    return EventTime(edges, mass * np.concatenate([[0, 0, 0], _LEVELS, [1, 1]]))
 
 
 def at_step_ends(event_time: EventTime) -> EventTime:

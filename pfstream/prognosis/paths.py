@@ -37,6 +37,8 @@ class Paths:
         self.own = own
         """The margin at which each path's unit fails."""
         self.margin = margin
+        self.totals: dict[str, Array] = {}
+        """What each path has added up so far, such as energy."""
         self._rng = rng
         self._count = len(weights)
         self._origins: Indices | None = None
@@ -70,6 +72,7 @@ class Paths:
         self.x = self.x.take(chosen, axis=1)
         self.weights, self.margin = self.weights[chosen], self.margin[chosen]
         self._origins = chosen if self._origins is None else self._origins[chosen]
+        self.totals = {name: total[chosen] for name, total in self.totals.items()}
         self.own = _select(self.own, chosen)
         self.u = self.u.updated({name: _select(value, chosen) for name, value in self.u.items()})
 

@@ -67,6 +67,8 @@ class Prediction:
     """A factor on its least age, so that assets which start together do not go on predicting together."""
     loads: dict[str, Array] = field(default_factory=dict)
     """The forecast of each load, as rows of: time ahead, low, median, high."""
+    totals: dict[str, EventTime] = field(default_factory=dict)
+    """The distribution of each of the kind's totals, from the prediction until the event."""
 
     @property
     def time(self) -> Summary:
@@ -87,13 +89,15 @@ class Prediction:
             "fan": [self.fan.times, self.fan.rows],
             "patience": self.patience,
             "loads": self.loads,
+            "totals": {name: [total.times, total.cumulative] for name, total in self.totals.items()},
         }
 
     @classmethod
     def from_values(cls, values: Values) -> "Prediction":
         about = values["t"], values["number"], values["reason"], values["forecaster"]
         event_time, fan = EventTime(*values["event_time"]), Fan(*values["fan"])
-        return cls(*about, event_time, fan, values["patience"], values["loads"])
+        totals = {name: EventTime(*total) for name, total in values["totals"].items()}
+        return cls(*about, event_time, fan, values["patience"], values["loads"], totals)
 
 
 class Predictor(Stateful):
@@ -126,7 +130,7 @@ class Predictor(Stateful):
         stages = self._stages(left if left > 0 else self._pilot(x, u, forecast, closest))
         recorder = LoadRecorder()
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, self.rng))
-        event_time, fan = first_passage(
+        event_time, fan, totals = first_passage(
             self.dynamics,
             self.hazard,
             x,
@@ -144,11 +148,13 @@ class Predictor(Stateful):
             event_time = event_time.blended(*observation.fleet_opinion)
         if self.settings.timing_sd:
             event_time = event_time.blurred(self.settings.timing_sd)
+            totals = {name: total.blurred(self.settings.timing_sd) for name, total in totals.items()}
         self.count += 1
         median = event_time.remaining(0.0).median
         self._last_end = median and forecast.elapsed + median
         patience = self.rng.uniform(0.75, 1.25)
-        return Prediction(t, self.count, reason, forecast.method, event_time, fan, patience, recorder.fans())
+        about = t, self.count, reason, forecast.method
+        return Prediction(*about, event_time, fan, patience, recorder.fans(), totals)
 
     def get_state(self) -> State:
         return State({"rng": self.rng.bit_generator.state, "count": self.count}, {"last_end": self._last_end})
@@ -182,10 +188,10 @@ class Predictor(Stateful):
         ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
         stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
         futures = repeat(forecast.typical())
-        pilot, _ = first_passage(
+        pilot = first_passage(
             self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng, closest
         )
-        return pilot.remaining(0.0).median or horizon
+        return pilot.time.remaining(0.0).median or horizon
 
 
 def _fill(horizon: float, dt: float, even_until: float) -> list[Stage]:

@@ -14,11 +14,13 @@ from pfstream.state import State, Stateful, Values
 NEARBY = 0.08
 # A reading this near counts as at the threshold, because a limiter holds the voltage just short of it.
 TOUCHING = 0.0015
+# A pack that works for this long, never nearby, was not empty: a surge tripped it. An empty one sags sooner.
+RECOVERED_S = 60.0
 
 
 class FailureDetector(Stateful):
     def __init__(self, dynamics: Dynamics, hazard: Hazard) -> None:
-        self._dynamics, self._hazard = dynamics, hazard
+        self.dynamics, self._hazard = dynamics, hazard
         self._on = hazard.on or dynamics.watched
         self._trips = dynamics.trips and self._on == dynamics.measurement
         self._threshold = [self._on, hazard.direction, hazard.threshold]
@@ -29,17 +31,18 @@ class FailureDetector(Stateful):
         self.closest = math.inf
         """The least margin that the asset has lived through."""
         self._readings_past, self._last_margin = 0, math.inf
+        self._recovered_s = 0.0
 
     def check(self, belief: Belief, observation: Observation) -> Notice | None:
         """The notice of failure, on the sample that reaches it."""
-        if observation.activity == "charging":
+        if observation.activity == "charging" or (self.has_failed and self._has_recovered(observation)):
             self.renew()
         if self.has_failed or observation.activity in ("idle", "charging"):
             return None
         if self._trips:
             self.has_failed = self._reading_trips(belief, observation)
         elif not belief.outliers:
-            level = belief.weights @ self._dynamics.quantity(self._on, belief.particles, observation.inputs)
+            level = belief.weights @ self.dynamics.quantity(self._on, belief.particles, observation.inputs)
             margin = self._hazard.margin(float(level))
             self.closest, self.has_failed = min(self.closest, margin), bool(self._hazard.is_behind(margin))
         if not self.has_failed:
@@ -53,6 +56,7 @@ class FailureDetector(Stateful):
             "closest": self.closest,
             "readings_past": self._readings_past,
             "last_margin": self._last_margin,
+            "recovered_s": self._recovered_s,
         }
         return State({}, run)
 
@@ -60,12 +64,20 @@ class FailureDetector(Stateful):
         if run["threshold"] == self._threshold:  # margins from another threshold mean nothing
             self.has_failed, self.closest = run["has_failed"], run["closest"]
             self._readings_past, self._last_margin = run["readings_past"], run["last_margin"]
+            self._recovered_s = run.get("recovered_s", 0.0)
 
     def trip_margin(self, observation: Observation) -> float:
         """How far this reading is from tripping a cut-off; infinite if it could not."""
         if not self._trips or math.isnan(observation.reading) or observation.activity != "working":
             return math.inf
         return self._hazard.margin(observation.reading) - TOUCHING * abs(self._hazard.threshold)
+
+    def _has_recovered(self, observation: Observation) -> bool:
+        if math.isfinite(margin := self.trip_margin(observation.worst or observation)):
+            is_clear = margin > NEARBY * abs(self._hazard.threshold)
+            # One step counts for half at most, as it may be a gap.
+            self._recovered_s = is_clear * (self._recovered_s + min(observation.dt, RECOVERED_S / 2))
+        return self._recovered_s >= RECOVERED_S
 
     def _reading_trips(self, belief: Belief, observation: Observation) -> bool:
         is_outlier, nearby = bool(belief.outliers), NEARBY * abs(self._hazard.threshold)
@@ -91,5 +103,5 @@ class FailureDetector(Stateful):
         return max(came_from, -margin) < nearby
 
     def _expected_margin(self, belief: Belief, observation: Observation) -> float:
-        level = belief.weights @ self._dynamics.observe(belief.particles, observation.inputs)
+        level = belief.weights @ self.dynamics.observe(belief.particles, observation.inputs)
         return self._hazard.margin(float(level))

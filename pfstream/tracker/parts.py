@@ -3,6 +3,7 @@
 from pfstream.dynamics.observation import Notice, Observation, Preprocessor
 from pfstream.filters import ParticleFilter
 from pfstream.filters.belief import Belief
+from pfstream.learning.base import Learner
 from pfstream.prognosis.predictor import Prediction
 from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
@@ -10,10 +11,10 @@ from pfstream.weighted import Array
 
 
 class Estimator(Stateful):
-    """A particle filter and its latest belief. It starts afresh when the unit proves to have been swapped."""
+    """A particle filter and its latest belief. It starts again from each lesson, and after a swap."""
 
-    def __init__(self, particle_filter: ParticleFilter, preprocessor: Preprocessor) -> None:
-        self._filter, self._preprocessor = particle_filter, preprocessor
+    def __init__(self, particle_filter: ParticleFilter, preprocessor: Preprocessor, learner: Learner) -> None:
+        self._filter, self._preprocessor, self._learner = particle_filter, preprocessor, learner
         self.belief: Belief | None = None
 
     def update(self, observation: Observation) -> Notice | None:
@@ -21,11 +22,14 @@ class Estimator(Stateful):
         if observation.is_stopped:
             return None
         before = self.belief
+        if before and (particles := self._learner.between_runs(observation, before)) is not None:
+            before = self._filter.restart(particles)
         self.belief = after = self._filter.step(before, observation)
         if not (before and after and after.jumped):
             return None
         means = (float(belief.weights @ self.watched(belief, observation)) for belief in (before, after))
         jump = self._preprocessor.explain_jump(*means)
+        self._learner.note_jump(jump)
         if jump.is_new_unit:
             self.belief = self._filter.step(None, observation)
         return jump.notice
@@ -101,6 +105,8 @@ class Logbook(Stateful):
         self.observation: Observation | None = None
         """The latest that the filter took in."""
         self.notices: list[tuple[float, Notice]] = []
+        self.gained: dict[str, float] = {}
+        """What each of the kind's totals has gained since the last prediction."""
 
     def note(self, t: float, *notices: Notice) -> None:
         self.notices += [(t, notice) for notice in notices]
@@ -108,6 +114,7 @@ class Logbook(Stateful):
     def observe(self, t: float, observation: Observation) -> None:
         self.observation = observation
         self.note(t, *observation.notices)
+        self.gained = {name: self.gained.get(name, 0.0) + gain for name, gain in observation.gains.items()}
         if observation.activity == "charging":
             self.age = 0.0
         elif observation.activity != "idle":
@@ -115,11 +122,11 @@ class Logbook(Stateful):
 
     def get_state(self) -> State:
         observation = self.observation and self.observation.to_values()
-        return State(
-            {"samples": self.samples}, {"age": self.age, "observation": observation, "notices": self.notices}
-        )
+        run = {"age": self.age, "observation": observation, "notices": self.notices, "gained": self.gained}
+        return State({"samples": self.samples}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.samples, self.age = unit["samples"], run["age"]
+        self.gained = run.get("gained", {})
         self.observation = run["observation"] and Observation.from_values(run["observation"])
         self.notices = [(t, Notice(*notice)) for t, notice in run["notices"]]

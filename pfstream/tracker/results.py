@@ -11,6 +11,7 @@ import numpy as np
 
 from pfstream.dynamics import Inputs
 from pfstream.filters.belief import Belief
+from pfstream.learning.base import PackReport
 from pfstream.model import Model
 from pfstream.prognosis.distribution import TAIL, Summary
 from pfstream.prognosis.maintenance import Advice, AlertState
@@ -41,9 +42,11 @@ class Event:
     name: str
     message: str
     alert: str | None = None
+    figures: Mapping[str, float] = field(default_factory=dict)
 
     def to_message(self) -> Message:
         message = _envelope("event", self.asset, self.t) | {"name": self.name, "message": self.message}
+        message |= self.figures
         return message if self.alert is None else message | {"alert": self.alert}
 
 
@@ -73,12 +76,17 @@ class Step:
     """What is behind the reading, if the model makes its own indicator."""
     is_deferred: bool = False
     """The sample waits in an average for the next filter step, so the estimate is still the last one's."""
+    gained: Mapping[str, float] = field(default_factory=dict)
+    """What each of the kind's totals has gained since the standing prediction."""
+    pack: PackReport | None = None
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
         rows = self.model.dynamics.estimates(self.belief.particles, self.inputs)
+        if self.pack:
+            rows["health"] = self.pack.health(self.belief.particles)
         found = summaries(np.array(list(rows.values())), self.belief.weights, TAIL)
         return dict(zip(rows, map(Estimate._make, found), strict=True))
 
@@ -88,6 +96,32 @@ class Step:
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
         return self.prediction.event_time.remaining(self.lasted) if self.prediction else None
+
+    @property
+    def energy_wh(self) -> Summary | None:
+        """The energy that a battery has left until the end of discharge."""
+        return self._left_of("energy_wh")
+
+    @property
+    def to_full(self) -> Summary | None:
+        """The time until the charge ends, while a battery is charging."""
+        return self.pack and self.pack.to_full
+
+    @property
+    def cycles(self) -> float | None:
+        """A battery's equivalent full cycles since tracking began."""
+        return self.pack and self.pack.cycles
+
+    @property
+    def life_cycles(self) -> Summary | None:
+        """The cycles left until a battery's health reaches its end of life. None until a trend shows."""
+        return self.pack and self.pack.life_cycles
+
+    def _left_of(self, name: str) -> Summary | None:
+        if self.status == "failed" and name in self.model.dynamics.totals:
+            return Summary(0.0, 0.0, 0.0, 0.0)
+        total = self.prediction.totals.get(name) if self.prediction else None
+        return total.remaining(self.gained.get(name, 0.0)) if total else None
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
@@ -135,6 +169,10 @@ class Step:
             "remaining": self.remaining and self.remaining._asdict(),
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
         }
+        if self.pack:
+            spreads = {"energy_wh": self.energy_wh, "to_full": self.to_full, "life_cycles": self.life_cycles}
+            message |= {name: spread and spread._asdict() for name, spread in spreads.items()}
+            message["cycles"] = self.cycles
         if self.model.settings.indicator:
             message["indicator"] = self.reading if math.isfinite(self.reading) else None
             message["features"] = dict(self.features)

@@ -68,6 +68,10 @@ class State(Envelope):
     match: Probability | None
     remaining: Times | None
     alerts: dict[str, Alert]
+    energy_wh: Times | None = None
+    to_full: Times | None = None
+    life_cycles: Times | None = None
+    cycles: float | None = None
     indicator: float | None = None
     features: dict[str, float] | None = None
 
@@ -96,6 +100,9 @@ class Event(Envelope):
     name: str
     message: str
     alert: str | None = None
+    charge_ah: float | None = None
+    energy_wh: float | None = None
+    duration_s: float | None = None
 
 
 MESSAGES: dict[str, type[BaseModel]] = {"state": State, "prediction": Prediction, "event": Event}

@@ -6,18 +6,22 @@ So the same samples give the same results, live or in a replay.
 
 import hashlib
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Observation
 from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
+from pfstream.filters.belief import Belief
 from pfstream.forecast.loads import LoadForecast
 from pfstream.indicators.preprocessor import IndicatorPreprocessor
 from pfstream.indicators.windows import WindowCutter
+from pfstream.learning.base import Learner
+from pfstream.learning.pack import PackLearner
 from pfstream.model import Model
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
@@ -74,7 +78,8 @@ class Tracker:
             self._begin_run()
         if self._forecast.observe(observation):
             self._standing.outdate("load")
-        verdict = self._judge(t, observation)
+        self._review(t, observation)
+        verdict = self._judge(observation)
         if verdict.reason:
             return PendingPrediction(t, verdict.reason, verdict.match)
         return self._publish(t, verdict.match, predicted=False)
@@ -87,6 +92,7 @@ class Tracker:
             belief, observation, self._forecast, due.t, due.reason, self._failure.closest
         )
         self._standing.renew(prediction, self._forecast.basis)
+        self._logbook.gained = {}
         return self._publish(due.t, due.match, predicted=True)
 
     @property
@@ -116,7 +122,7 @@ class Tracker:
             "match": self.last.match,
             "predicted": self.last.predicted,
             "samples": self.last.samples,
-            "events": [[event.t, event.name, event.message, event.alert] for event in self.last.events],
+            "events": [astuple(event)[1:] for event in self.last.events],
         }
         cutter = self._cutter and self._cutter.to_values()
         return self._timeline.to_values() | {
@@ -145,7 +151,9 @@ class Tracker:
         """Replace the standing prediction at once, as when the hazard or the forecaster has been changed."""
         if self.last and (observation := self._logbook.observation):
             self._standing.renew(None, self._forecast.basis)
-            if self._judge(self.last.t, observation).reason:
+            if belief := self._estimator.belief:
+                self._check_failure(self.last.t, belief, observation)
+            if self._judge(observation).reason:
                 self.predict(PendingPrediction(self.last.t, reason, None))
             else:
                 self._publish(self.last.t, None, predicted=False)
@@ -153,9 +161,12 @@ class Tracker:
     def _begin_life(self, samples: int, predictions: int, age: float) -> None:
         """Every part is new, so only the message counters and the raised alerts outlast a reset."""
         dynamics, settings = self.model.dynamics, self.model.settings
-        # The two streams are separate, so that how often we predict never changes what the filter believes.
-        filter_rng, prediction_rng = _generator(self.seed, self.asset).spawn(2)
-        self.last = None
+        # The streams are separate, so that how often we predict never changes what the filter believes.
+        filter_rng, prediction_rng, learning_rng = _generator(self.seed, self.asset).spawn(3)
+        self.last, self._learnt_model = None, self.model
+        self._learner = Learner()
+        if isinstance(dynamics, Battery):
+            self._learner = PackLearner(self.model, learning_rng, self._adopt)
         self._preprocessor = dynamics.preprocessor()
         self._cutter: WindowCutter | None = None
         if indicator := settings.indicator:
@@ -163,8 +174,8 @@ class Tracker:
             if seconds := SECONDS_PER_UNIT.get(settings.time_unit):
                 self._cutter = WindowCutter(indicator.window, indicator.sample_rate_hz, seconds)
         self._averager = Averager(dynamics, settings.averaging, settings.time_unit)
-        particle_filter = FILTERS[self.model.filter_method](dynamics, settings.filter, filter_rng)
-        self._estimator = Estimator(particle_filter, self._preprocessor)
+        self._filter = FILTERS[self.model.filter_method](dynamics, settings.filter, filter_rng)
+        self._estimator = Estimator(self._filter, self._preprocessor, self._learner)
         self._forecast = LoadForecast(dynamics, settings.forecast)
         self._failure = FailureDetector(dynamics, settings.hazard)
         self._standing = StandingPrediction(settings.update, self._forecast.longest_sample)
@@ -175,6 +186,7 @@ class Tracker:
         parts: dict[str, Stateful] = {
             "preprocessor": self._preprocessor,
             "averager": self._averager,
+            "learner": self._learner,
             "filter": self._estimator,
             "forecast": self._forecast,
             "failure": self._failure,
@@ -183,6 +195,12 @@ class Tracker:
             "logbook": self._logbook,
         }
         self._timeline = Timeline(parts, LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
+
+    def _adopt(self, model: Model) -> None:
+        """Go on with the learnt model. Only predictions use its hazard: a failure is as the user gave it."""
+        self._learnt_model, self._predictor.hazard = model, model.settings.hazard
+        for part in self._averager, self._filter, self._failure, self._predictor:
+            part.dynamics = model.dynamics
 
     def _begin_run(self) -> None:
         self._failure.renew()
@@ -200,16 +218,26 @@ class Tracker:
                 self._predictor.count = timed.predictions
         return self._averager.add(observation, self._failure.trip_margin(observation), self._estimator.belief)
 
-    def _judge(self, t: float, observation: Observation) -> Verdict:
-        """Whether the asset has failed; and if not, whether a prediction is due."""
+    def _review(self, t: float, observation: Observation) -> None:
+        """Note what the new belief shows: an onset of wear, a failure, the end of a discharge."""
+        if (belief := self._estimator.belief) is None:
+            return
+        for notice in self._preprocessor.review(belief.particles, belief.weights):
+            self._logbook.note(t, notice)
+            self._standing.outdate(notice.name)
+        self._check_failure(t, belief, observation)
+        self._logbook.note(t, *self._learner.observe(observation, belief, self._failure.has_failed))
+
+    def _check_failure(self, t: float, belief: Belief, observation: Observation) -> None:
+        if notice := self._failure.check(belief, observation):
+            self._logbook.note(t, notice)
+            self._standing.outdate("resumed")  # for when the asset proves not to be done for
+
+    def _judge(self, observation: Observation) -> Verdict:
+        """Whether a prediction is due."""
         belief, standing = self._estimator.belief, self._standing
         if belief is None:
             return Verdict()
-        for notice in self._preprocessor.review(belief.particles, belief.weights):
-            self._logbook.note(t, notice)
-            standing.outdate(notice.name)
-        if failure := self._failure.check(belief, observation):
-            self._logbook.note(t, failure)
         is_ready = self._forecast.is_ready(self.model.settings.update.warmup_samples, standing.in_use)
         if self._failure.has_failed or not (is_ready or standing.prediction):
             return Verdict()
@@ -223,7 +251,9 @@ class Tracker:
 
     def _publish(self, t: float, match: float | None, predicted: bool) -> Step:
         notices, self._logbook.notices = self._logbook.notices, []
-        events = tuple(Event(self.asset, when, *notice) for when, notice in notices)
+        events = tuple(
+            Event(self.asset, when, name, text, None, figures) for when, (name, text, figures) in notices
+        )
         self.last = self._result(t, match, predicted, events).with_alerts(self._raised_alerts)
         self._raised_alerts = [name for name, alert in self.last.alerts.items() if alert.on]
         return self.last
@@ -237,7 +267,7 @@ class Tracker:
         elif observation.activity in ("idle", "charging"):
             status = observation.activity
         return Step(
-            model=self.model,
+            model=self._learnt_model,
             asset=self.asset,
             t=t,
             samples=self._logbook.samples,
@@ -252,6 +282,8 @@ class Tracker:
             age=self._logbook.age,
             reading=observation.reading,
             features=observation.features or {},
+            gained=self._logbook.gained,
+            pack=self._learner.report(observation, self._estimator.belief),
         )
 
 

@@ -45,32 +45,47 @@ def assert_holds(actual, recorded, place=""):
         assert actual == recorded, place
 
 
-def assert_carries_on(actual, recorded):
-    """The numerics of the kind `battery` have changed since, so its answers need only agree with those."""
-    states = [[each for each in messages if each.get("type") == "state"] for messages in (actual, recorded)]
-    assert [each for each in actual if "refused" in each] == [each for each in recorded if "refused" in each]
-    for mine, theirs in zip(*states, strict=True):
-        assert (mine["t"], mine["samples"], mine["status"]) == (
-            theirs["t"],
-            theirs["samples"],
-            theirs["status"],
-        )
-        for name, estimate in theirs["estimate"].items():
-            assert mine["estimate"][name]["mean"] == pytest.approx(estimate["mean"], abs=estimate["sd"]), name
-        if theirs["remaining"]:
-            assert theirs["remaining"]["low"] <= mine["remaining"]["median"] <= theirs["remaining"]["high"]
+def of_type(kind, messages):
+    return [each for each in messages if each.get("type") == kind]
+
+
+def assert_carries_on(opened_with, outputs, case):
+    """A battery's numerics have changed since. So it must open as it was left, and end in agreement."""
+    for mine, theirs in zip(of_type("state", opened_with), of_type("state", case["last"] or []), strict=True):
+        # The SOC and the capacity now allow for the unseen part of the curve, which moves them a little.
+        for name, within in {"soc": 0.1, "capacity_ah": 0.1, "resistance": 0.001}.items():
+            if estimate := theirs["estimate"].get(name):
+                assert mine["estimate"][name]["mean"] == pytest.approx(estimate["mean"], rel=within)
+        assert_holds(mine, theirs | {"estimate": {}})
+    actual, recorded = ([each for messages in run for each in messages] for run in (outputs, case["outputs"]))
+    for key in ("refused", "samples", "status"):
+        assert [each[key] for each in actual if key in each] == [
+            each[key] for each in recorded if key in each
+        ]
+    assert [each["name"] for each in of_type("event", actual) if each["name"] != "discharge_ended"] == [
+        each["name"] for each in of_type("event", recorded)
+    ]
+    mine, theirs = of_type("state", actual)[-1], of_type("state", recorded)[-1]
+    for name, estimate in theirs["estimate"].items():
+        assert mine["estimate"][name]["low"] <= estimate["high"], name
+        assert mine["estimate"][name]["high"] >= estimate["low"], name
+    if theirs["remaining"]:
+        assert theirs["remaining"]["low"] <= mine["remaining"]["median"] <= theirs["remaining"]["high"]
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", CASES)
 def test_it_goes_on_with_the_recorded_outputs(name, saved_again):
     case, tracker = opened(name)
-    assert_holds(tracker.last and tracker.last.messages(), case["last"])
-    check = assert_carries_on if tracker.model.kind == "battery" else assert_holds
-    for sample, recorded in zip(case["samples"], case["outputs"], strict=True):
+    opened_with, outputs = tracker.last and tracker.last.messages(), []
+    for sample in case["samples"]:
         if saved_again:
             tracker = load(dump(tracker), tracker.model)
-        check(feed(tracker, *sample), recorded)
+        outputs.append(feed(tracker, *sample))
+    if tracker.model.kind == "battery":
+        assert_carries_on(opened_with or [], outputs, case)
+    else:
+        assert_holds([opened_with, outputs], [case["last"], case["outputs"]])
 
 
 def test_an_added_alert_costs_nothing_but_another_model_is_refused():

@@ -28,7 +28,7 @@ MILD = {"temperature_c": 25.0}
 
 
 def rested(soc):
-    return np.array([[soc, 10.0, 1, 0, 0, 0, 1, 1, 1, 0, 0]]).T
+    return np.array([[soc, 10.0, 1, 0, 0, 0, 0, 1, 1, 1, 0, 0]]).T
 
 
 def test_a_current_step_gives_the_circuits_closed_form_at_uneven_times():

@@ -122,11 +122,7 @@ def test_a_spoilt_log_gives_about_the_clean_answer(cell, spoil):
     steps = track(cell.model, spoil(cell.rows.copy(), cell.model.dynamics.capacity_ah))
     assert steps[-1].remaining.median == pytest.approx(cell.clean[-1].remaining.median, rel=0.15)
     assert events(steps) == []
-    estimate, clean = steps[-1].estimate["soc"], soc(cell.clean[-1])
-    if spoil is ten_minute_gap and cell.model.name == "lfp" and abs(estimate.mean - clean) > 0.04:
-        assert estimate.low < clean < estimate.high
-        pytest.xfail("a flat curve cannot say what a gap drew; see Limits in docs/batteries.md")
-    assert estimate.mean == pytest.approx(clean, abs=0.04)
+    assert soc(steps[-1]) == pytest.approx(soc(cell.clean[-1]), abs=0.04)
 
 
 @pytest.mark.parametrize("start", [700, 1500, 2300])
@@ -184,7 +180,8 @@ def test_what_was_learnt_carries_over_a_charge(nca):
     charge = nca.resting(ridden[-1, 0], used / 1.5 * 3600, 0.99 - used / capacity, current=-1.5)
     rest = nca.resting(charge[-1, 0], 600, 0.99)
     steps = track(model, np.vstack([ridden, charge, rest, later(nca.whole[:900], rest[-1, 0] + 1)]))
-    assert steps[len(ridden) + len(charge) // 2].status == "charging" and events(steps) == []
+    assert steps[len(ridden) + len(charge) // 2].status == "charging"
+    assert events(steps) == ["discharge_ended"]
     first, second = steps[899], steps[-1]
     assert first.estimate["capacity_ah"].sd > 3 * second.estimate["capacity_ah"].sd
     assert second.estimate["capacity_ah"].mean == pytest.approx(2.9, rel=0.1)
@@ -196,7 +193,7 @@ def test_what_was_learnt_carries_over_a_charge(nca):
 )
 def test_a_full_pack_in_place_of_a_used_one_is_recognised(nca, pause, event):
     steps = track(nca.model, np.vstack([nca.rows, later(nca.rows[:200], nca.until + pause)]))
-    assert events(steps) == [event]
+    assert events(steps) == [event, "discharge_ended"]
     assert soc(steps[-1]) == pytest.approx(soc(nca.clean[199]), abs=0.03)
 
 

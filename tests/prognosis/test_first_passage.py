@@ -76,7 +76,7 @@ def test_the_case_study_agrees_with_a_million_paths(method, sd, mean, by_52, by_
     model, rng = load_model("regenerative", {"hazard": {"sd": sd}}), np.random.default_rng(0)
     x = model.dynamics.initial(8000, Inputs(), np.nan, rng)
     case = model.dynamics, model.settings.hazard, x, Inputs(), [Stage(1.0, 156)], repeat({}), rng
-    event, _ = first_passage(*case, method=method)
+    event, *_ = first_passage(*case, method=method)
     by_step = np.array([event.probability_by(k) for k in range(157)])
     assert by_step[[52, 104]] == pytest.approx([by_52, by_104], abs=0.015)
     assert np.arange(1, 157) @ np.diff(by_step) == pytest.approx(mean, abs=1.0)
@@ -105,7 +105,7 @@ def test_a_path_keeps_its_own_load_and_threshold_when_others_fail(method):
     hazard = Hazard(threshold=10.0, direction="rising", unit_sd=2.0)
     driven = Driven(rate=0, rate_sd=0, value_noise=0, measurement_sd=1)
     futures = repeat({"speed": Load(speed, np.zeros(1), speed)})
-    event, _ = first_passage(
+    event, *_ = first_passage(
         driven, hazard, np.zeros((2, paths)), Inputs(), [Stage(1.0, 20)], futures, rng, method=method
     )
     for time in (5, 10, 15, 20):

@@ -14,8 +14,11 @@ from pfstream.settings import Settings
 from pfstream.weighted import Array, Indices
 
 # The curves are tabulated once, since a look-up is quicker than interpolation. The table reaches past empty
-# and full for packs that differ from the model, and its steps of 0.016% are under any sensor's noise.
-LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 8192
+# and full for packs that differ from the model, and its steps of 0.03% are well under the curves' error.
+LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 4096
+# A curve is flat if the voltage rises by less than this share from SOC 0.3 to 0.8: LFP's does by 2%, and
+# NMC's by 11%. Such a cell rests higher after a charge than after a discharge, by about 25 mV in 3.3 V.
+FLAT_RISE, FLAT_HYSTERESIS = 0.04, 0.008
 
 
 class Circuit(Settings):
@@ -39,29 +42,43 @@ class Circuit(Settings):
     idle_current: NonNegativeFloat | None = None
     idle_after_s: PositiveFloat = 180.0
     start_soc: float = Field(0.99, gt=0, le=1)
+    hysteresis: tuple[float, ...] | None = None
+    odd_share: float | None = Field(None, ge=0, le=1)
 
     @model_validator(mode="after")
     def _check_curves(self) -> "Circuit":
         if any(later <= earlier for earlier, later in pairwise(self.soc)):
             raise ValueError("soc must rise from one point to the next; sort the curves")
-        for name in ("ocv", "ocv_sd", "r0", "r1", "r2"):
-            if len(getattr(self, name)) != len(self.soc):
+        for name in ("ocv", "ocv_sd", "r0", "r1", "r2", "hysteresis"):
+            if (curve := getattr(self, name)) is not None and len(curve) != len(self.soc):
                 raise ValueError(f"{name} and soc differ in length; give a value for each soc")
         return self
 
     def curves(self, soc: Array) -> Array:
         """Rows of ocv, r0, r1, r2 and ocv_sd."""
-        return self._table.take(_places(soc), axis=1, mode="clip")
+        return self._table[:5].take(_places(soc), axis=1, mode="clip")
+
+    def exact_curves(self, soc: Array) -> Array:
+        """Rows of ocv, r0, r1, r2, ocv_sd and hysteresis. It is slower than `curves`, but has no steps."""
+        given = (self.ocv, self.r0, self.r1, self.r2, self.ocv_sd, self._hysteresis)
+        curves = np.array([np.interp(soc, self.soc, curve) for curve in given])
+        # Past its first point the pack is empty, and the voltage falls away.
+        curves[0] *= np.exp(8 * np.minimum(soc - self.soc[0], 0.0))
+        return curves
+
+    @cached_property
+    def _hysteresis(self) -> tuple[float, ...]:
+        low, high = np.interp([0.3, 0.8], self.soc, self.ocv).tolist()
+        typical = FLAT_HYSTERESIS * high if high < (1 + FLAT_RISE) * low else 0.0
+        return self.hysteresis or (typical,) * len(self.soc)
 
     @cached_property
     def _table(self) -> Array:
-        grid = LOWEST_SOC + (np.arange(TABLE_SIZE) + 0.5) * ((HIGHEST_SOC - LOWEST_SOC) / TABLE_SIZE)
-        table = np.array(
-            [np.interp(grid, self.soc, y) for y in (self.ocv, self.r0, self.r1, self.r2, self.ocv_sd)]
-        )
-        # Past its first point the pack is empty, and the voltage falls away.
-        table[0] *= np.exp(8 * np.minimum(grid - self.soc[0], 0.0))
-        return table
+        step = (HIGHEST_SOC - LOWEST_SOC) / TABLE_SIZE
+        return self.exact_curves(LOWEST_SOC + (np.arange(TABLE_SIZE) + 0.5) * step)
+
+    def _all_curves(self, soc: Array) -> Array:
+        return self._table.take(_places(soc), axis=1, mode="clip")
 
     def usable_energy_j(self) -> float:
         ocv, *resistances, _ = self.curves(np.linspace(0.0, 1.0, 200))
@@ -96,17 +113,18 @@ class Circuit(Settings):
         sd = self.ocv_sd[below] + share * (self.ocv_sd[above] - self.ocv_sd[below])
         return sd, max((self.ocv[above] - self.ocv[below]) / width / (0.4 * self.ocv[-1]), 1.0)
 
-    def _warmth(self, u: Inputs) -> float:
+    def warmth(self, u: Inputs) -> float:
+        """The factor that temperature puts on the resistances."""
         warmer = min(max(float(u["temperature_c"]), -40.0), 60.0) - self.temperature_c
         return math.exp(-self.temperature_coefficient * warmer)
 
     def _quick_error(self, u: Inputs) -> float:
         """The sd of the dynamics' error. It is given as a current, so that it grows with the resistance."""
-        return self.load_error * self._warmth(u) * (u.roughness.rms_current + 0.1 * self.capacity_ah)
+        return self.load_error * self.warmth(u) * (u.roughness.rms_current + 0.1 * self.capacity_ah)
 
     def _swing_error(self, u: Inputs) -> float:
         """The error, as a current, from reading the current and the voltage at slightly different moments."""
-        return self.swing_error * self._warmth(u) * u.roughness.swing
+        return self.swing_error * self.warmth(u) * u.roughness.swing
 
 
 def _places(soc: Array) -> Indices:

@@ -3,19 +3,17 @@
 import math
 from functools import reduce
 
+from pfstream.dynamics.battery.charging import SURE_AFTER_S, ChargeDetector
 from pfstream.dynamics.battery.wiring import Pack
 from pfstream.dynamics.observation import Activity, Roughness, Usage
 from pfstream.state import State, Stateful, Values, get_states, set_states
 
-# Regenerative braking is over sooner than this, and a charge is not.
-CHARGING_AFTER_S = 90.0
 # The load's roughness is averaged over about a minute, and its usual level over about a short ride.
 RECENT_S, USUAL_S = 60.0, 900.0
 # This bounds the room that a pause takes in a checkpoint when samples come fast.
 MOST_PAUSED_SAMPLES = 200
-# In city driving about one instant in five is braking, and two in five draw nothing. So a charge must be seen
-# in this many samples and parking in this many, unless it has lasted this long.
-CHARGING_SAMPLES, IDLE_SAMPLES, SURE_AFTER_S = 4, 8, 600.0
+# In city driving two instants in five draw nothing. So parking must be seen in this many samples, or be long.
+IDLE_SAMPLES = 8
 
 # The rest are judgements. The usual stop is the median of this many, so it takes three to recur.
 STOPS = 5
@@ -128,12 +126,12 @@ class ActivityDetector(Stateful):
 
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
-        self._drain = DrainDetector(pack)
+        self._drain, self._charges = DrainDetector(pack), ChargeDetector(pack)
         self.now: Activity = "pausing"
         self.usual_current = 0.0
         self._paused: list[Usage] = []
-        self._paused_s = self._charged_s = self._used_s = 0.0
-        self._paused_samples = self._charged_samples = 0
+        self._paused_s = self._used_s = 0.0
+        self._paused_samples = 0
         self._follows_work = False
         self._stops = [0.0] * STOPS
         """The lengths of the last long stops between spells of work, with 0 for any that was parking."""
@@ -144,6 +142,7 @@ class ActivityDetector(Stateful):
         """The stretches that are now known to have been time in use."""
         current, pack, least_work = usage.loads["current"], self._pack, self._drain.least_work
         self._drain.add(current, voltage, usage.dt)
+        is_charging = self._charges.is_charging(current, usage.dt, gap_s)
         if gap_s > self._longest_pause() and self._paused:
             self._follows_work = False  # the pack may have been charged meanwhile
         if current > self._drain.least_work:
@@ -153,26 +152,19 @@ class ActivityDetector(Stateful):
                 self._used_s += each.dt
                 share = each.dt / min(self._used_s, max(USUAL_S, each.dt)) if each.dt else 0.0
                 self.usual_current += share * (each.loads["current"] - self.usual_current)
-            self.now, self._paused, self._paused_s, self._charged_s = "working", [], 0.0, 0.0
-            self._paused_samples, self._charged_samples, self._follows_work = 0, 0, True
+            self.now, self._paused, self._paused_s = "working", [], 0.0
+            self._paused_samples, self._follows_work = 0, True
             return used
-        is_charge = current < -pack.idle_current
-        self._charged_s = self._charged_s + usage.dt if is_charge else 0.0
-        self._charged_samples = self._charged_samples + 1 if is_charge else 0
         self._paused_s += usage.dt
         self._paused_samples += 1
-        if self._has_lasted(self._charged_s, CHARGING_AFTER_S, self._charged_samples / CHARGING_SAMPLES):
+        if is_charging:
             self.now, self._paused, self._left_out, self._follows_work = "charging", [], [], False
             return []
-        is_over = self._has_lasted(self._paused_s, self._longest_pause(), self._paused_samples / IDLE_SAMPLES)
+        is_sure = self._paused_samples >= IDLE_SAMPLES or self._paused_s >= SURE_AFTER_S
+        is_over = is_sure and self._paused_s >= self._longest_pause()
         self.now = "idle" if is_over or self.now in ("idle", "charging") else "pausing"
         self._hold(usage)
         return []
-
-    def _has_lasted(self, seconds: float, needed: float, share_of_samples: float) -> bool:
-        """Just after work, a few slow samples may all have caught a stop or braking by chance."""
-        is_sure = share_of_samples >= 1 or seconds >= SURE_AFTER_S or self.now in ("idle", "charging")
-        return seconds >= needed and is_sure
 
     def _longest_pause(self) -> float:
         usual = sorted(self._stops)[STOPS // 2] if self._follows_work else 0.0
@@ -212,8 +204,8 @@ class ActivityDetector(Stateful):
             "now": self.now,
             "paused": self._paused,
             "paused_s": self._paused_s,
-            "charged_s": self._charged_s,
-            "samples": [self._paused_samples, self._charged_samples],
+            **self._charges.get_state().run,
+            "paused_samples": self._paused_samples,
             "follows_work": self._follows_work,
             "left_out": self._left_out,
         }
@@ -224,6 +216,6 @@ class ActivityDetector(Stateful):
         self.usual_current, self._used_s = unit["usual_current"], unit["used_s"]
         self._stops, self._follows_work = unit.get("stops", self._stops), run.get("follows_work", False)
         self.now, self._paused = run["now"], [Usage(*each) for each in run["paused"]]
-        self._paused_s, self._charged_s = run["paused_s"], run["charged_s"]
-        self._paused_samples, self._charged_samples = run.get("samples", (IDLE_SAMPLES, CHARGING_SAMPLES))
+        self._paused_s, self._paused_samples = run["paused_s"], run.get("paused_samples", IDLE_SAMPLES)
+        self._charges.set_state(unit, run)
         self._left_out = [Usage(*each) for each in run.get("left_out", ())]

@@ -1,7 +1,9 @@
 """An equivalent circuit: open-circuit voltage, a series resistance and two RC branches, all curves of SOC.
 
-    voltage = ocv − warmth · (ohmic · r0 · current + k1 · r1 · fast + k2 · r2 · slow) + errors
+    voltage = ocv + charged · hysteresis − warmth · (ohmic · r0 · current + k1 · r1 · fast + k2 · r2 · slow) +
+    errors
 
+`charged` goes to 1 as the pack charges, and to 0 as it discharges.
 `fast` and `slow` are the current through the branches' resistors. `ohmic`, `k1` and `k2` are this
 pack's resistances over the model's. Two more states are the model's own errors:
 one of the curves, which changes as charge moves, and one of the dynamics, which changes within seconds.
@@ -20,29 +22,41 @@ from pfstream.dynamics.base import Inputs, Load, PartlyLinear
 from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
 from pfstream.dynamics.observation import Gap, Preprocessor
-from pfstream.weighted import Array, clamp, least
+from pfstream.weighted import Array, clamp, least, mean_and_sd
 
-SOC, CAPACITY, DEPTH, OFFSET, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(11)
+SOC, CAPACITY, DEPTH, OFFSET, CHARGED, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(12)
 
 # How long the model's two errors last: the curves' over this much SOC, and the dynamics' over this time.
 # They are judgements, made while looking at the measured discharges of docs/battery-accuracy.md.
 CURVE_ERROR_SOC, QUICK_ERROR_S = 0.15, 20.0
+# At LFP's top, which is 15 times steeper than usual, this gives the settling a time constant of ten minutes.
+SETTLING_S = 9000.0
+# A parked pack loses about this much SOC in a day, to its own electronics and as surface charge.
+PARKED_LOSS = 0.01
 # We assume that one pack in ten is far from its model: aged, cold, or with an offset in its current sensor.
 # Without such particles the filter could never find that pack. The sds are shares of the capacity.
 ODD_SHARE, ODD_CAPACITY_SD, ODD_OFFSET_SD = 0.1, 0.15, 0.02
 # Enough guesses at the SOC that many fall within a first reading's few percent.
 CANDIDATES_PER_PARTICLE = 20
+# On a flat curve many SOCs explain a reading. These are the odds that a filter which has lost the readings
+# was still about this near to the true SOC.
+NEAR_ODDS, NEAR_SOC = 50.0, 0.02
 # As a share of the model's capacity. It only keeps a particle's capacity positive.
 LEAST_CAPACITY = 0.1
+# Hysteresis changes side over about this much SOC. Braking moves less, and so hardly changes it.
+HYSTERESIS_SOC = 0.03
+# After a gap, a voltage this many sd above a parked pack's means that it was charged. Besides the model's
+# own uncertainty, temperature and slow recovery move a resting voltage by about this share.
+RECHARGED_SD, RESTING_DRIFT = 3.0, 0.004
 
 
 class Battery(Circuit, PartlyLinear):
     kind = "battery"
     states = (
-        *("soc", "capacity_ah", "depth", "current_offset", "fast_current", "slow_current"),
+        *("soc", "capacity_ah", "depth", "current_offset", "charged", "fast_current", "slow_current"),
         *("ohmic", "k1", "k2", "curve_error", "quick_error"),
     )
-    run_states = ("soc", "fast_current", "slow_current", "curve_error", "quick_error")
+    run_states = ("soc", "charged", "fast_current", "slow_current", "curve_error", "quick_error")
     linear_rows = slice(OHMIC, None)
     nonlinear_noises = 1
     quick_errors = (QUICK_ERROR - OHMIC,)
@@ -53,41 +67,59 @@ class Battery(Circuit, PartlyLinear):
     measurement = "voltage"
     event = "end_of_discharge"
     trips = True
+    totals = ("energy_wh",)
 
     def nominal_inputs(self) -> Mapping[str, float | None]:
         return {"current": None, "temperature_c": self.temperature_c}
 
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         x = np.zeros((len(self.states), count))
-        odd_capacity, odd_offset = rng.random((2, count)) < ODD_SHARE
+        odd_capacity, odd_offset = rng.random((2, count)) < (
+            ODD_SHARE if self.odd_share is None else self.odd_share
+        )
         spread = np.where(odd_capacity, math.hypot(self.capacity_sd, ODD_CAPACITY_SD), self.capacity_sd)
         x[SOC], x[CAPACITY] = self.start_soc, self.capacity_ah * rng.lognormal(0.0, spread)
         x[DEPTH] = rng.lognormal(0.0, self.unsure_sd, count)
         x[OFFSET] = self.capacity_ah * rng.normal(0.0, np.where(odd_offset, ODD_OFFSET_SD, 1e-4))
         x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (3, count))
-        return self._with_new_errors(x, rng) if math.isnan(reading) else self.relocate(x, u, reading, rng)
+        return self._with_new_errors(x, rng) if math.isnan(reading) else self._locate(x, u, reading, rng)
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
+        return self._locate(x, u, reading, rng, float(np.median(x[SOC])))
+
+    def _locate(self, x: Array, u: Inputs, reading: float, rng: Generator, last: float = math.nan) -> Array:
         """Weigh many guesses at the SOC, and at the recent load, which still affects the RC branches."""
         count, current = x.shape[1], float(u["current"])
         guesses = np.tile(x, CANDIDATES_PER_PARTICLE)
         size = guesses.shape[1]
         guesses[SOC] = np.where(rng.random(size) < 0.2, rng.uniform(0.95, 1.01, size), rng.random(size))
+        is_near = (np.arange(size) % 2 == 0) & (not math.isnan(last))
+        guesses[SOC, is_near] = np.minimum(rng.normal(last, NEAR_SOC, is_near.sum()), 1.01)
         is_rested = rng.random(size) < (0.8 if abs(current) < 0.05 * self.capacity_ah else 0.3)
         lately = np.abs(rng.normal(0.5 * current, 0.5 * self.capacity_ah, size))
         guesses[SLOW] = np.where(is_rested, 0.0, lately)
         guesses[FAST] = guesses[SLOW] + ~is_rested * rng.random(size) * (current - guesses[SLOW])
+        guesses[CHARGED] = (rng.random(size) < 0.5) * is_rested if current >= 0 else 1.0
         guesses[CURVE_ERROR:] = 0.0
         sd = np.hypot(
             np.minimum(2 * self._ocv_sd_at(guesses[SOC]), 0.025 * self.ocv[-1]), self.reading_sd(guesses, u)
         )
         log_weights = -0.5 * ((reading - self.observe(guesses, u)) / sd) ** 2 - np.log(sd)
+        log_weights += math.log(NEAR_ODDS) * is_near
         weights = np.exp(log_weights - log_weights.max())
-        found = x.copy()
-        found[[SOC, FAST, SLOW]] = guesses[[SOC, FAST, SLOW]][
-            :, rng.choice(size, count, p=weights / weights.sum())
-        ]
+        found, rows = x.copy(), [SOC, CHARGED, FAST, SLOW]
+        found[rows] = guesses[rows][:, rng.choice(size, count, p=weights / weights.sum())]
         return self._with_new_errors(found, rng)
+
+    def has_jumped(self, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> bool:
+        """Whether the pack was charged in a gap. The filter's own guesses only allow for use going on."""
+        if not u.gap or u.gap.current < 0 or dt < self.slow_s:
+            return False
+        parked = x.copy()
+        parked[[FAST, SLOW, QUICK_ERROR]] = 0.0
+        mean, sd = mean_and_sd(self.observe(parked, u), weights)
+        noise = self.voltage_noise(float(weights.dot(x[SOC])), u, float(weights.dot(x[OHMIC])))
+        return reading - mean > RECHARGED_SD * math.hypot(sd, noise, RESTING_DRIFT * mean)
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         after = self._count_charge(x, u, dt, noise[0])
@@ -110,22 +142,28 @@ class Battery(Circuit, PartlyLinear):
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
-        ocv, r0, r1, r2, _ = self.curves(x[SOC])
+        ocv, r0, r1, r2, _, hysteresis = self._all_curves(x[SOC])
         drop = x[OHMIC] * r0 * u["current"] + x[K1] * r1 * x[FAST] + x[K2] * r2 * x[SLOW]
         errors = x[CURVE_ERROR] + self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
-        return np.asarray(ocv - self._warmth(u) * drop + errors)
+        return np.asarray(ocv + x[CHARGED] * hysteresis - self.warmth(u) * drop + errors)
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
-        curves, mean = self.curves(x[SOC])[:4], x[FAST:CURVE_ERROR].dot(weights)
-        _, r0, r1, r2 = curves.dot(weights).tolist()
-        fast, slow, ohmic, k1, k2 = mean.tolist()
-        drop, current = -self._warmth(u), float(u["current"])
-        by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow])
+        curves, mean = self._all_curves(x[SOC]), x[CHARGED:CURVE_ERROR].dot(weights)
+        _, r0, r1, r2, _, hysteresis = curves.dot(weights).tolist()
+        charged, fast, slow, ohmic, k1, k2 = mean.tolist()
+        drop, current = -self.warmth(u), float(u["current"])
+        by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow, 0.0, charged])
         by_load = (drop * each for each in (k1 * r1, k2 * r2, r0 * current, r1 * fast, r2 * slow))
-        by_state = np.array([*by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
-        expected = by_curve.dot(curves) + by_state.dot(x[FAST:]) - by_state[:5].dot(mean)
+        by_state = np.array([hysteresis, *by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
+        expected = by_curve.dot(curves) + by_state.dot(x[CHARGED:]) - by_state[:6].dot(mean)
         sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
-        return expected, by_state[2:], sd
+        return expected, by_state[3:], sd
+
+    def voltage_noise(self, soc: float, u: Inputs, ohmic: float) -> float:
+        """The sd of one reading about the circuit's voltage, from the sensor and a rough load."""
+        _, r0, r1, r2, _ = self.curves(np.array([soc]))[:, 0].tolist()
+        swing, quick = self._swing_error(u) * r0 * ohmic, self._quick_error(u) * (r0 + r1 + r2)
+        return math.hypot(self.measurement_sd, swing, quick)
 
     def reading_sd(self, x: Array, u: Inputs) -> Array:
         return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self._r0_at(x[SOC])))
@@ -134,7 +172,7 @@ class Battery(Circuit, PartlyLinear):
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
     ) -> tuple[Array, Mapping[str, float | Array]]:
         ocv, r0, r1, r2, ocv_sd = self.curves(x[SOC])
-        warmth = self._warmth(u)
+        warmth = self.warmth(u)
         ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
         series, branch = ohmic * r0, k1 * r1
         resistance = series + branch
@@ -153,13 +191,27 @@ class Battery(Circuit, PartlyLinear):
         after[SOC] = np.minimum(x[SOC] - moved, HIGHEST_SOC)
         _relax(after[SLOW], current, dt / self.slow_s)
         # A forecast's peak already blends the current with the fast branch's (see LoadMeter).
-        after[FAST] = peak
+        after[FAST], after[CHARGED] = peak, 0.0
         return self._wander(x[SOC], ocv_sd, after, dt, noise[1:]), {"current": peak}
 
+    def gains(self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float) -> Mapping[str, Array]:
+        if "power" in loads:
+            return {"energy_wh": loads["power"].mean * (dt / 3600)}
+        (mean, sd, _), (ocv, *resistances, _) = loads["current"], self.curves(x[SOC])
+        series, fast, slow = self.warmth(u) * np.maximum(x[OHMIC:CURVE_ERROR], 0.05) * resistances
+        voltage = ocv - (series + fast) * mean - slow * x[SLOW]
+        return {"energy_wh": (voltage * mean - (series + 0.5 * fast) * sd * sd) * (dt / 3600)}
+
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
-        resistance = np.maximum(x[OHMIC], 0.0) * (self._warmth(u) * self._r0_at(x[SOC]))
-        soc = clamp(x[SOC].copy(), 0.0, 1.0)
-        return {"soc": soc, "capacity_ah": x[CAPACITY], "resistance": resistance}
+        resistance = np.maximum(x[OHMIC], 0.0) * (self.warmth(u) * self._r0_at(x[SOC]))
+        capacity = self.charge_at(1.0, x)
+        soc = clamp(self.charge_at(x[SOC], x) / capacity, 0.0, 1.0)
+        return {"soc": soc, "capacity_ah": capacity, "resistance": resistance}
+
+    def charge_at(self, soc: float | Array, x: Array) -> Array:
+        """The Ah that each particle's pack holds at a point of the curves."""
+        stretch = (np.maximum(x[DEPTH], LEAST_CAPACITY) - 1.0) * np.minimum(soc, self.unsure_below_soc)
+        return np.asarray(x[CAPACITY] * (soc + stretch))
 
     def preprocessor(self) -> Preprocessor:
         return BatteryPreprocessor(self._pack(), self.nominal_inputs())
@@ -175,7 +227,8 @@ class Battery(Circuit, PartlyLinear):
         np.maximum(x[CAPACITY], LEAST_CAPACITY * self.capacity_ah, out=after[CAPACITY])
         if u.gap:
             current = _current_in_gap(x, u.gap, dt, noise)
-            charge = current * dt
+            lost = PARKED_LOSS * math.sqrt(min(dt / 86400, 10.0)) * np.abs(noise[::-1])
+            charge = current * dt + lost * 3600 * self.capacity_ah
         else:
             unseen_sd = u.roughness.charge_sd
             # Counting errs by a third of a percent of the capacity in a whole discharge.
@@ -183,6 +236,8 @@ class Battery(Circuit, PartlyLinear):
             charge = (current - x[OFFSET]) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
         after[SOC] -= charge / (3600 * self._capacity(x))
         clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
+        moved = current * (dt / (3600 * self.capacity_ah * HYSTERESIS_SOC))
+        after[CHARGED] += np.expm1(-np.abs(moved)) * (x[CHARGED] - (moved < 0))
         _relax(after[FAST], current, dt / self.fast_s)
         _relax(after[SLOW], current, dt / self.slow_s)
         return after
@@ -191,12 +246,14 @@ class Battery(Circuit, PartlyLinear):
         if least(x[SOC]) >= self.unsure_below_soc:
             return np.asarray(x[CAPACITY])
         return np.asarray(
-            x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], 0.1), 1.0)
+            x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], LEAST_CAPACITY), 1.0)
         )
 
     def _linear_step(self, soc_moved: float, dt: float, steepness: float = 1.0) -> tuple[Array, Array]:
         # Where the curve is steep its error changes sooner, or the filter would blame the capacity for it.
-        curve, quick = math.exp(-soc_moved * steepness / CURVE_ERROR_SOC), math.exp(-dt / QUICK_ERROR_S)
+        # There the voltage also goes on settling at rest, as LFP's does for an hour after a charge.
+        changed = soc_moved * steepness / CURVE_ERROR_SOC + (steepness - 1) * dt / SETTLING_S
+        curve, quick = math.exp(-changed), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
         variance = np.array([drift, drift, drift, 1 - curve**2, 1 - quick**2])
@@ -223,10 +280,14 @@ def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:
 
 def _current_in_gap(x: Array, gap: Gap, dt: float, noise: Array) -> Array:
     """The mean current in a gap: use went on as before, or stopped, or went on for a part of it."""
+    if not gap.chance:
+        return np.zeros(x.shape[1])
     going_on, draw = gap.chance, np.array([*map(NormalDist().cdf, noise.tolist())])
     rank = np.clip(draw / going_on, 1e-6, 1 - 1e-6)
     as_before = (rank / (1 - rank)) ** 0.08
-    in_part = np.maximum((draw - going_on) / (1 - going_on) * 4 - 3, 0.0) * 1.5
+    # The less likely that use went on, the less likely too that there was any.
+    partial = min(going_on, 0.25) * (1 - going_on)
+    in_part = np.maximum(1 - (1 - draw) / partial, 0.0) * 1.5
     room = (x[SOC] if gap.current > 0 else 1.0 - x[SOC]) * x[CAPACITY] * 3600 / dt
     most = np.minimum(abs(gap.current), np.maximum(room, 0.0))
     return np.asarray(np.sign(gap.current) * most * np.where(draw < going_on, as_before, in_part))

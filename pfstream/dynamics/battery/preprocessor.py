@@ -12,6 +12,11 @@ from pfstream.weighted import Array
 
 # A step is a gap if it is longer than both of these. A few lost messages are not worth guessing at.
 SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
+# Few outages of a link last longer than this. It is a judgement.
+LONG_OUTAGE_S = 1200.0
+# With a smaller chance of use, a gap counts as parking unless the voltage then says otherwise. A few stray
+# particles would too often win on LFP's plateau by luck.
+LEAST_CHANCE = 0.05
 # A smaller jump of SOC, or one in the filter's first steps, is the filter correcting itself.
 LEAST_JUMP, SETTLING_STEPS = 0.1, 20
 # Few chargers exceed this C-rate, so a quicker rise of SOC means another pack.
@@ -51,6 +56,7 @@ class BatteryPreprocessor(Preprocessor):
             inputs.gap = self._gaps.guess(self._load.current, current, dt, self._activity)
             dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)
         inputs.roughness, usage = self._load.add(current, observation.reading, dt, self._samples == 1)
+        observation.gains = {"energy_wh": usage.loads["power"] * dt / 3600}
         observation.usage = self._activity.add(usage, self._load.voltage, observation.dt - dt)
         observation.activity, observation.interval = self._activity.now, self._gaps.usual_dt
         observation.begins_run = self._was_recharged or self._activity.now == "charging"
@@ -110,14 +116,18 @@ class GapDetector(Stateful):
         """From the currents at the gap's two ends. The chances are judgements, not measurements."""
         idle = self._pack.idle_current
         if activity.now == "charging":
-            return Gap(before, 0.8 if after < -idle else 0.3)
-        # People stop before they switch off, so load at either end of a gap means that samples were lost.
-        loaded_ends = (abs(before) > idle) + (abs(after) > idle)
-        chance = ((0.02, 0.2, 0.2) if activity.now == "idle" else (0.6, 0.95, 0.997))[loaded_ends]
-        usual = activity.usual_current or max(before, after, idle)
-        # A gap in which most of the charge would have gone is more likely a night with the logger off.
-        drained = min(usual * dt / 3600 / self._pack.capacity_ah, 10.0)
-        return Gap(usual, max(chance / (1 + (drained / 0.7) ** 8), 0.02))
+            # A cycler may log a taper only when its current has changed.
+            current, odds = (0.5 * (before + after), 100.0) if after < -idle else (before, 0.5)
+        else:
+            # People stop before they switch off, so load at either end of a gap means that samples were lost.
+            loaded_ends = (abs(before) > idle) + (abs(after) > idle)
+            odds = ((0.02, 0.25, 0.25) if activity.now == "idle" else (1.5, 20.0, 300.0))[loaded_ends]
+            current = activity.usual_current or max(before, after, idle)
+            # A long gap is more likely a stop with the logger off; more so if the pack would have run down.
+            drained = min(current * dt / 3600 / self._pack.capacity_ah, 10.0)
+            odds /= (1 + (dt / LONG_OUTAGE_S) ** 2) * (1 + (drained / 0.5) ** 8)
+        chance = odds / (1 + odds)
+        return Gap(current, chance if chance > LEAST_CHANCE else 0.0)
 
     def could_hide(self, soc_change: float) -> bool:
         """Whether a gap has just ended that was long enough for this change."""

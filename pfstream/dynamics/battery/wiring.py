@@ -33,6 +33,8 @@ ODD_READINGS = 10
 FEWEST_SWINGS, SURE_CORRELATION = 12, 0.6
 # or this share of the capacity "charged" while the voltage fell by this share.
 SURE_CHARGE, SURE_VOLTAGE_FALL = 0.1, 0.02
+# A pack that reads nearly empty from the start holds less than this share of its capacity.
+EMPTY_SHARE = 0.04
 
 
 class WiringCheck(Stateful):
@@ -41,10 +43,10 @@ class WiringCheck(Stateful):
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self._announced: list[str] = []
-        self._odd_readings = self._good_readings = self._swings = 0
+        self._odd_readings = self._good_readings = self._low_readings = self._swings = 0
         self._last: tuple[float, float] | None = None
         self._together = 0.0
-        self._charged_ah = self._voltage_at_plug_in = 0.0
+        self._charged_ah = self._voltage_at_plug_in = self._low_ah = 0.0
 
     def is_plausible(self, voltage: float) -> bool:
         return 0.6 * self._pack.empty_v < voltage < 1.09 * self._pack.full_v
@@ -53,7 +55,7 @@ class WiringCheck(Stateful):
         if math.isnan(voltage):
             return []
         found = []
-        if self._is_another_pack(current, voltage):
+        if self._is_another_pack(current, voltage, dt):
             message = (
                 f"the pack reads {voltage:.4g} V, but the model is for {self._pack.empty_v:.4g} to "
                 f"{self._pack.full_v:.4g} V; unless it is empty, choose its own model, or see `pfstream init`"
@@ -75,6 +77,7 @@ class WiringCheck(Stateful):
         }
         run = {
             "odd_readings": self._odd_readings,
+            "low": [self._low_readings, self._low_ah],
             "last": self._last,
             "charged_ah": self._charged_ah,
             "voltage_at_plug_in": self._voltage_at_plug_in,
@@ -85,17 +88,24 @@ class WiringCheck(Stateful):
         self._announced, self._good_readings = unit["announced"], unit["good_readings"]
         self._swings, self._together = unit["swings"], unit["together"]
         self._odd_readings, self._last = run["odd_readings"], run["last"]
+        self._low_readings, self._low_ah = run.get("low", (0, 0.0))
         self._charged_ah, self._voltage_at_plug_in = run["charged_ah"], run["voltage_at_plug_in"]
 
-    def _is_another_pack(self, current: float, voltage: float) -> bool:
+    def _is_another_pack(self, current: float, voltage: float, dt: float) -> bool:
         pack = self._pack
+        drop = 3 * pack.resistance * current  # the most that the load could explain
         # A pack that has been seen with some charge, and now reads low, is empty or switched off.
-        at_rest = voltage + 3 * pack.resistance * max(current, 0.0)
-        is_low = 0.05 * pack.empty_v < voltage and at_rest < pack.nearly_empty_v
+        self._good_readings += voltage + min(drop, 0.0) >= pack.nearly_empty_v
+        may_be_low = self._good_readings < ODD_READINGS and voltage > 0.05 * pack.empty_v
         is_high = voltage > (1.04 if current >= 0 else 1.09) * pack.full_v
-        self._good_readings += at_rest >= pack.nearly_empty_v
-        is_odd = is_high or (is_low and self._good_readings < ODD_READINGS)
+        is_odd = is_high or (may_be_low and voltage + max(drop, 0.0) < pack.empty_v)
         self._odd_readings = self._odd_readings + 1 if is_odd else 0
+        if may_be_low:
+            # One that reads nearly empty from the start may be just that, unless it goes on giving charge.
+            self._low_readings += voltage + max(drop, 0.0) < pack.nearly_empty_v
+            self._low_ah += current * min(dt, 60.0) / 3600
+            if self._low_readings >= ODD_READINGS and self._low_ah > EMPTY_SHARE * pack.capacity_ah:
+                return True
         return self._odd_readings >= ODD_READINGS
 
     def _is_reversed(self, current: float, voltage: float, dt: float) -> bool:

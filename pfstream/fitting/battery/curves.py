@@ -17,7 +17,7 @@ from pfstream.errors import InputError
 from pfstream.fitting.battery.nameplate import CHEMISTRIES, SOC, Chemistry, resistance_shapes
 from pfstream.fitting.battery.rows import Rows
 from pfstream.fitting.outcome import Given
-from pfstream.weighted import Array
+from pfstream.weighted import Array, smooth_root
 
 MATCH_ROWS = 1200  # This bounds the time, since about twenty packs are tried.
 # A typical curve's errors last for much of a discharge, so all the rows count as this many independent ones.
@@ -159,8 +159,8 @@ def fit_curves(all_rows: Rows, match: Match, given: Given, reaches_the_end: bool
     start_sd = np.full(len(curves.start_soc), START_SD)
     start_sd[curves.start_soc.argmax()] = 0.0
     root = block_diag(
-        _smooth_root(warped / CURVE_LENGTH, CURVE_SD * match.cells * typical_sd),
-        *(_smooth_root(warped / RESISTANCE_LENGTH, sd) for sd in resistance_sd),
+        smooth_root(warped / CURVE_LENGTH, CURVE_SD * match.cells * typical_sd),
+        *(smooth_root(warped / RESISTANCE_LENGTH, sd) for sd in resistance_sd),
         np.diag(start_sd),
         # What the logs share belongs in the curves, so their own deviations sum to zero.
         *(sd * (np.eye(lives) - 1 / lives) for sd in (CAPACITY_SD, SCALE_SD)),
@@ -250,10 +250,3 @@ def _unpack(curves: Curves, unknowns: Array, match: Match, given: Given) -> None
     curves.resistances = np.maximum(resistances.reshape(3, -1), 0.02 * match.resistances[:, None])
     curves.start_soc = np.minimum(starts, 1.0)
     curves.temperature_coefficient = given.get("temperature_coefficient", min(max(float(rest[0]), 0.0), 0.1))
-
-
-def _smooth_root(places: Array, sd: Array) -> Array:
-    """A square root of the Matérn 3/2 covariance."""
-    apart = math.sqrt(3) * np.abs(places[:, None] - places)
-    correlation = (1 + apart) * np.exp(-apart) + 1e-5 * np.eye(len(places))
-    return np.asarray(sd[:, None] * np.linalg.cholesky(correlation))

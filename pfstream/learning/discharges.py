@@ -1,0 +1,116 @@
+"""Sums up each discharge, counts cycles, and learns the voltage at which discharges really end."""
+
+import math
+import statistics
+
+from pfstream.dynamics.observation import Notice, Observation
+from pfstream.prognosis.hazard import Hazard
+from pfstream.state import State, Stateful, Values
+
+# A smaller share of the capacity is neither a discharge worth announcing, nor a charge that ends one.
+LEAST_SHARE = 0.02
+
+# A cut-off is learnt from this many discharges at least, and from this many at most.
+FEWEST_ENDS, MOST_ENDS = 3, 8
+# A discharge may have been cut off if it stopped within this time of its lowest voltage, and that voltage was
+# within this share of the threshold: 3.3 V for a cell's 3.0, the highest setting that controllers commonly
+# use.
+LAST_S, NEAR = 30.0, 0.1
+# Those voltages must agree to this share, which people who stop by choice seldom do.
+AGREEMENT = 0.01
+# No cut-off is taken to be more exact than this share.
+LEAST_SCATTER = 0.003
+
+
+class DischargeMeter(Stateful):
+    def __init__(self, rated_ah: float) -> None:
+        self._rated_ah = rated_ah
+        self._earlier_ah = 0.0
+        self._ah = self._wh = self._seconds = self._charged_ah = 0.0
+
+    @property
+    def cycles(self) -> float:
+        """Equivalent full cycles: all the charge that was drawn, over the rated capacity."""
+        return (self._earlier_ah + max(self._ah, 0.0)) / self._rated_ah
+
+    def add(self, observation: Observation, ah: float) -> bool:
+        """`ah` is the charge counted in this step. Returns whether a charge has ended the discharge."""
+        for dt, loads, _ in observation.usage:
+            self._ah += loads["current"] * dt / 3600
+            self._wh += loads["power"] * dt / 3600
+            self._seconds += dt
+        if (gap := observation.inputs.gap) and ah > 0 and self._ah > 0:
+            # The usage has only one usual step of a gap, so add the rest if use probably went on.
+            unseen_s = observation.dt - (observation.usage[-1].dt if observation.usage else 0.0)
+            unseen_ah = gap.current * unseen_s / 3600
+            self._wh += unseen_ah * self._wh / self._ah
+            self._ah += unseen_ah
+            self._seconds += unseen_s
+        self._charged_ah = 0.0 if observation.usage else self._charged_ah - min(ah, 0.0)
+        return observation.activity == "charging" and self._charged_ah > LEAST_SHARE * self._rated_ah
+
+    def end(self) -> Notice | None:
+        ah, wh, seconds = self._ah, self._wh, self._seconds
+        self._earlier_ah += max(ah, 0.0)
+        self._ah = self._wh = self._seconds = 0.0
+        if ah < LEAST_SHARE * self._rated_ah:
+            return None
+        message = f"it gave {ah:.4g} Ah and {wh:.4g} Wh in {seconds:.0f} s of use"
+        return Notice("discharge_ended", message, {"charge_ah": ah, "energy_wh": wh, "duration_s": seconds})
+
+    def get_state(self) -> State:
+        run = {"ah": self._ah, "wh": self._wh, "seconds": self._seconds, "charged_ah": self._charged_ah}
+        return State({"earlier_ah": self._earlier_ah}, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._earlier_ah, self._charged_ah = unit["earlier_ah"], run["charged_ah"]
+        self._ah, self._wh, self._seconds = run["ah"], run["wh"], run["seconds"]
+
+
+class CutOffLearner(Stateful):
+    """A pack's BMS or controller may cut off above the model's threshold, or exactly at it."""
+
+    def __init__(self, hazard: Hazard) -> None:
+        self._given = self.hazard = hazard
+        self._ends: list[float] = []
+        """The last voltages of discharges that looked cut off."""
+        self._lowest, self._since_lowest_s = math.inf, 0.0
+
+    def add(self, observation: Observation) -> None:
+        if self._given.on != "voltage" or observation.activity != "working":
+            return
+        self._since_lowest_s += observation.dt
+        voltage = (observation.worst or observation).reading
+        if voltage < self._lowest:
+            self._lowest, self._since_lowest_s = voltage, 0.0
+        elif self._ends and self._since_lowest_s > LAST_S and self._is_disproved(min(self._ends)):
+            self._remember([])
+
+    def end_discharge(self) -> None:
+        threshold, voltage = self._given.threshold, max(self._lowest, self._given.threshold)
+        if self._since_lowest_s <= LAST_S and voltage < (1 + NEAR) * threshold:
+            agreeing = [end for end in self._ends if abs(end - voltage) < 3 * AGREEMENT * threshold]
+            self._remember([*agreeing, voltage][-MOST_ENDS:])
+        self._lowest, self._since_lowest_s = math.inf, 0.0
+
+    def get_state(self) -> State:
+        return State({"ends": self._ends}, {"lowest": self._lowest, "since_lowest_s": self._since_lowest_s})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._lowest, self._since_lowest_s = run["lowest"], run["since_lowest_s"]
+        self._remember(unit["ends"])
+
+    def _is_disproved(self, end: float) -> bool:
+        """The pack works on after a lower voltage than that."""
+        return max(self._lowest, self._given.threshold) < end - AGREEMENT * self._given.threshold
+
+    def _remember(self, ends: list[float]) -> None:
+        self._ends, self.hazard, threshold = ends, self._given, self._given.threshold
+        if self._given.on != "voltage" or len(ends) < FEWEST_ENDS or min(ends) < threshold:
+            return
+        if (scatter := statistics.stdev(ends)) < AGREEMENT * threshold:
+            zone = {
+                "unit_shift": statistics.fmean(ends) - threshold,
+                "unit_sd": math.hypot(scatter * (1 + 1 / len(ends)), LEAST_SCATTER * threshold),
+            }
+            self.hazard = self._given.model_copy(update=zone)

@@ -1,0 +1,97 @@
+"""A pack's health: the charge that it delivers from full to its cut-off under its usual load."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pfstream.dynamics.battery.model import CURVE_ERROR, OHMIC, Battery
+from pfstream.dynamics.observation import Usage
+from pfstream.filters.belief import Belief
+from pfstream.prognosis.hazard import Hazard
+from pfstream.state import State, Stateful, Values
+from pfstream.weighted import Array
+
+# The load is summed up in blocks of this share of the capacity. The cut-off comes at a peak of the load, and
+# a block is about as long as the knee in which a peak can reach it.
+BLOCK = 0.05
+# The usual load is that of about this many blocks, which is two full discharges.
+USUAL_BLOCKS = 40
+# The drop under load at the knee is uncertain by about this share, as it is the least visited place.
+DROP_SD = 0.15
+
+_GRID = np.linspace(-0.1, 1.0, 221)
+
+
+class Health(NamedTuple):
+    model: Battery
+    rated_ah: float
+    empty_soc: float
+    """The point of the curves at which the usual load reaches the cut-off."""
+    empty_sd: float
+
+    def of(self, x: Array) -> Array:
+        empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
+        return np.maximum(self.model.charge_at(1.0, x) - self.model.charge_at(empty, x), 0.0) / self.rated_ah
+
+
+class HealthMeter(Stateful):
+    """Learns the usual load, and finds where on the curves that load empties the pack."""
+
+    def __init__(self, rated_ah: float, usual_current: float) -> None:
+        self._rated_ah = rated_ah
+        self.current = self._peak = usual_current
+        self._warmth, self._blocks = 1.0, 0
+        self._block_ah = self._block_s = self._block_peak = 0.0
+        self.empty_soc = self.empty_sd = 0.0
+
+    def add(self, usage: Sequence[Usage], warmth: float) -> bool:
+        """Returns whether the usual load has changed."""
+        for dt, loads, peaks in usage:
+            self._block_ah += loads["current"] * dt / 3600
+            self._block_s += dt
+            self._block_peak = max(self._block_peak, peaks["current"])
+        if self._block_ah < BLOCK * self._rated_ah:
+            return False
+        self._blocks += 1
+        newest = 1 / min(self._blocks, USUAL_BLOCKS)
+        self.current += newest * (3600 * self._block_ah / self._block_s - self.current)
+        self._peak += newest * (self._block_peak - self._peak)
+        self._warmth += newest * (warmth - self._warmth)
+        self._block_ah = self._block_s = self._block_peak = 0.0
+        return True
+
+    def locate_empty(self, model: Battery, hazard: Hazard, belief: Belief) -> None:
+        if hazard.on != model.measurement:
+            self.empty_soc, self.empty_sd = (hazard.threshold if hazard.on in (None, "soc") else 0.0), 0.0
+            return
+        ocv, *resistances, ocv_sd = model.curves(_GRID)
+        factors = np.maximum(belief.particles[OHMIC:CURVE_ERROR].dot(belief.weights), 0.05)
+        drop = self._warmth * (factors * [self._peak, self._peak, self.current]).dot(resistances)
+        sd = np.sqrt(ocv_sd**2 + hazard.unit_sd**2 + (DROP_SD * drop) ** 2)
+        margins = (ocv - drop + k * sd - hazard.threshold - hazard.unit_shift for k in (1, 0, -1))
+        # A discharge ends at the first crossing from above.
+        low, middle, high = (
+            np.interp(0.0, np.minimum.accumulate(each[::-1])[::-1], _GRID) for each in margins
+        )
+        self.empty_soc, self.empty_sd = float(middle), float(high - low) / 2
+
+    def health(self, model: Battery) -> Health:
+        return Health(model, self._rated_ah, self.empty_soc, self.empty_sd)
+
+    def get_state(self) -> State:
+        usual = [self.current, self._peak, self._warmth]
+        unit = {"usual": usual, "blocks": self._blocks, "empty": [self.empty_soc, self.empty_sd]}
+        return State(unit, {"block": [self._block_ah, self._block_s, self._block_peak]})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        (self.current, self._peak, self._warmth), self._blocks = unit["usual"], unit["blocks"]
+        self.empty_soc, self.empty_sd = unit["empty"]
+        self._block_ah, self._block_s, self._block_peak = run["block"]
+
+
+@cache
+def _scatter(count: int) -> Array:
+    """Fixed standard normal draws, so that an estimate does not flicker."""
+    return np.random.default_rng(0).standard_normal(count)

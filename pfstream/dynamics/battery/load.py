@@ -140,7 +140,7 @@ class ActivityDetector(Stateful):
 
     def add(self, usage: Usage, voltage: float, gap_s: float = 0.0) -> list[Usage]:
         """The stretches that are now known to have been time in use."""
-        current, pack, least_work = usage.loads["current"], self._pack, self._drain.least_work
+        current, least_work = usage.loads["current"], self._drain.least_work
         self._drain.add(current, voltage, usage.dt)
         is_charging = self._charges.is_charging(current, usage.dt, gap_s)
         if gap_s > self._longest_pause() and self._paused:

@@ -119,6 +119,10 @@ class CurveBelief:
     def capacity_ah(self) -> float:
         return self.model.capacity_ah * math.exp(self.mean[CAPACITY])
 
+    @property
+    def capacity_sd(self) -> float:
+        return math.sqrt(self.covariance[CAPACITY, CAPACITY])
+
     def told(self, place: int, value: float, sd: float) -> "CurveBelief":
         """With one unknown replaced by an independent estimate."""
         mean, covariance = self.mean.copy(), self.covariance.copy()
@@ -147,7 +151,7 @@ class CurveBelief:
         """
         guess = np.array([soc + run.used_ah / capacity_ah, math.log(capacity_ah / self.model.capacity_ah)])
         leapt = self.told(
-            CAPACITY, self.mean[CAPACITY], math.sqrt(self.covariance[CAPACITY, CAPACITY] + LEAP_SD**2)
+            CAPACITY, self.mean[CAPACITY], math.hypot(self.capacity_sd, LEAP_SD)
         )
         explanations = [(self, 1 - doubt, self.mean[:2])]
         for belief, chance in (

@@ -19,7 +19,7 @@ BLOCK = 0.05
 # The usual load is that of about this many blocks, which is two full discharges.
 USUAL_BLOCKS = 40
 # The drop under load at the knee is uncertain by about this share, as it is the least visited place.
-DROP_SD = 0.15
+DROP_SD = 0.08
 
 _GRID = np.linspace(-0.1, 1.0, 221)
 

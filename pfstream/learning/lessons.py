@@ -175,10 +175,10 @@ class Lessons(Stateful):
         # Where a curve is steep, the small error of SOC between two runs is a large one of voltage.
         scatter = np.hypot(ROW_SD * found["ocv"][-1], NEXT_SOC_SD * np.gradient(found["ocv"], soc))
         unsure_below = min(max(self._lowest_soc, empty_soc + KNEE, KNEE), 1.0)
-        unsure_sd = min(
-            curves.usable_sd(empty_soc, usual_current) / max(unsure_below - empty_soc, KNEE),
-            math.sqrt(curves.covariance[CAPACITY, CAPACITY]) / unsure_below,
-        )
+        usable_sd, whole_sd = curves.usable_sd(empty_soc, usual_current), curves.capacity_sd
+        # The capacity's own scatter already covers some of either.
+        usable_sd, whole_sd = (math.sqrt(max(sd**2 - NEXT_CAPACITY_SD**2, 0.0)) for sd in (usable_sd, whole_sd))
+        unsure_sd = min(usable_sd / max(unsure_below - empty_soc, KNEE), whole_sd / unsure_below)
         return {name: curve.tolist() for name, curve in found.items()} | {
             "soc": soc.tolist(),
             "ocv_sd": np.hypot(curves.voltage_sd(soc, usual_current), scatter).tolist(),

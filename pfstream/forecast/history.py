@@ -53,6 +53,12 @@ class History(Stateful):
             if self._open_time >= self.width * (1 - 1e-9):
                 self._close_bin()
 
+    def cap_latest(self, duration: float) -> None:
+        """Lower the load of the last `duration` to the highest that came before it."""
+        if (first := self._closed - math.ceil(duration / self.width)) > 0:
+            latest = self._bins[:, first : self._closed]
+            np.minimum(latest, self._bins[:, :first].max(axis=1, keepdims=True), out=latest)
+
     def recent(self, count: int) -> tuple[Array, Array]:
         """The last samples' values and time steps, oldest first."""
         count = min(count, self.samples, RECENT_SAMPLES)

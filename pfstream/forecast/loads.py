@@ -31,6 +31,8 @@ BITS_OF_TWO_MEASURES = 13
 # A battery's waits are set in samples, for about one a second. A slower sample counts once for each span of
 # this many seconds, or 75 of them would outlast a discharge. The warm-up still takes this many real ones.
 LONGEST_SAMPLE_S, FEWEST_SAMPLES = 10.0, 4
+# It takes a minute of work to see that a cut-off was only a surge, so the surge began within about this long.
+SURGE_WITHIN_S = 150.0
 
 
 class LoadForecast(Stateful):
@@ -82,6 +84,11 @@ class LoadForecast(Stateful):
             return False
         self._interval = observation.interval
         return self._focus.follow(self._history(), self._interval) and not self._settings.scheduled_inputs()
+
+    def forget_surge(self) -> None:
+        """A surge tripped the cut-off, and work went on. Unless such surges are usual, expect no more."""
+        for forecaster in self._forecasters.values():
+            forecaster.history.cap_latest(SURGE_WITHIN_S)
 
     def is_ready(self, warmup_samples: int, in_use: bool) -> bool:
         """Whether there is enough to forecast from. A parked asset can be given its usual load."""

@@ -1,10 +1,11 @@
 """What a tracker asks of a learner. A kind that learns nothing between runs gets this one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from pfstream.dynamics.observation import Jump, Notice, Observation
 from pfstream.filters.belief import Belief
+from pfstream.learning.health import Gauge
 from pfstream.prognosis.distribution import Summary
 from pfstream.state import Stateful
 from pfstream.weighted import Array
@@ -16,8 +17,7 @@ class PackReport(NamedTuple):
     cycles: float
     life_cycles: Summary | None
     to_full: Summary | None
-    health: Callable[[Array], Array]
-    """Gives each particle's health."""
+    gauge: Gauge
 
 
 class Learner(Stateful):

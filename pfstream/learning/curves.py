@@ -6,8 +6,7 @@ Gaussian. After each run it is widened for drift, and then updated from the run'
 steps, as in an iterated Kalman filter. The particle filter starts again from the result, so no sample counts
 twice.
 
-Shallow runs cannot tell a larger capacity from a flatter curve. The covariance keeps that ambiguity, and so
-the capacity stays uncertain however often they are repeated.
+Shallow runs cannot tell a larger capacity from a flatter curve: see `least_capacity_sd`.
 """
 
 import math
@@ -44,8 +43,9 @@ INDEPENDENT_ROWS = 100
 CUT_OFF_WORTH = 20
 # Now and then the capacity leaps, as when a cell fails or after a run with a faulty sensor.
 LEAP_CHANCE, LEAP_SD = 0.02, 0.2
-# A run whose errors are this many times the expected size teaches nothing.
-WORST_MISFIT = 3.0
+# A run whose errors are this many times the expected size teaches nothing. The fault may be in what was
+# learnt, so the belief then regains this share of its prior variance.
+WORST_MISFIT, UNLEARNING = 3.0, 0.1
 MOST_ROUNDS = 10
 # The circuit's own error in one row, as a share of the voltage and as an error of SOC.
 ROW_SD = 0.002
@@ -82,6 +82,9 @@ class Run(NamedTuple):
     ends_cut_off: bool
     """Its last row is the one that reached the cut-off."""
 
+    def socs(self, last_soc: float, capacity_ah: float) -> Array:
+        return last_soc + (self.used_ah - self.rows.used_ah) / capacity_ah
+
 
 class _Solution(NamedTuple):
     cost: float
@@ -116,6 +119,10 @@ class CurveBelief:
         return cls(model, values["mean"], _symmetric(lower))
 
     @property
+    def soc(self) -> float:
+        return self.mean.item(SOC)
+
+    @property
     def capacity_ah(self) -> float:
         return self.model.capacity_ah * math.exp(self.mean[CAPACITY])
 
@@ -128,6 +135,22 @@ class CurveBelief:
         mean, covariance = self.mean.copy(), self.covariance.copy()
         covariance[place] = covariance[:, place] = 0.0
         mean[place], covariance[place, place] = value, sd * sd
+        return CurveBelief(self.model, mean, covariance)
+
+    def widened(self, capacity_variance: float) -> "CurveBelief":
+        covariance = self.covariance.copy()
+        covariance[CAPACITY, CAPACITY] += max(capacity_variance, 0.0)
+        return CurveBelief(self.model, self.mean, covariance)
+
+    def unlearnt(self) -> "CurveBelief":
+        prior = CurveBelief.prior(self.model).covariance
+        return CurveBelief(self.model, self.mean, self.covariance + UNLEARNING * prior)
+
+    def moved(self, ah: float, sd_ah: float) -> "CurveBelief":
+        """After this charge was drawn unseen."""
+        mean, covariance = self.mean.copy(), self.covariance.copy()
+        mean[SOC] = min(max(mean[SOC] - ah / self.capacity_ah, 0.0), 1.0) if ah else mean[SOC]
+        covariance[SOC, SOC] += (sd_ah / self.capacity_ah) ** 2
         return CurveBelief(self.model, mean, covariance)
 
     def drifted(self, cycles: float, days: float) -> "CurveBelief":
@@ -150,13 +173,10 @@ class CurveBelief:
         lost.
         """
         guess = np.array([soc + run.used_ah / capacity_ah, math.log(capacity_ah / self.model.capacity_ah)])
-        leapt = self.told(
-            CAPACITY, self.mean[CAPACITY], math.hypot(self.capacity_sd, LEAP_SD)
-        )
         explanations = [(self, 1 - doubt, self.mean[:2])]
         for belief, chance in (
             (self, 1.0),
-            (leapt, LEAP_CHANCE * min(abs(run.used_ah) / capacity_ah, 1.0) ** 2),
+            (self.widened(LEAP_SD**2), LEAP_CHANCE * min(abs(run.used_ah) / capacity_ah, 1.0) ** 2),
         ):
             explanations.append((belief, chance * (1 - doubt), guess))
             explanations.append((belief.told(SOC, guess[SOC], LOST_SD), chance * doubt, guess))
@@ -180,11 +200,13 @@ class CurveBelief:
 
     def voltage_sd(self, soc: Array, current: float) -> Array:
         """The uncertainty of the voltage under a steady load, for a known SOC and capacity."""
-        slopes = self._steady(soc, current)[1]
-        slopes[:, [SOC, CAPACITY]] = 0.0
-        known = self.covariance[:, [CAPACITY]]
-        covariance = self.covariance - known @ known.T / self.covariance[CAPACITY, CAPACITY]
+        slopes, covariance = self._steady(soc, current)[1], self._given([SOC, CAPACITY])
         return np.asarray(np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0.0)))
+
+    def soc_sds(self) -> tuple[float, float]:
+        """For a known capacity, how unsure is the pack's place on its curves, and the SOC of that place?"""
+        place = self._given(list(range(CAPACITY, LASTING)))[SOC, SOC]
+        return math.sqrt(max(place, 0.0)), math.sqrt(max(self._given([CAPACITY])[SOC, SOC] - place, 0.0))
 
     def usable_sd(self, empty_soc: float, current: float) -> float:
         """The uncertainty of the charge from full down to the voltage at `empty_soc`, over the capacity."""
@@ -192,6 +214,14 @@ class CurveBelief:
         slopes /= max(slopes[SOC], 1e-3 * self.model.ocv[-1])
         slopes[SOC], slopes[CAPACITY] = 0.0, 1 - empty_soc
         return math.sqrt(slopes @ self.covariance @ slopes)
+
+    def _given(self, known: list[int]) -> Array:
+        """The covariance if some unknowns were known."""
+        shared = self.covariance[known]
+        return np.asarray(
+            self.covariance
+            - shared.T @ np.linalg.solve(shared[:, known] + 1e-12 * np.eye(len(known)), shared)
+        )
 
     def _steady(self, soc: Array, current: float) -> tuple[Array, Array]:
         unknowns = np.concatenate([self.mean, np.zeros(3)])
@@ -289,6 +319,24 @@ class CurveBelief:
         information = np.eye(len(z)) + (information - np.eye(len(z))) / max(misfit**2, 1.0)
         evidence = cost + float(np.linalg.slogdet(information)[1])
         return _Solution(evidence, misfit, mean + root @ z, root @ np.linalg.solve(information, root.T))
+
+
+def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
+    """How well any number of runs between two SOCs can show the capacity.
+
+    They give the voltage against the charge, and only the model's curve turns that into SOC. A linearised
+    belief slowly forgets this and grows too sure, above all on LFP's plateau, so this is its floor.
+    """
+    seen = (KNOTS >= lowest - 0.01) & (KNOTS <= highest + 0.01)
+    soc, covariance = KNOTS[seen], sum(_curve_priors(model), np.zeros((LASTING, LASTING)))[OCV, OCV]
+    above, below = (model.exact_curves(np.minimum(soc + step, 1.0))[0] for step in (0.005, -0.005))
+    # A stretch of the SOCs about the top, and a shift of them, which a full charge rules out.
+    effects = (above - below) / 0.01 * np.array([1 - soc, np.ones(len(soc))])
+    information = effects @ np.linalg.solve(covariance[np.ix_(seen, seen)], effects.T)
+    information += np.diag(
+        [(model.capacity_sd**2 + 1e-6) ** -1, (ROW_SD if highest > 0.97 else LOST_SD) ** -2]
+    )
+    return math.sqrt(np.linalg.inv(information)[0, 0])
 
 
 def _curve_priors(model: Battery) -> tuple[Array, Array]:

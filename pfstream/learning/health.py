@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.dynamics.battery.model import CURVE_ERROR, OHMIC, Battery
-from pfstream.dynamics.observation import Usage
+from pfstream.dynamics.observation import Inputs, Usage
 from pfstream.filters.belief import Belief
 from pfstream.prognosis.hazard import Hazard
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array
+from pfstream.weighted import Array, clamp
 
 # The load is summed up in blocks of this share of the capacity. The cut-off comes at a peak of the load, and
 # a block is about as long as the knee in which a peak can reach it.
@@ -24,16 +24,25 @@ DROP_SD = 0.08
 _GRID = np.linspace(-0.1, 1.0, 221)
 
 
-class Health(NamedTuple):
+class Gauge(NamedTuple):
+    """Adds what has been learnt to the filter's own estimates."""
+
     model: Battery
     rated_ah: float
     empty_soc: float
     """The point of the curves at which the usual load reaches the cut-off."""
     empty_sd: float
+    scale_sd: float
 
-    def of(self, x: Array) -> Array:
+    def health(self, x: Array) -> Array:
         empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
         return np.maximum(self.model.charge_at(1.0, x) - self.model.charge_at(empty, x), 0.0) / self.rated_ah
+
+    def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
+        rows = self.model.estimates(x, u) | {"health": self.health(x)}
+        if self.scale_sd:
+            rows["soc"] = clamp(rows["soc"] + self.scale_sd * _scatter(x.shape[1]), 0.0, 1.0)
+        return rows
 
 
 class HealthMeter(Stateful):
@@ -77,8 +86,8 @@ class HealthMeter(Stateful):
         )
         self.empty_soc, self.empty_sd = float(middle), float(high - low) / 2
 
-    def health(self, model: Battery) -> Health:
-        return Health(model, self._rated_ah, self.empty_soc, self.empty_sd)
+    def gauge(self, model: Battery, scale_sd: float) -> Gauge:
+        return Gauge(model, self._rated_ah, self.empty_soc, self.empty_sd, scale_sd)
 
     def get_state(self) -> State:
         usual = [self.current, self._peak, self._warmth]

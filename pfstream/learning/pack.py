@@ -72,6 +72,7 @@ class PackLearner(Learner):
     def note_jump(self, jump: Jump) -> None:
         if jump.notice:
             self._end_discharge()
+            self._lessons.drop_run()
         self._lessons.doubt_soc(0.5)
         if jump.is_new_unit:
             self._begin_unit()
@@ -99,8 +100,8 @@ class PackLearner(Learner):
         cycles, to_full = self._discharges.cycles, None
         if belief and observation.activity == "charging":
             to_full = self._charger.to_full(self._filling(observation, belief))
-        health = self._health.health(self._lessons.model)
-        return PackReport(cycles, self._life.remaining(cycles), to_full, health.of)
+        gauge = self._health.gauge(self._lessons.model, self._lessons.scale_sd)
+        return PackReport(cycles, self._life.remaining(cycles), to_full, gauge)
 
     def get_state(self) -> State:
         unit, run = get_states(self._parts)
@@ -120,10 +121,10 @@ class PackLearner(Learner):
     def _start_from_lesson(self, observation: Observation, belief: Belief) -> Array:
         """Adopt the model that the last run taught, note the health by it, and return its particles."""
         self._announce()
-        model, particles = self._lessons.model, self._lessons.particles(observation, belief, self._rng)
+        model, particles = self._lessons.model, self._lessons.particles(belief, observation.inputs, self._rng)
         fresh = Belief.of(particles, np.zeros(particles.shape[1]))
         self._health.locate_empty(model, self._cut_off.hazard, fresh)
-        health = self._health.health(model).of(particles)
+        health = self._health.gauge(model, 0.0).health(particles)
         # Quantiles leave out the odd particles, which stand for a leap in the next run.
         low, median, high = quantiles(health, fresh.weights, np.array([0.16, 0.5, 0.84])).tolist()
         self._life.add(self._discharges.cycles, median, (high - low) / 2)

@@ -35,7 +35,7 @@ class FailureDetector(Stateful):
 
     def check(self, belief: Belief, observation: Observation) -> Notice | None:
         """The notice of failure, on the sample that reaches it."""
-        if observation.activity == "charging" or (self.has_failed and self._has_recovered(observation)):
+        if observation.activity == "charging":
             self.renew()
         if self.has_failed or observation.activity in ("idle", "charging"):
             return None
@@ -48,6 +48,16 @@ class FailureDetector(Stateful):
         if not self.has_failed:
             return None
         return Notice("failure_reached", f"{self._on} has reached {self._hazard.threshold:g}")
+
+    def has_recovered(self, observation: Observation) -> bool:
+        """Whether this sample ends a failure, by showing that only a surge had tripped the cut-off."""
+        if self.has_failed and math.isfinite(margin := self.trip_margin(observation.worst or observation)):
+            is_clear = margin > NEARBY * abs(self._hazard.threshold)
+            # One step counts for half at most, as it may be a gap.
+            self._recovered_s = is_clear * (self._recovered_s + min(observation.dt, RECOVERED_S / 2))
+        if has_recovered := self._recovered_s >= RECOVERED_S:
+            self.renew()
+        return has_recovered
 
     def get_state(self) -> State:
         run = {
@@ -71,13 +81,6 @@ class FailureDetector(Stateful):
         if not self._trips or math.isnan(observation.reading) or observation.activity != "working":
             return math.inf
         return self._hazard.margin(observation.reading) - TOUCHING * abs(self._hazard.threshold)
-
-    def _has_recovered(self, observation: Observation) -> bool:
-        if math.isfinite(margin := self.trip_margin(observation.worst or observation)):
-            is_clear = margin > NEARBY * abs(self._hazard.threshold)
-            # One step counts for half at most, as it may be a gap.
-            self._recovered_s = is_clear * (self._recovered_s + min(observation.dt, RECOVERED_S / 2))
-        return self._recovered_s >= RECOVERED_S
 
     def _reading_trips(self, belief: Belief, observation: Observation) -> bool:
         is_outlier, nearby = bool(belief.outliers), NEARBY * abs(self._hazard.threshold)

@@ -84,9 +84,8 @@ class Step:
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
-        rows = self.model.dynamics.estimates(self.belief.particles, self.inputs)
-        if self.pack:
-            rows["health"] = self.pack.health(self.belief.particles)
+        source = self.pack.gauge if self.pack else self.model.dynamics
+        rows = source.estimates(self.belief.particles, self.inputs)
         found = summaries(np.array(list(rows.values())), self.belief.weights, TAIL)
         return dict(zip(rows, map(Estimate._make, found), strict=True))
 

@@ -203,6 +203,8 @@ class Tracker:
             part.dynamics = model.dynamics
 
     def _begin_run(self) -> None:
+        if self._failure.has_failed:
+            self._standing.outdate("resumed")
         self._failure.renew()
         self._logbook.age = 0.0
 
@@ -229,9 +231,11 @@ class Tracker:
         self._logbook.note(t, *self._learner.observe(observation, belief, self._failure.has_failed))
 
     def _check_failure(self, t: float, belief: Belief, observation: Observation) -> None:
+        if self._failure.has_recovered(observation):
+            self._forecast.forget_surge()
+            self._standing.outdate("resumed")
         if notice := self._failure.check(belief, observation):
             self._logbook.note(t, notice)
-            self._standing.outdate("resumed")  # for when the asset proves not to be done for
 
     def _judge(self, observation: Observation) -> Verdict:
         """Whether a prediction is due."""

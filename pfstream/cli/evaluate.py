@@ -43,6 +43,10 @@ def evaluate(
         list[str] | None,
         Option(metavar="[NAME=]T", help="The true end of a log or unit: a time, or `last`; may repeat."),
     ] = None,
+    discharges: Annotated[
+        int | None,
+        Option(metavar="N", help="Stop a long battery log once N discharges are scored.", show_default="all"),
+    ] = None,
     at: Annotated[
         list[float] | None,
         Option(
@@ -59,7 +63,7 @@ def evaluate(
     log: LogOptions,
 ) -> None:
     """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
-    from pfstream.evaluation.comparison import choose_variants, compare, json_of, lines_of
+    from pfstream.evaluation.comparison import choose_variants, compare, first_scored, json_of, lines_of
     from pfstream.evaluation.scoring import CHECKPOINTS, Criteria
     from pfstream.evaluation.truth import find_truths, measured_threshold
     from pfstream.ingest.logs import read_runs
@@ -75,14 +79,14 @@ def evaluate(
     for flag, share in (("--alpha", alpha), ("--band", band), *(("--at", share) for share in at or ())):
         if not 0 < share < 1:
             raise InputError(f"{flag} {share:g}: out of range; give a share between 0 and 1, such as 0.2")
+    if discharges is not None and discharges < 1:
+        raise InputError(f"--discharges {discharges}: give the number of discharges to score, 1 or more")
     check_report(report_path, *logs, model, log.adapter)
     criteria = Criteria(tuple(sorted(set(at or CHECKPOINTS))), alpha, band)
     changes = parse_overrides(assignments or [])
     loaded = load_model(model, changes)
-    variants = [
-        (variant, load_model(model, merge(changes, variant.overrides)))
-        for variant in choose_variants(loaded, forecaster or (), filters or (), resampler or ())
-    ]
+    chosen = choose_variants(loaded, forecaster or (), filters or (), resampler or ())
+    notes = []
     with progress("Evaluating") as report:
         runs = read_runs(
             logs,
@@ -92,9 +96,18 @@ def evaluate(
             options=log,
         )
         truths = find_truths(runs, loaded, threshold, outcome, end or ())
+        if discharges and len(kept := first_scored(truths, discharges)) < len(truths):
+            notes.append(f"--discharges {discharges} leaves out the last {len(truths) - len(kept):,}")
+            truths = kept
+        if any(truth.discharge for truth in truths) and not (forecaster or filters or resampler):
+            chosen = choose_variants(loaded, [loaded.settings.forecast.method])
+            notes.append(
+                "a long log is slow to track, so only the model as it is set was run; "
+                "--forecaster all compares the others, and --discharges N stops sooner"
+            )
+        variants = [(variant, load_model(model, merge(changes, variant.overrides))) for variant in chosen]
         comparison = compare(loaded, variants, truths, criteria, seed, report)
 
-    notes = []
     if threshold is not None and (own := measured_threshold(loaded)) not in (None, threshold):
         notes.append(
             f"the logs end at {threshold:g}, but the model predicts {own:g}; "

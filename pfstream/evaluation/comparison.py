@@ -5,10 +5,15 @@ A variant is a label, and the settings that it changes.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count, product
+from itertools import count, groupby, product
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
+from pfstream.evaluation.discharges import account
 from pfstream.evaluation.scoring import (
     LATEST_END,
     Backtest,
@@ -18,6 +23,7 @@ from pfstream.evaluation.scoring import (
     checkpoints,
     energy_gauge,
     mean_scores,
+    records_of,
     rows_until,
     score,
 )
@@ -25,6 +31,7 @@ from pfstream.evaluation.truth import Truth
 from pfstream.filters import FILTERS, filters_for
 from pfstream.filters.resampling import RESAMPLERS
 from pfstream.forecast import FORECASTERS
+from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.settings import Table, merge, suggest
 
@@ -130,7 +137,8 @@ def compare(
     report: Callable[[float], None] = lambda fraction: None,
 ) -> Comparison:
     """Each variant comes with the model that it makes. `report` is told the share of the work done."""
-    total, done = len(variants) * sum(rows_until(truth.run, truth.end) for truth in truths), count(1)
+    logs = [[truths[place] for place in places] for places in _logs(truths)]
+    total, done = len(variants) * sum(rows_until(*_extent(log)) for log in logs), count(1)
 
     def tick() -> None:
         report(next(done) / total)
@@ -139,18 +147,56 @@ def compare(
         scores = [score(record, truth, criteria) for record, truth in zip(records, truths, strict=True)]
         return Result(variant, records, scores, is_default)
 
+    def tracked(varied: Model, log: Sequence[Truth]) -> list[Backtest]:
+        starts = {float(truth.discharge.logged_t[0]) for truth in log if truth.discharge}
+        whole = backtest(varied, *_extent(log), seed, tick, starts)
+        return records_of(whole, log) if starts else [whole]
+
     results = []
     for variant, varied in variants:
-        records = [backtest(varied, truth.run, truth.end, seed, tick) for truth in truths]
+        records = [record for log in logs for record in tracked(varied, log)]
         results.append(judged(variant, records, is_default=_is_as_set(varied, model)))
     if model.dynamics.event == "end_of_discharge":
-        energy = model.dynamics.usable_energy_j()  # type: ignore[attr-defined]
         pairs = zip(truths, results[0].records, strict=True)
-        results.append(judged(Variant(GAUGE, {}), [energy_gauge(t.run, energy, each) for t, each in pairs]))
+        results.append(judged(Variant(GAUGE, {}), [_gauge(model, *pair) for pair in pairs]))
     return Comparison(model, seed, criteria, truths, results)
 
 
+def first_scored(truths: Sequence[Truth], most: int) -> list[Truth]:
+    """Cut each long log after so many discharges that reached their end."""
+    kept: list[Truth] = []
+    for places in _logs(truths):
+        scored = [place for place in places if truths[place].failed]
+        kept += truths[places[0] : (scored[most - 1] if len(scored) > most else places[-1]) + 1]
+    return kept
+
+
+def _logs(truths: Sequence[Truth]) -> list[list[int]]:
+    """The positions of the runs that one tracker follows: a long log's discharges, or a run alone."""
+    keys = [id(truth.discharge.log if truth.discharge else truth) for truth in truths]
+    return [list(places) for _, places in groupby(range(len(keys)), keys.__getitem__)]
+
+
+def _extent(log: Sequence[Truth]) -> tuple[Run, float]:
+    """What to track, and until when. Nothing after the last discharge that is scored can change a score."""
+    last = next((truth for truth in reversed(log) if truth.failed), log[0])
+    return last.discharge.log if last.discharge else last.run, last.end
+
+
+def _gauge(model: Model, truth: Truth, record: Backtest) -> Backtest:
+    pack = model.dynamics
+    energy = pack.usable_energy_j()  # type: ignore[attr-defined]
+    if truth.discharge and record.first_estimate and isinstance(pack, Battery):
+        # A gauge that never learnt that its pack had aged would be too easy to beat.
+        energy *= record.first_estimate[1]["capacity_ah"].mean / pack.capacity_ah
+    return energy_gauge(truth.run, energy, record)
+
+
 SCHEMA = 1
+# A long log's table of discharges has at most this many rows.
+MOST_GROUPS = 8
+# These events explain no score. Nor does `recharged`, in a log that was split at its charges.
+_ROUTINE = ("failure_reached", "discharge_ended")
 
 _HEADINGS = ("error", "RUL error", "coverage", "width", "score", "α-λ", "horizon", "predictions", "CPU s")
 _FORMATS = (".1%", ".1%", ".2f", ".1%", ".1%", ".2f", ".0%", ",", ".2f")
@@ -171,6 +217,8 @@ def json_of(comparison: Comparison, notes: Sequence[str] = ()) -> dict[str, Any]
                 "start": truth.start,
                 "end": truth.end,
                 "skipped": _skipped(truth, record),
+                "log": (truth.discharge.log if truth.discharge else truth.run).name,
+                "logged_start": float(truth.discharge.logged_t[0]) if truth.discharge else truth.start,
             }
             for truth, record in _tracked(comparison)
         ],
@@ -182,16 +230,20 @@ def json_of(comparison: Comparison, notes: Sequence[str] = ()) -> dict[str, Any]
 def lines_of(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
     yield from endings(comparison)
     yield ""
-    table = table_rows(comparison)
-    label_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    for label, *cells in table:
-        yield "  ".join([label.ljust(label_width), *map(str.rjust, cells, widths)])
-    yield ""
+    for table in table_rows(comparison), *_discharge_tables(comparison):
+        label_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        for label, *cells in table:
+            yield "  ".join([label.ljust(label_width), *map(str.rjust, cells, widths)])
+        yield ""
     yield from footnotes(comparison, notes)
 
 
 def endings(comparison: Comparison) -> Iterator[str]:
-    for truth, record in _tracked(comparison):
+    for places in _logs(truths := comparison.truths):
+        truth, record = truths[places[0]], comparison.results[0].records[places[0]]
+        if truth.discharge:
+            yield account(truth.discharge.log, len(places), sum(truths[place].failed for place in places))
+            continue
         ending = f"{truth.outcome} at {truth.end:.15g} {truth.run.time_unit} ({truth.why})"
         skipped = f"; rows skipped: {count:,}" if (count := _skipped(truth, record)) else ""
         yield f"{truth.run.name}: {ending}{'' if truth.failed else ', so not scored'}{skipped}"
@@ -201,12 +253,33 @@ def table_rows(comparison: Comparison) -> list[tuple[str, ...]]:
     return [("", *_HEADINGS), *map(_cells, comparison.results)]
 
 
+def _discharge_tables(comparison: Comparison) -> Iterator[list[tuple[str, ...]]]:
+    """One variant's scores through each long log, which show what it learnt."""
+    truths = comparison.truths
+    result = next((each for each in comparison.results if each.is_default), comparison.results[0])
+    for places in _logs(truths):
+        scored = [place for place in places if truths[place].failed]
+        if not scored or not (discharge := truths[places[0]].discharge):
+            continue
+        rows: list[tuple[str, ...]] = [
+            (f"{PurePath(discharge.log.name).name}, {result.variant.label}", *_HEADINGS)
+        ]
+        for group in np.array_split(scored, min(len(scored), MOST_GROUPS)):
+            first, last = (truths[place].run.name.rpartition(" ")[2] for place in group[[0, -1]])
+            label = f"discharge {first}" if first == last else f"discharges {first} to {last}"
+            records, scores = [result.records[k] for k in group], [result.scores[k] for k in group]
+            rows.append(_cells(Result(Variant(label, {}), records, scores)))
+        yield rows
+
+
 def footnotes(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
     criteria = comparison.criteria
     if any(result.is_default for result in comparison.results):
         yield "* The model as it is set."
     shares = ", ".join(f"{100 * share:g}" for share in criteria.checkpoints)
     yield f"Judged at {shares}% of each life. RUL error is a share of the time left; other % are of the life."
+    if any(truth.discharge for truth in comparison.truths):
+        yield "In a long log, a life is one discharge's time in use. One tracker follows the whole log."
     yield "Coverage, width and score are of the 95% interval; the score is its width plus 40 times any miss."
     yield f"α-λ: how often the RUL error is within {100 * criteria.alpha:g}%."
     yield f"Horizon: how long before the end the error came within {100 * criteria.band:g}% for good."
@@ -243,16 +316,23 @@ def _cells(result: Result) -> tuple[str, ...]:
 
 def _notes(comparison: Comparison) -> Iterator[str]:
     criteria, unit = comparison.criteria, comparison.model.time_unit
-    if not all(truth.failed for truth in comparison.truths):
+    censored = [truth for truth in comparison.truths if not truth.failed]
+    if any(not truth.discharge for truth in censored):
         yield "a censored run is not scored; if it did fail, say so with --outcome failed or --end"
+    if any(truth.discharge for truth in censored):
+        yield "a discharge that stops short of the cut-off is not scored; a higher --threshold scores more"
     for truth, record in _tracked(comparison):
         points = checkpoints(record, truth, criteria)
         if truth.failed and len(points) < len(criteria.checkpoints):
             yield f"{truth.run.name} stops before its stated end: it reaches {len(points)} of the checkpoints"
+    for places in _logs(comparison.truths):
+        truth = comparison.truths[places[0]]
+        name = truth.discharge.log.name if truth.discharge else truth.run.name
+        events = [event for place in places for event in comparison.results[0].records[place].events]
         # An event, such as a current of the wrong sign, may explain a bad score.
-        for event in {event.name: event for event in reversed(record.events)}.values():
-            if event.name != "failure_reached":
-                yield f"{truth.run.name}, at {event.t:.15g} {unit}: {event.message}"
+        for event in {event.name: event for event in reversed(events)}.values():
+            if event.name not in _ROUTINE and not (truth.discharge and event.name == "recharged"):
+                yield f"{name}, at {event.t:.15g} {unit}: {event.message}"
     for result in comparison.results:
         unanswered = sum(
             point.median >= truth.start + LATEST_END * truth.life

@@ -8,7 +8,7 @@ docs/evaluate.md defines every figure.
 
 import time
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from statistics import fmean
@@ -54,18 +54,28 @@ class Backtest:
     first_estimate: tuple[float, dict[str, Estimate]] | None = None
     refused: int = 0
     cpu_seconds: float = 0.0
+    estimates: dict[float, dict[str, Estimate]] = field(default_factory=dict)
+    """Those at the times that were asked for."""
 
 
 def backtest(
-    model: Model, run: Run, until: float, seed: int, tick: Callable[[], None] = lambda: None
+    model: Model,
+    run: Run,
+    until: float,
+    seed: int,
+    tick: Callable[[], None] = lambda: None,
+    marks: Container[float] = (),
 ) -> Backtest:
-    """Give the same answers as `replay` with the same seed. `tick` is called for each row."""
+    """Give the same answers as `replay` with the same seed. `tick` is called for each row.
+
+    The estimates at the times in `marks` are kept.
+    """
     import scipy.special  # noqa: F401  (Import it now, so that no variant's CPU time includes it.)
 
     began = time.process_time()
     tracker = Tracker(model, seed=seed)
     answers, predictions, events, first_estimate = array("d"), [], list[Event](), None
-    refused, cause = 0, ""
+    refused, cause, estimates = 0, "", {}
     for sample in islice(samples_of(run), rows_until(run, until)):
         tick()
         try:
@@ -79,11 +89,38 @@ def backtest(
             predictions.append(Predicted(step.t, step.prediction.reason, step.prediction.time))
         if first_estimate is None and step.estimate:
             first_estimate = step.t, step.estimate
+        if step.t in marks:
+            estimates[step.t] = step.estimate
     if not answers:
         raise InputError(f"{run.name}: no usable row: {cause}")
     t, low, median, high = np.array(answers).reshape(-1, 4).T
     spent = time.process_time() - began
-    return Backtest(t, median, (low, high), predictions, events, first_estimate, refused, spent)
+    return Backtest(t, median, (low, high), predictions, events, first_estimate, refused, spent, estimates)
+
+
+def records_of(whole: Backtest, discharges: Sequence[Truth]) -> list[Backtest]:
+    """Share out a log's record. A discharge is also given the work and events since the one before it."""
+    records, since = [], -np.inf
+    for truth in discharges:
+        assert truth.discharge and whole.interval
+        logged, until = truth.discharge.logged_t, truth.end
+        _, rows, own = np.intersect1d(whole.t, logged, return_indices=True)
+        share = np.mean((whole.t > since) & (whole.t <= until))
+        first = whole.estimates.get(float(logged[0]))
+        records.append(
+            Backtest(
+                truth.run.t[own],
+                whole.median[rows],
+                (whole.interval[0][rows], whole.interval[1][rows]),
+                [each for each in whole.predictions if since < each.t <= until],
+                [each for each in whole.events if each.t is not None and since < each.t <= until],
+                (truth.start, first) if first else None,
+                int(np.sum(logged <= whole.t[-1])) - len(rows),
+                float(share * whole.cpu_seconds),
+            )
+        )
+        since = until
+    return records
 
 
 def rows_until(run: Run, until: float) -> int:

@@ -5,14 +5,16 @@ it. The tracker never sees it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
+from pfstream.evaluation.discharges import decide_discharges, rows_of, time_in_use
 from pfstream.ingest.logs import Run
 from pfstream.ingest.options import parse_number
 from pfstream.model import Model
@@ -98,6 +100,14 @@ def spikes(readings: Array, load: Array | None = None) -> np.typing.NDArray[np.b
     return spiky
 
 
+class Discharge(NamedTuple):
+    """Where a run lies in a log of many discharges."""
+
+    log: Run
+    logged_t: Array
+    """The log's time at each of the run's rows."""
+
+
 @dataclass(frozen=True)
 class Truth:
     run: Run
@@ -106,6 +116,7 @@ class Truth:
     """The time of the failure, or of a censored run's last row."""
     failed: bool
     why: str
+    discharge: Discharge | None = None
 
     @property
     def start(self) -> float:
@@ -133,24 +144,53 @@ def find_truths(
     outcome: Outcome | None = None,
     ends: Sequence[str] = (),
 ) -> list[Truth]:
-    """Use a stated end if there is one, and otherwise `decide`. With no threshold, use the last row."""
+    """Use a stated end if there is one, and otherwise `decide`. With no threshold, use the last row.
+
+    A battery's log of many discharges has a truth for each, unless its end is stated.
+    """
     stated = _stated_ends(runs, ends)
     threshold = measured_threshold(model) if threshold is None else threshold
+
+    def truth_of(run: Run) -> Truth:
+        if threshold is not None:
+            life = decide(run, model.dynamics.measurement, threshold, outcome)
+            return Truth(run, life.end, life.failed, life.why)
+        if outcome:
+            return Truth(run, float(run.t[-1]), outcome == "failed", "--outcome says so")
+        return Truth(run, float(run.t[-1]), True, "assumed from its last row; --threshold would check that")
+
     truths = []
     for number, run in enumerate(runs):
         if len(run.t) < 2:
             raise InputError(f"{run.name}: only one usable row; give a log of a whole run")
-        last = float(run.t[-1])
         if number in stated:
             truths.append(Truth(run, stated[number], True, "--end says so"))
-        elif threshold is not None:
-            life = decide(run, model.dynamics.measurement, threshold, outcome)
-            truths.append(Truth(run, life.end, life.failed, life.why))
-        elif outcome:
-            truths.append(Truth(run, last, outcome == "failed", "--outcome says so"))
+        elif isinstance(model.dynamics, Battery):
+            found = decide_discharges(run, truth_of)
+            truths += found if found[0].run is run else _in_time_of_use(run, found, model)
         else:
-            truths.append(Truth(run, last, True, "assumed from its last row; --threshold would check that"))
+            truths.append(truth_of(run))
     return truths
+
+
+def _in_time_of_use(log: Run, discharges: Sequence[Truth], model: Model) -> Iterator[Truth]:
+    """Put each discharge on a clock that stops while the pack is parked, and is the log's at the end.
+
+    `remaining` is time in use, so on that clock a discharge is scored as any other run is.
+    """
+    used = time_in_use(log, model.dynamics)
+    for truth in discharges:
+        rows = np.arange(log.t.searchsorted(truth.start), log.t.searchsorted(truth.end) + 1)
+        if len(moved := np.flatnonzero(np.diff(used[rows]) > 0)):
+            rows = rows[np.append(moved[0], moved + 1)]
+            t = truth.end - (used[rows[-1]] - used[rows])
+            run = replace(truth.run, t=t, values=rows_of(log, rows).values)
+            yield replace(truth, run=run, discharge=Discharge(log, log.t[rows]))
+        else:
+            why = "its load is under the model's idle_current"
+            yield Truth(
+                rows_of(truth.run, slice(len(rows))), truth.end, False, why, Discharge(log, log.t[rows])
+            )
 
 
 def _stated_ends(runs: Sequence[Run], ends: Sequence[str]) -> dict[int, float]:

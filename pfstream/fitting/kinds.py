@@ -12,8 +12,10 @@ import numpy as np
 from pfstream.dynamics import KINDS
 from pfstream.dynamics.custom import find_kind
 from pfstream.errors import InputError
+from pfstream.evaluation.discharges import account, decide_discharges
 from pfstream.evaluation.scoring import CHECKPOINTS, Scores, mean_scores, quick_score
 from pfstream.evaluation.truth import Truth
+from pfstream.fitting.battery.ageing import fit_over_life
 from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.pola import fit_battery_pola
 from pfstream.fitting.fade.fit import fit_capacity_fade
@@ -22,7 +24,7 @@ from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
 from pfstream.fitting.fleet.recipes import RECIPES, despiked
 from pfstream.fitting.outcome import NOTHING, Fit, Fitter, Given, Life, Outcome, check_given, decide
 from pfstream.fitting.own_kind import fit_own_kind
-from pfstream.ingest.logs import LogOptions, read_runs
+from pfstream.ingest.logs import LogOptions, Run, read_runs
 from pfstream.model import build_model
 from pfstream.settings import Table, merge, suggest
 
@@ -73,11 +75,30 @@ def fit_logs(
         inputs=inputs,
         options=options or LogOptions(),
     )
+    if kind == "battery":
+        return _fit_packs(runs, threshold, outcome, given)
     if kind == "fuel-cell":
         lives = decide_stacks(runs, threshold, outcome, given)
     else:
         lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
     return lives, FITTERS.get(kind, partial(fit_own_kind, kind))(lives, threshold, given)
+
+
+def _fit_packs(
+    runs: Sequence[Run], threshold: float, outcome: Outcome | None, given: Given
+) -> tuple[list[Life], Fit]:
+    """A log may hold many discharges. The lives returned are those that were fitted."""
+    ending = partial(decide, measurement="voltage", threshold=threshold, outcome=outcome)
+    logs = [decide_discharges(run, ending) for run in runs]
+    lives, (model, notes) = fit_over_life(logs, threshold, given)
+    fitted = set(map(id, lives))
+    accounts = [
+        account(run, len(log), sum(life.failed for life in log))
+        + f"; fitted to the {sum(id(life) in fitted for life in log)} above"
+        for run, log in zip(runs, logs, strict=True)
+        if log[0].run.name != run.name
+    ]
+    return lives, Fit(model, [*accounts, *notes])
 
 
 def fit_auto(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:

@@ -1,6 +1,7 @@
 """Summaries of weighted particles. Weights always sum to one."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Numbers = TypeVar("Numbers", float, Array)
 
 # Quantiles come from a histogram with this many bins. If the interval spans fewer than the second number,
 # outliers have set the scale, and the values are sorted instead.
@@ -32,10 +34,10 @@ def clamp(values: Array, low: float, high: float) -> Array:
     return values
 
 
-def shortened(values: Array, bits: int) -> Array:
+def shortened(values: Numbers, bits: int) -> Numbers:
     """Rounded to this many significant bits. The rest are then zeros, which take no room in a checkpoint."""
-    fractions, exponents = np.frexp(values)
-    return np.asarray(np.ldexp(np.rint(np.ldexp(fractions, bits)), exponents - bits))
+    scaled = values * (2.0 ** (53 - bits) + 1)  # Veltkamp's splitting
+    return scaled - (scaled - values)
 
 
 def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:

@@ -108,8 +108,8 @@ class History(Stateful):
         self._open_time, self._open_sum, self._open_squares, self._open_peak = unit["open_bin"]
 
     def _close_bin(self) -> None:
-        closing = np.array([self._open_sum / self.width, self._open_squares / self.width, self._open_peak])
-        self._bins[:, self._closed] = shortened(closing, self.bits)
+        closing = self._open_sum / self.width, self._open_squares / self.width, self._open_peak
+        self._bins[:, self._closed] = [shortened(each, self.bits) for each in closing]
         self._closed += 1
         self._open_time = self._open_sum = self._open_squares = 0.0
         self._open_peak = -math.inf

@@ -46,7 +46,10 @@ LEAP_CHANCE, LEAP_SD = 0.02, 0.2
 # A run whose errors are this many times the expected size teaches nothing. The fault may be in what was
 # learnt, so the belief then regains this share of its prior variance.
 WORST_MISFIT, UNLEARNING = 3.0, 0.1
-MOST_ROUNDS = 10
+FEWEST_ROWS, MOST_ROUNDS = 5, 10
+# LFP's voltage rises by over this share above this SOC. That knee's width depends on the charger and on the
+# cells' balance, and fitting it would move the capacity a little further at each charge.
+STEEP_RISE, STEEP_SOC = 0.04, 0.96
 # The circuit's own error in one row, as a share of the voltage and as an error of SOC.
 ROW_SD = 0.002
 # How far a lost count of charge may be from the filter's guess.
@@ -172,6 +175,10 @@ class CurveBelief:
         `soc` and `capacity_ah` are a guess at its end. `doubt` is the chance that the count of charge was
         lost.
         """
+        kept = run.socs(soc, capacity_ah) < _highest_fitted(self.model)
+        if kept.sum() < FEWEST_ROWS:
+            return None
+        run = run._replace(rows=Rows(*(column[..., kept] for column in run.rows)))
         guess = np.array([soc + run.used_ah / capacity_ah, math.log(capacity_ah / self.model.capacity_ah)])
         explanations = [(self, 1 - doubt, self.mean[:2])]
         for belief, chance in (
@@ -229,7 +236,7 @@ class CurveBelief:
         return voltage, slopes[:, :LASTING]
 
     def _with_run(self, run: Run) -> tuple[Array, Array]:
-        moved = max(abs(run.used_ah), 0.05 * self.capacity_ah)
+        moved = max(abs(run.used_ah), np.abs(run.rows.used_ah).max(initial=0.0), 0.05 * self.capacity_ah)
         counting = math.hypot(RUN_CHARGE_SD, min(run.counting_sd_ah / moved, 0.5))
         own = np.array([counting, RUN_RESISTANCE_SD, RUN_VOLTAGE_SD * self.model.ocv[-1]])
         covariance = np.diag(np.concatenate([np.zeros(LASTING), own**2]))
@@ -327,7 +334,7 @@ def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
     They give the voltage against the charge, and only the model's curve turns that into SOC. A linearised
     belief slowly forgets this and grows too sure, above all on LFP's plateau, so this is its floor.
     """
-    seen = (KNOTS >= lowest - 0.01) & (KNOTS <= highest + 0.01)
+    seen = (lowest - 0.01 <= KNOTS) & (min(highest + 0.01, _highest_fitted(model)) >= KNOTS)
     soc, covariance = KNOTS[seen], sum(_curve_priors(model), np.zeros((LASTING, LASTING)))[OCV, OCV]
     above, below = (model.exact_curves(np.minimum(soc + step, 1.0))[0] for step in (0.005, -0.005))
     # A stretch of the SOCs about the top, and a shift of them, which a full charge rules out.
@@ -337,6 +344,11 @@ def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
         [(model.capacity_sd**2 + 1e-6) ** -1, (ROW_SD if highest > 0.97 else LOST_SD) ** -2]
     )
     return math.sqrt(np.linalg.inv(information)[0, 0])
+
+
+def _highest_fitted(model: Battery) -> float:
+    below, top = model.exact_curves(np.array([STEEP_SOC, 1.0]))[0]
+    return STEEP_SOC if top > (1 + STEEP_RISE) * below else math.inf
 
 
 def _curve_priors(model: Battery) -> tuple[Array, Array]:

@@ -9,7 +9,15 @@ from pfstream.dynamics.battery import model as rows
 from pfstream.dynamics.battery.model import PARKED_LOSS, Battery
 from pfstream.dynamics.observation import Gap, Inputs, Observation
 from pfstream.filters.belief import Belief
-from pfstream.learning.curves import BRANCHES, CAPACITY, Anchor, CurveBelief, Run, least_capacity_sd
+from pfstream.learning.curves import (
+    BRANCHES,
+    CAPACITY,
+    FEWEST_ROWS,
+    Anchor,
+    CurveBelief,
+    Run,
+    least_capacity_sd,
+)
 from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles
 from pfstream.learning.recorder import RunRecorder
 from pfstream.state import State, Stateful, Values
@@ -29,8 +37,8 @@ SURE_SOC_SD = 0.05
 LEAST_DOUBT, DOUBT_AN_HOUR = 0.001, 0.005
 # The lowest SOC seen lately rises by this much in a cycle, since the pack ages under it unseen.
 FORGETTING = 0.03
-# Every curve has its knee under this SOC.
-PLATEAU_SOC = 0.35
+# A run that stays above this SOC is far from any knee.
+PLATEAU_SOC = 0.5
 # A capacity that the filter had learnt under an older release is taken to be this unsure at least.
 LEAST_FIRST_SD = 0.03
 
@@ -95,7 +103,7 @@ class Lessons(Stateful):
         cycles = self._recorder.moved_ah / self.model.capacity_ah / 2
         curves, learnt = self._curves.drifted(cycles, self._recorder.seconds / 86400), None
         self._seen = self._seen._replace(lowest_lately=self._seen.lowest_lately + FORGETTING * cycles)
-        if self._can_teach(belief, anchor) and len(run.rows.voltage) > 4:
+        if self._can_teach(belief, anchor) and len(run.rows.voltage) >= FEWEST_ROWS:
             learnt = self._learn(curves, run, belief)
             if not learnt:
                 curves = curves.unlearnt()

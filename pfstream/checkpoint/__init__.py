@@ -25,7 +25,7 @@ from pfstream.model import Model
 from pfstream.state import Values
 from pfstream.tracker import Tracker
 
-__all__ = ["FORMAT", "ChangedModel", "DamagedCheckpoint", "dump", "fingerprint", "load"]
+__all__ = ["FORMAT", "ChangedModel", "DamagedCheckpoint", "dump", "fingerprint", "load", "read"]
 
 FORMAT = 2
 
@@ -47,7 +47,18 @@ def dump(tracker: Tracker) -> bytes:
 
 
 def load(data: bytes, model: Model, seed: int = 0) -> Tracker:
-    """Raises `DamagedCheckpoint` or `ChangedModel`. `seed` is needed for format 1, which does not hold it."""
+    """`read` a tracker, and predict again if that is due. The new `Step` is then its `last`."""
+    tracker, must_predict = read(data, model, seed)
+    if must_predict:
+        tracker.predict_again("settings")
+    return tracker
+
+
+def read(data: bytes, model: Model, seed: int = 0) -> tuple[Tracker, bool]:
+    """Returns the tracker, and whether it must `predict_again` because the settings have changed.
+
+    Raises `DamagedCheckpoint` or `ChangedModel`. `seed` is needed for format 1, which does not hold it.
+    """
     body = data[_SEAL.size :]
     if len(body) < _HEAD.size or _SEAL.unpack_from(data) != (_MAGIC, zlib.crc32(body)):
         raise DamagedCheckpoint("the checkpoint is truncated or corrupt: its checksum is wrong")
@@ -61,11 +72,11 @@ def load(data: bytes, model: Model, seed: int = 0) -> Tracker:
             raise ChangedModel("the model has changed")
         tracker = Tracker(model, values["asset"], values.get("seed", seed))
         tracker.set_values(values)
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError, zlib.error) as error:
+    except ChangedModel:
+        raise
+    except Exception as error:  # a user's part may raise anything from `set_state`
         raise DamagedCheckpoint(f"the checkpoint cannot be read: {error!r}") from error
-    if version > 1 and values["predicts_with"] != _prediction_digest(model):
-        tracker.predict_again("settings")
-    return tracker
+    return tracker, version > 1 and values["predicts_with"] != _prediction_digest(model)
 
 
 def fingerprint(model: Model) -> str:

@@ -45,8 +45,10 @@ class FailureDetector(Stateful):
             level = belief.weights @ self.dynamics.quantity(self._on, belief.particles, observation.inputs)
             margin = self._hazard.margin(float(level))
             self.closest, self.has_failed = min(self.closest, margin), bool(self._hazard.is_behind(margin))
-        if not self.has_failed:
-            return None
+        return self.notice if self.has_failed else None
+
+    @property
+    def notice(self) -> Notice:
         return Notice("failure_reached", f"{self._on} has reached {self._hazard.threshold:g}")
 
     def has_recovered(self, observation: Observation) -> bool:

@@ -4,7 +4,7 @@ Before each time jump, the tracker's state is copied. A checkpoint must stay sma
 pending, so it holds only the oldest copy and the few samples since, which are tracked again on loading.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -23,6 +23,10 @@ class TimedSample(NamedTuple):
     """How many predictions had been published when it came. Undoing a time jump does not take them back."""
     notice: Notice | None = None
     jumps_from: float | None = None
+    undoes_settings: bool = False
+    """Whether it takes the tracker back to a prediction from before a change of settings."""
+    predicted_again: Sequence[tuple[float, str]] = ()
+    """The time and reason of each `Tracker.predict_again` between this sample and the next."""
 
 
 class Timeline:
@@ -38,17 +42,25 @@ class Timeline:
     def judge(
         self, sample: Sample, predictions: int, check: Callable[[Sample], None]
     ) -> tuple[TimedSample, Tick]:
-        """Raises `SampleRefused`, as `check` must for a sample that the tracker would refuse."""
+        """Time a sample. If it shows that a jump was a wrong date, roll every part back to before the jump.
+
+        Raises `SampleRefused`, and then changes no part. So must `check`, if the tracker would refuse it.
+        """
         tick, before, notice = self.clock.judge(sample, check), self.clock.t, None
+        undoes_settings = False
         if jump := tick.undoes:
             set_states(self._parts, *self._saved[jump.start])
+            undoes_settings = any(
+                each.predicted_again for each in self._since_saved if each.sample.t > jump.start
+            )
             self._since_saved = [each for each in self._since_saved if each.sample.t <= jump.start]
             message = f"t = {jump.end:.15g} was a wrong date; tracking goes on from {jump.start:.15g}"
             before, notice = jump.start, Notice("time_corrected", message)
         elif tick.restarts:
             message = f"the clock went back from {before:.15g} and is running again; tracking goes on"
             notice = Notice("clock_restarted", message)
-        timed = TimedSample(sample, tick.dt, predictions, notice, before if tick.is_jump else None)
+        jumps_from = before if tick.is_jump else None
+        timed = TimedSample(sample, tick.dt, predictions, notice, jumps_from, undoes_settings)
         self._save_before(timed)
         return timed, tick
 
@@ -59,8 +71,15 @@ class Timeline:
             # The caller may use its dictionary or its array again for the next sample.
             timed = timed._replace(sample=Sample(*deepcopy(_sample_values(timed.sample))))
         self._since_saved.append(timed)
+        # Keep only the samples since the oldest jump that can still be undone.
         while self._since_saved and self._since_saved[0].jumps_from not in self._saved:
             del self._since_saved[0]
+
+    def note_prediction(self, t: float, reason: str) -> None:
+        """Record a prediction that no sample caused, so that loading makes it again in its place."""
+        if self._since_saved:
+            last = self._since_saved[-1]
+            self._since_saved[-1] = last._replace(predicted_again=[*last.predicted_again, (t, reason)])
 
     def to_values(self) -> Values:
         """The parts' state too: as it is now, or as it was before the oldest jump that is pending."""
@@ -80,12 +99,15 @@ class Timeline:
         }
 
     def restore(self, values: Values) -> Iterator[TimedSample]:
-        """Load what `to_values` gave. The caller must track each sample that this yields."""
+        """Load what `to_values` gave. This is a generator, so it loads nothing until it is iterated.
+
+        The caller must track each sample before it asks for the next, since the state is saved in between.
+        """
         set_states(self._parts, values["unit"], values["run"])
         self.clock.set_values(values["clock"])
         self._saved = {start: State(unit, run) for start, unit, run in values["saved"]}
-        for sample, dt, predictions, notice, jumps_from in values["pending"]:
-            timed = TimedSample(Sample(*sample), dt, predictions, notice and Notice(*notice), jumps_from)
+        for sample, dt, predictions, notice, *rest in values["pending"]:
+            timed = TimedSample(Sample(*sample), dt, predictions, notice and Notice(*notice), *rest)
             self._save_before(timed)
             self._since_saved.append(timed)
             yield timed

@@ -119,6 +119,7 @@ class Tracker:
         """All of the tracker's state, as plain data (see `pfstream.state`)."""
         last = self.last and {
             "t": self.last.t,
+            "status": self.last.status,
             "match": self.last.match,
             "predicted": self.last.predicted,
             "samples": self.last.samples,
@@ -139,24 +140,35 @@ class Tracker:
                 outcome = self._track(timed.sample.t, self._preprocess(timed))
                 if isinstance(outcome, PendingPrediction):
                     self.predict(outcome)
+            for t, reason in timed.predicted_again:
+                with suppress(Exception):
+                    self._predict_again(t, reason)
         if self._cutter:
             self._cutter.set_values(values["cutter"])
         self._raised_alerts = values["raised_alerts"]
         if last := values["last"]:
+            if self._failure.has_failed and last.get("status", "failed") != "failed":
+                self._logbook.note(last["t"], self._failure.notice)  # those samples reached a new threshold
             events = tuple(Event(self.asset, *event) for event in last["events"])
             step = self._result(last["t"], last["match"], last["predicted"], events)
             self.last = replace(step, samples=last["samples"], alerts=step.judge_alerts(self._raised_alerts))
 
-    def predict_again(self, reason: str) -> None:
+    def predict_again(self, reason: str) -> Step | None:
         """Replace the standing prediction at once, as when the hazard or the forecaster has been changed."""
-        if self.last and (observation := self._logbook.observation):
-            self._standing.renew(None, self._forecast.basis)
-            if belief := self._estimator.belief:
-                self._check_failure(self.last.t, belief, observation)
-            if self._judge(observation).reason:
-                self.predict(PendingPrediction(self.last.t, reason, None))
-            else:
-                self._publish(self.last.t, None, predicted=False)
+        if self.last is None:
+            return None
+        self._timeline.note_prediction(self.last.t, reason)
+        return self._predict_again(self.last.t, reason)
+
+    def _predict_again(self, t: float, reason: str) -> Step:
+        observation = self._logbook.observation
+        assert observation is not None
+        self._standing.renew(None, self._forecast.basis)
+        if belief := self._estimator.belief:
+            self._check_failure(t, belief, observation)
+        if self._judge(observation).reason:
+            return self.predict(PendingPrediction(t, reason, None))
+        return self._publish(t, None, predicted=False)
 
     def _begin_life(self, samples: int, predictions: int, age: float) -> None:
         """Every part is new, so only the message counters and the raised alerts outlast a reset."""
@@ -218,6 +230,8 @@ class Tracker:
             if notice.name == "clock_restarted" or self._predictor.count != timed.predictions:
                 self._standing.outdate("clock")
                 self._predictor.count = timed.predictions
+            elif timed.undoes_settings:
+                self._standing.outdate("settings")
         return self._averager.add(observation, self._failure.trip_margin(observation), self._estimator.belief)
 
     def _review(self, t: float, observation: Observation) -> None:

@@ -132,6 +132,31 @@ def test_a_failure_at_an_old_threshold_is_judged_again():
     assert (before.last.status, after.last.status) == ("failed", "tracking")
 
 
+@pytest.mark.parametrize("is_wrong_date", [False, True])
+def test_a_prediction_for_new_settings_outlasts_a_restart_while_a_jump_is_pending(is_wrong_date):
+    before, model = tracking("linear", 100), load_model("linear", SMALL | {"hazard": {"threshold": 0.6}})
+    jump, following = islice(simulate(before.model), 100, 102)
+    before.step(replace(jump, t=jump.t + 6))
+    once = load(dump(before), model)
+    twice = load(dump(once), model)
+    assert twice.last.prediction.reason == "settings"
+    assert twice.last.messages() == once.last.messages()
+    following = replace(following, t=following.t + 6 * (not is_wrong_date))
+    step = twice.step(following)
+    assert step.messages() == once.step(following).messages()
+    assert step.remaining.median < 0.6 * before.last.remaining.median
+
+
+def test_undoing_a_wrong_date_does_not_bring_back_the_old_thresholds_prediction():
+    before = tracking("linear", 100)
+    remaining = before.last.remaining.median
+    sample, following = islice(simulate(before.model), 100, 102)
+    before.step(replace(sample, t=sample.t + 1000, values={}))
+    after = load(dump(before), load_model("linear", SMALL | {"hazard": {"threshold": 0.6}}))
+    assert before.last.status == after.last.status == "failed"
+    assert after.step(following).remaining.median < 0.6 * remaining
+
+
 TIMINGS = {
     "even": lambda k: k,
     "in pairs": lambda k: k // 2 * 2 + k % 2 * 0.01,

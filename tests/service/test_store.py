@@ -5,6 +5,7 @@ import json
 import shutil
 import time
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -134,6 +135,34 @@ def test_a_new_threshold_keeps_the_estimate_and_gives_a_new_prediction(tmp_path)
             "settings",
         )
         assert rig.summaries["p"].predictions["settings"] == 1
+
+
+@pytest.mark.parametrize("how", ["stopped", "killed", "stopped during a time jump"])
+def test_a_new_threshold_that_is_behind_raises_its_events_once(tmp_path, how):
+    alert = "alerts.soon.within=10"
+    last = replace(LIFE[-1], t=LIFE[-1].t + 6 * ("jump" in how))
+    rig = Rig(tmp_path, alert).send(*LIFE[:-1], last).work()
+    assert rig.events("alert_raised") == []
+    if how != "killed":
+        rig.stop()
+    for expected in 1, 0:
+        rig = Rig(tmp_path, alert, "hazard.threshold=0.04").work()
+        assert json.loads(rig.last()["state"])["status"] == "failed"
+        assert [len(rig.events(name)) for name in ("failure_reached", "alert_raised")] == [expected] * 2
+        rig.stop()
+
+
+@pytest.mark.parametrize("fails", ["estimates", "leap"])
+def test_one_assets_error_while_it_is_restored_stops_no_other(tmp_path, monkeypatch, fails):
+    Rig(tmp_path).send(*LIFE).send(LIFE[0], asset="other").stop()
+    kind = type(load_model("linear").dynamics)
+    with monkeypatch.context() as patch:
+        patch.setattr(kind, fails, lambda *_: 1 / 0)
+        rig = Rig(tmp_path, "hazard.threshold=0.9").send(LIFE[1], asset="other").work()
+        assert "ZeroDivisionError" in rig.events("fault")[0]
+        assert rig.summaries["other"].accepted == 2
+    rig.send(long_life(121)[-1]).work()
+    assert (rig.summaries["p"].state["samples"], rig.summaries["p"].state["status"]) == (121, "tracking")
 
 
 def test_a_log_sent_again_is_all_duplicates_though_the_tracker_has_forgotten_it(tmp_path, monkeypatch):

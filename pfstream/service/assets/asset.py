@@ -87,15 +87,20 @@ class Asset:
         self._inbox.append(entry)
         self.inbox_bytes += entry.size
 
-    def restore(self, saved: Checkpoint) -> bool:
+    def restore(self, saved: Checkpoint, output: AssetOutput) -> bool:
         """Load a checkpoint, and return whether new settings have changed the asset's results.
 
+        Events that they cause go to `output`. The state and the prediction wait for `recover`.
         Raises `DamagedCheckpoint` or `ChangedModel`, and then leaves the asset as it was.
         """
-        state, self._tracker, version = read_record(saved, self.name, self._models, self._seed)
+        version, state, self._tracker, must_predict = read_record(saved, self.name, self._models, self._seed)
         self._state, self.position = state, saved.position
         self._duplicates = DuplicateDetector(self._find_blocks, state.life_began, state.latest_t)
-        has_changed = self._refresh_results()
+        has_changed = must_predict
+        with self._catching_errors(output):
+            if must_predict and self._tracker and (step := self._tracker.predict_again("settings")):
+                self._report_step(step, output)
+            has_changed |= self._refresh_state_message()
         # An old record is rewritten at once, because it would not survive a later change of settings.
         if has_changed or version < RECORD_VERSION:
             self._unsaved_steps = self._save_every
@@ -163,15 +168,12 @@ class Asset:
     def _is_mid_entry(self) -> bool:
         return bool(self._records or self._windows or self._pending_prediction)
 
-    def _refresh_results(self) -> bool:
-        """Bring a restored state up to date with the model's alerts, costs and prediction settings."""
+    def _refresh_state_message(self) -> bool:
+        """Apply the model's present alerts, costs and prediction. Returns whether the message has changed."""
         state, last = self._state, self._tracker.last if self._tracker else None
         if not (stored := state.message) or last is None:
             return False
         state.message = last.state_message() | ({"status": "stale"} if stored["status"] == "stale" else {})
-        if last.prediction and last.prediction.number > state.predictions.total():
-            state.predictions[last.prediction.reason] += 1  # loading the checkpoint made this one
-            return True
         return encode(state.message) != encode(stored)
 
     def _allowed_silence(self, tracker: Tracker) -> float:
@@ -240,11 +242,16 @@ class Asset:
         if state.last_arrival is not None and arrived > state.last_arrival:
             state.arrival_gaps = [*state.arrival_gaps, arrived - state.last_arrival][-RECENT_GAPS:]
         state.last_arrival = arrived
+        self._report_step(step, output)
+        if step.predicted and step.prediction:
+            output.messages.append(("prediction", encode(step.prediction_message())))
+
+    def _report_step(self, step: Step, output: AssetOutput) -> None:
+        """Output its events, and count its prediction."""
         for event in step.events:
             output.add_event(event)
         if step.predicted and step.prediction:
-            output.messages.append(("prediction", encode(step.prediction_message())))
-            state.predictions[step.prediction.reason] += 1
+            self._state.predictions[step.prediction.reason] += 1
 
     def _start_tracker(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
         model = self._models.choose(self.name, readings)

@@ -10,7 +10,7 @@ import math
 import zlib
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
@@ -40,6 +40,14 @@ class AssetState:
     """The latest time of an accepted sample in this life."""
 
 
+class Record(NamedTuple):
+    version: int
+    state: AssetState
+    tracker: Tracker | None = None
+    must_predict: bool = False
+    """Whether the tracker's prediction was made with other settings."""
+
+
 def write_record(position: int, state: AssetState, tracker: Tracker | None, seed: int) -> Checkpoint:
     header = {
         "version": RECORD_VERSION,
@@ -61,10 +69,8 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
     return Checkpoint(position, blob, _fields_read_by(tracker.model) if tracker else None)
 
 
-def read_record(
-    saved: Checkpoint, asset: str, models: ModelSelector, seed: int
-) -> tuple[AssetState, Tracker | None, int]:
-    """Returns the record's version last. Raises `DamagedCheckpoint` or `ChangedModel`."""
+def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int) -> Record:
+    """Raises `DamagedCheckpoint` or `ChangedModel`."""
     line, _, tracker_bytes = saved.blob[8:].partition(b"\n")
     if saved.blob[:8] != b"%08x" % zlib.crc32(line) or not line:
         raise DamagedCheckpoint("the checkpoint is truncated or corrupt: its checksum is wrong")
@@ -86,14 +92,14 @@ def read_record(
         latest_t=header["latest_t"],
     )
     if header["measurement"] is None:
-        return state, None, version
+        return Record(version, state)
     if header["seed"] != seed:
         raise ChangedModel("the seed has changed")
     try:
         model = models.choose(asset, [header["measurement"]])
     except SampleRefused:
         raise ChangedModel("the asset no longer has a model") from None
-    return state, checkpoint.load(tracker_bytes, model, seed), version
+    return Record(version, state, *checkpoint.read(tracker_bytes, model, seed))
 
 
 def _header_from_version_1(position: int, identity: list[Any] | None, state: Message) -> Message:

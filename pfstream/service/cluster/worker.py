@@ -32,6 +32,7 @@ from pfstream.service.workers.consumer import (
     CHECKPOINTS_AT_ONCE,
     HOUSEKEEPING_SECONDS,
     JournalConsumer,
+    Restored,
     WorkerOutput,
 )
 
@@ -108,12 +109,13 @@ class Partition:
             except DamagedCheckpoint:
                 all_usable = False
                 continue
-            if notice := await self._run(partial(self.consumer.restore, name, saved, REMEDY)):
+            outcome, notice = await self._run(partial(self.consumer.restore, name, saved, REMEDY))
+            if notice.messages or outcome is not Restored.SAME_RESULTS:
                 notices[name] = notice
-            if notice and notice.events:
-                all_usable = False
-            else:
+            if outcome.is_usable:
                 self.consumer.blocks[name] = blocks
+            else:
+                all_usable = False
         return notices, all_usable
 
     def _changed_results(self, notices: Mapping[str, AssetOutput]) -> list[AssetOutput]:

@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial
 
 from pfstream.errors import ChangedModel, DamagedCheckpoint
@@ -25,6 +26,21 @@ SLICE_SECONDS = 0.05
 HOUSEKEEPING_SECONDS = 1.0
 # Bounds the memory that checkpoints take before they are written, and the pause while they are made.
 CHECKPOINTS_AT_ONCE = 50
+
+
+class Restored(Enum):
+    """What came of loading an asset's checkpoint."""
+
+    SAME_RESULTS = auto()
+    NEW_RESULTS = auto()
+    """The asset keeps what it had learnt, but new settings have changed its state or prediction."""
+    MODEL_CHANGED = auto()
+    DAMAGED = auto()
+
+    @property
+    def is_usable(self) -> bool:
+        """If not, the asset's entries must be delivered again from the journal's start."""
+        return self in (Restored.SAME_RESULTS, Restored.NEW_RESULTS)
 
 
 @dataclass
@@ -74,20 +90,20 @@ class JournalConsumer:
             self._queued.add(name)
             self._filter_queue.append(self.asset(name))
 
-    def restore(self, name: str, saved: Checkpoint, remedy: str) -> AssetOutput | None:
-        """Load an asset's checkpoint. Returns None if the asset goes on with the results that it had.
-
-        If the checkpoint is unusable, the output has an event that says so, and the owner must deliver the
-        asset's entries again from the journal's start. If only the results have changed, it is empty.
-        """
+    def restore(self, name: str, saved: Checkpoint, remedy: str) -> tuple[Restored, AssetOutput]:
+        """Load an asset's checkpoint. The owner must publish the output, whatever the outcome."""
         output = AssetOutput(name)
         try:
-            return output if self.asset(name).restore(saved) else None
-        except (DamagedCheckpoint, ChangedModel) as error:
-            kind = "model_changed" if isinstance(error, ChangedModel) else "checkpoint_damaged"
-            output.add_event(Event(name, None, kind, f"{error}; {remedy}"))
-            output.withdraw_results()
-            return output
+            has_changed = self.asset(name).restore(saved, output)
+        except ChangedModel as error:
+            outcome, event = Restored.MODEL_CHANGED, Event(name, None, "model_changed", f"{error}; {remedy}")
+        except DamagedCheckpoint as error:
+            outcome, event = Restored.DAMAGED, Event(name, None, "checkpoint_damaged", f"{error}; {remedy}")
+        else:
+            return Restored.NEW_RESULTS if has_changed else Restored.SAME_RESULTS, output
+        output.add_event(event)
+        output.withdraw_results()
+        return outcome, output
 
     def work(self, prepare: Callable[[Asset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
         """Serve the waiting assets for one slice of time, calling `prepare` just before each is served.

@@ -22,6 +22,7 @@ from pfstream.service.workers.consumer import (
     CHECKPOINTS_AT_ONCE,
     HOUSEKEEPING_SECONDS,
     JournalConsumer,
+    Restored,
     WorkerOutput,
 )
 
@@ -135,12 +136,18 @@ class StoreWorker:
         name, saved = asset.name, self._store.checkpoint(asset.name)
         source = "the part of the journal that is still kept" if stored.pruned else "the whole journal"
         remedy = f"the checkpoint is set aside, and the asset is tracked again from {source}"
-        notice = self._consumer.restore(name, saved, remedy) if saved else None
-        if notice and notice.events:
-            self._set_aside[name] = "changed" if notice.events[0].name == "model_changed" else "damaged"
-            result.outputs.append(notice)
+        announced = stored.announced
+        if saved:
+            outcome, output = self._consumer.restore(name, saved, remedy)
+            if output.messages:
+                result.outputs.append(output)
+            if not outcome.is_usable:
+                self._set_aside[name] = "changed" if outcome is Restored.MODEL_CHANGED else "damaged"
+            # With new settings, the entries since the checkpoint may raise events that they did not before.
+            is_new = outcome is Restored.NEW_RESULTS
+            announced = saved.position if is_new else max(announced, saved.position)
         count, end = self._store.extent(name, asset.position, self._started_at)
-        asset.recover(max(stored.announced, saved.position if saved else 0), end)
+        asset.recover(announced, end)
         self._fed_to[name] = asset.position
         self._unread[name] += count
 

@@ -5,10 +5,21 @@ dictionaries of those. It leaves out whatever the model gives and whatever can b
 The keys are a stored format, so read a key that is added later with a default for older checkpoints.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Values = dict[str, Any]
+
+# The modules of the shipped filters and forecasters, which declare their state. The package's name cannot
+# tell them from a user's, because the first release had users put theirs in the package too.
+_SHIPPED = {
+    *(f"pfstream.filters.{name}" for name in ("base", "bootstrap", "marginal", "unscented")),
+    *(f"pfstream.forecast.{name}" for name in ("base", "baselines", "markov", "repeat")),
+}
+_GIVEN_BY_BASE_CLASSES = {"dynamics", "history", "name", "rng", "settings"}
 
 
 class State(NamedTuple):
@@ -42,3 +53,41 @@ def set_states(parts: Mapping[str, Stateful], unit: Values, run: Values) -> None
     for name, part in parts.items():
         if name in unit:
             part.set_state(unit[name], run[name])
+
+
+def undeclared_attributes(part: Any) -> Values:
+    """The plain-data attributes of a user's filter or forecaster that has no `get_state` of its own.
+
+    This is for compatibility: the first release's checkpoints found such attributes by themselves.
+    Any other attribute is left out with a warning, and after a restart it is as `__init__` made it.
+    """
+    if not _is_undeclared(part):
+        return {}
+    own = {name: value for name, value in vars(part).items() if name not in _GIVEN_BY_BASE_CLASSES}
+    kept = {name: value for name, value in own.items() if _is_plain(value)}
+    if lost := ", ".join(name for name in own if name not in kept):
+        cure = "use numbers, strings, arrays, lists and dictionaries, or write get_state and set_state"
+        warnings.warn(f"checkpoints leave out {lost} of {type(part).__name__}; {cure}", stacklevel=1)
+    return {"attributes": kept}
+
+
+def set_undeclared_attributes(part: Any, unit: Values) -> None:
+    if _is_undeclared(part):
+        for name, value in unit.get("attributes", {}).items():
+            if name not in _GIVEN_BY_BASE_CLASSES and _is_plain(value):
+                setattr(part, name, value)
+
+
+def _is_undeclared(part: Any) -> bool:
+    return type(part).__module__ not in _SHIPPED and type(part).get_state.__module__ in _SHIPPED
+
+
+def _is_plain(value: object) -> bool:
+    """Whether a checkpoint gives it back as it was. A tuple would come back as a list, so it is not plain."""
+    if type(value) is list:
+        return all(map(_is_plain, value))
+    if type(value) is dict:
+        return all(type(key) is str and _is_plain(each) for key, each in value.items())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biuf"
+    return value is None or type(value) in (bool, int, float, str)

@@ -95,6 +95,9 @@ class _Decoder:
         if tag in ("record", "object"):
             made["class"] = rest[0].rpartition(":")[2]
             made.update({key: self.decode(each) for key, each in rest[1].items()})
+            made["plain attributes"] = {
+                key: made[key] for key, each in rest[1].items() if self._is_plain(each)
+            }
         elif tag == "generator":
             made.update(self.decode(rest[0]))
         elif tag == "dict":
@@ -103,6 +106,14 @@ class _Decoder:
         elif tag != "array":
             made.extend(self.decode(each) for each in rest[tag == "deque" :])
         return made
+
+    def _is_plain(self, node: Any) -> bool:
+        """Whether `decode` gives it the type that it had, as a user's undeclared attributes need."""
+        if type(node) is not list or node[0] in ("array", "scalar"):
+            return True
+        if node[0] == "same":
+            return isinstance(self._numbered[node[1]], np.ndarray)
+        return node[0] in ("list", "dict") and all(map(self._is_plain, node[1:]))
 
     def _array(self, code: str, shape: list[int], order: Any) -> np.ndarray[Any, Any]:
         """A mask has a bit for each entry, and only the entries that are not zero are among the numbers."""
@@ -247,6 +258,7 @@ def _averager(old: Values, model: Model) -> Values:
 
 def _filter(old: Values, belief: Values | None, model: Model) -> State:
     unit = {"rng": old["rng"], "log_weights": belief and belief["log_weights"], "particles": {}}
+    unit["attributes"] = old["plain attributes"]
     run: Values = {"outliers": belief["wild_readings"] if belief else 0, "particles": {}}
     if belief:
         rows = old["_centres"] if old["class"] == "MarginalFilter" else belief["particles"]
@@ -296,4 +308,4 @@ def _forecaster(old: Values) -> State:
         case "Schedule":
             fallback = {"auto": _forecaster(old["fallback"])} if old["fallback"] else {}
             return _nested(fallback, run=_take(old, "began"))
-    return State({}, {})
+    return State({"attributes": old["plain attributes"]}, {})

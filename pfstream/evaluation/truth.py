@@ -41,13 +41,18 @@ class Life:
     """When it crossed the threshold, between its last two readings, if it did."""
 
     @property
-    def end(self) -> float:
+    def last_t(self) -> float:
+        """The time of its last row, against which predictions are scored."""
         return float(self.run.t[-1])
+
+    @property
+    def end(self) -> float:
+        return self.last_t if self.crossing is None else self.crossing
 
     def __str__(self) -> str:
         outcome = "failed" if self.failed else "censored"
         skipped = f"; {self.run.skipped} rows skipped" if self.run.skipped else ""
-        return f"{self.run.name}: {outcome} at {self.end:.10g} {self.run.time_unit} ({self.why}){skipped}"
+        return f"{self.run.name}: {outcome} at {self.last_t:.10g} {self.run.time_unit} ({self.why}){skipped}"
 
 
 def decide(run: Run, measurement: str, threshold: float, outcome: Outcome | None = None) -> Life:
@@ -154,7 +159,7 @@ def find_truths(
     def truth_of(run: Run) -> Truth:
         if threshold is not None:
             life = decide(run, model.dynamics.measurement, threshold, outcome)
-            return Truth(run, life.end, life.failed, life.why)
+            return Truth(run, life.last_t, life.failed, life.why)
         if outcome:
             return Truth(run, float(run.t[-1]), outcome == "failed", "--outcome says so")
         return Truth(run, float(run.t[-1]), True, "assumed from its last row; --threshold would check that")

@@ -13,7 +13,7 @@ from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import RESAMPLERS, ResamplerName, smooth
 from pfstream.settings import Settings
-from pfstream.state import State, Values
+from pfstream.state import State, Values, set_undeclared_attributes, undeclared_attributes
 from pfstream.weighted import Array, effective_size, least
 
 
@@ -63,16 +63,20 @@ class ParticleFilter(ABC):
         return self._evenly(particles)
 
     def get_state(self, belief: Belief | None) -> State:
-        """The state of the filter with its latest belief. Each row of the particles is kept by its name."""
+        """The state of the filter with its latest belief. Each row of the particles is kept by its name.
+
+        This is not `Stateful`'s method: the caller holds the belief, so `set_state` returns it.
+        """
         unit: Values = {"rng": self.rng.bit_generator.state, "log_weights": None, "particles": {}}
         run: Values = {"outliers": 0, "particles": {}}
         if belief:
             unit["log_weights"], run["outliers"] = belief.log_weights, belief.outliers
             for name, row in zip(self.dynamics.states, belief.particles, strict=True):
                 (run if name in self.dynamics.run_states else unit)["particles"][name] = row
-        return State(unit, run)
+        return State(unit | undeclared_attributes(self), run)
 
     def set_state(self, unit: Values, run: Values) -> Belief | None:
+        set_undeclared_attributes(self, unit)
         self.rng.bit_generator.state = unit["rng"]
         if unit["log_weights"] is None:
             return None
@@ -93,5 +97,5 @@ class ParticleFilter(ABC):
         chosen = RESAMPLERS[self.settings.resampler](weights, self.settings.particles, self.rng)
         return smooth(particles.take(chosen, axis=1), max(self.settings.smoothing, least_smoothing), self.rng)
 
-    def _evenly(self, particles: Array, outliers: int = 0) -> Belief:
-        return Belief.of(particles, np.zeros(self.settings.particles), outliers)
+    def _evenly(self, particles: Array, outliers: int = 0, *, wild_readings: int = 0) -> Belief:
+        return Belief.of(particles, np.zeros(self.settings.particles), outliers or wild_readings)

@@ -7,22 +7,45 @@ import numpy as np
 from pfstream.weighted import Array, most
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, init=False)
 class Belief:
     """Weighted particles. The arrays are never changed in place, so a belief can be kept or shared."""
 
     particles: Array
     log_weights: Array
     weights: Array
-    outliers: int = 0
+    outliers: int
     """How many readings in a row no particle could explain."""
-    jumped: bool = False
+    jumped: bool
     """Whether the filter had lost the readings, and has just started again from one."""
 
+    def __init__(
+        self,
+        particles: Array,
+        log_weights: Array,
+        weights: Array,
+        outliers: int = 0,
+        jumped: bool = False,
+        *,
+        wild_readings: int | None = None,
+    ) -> None:
+        outliers = outliers if wild_readings is None else wild_readings
+        for name, value in zip(
+            self.__match_args__, (particles, log_weights, weights, outliers, jumped), strict=True
+        ):
+            object.__setattr__(self, name, value)
+
+    @property
+    def wild_readings(self) -> int:
+        """The first release's name for `outliers`. It still works as a keyword too."""
+        return self.outliers
+
     @classmethod
-    def of(cls, particles: Array, log_weights: Array, outliers: int = 0) -> "Belief":
+    def of(
+        cls, particles: Array, log_weights: Array, outliers: int = 0, *, wild_readings: int = 0
+    ) -> "Belief":
         log_weights = log_weights - most(log_weights)
         weights = np.exp(log_weights)
         weights *= 1.0 / np.add.reduce(weights)
         # The order in memory decides the last bits of sums, and a restored belief must give the same bits.
-        return cls(np.ascontiguousarray(particles), log_weights, weights, outliers)
+        return cls(np.ascontiguousarray(particles), log_weights, weights, outliers or wild_readings)

@@ -152,7 +152,7 @@ class Target(NamedTuple):
             # A unit that is inspected rarely is well past the threshold by its true end. Predicting the
             # threshold itself would make an exact model look early, so the level to predict is that row's.
             hazard = {} if life.crossing is None else {"threshold": float(readings[-1])}
-            return cls(Truth(life.run, life.end, True, life.why), hazard)
+            return cls(Truth(life.run, life.last_t, True, life.why), hazard)
         levels = despiked(readings)
         furthest = int((levels * np.sign(threshold - levels[0])).argmax())
         hazard = {"threshold": float(levels[furthest]), "unit_shift": 0.0, "unit_sd": 0.0}

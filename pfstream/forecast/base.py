@@ -13,7 +13,7 @@ from pfstream.dynamics import Load
 from pfstream.forecast.history import History
 from pfstream.sample import LARGEST_VALUE
 from pfstream.settings import Settings
-from pfstream.state import Stateful
+from pfstream.state import State, Stateful, Values, set_undeclared_attributes, undeclared_attributes
 from pfstream.weighted import Indices
 
 
@@ -75,7 +75,7 @@ class Stage(NamedTuple):
 
 
 class Forecaster(Stateful, ABC):
-    """The history is saved for it. One that learns anything else also has `get_state` and `set_state`."""
+    """The history is saved for it. One that learns anything else overrides `get_state` and `set_state`."""
 
     def __init__(self, history: History, settings: ForecastSettings, name: str = "") -> None:
         self.history = history
@@ -89,6 +89,12 @@ class Forecaster(Stateful, ABC):
 
     def begin_run(self) -> None:
         """The asset was charged or swapped. Most forecasters go on as they were."""
+
+    def get_state(self) -> State:
+        return State(undeclared_attributes(self), {})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        set_undeclared_attributes(self, unit)
 
     def typical(self) -> Load:
         """One rough load, from which the predictor chooses its step."""

@@ -76,7 +76,7 @@ def _found_end(model: Model, history: ReplayHistory) -> tuple[float, str] | None
     except InputError:
         return seen
     started_safe = model.settings.hazard.margin(float(steps["reading"][np.isfinite(steps["reading"])][0])) > 0
-    return (life.end, life.why) if life.failed and started_safe else seen
+    return (life.last_t, life.why) if life.failed and started_safe else seen
 
 
 class _Panels:

@@ -54,11 +54,9 @@ def cost(cycles):
     few = {"filter": {"particles": 300}, "prediction": {"paths": 100}, "update": {"least_half_width": 0.1}}
     model = label("nmc", {"fade": 0.0003, "mismatch": 0.0, "discharge_to": (-0.1, 0.6)}, **few)
     tracker, seconds, samples = Tracker(model), 0.0, 0
-    print(
-        "| Cycle | Health | True | ms a sample | Checkpoint, kB | Peak memory, MiB |\n|---|---|---|---|---|---|"
-    )
-    for number, rows in groupby(simulate_cycles(model, cycles), lambda row: row[1].number):
-        rows, start = list(rows), time.process_time()
+    print("| Cycle | Health | True | ms a sample | Checkpoint, kB | Peak memory, MiB |\n" + "|---" * 6 + "|")
+    for number, cycle in groupby(simulate_cycles(model, cycles), lambda row: row[1].number):
+        rows, start = list(cycle), time.process_time()
         for sample, _ in rows:
             tracker.step(sample).messages()
         seconds, samples = seconds + time.process_time() - start, samples + len(rows)

@@ -131,7 +131,8 @@ class Model:
     @property
     def inputs(self) -> dict[str, float | None]:
         """What a sample may carry besides its main measurement, with None for what it must carry."""
-        return dict(self.dynamics.inputs) | dict.fromkeys(self.dynamics.other_measurements, math.nan)
+        optional = (*self.dynamics.other_measurements, *self.dynamics.optional_inputs)
+        return dict(self.dynamics.inputs) | dict.fromkeys(optional, math.nan)
 
     @property
     def fields(self) -> Fields:

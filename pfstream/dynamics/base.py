@@ -40,6 +40,8 @@ class Dynamics(Settings, ABC):
     """The quantity that the update rule watches, and that the hazard is on unless it names another."""
     inputs: ClassVar[Mapping[str, float | None]] = {}
     """Each input's nominal value; None if the first sample must give it."""
+    optional_inputs: ClassVar[tuple[str, ...]] = ()
+    """What else a sample may carry for the kind's preprocessor, such as a vehicle's speed."""
     interchangeable_loads: ClassVar[tuple[str, ...]] = ()
     """Two measures of one load, such as power and current. Only the steadier one is forecast."""
     stressors: ClassVar[tuple[str, ...]] = ()

@@ -63,6 +63,7 @@ class Battery(Circuit, PartlyLinear):
     noises = 6
     watched = "soc"
     inputs: ClassVar[Mapping[str, float | None]] = {"current": None, "temperature_c": 25.0}
+    optional_inputs = ("speed_kmh", "distance_km")
     interchangeable_loads = ("power", "current")
     measurement = "voltage"
     event = "end_of_discharge"

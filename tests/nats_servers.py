@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from servers import HOST, LOGIN, Daemon, Listener, Mosquitto, free_port, require
 
 from pfstream.ingest.live.payloads import read_sample, split_records, write_samples
 from pfstream.model import MODEL_SECTIONS, load_model
+from pfstream.sample import Sample
 from pfstream.settings import parse_overrides
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
@@ -137,11 +138,11 @@ def partitions_of(role: Daemon) -> set[str]:
 
 
 class Devices:
-    """Simulated assets, each sending one sample to a message."""
+    """Simulated assets, each sending one sample to a message. Without `life`, each has a ride of its own."""
 
-    def __init__(self, rig: Rig, names: list[str]) -> None:
+    def __init__(self, rig: Rig, names: list[str], life: Sequence[Sample] = ()) -> None:
         self._listener, self._model = rig.listener, rig.loaded_model
-        self._lives = {name: simulate(self._model, seed) for seed, name in enumerate(names)}
+        self._lives = {name: iter(life or simulate(self._model, seed)) for seed, name in enumerate(names)}
         self.sent: dict[str, list[str]] = {name: [] for name in names}
         self.counts: dict[str, list[int]] = {name: [0] for name in names}
         """The `samples` of each state that was heard."""

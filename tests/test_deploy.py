@@ -12,11 +12,13 @@ import sys
 import urllib.parse
 import urllib.request
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
 import typer.main
 from servers import HOST, free_port, require_program, wait_until
+from short_life import SETTINGS, short_life
 
 from pfstream.cli import app
 from pfstream.errors import InputError
@@ -82,6 +84,7 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
     program, mqtt_port, port = require_program("prometheus", "prometheus"), free_port(), free_port()
     models = {"bike": "ebike", "cell": "capacity-fade"}
     casting = [f"--set=assets.{asset}.model={model}" for asset, model in models.items()]
+    casting += [f"--set={setting}" for setting in SETTINGS]
     daemon = launch("run", "--listen", f"{HOST}:{mqtt_port}", *casting)
     config = copy / "prometheus" / "prometheus.yml"
     config.write_text(config.read_text().replace(":9753", f":{daemon.port}").replace("15s", "250ms"))
@@ -94,9 +97,9 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
     with server(port, program, *flags):
         daemon.wait_ready()
         device = listen(mqtt_port)
-        lives = {asset: simulate(load_model(model), 0) for asset, model in models.items()}
-        for asset, life in lives.items():
-            device.send(f"pfstream/{asset}/sample", write_samples([next(life) for _ in range(40)]))
+        cell, bike = simulate(load_model("capacity-fade"), 0), short_life(14)
+        device.send("pfstream/cell/sample", write_samples([next(cell) for _ in range(40)]))
+        device.send("pfstream/bike/sample", write_samples(bike[:10]))
         device.send("pfstream/bike/sample", "not JSON")
         wait_until(lambda: (ask(port, "query", query="up == 1") or {}).get("result"), "a scrape")
 
@@ -107,26 +110,26 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
             )
 
         # A latency has a rate only if something happens between two scrapes.
-        device.send("pfstream/bike/command", {"command": "reset"})
-        device.send("pfstream/bike/sample", write_samples([next(lives["bike"]) for _ in range(60)]))
+        device.send("pfstream/bike/sample", write_samples(bike[10:]))
         board = json.loads(DASHBOARD.read_text())
         queries = [target["expr"] for panel in board["panels"] for target in panel.get("targets", ())]
         assert len(queries) > 15
         for query in queries:
-            wait_until(lambda query=query: has_data(query, "cell" if "cycles" in query else "bike"), query)
+            asset = "cell" if re.search(r'pfstream_remaining_cycles|"cycles"', query) else "bike"
+            wait_until(partial(has_data, query, asset), query)
 
         (variable,) = board["templating"]["list"]
         metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
         assert ask(port, f"label/{label}/values", **{"match[]": metric}) == ["bike", "cell"]
         alerts = [rule for group in ask(port, "rules")["groups"] for rule in group["rules"]]
-        assert len(alerts) == 5
+        assert len(alerts) == 6
         for selector in re.findall(r"pfstream_\w+(?:{unit.*?})?", " ".join(a["query"] for a in alerts)):
             assert has_data(selector, ""), selector
     promtool("check", "metrics", input=daemon.get("/metrics")[1])
 
 
 def test_promtool_accepts_both_configurations_and_the_alerts_pass_their_tests(copy):
-    assert "5 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
+    assert "6 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", copy / "prometheus" / "alerts_test.yml")
     # Its token and rules are put in place by Compose.
     assert "SUCCESS" in promtool("check", "config", "--syntax-only", copy / "compose" / "prometheus.yml")

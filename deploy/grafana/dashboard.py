@@ -60,6 +60,11 @@ def rate(title, counter, by):
     return chart(title, "ops", expression, f"{{{{{by}}}}}", width=8)
 
 
+HEALTH = {
+    f"pfstream_health_ratio{{{ASSET}}}": "{{bound}}",
+    f"pfstream_end_of_life_health_ratio{{{ASSET}}}": "end of life",
+}
+
 ROWS = {
     "Fleet": [
         figure("Assets", "none", "sum(pfstream_assets)"),
@@ -73,6 +78,20 @@ ROWS = {
             "Fewest cycles left",
             "none",
             'bottomk(6, pfstream_remaining_cycles{bound="median"})',
+            "{{asset}}",
+            12,
+        ).text_mode("value_and_name"),
+        figure(
+            "Batteries in the worst health",
+            "percentunit",
+            'bottomk(6, pfstream_health_ratio{bound="mean"})',
+            "{{asset}}",
+            12,
+        ).text_mode("value_and_name"),
+        figure(
+            "Batteries with the fewest cycles of life left",
+            "none",
+            'bottomk(6, pfstream_life_remaining_cycles{bound="median"})',
             "{{asset}}",
             12,
         ).text_mode("value_and_name"),
@@ -91,6 +110,13 @@ ROWS = {
             8,
         ),
         chart("Effective sample size", "none", f"pfstream_effective_sample_size{{{ASSET}}}", "particles", 8),
+    ],
+    "$asset, if it is a battery": [
+        chart("Energy left", "watth", f"pfstream_remaining_energy_joules{{{ASSET}}} / 3600", "{{bound}}"),
+        chart("Time to full", "s", f"pfstream_time_to_full_seconds{{{ASSET}}}", "{{bound}}"),
+        panel(timeseries, "Health", "percentunit", HEALTH, width=8),
+        chart("Equivalent full cycles", "none", f"pfstream_equivalent_full_cycles{{{ASSET}}}", "cycles", 8),
+        chart("Cycles of life left", "none", f"pfstream_life_remaining_cycles{{{ASSET}}}", "{{bound}}", 8),
     ],
     "$asset, if it counts cycles": [
         chart(

@@ -23,6 +23,23 @@ groups:
             {{ $labels.asset }} has a {{ $value | humanizePercentage }} risk of failing within
             {{ $labels.within }} {{ $labels.unit }} of use
 
+      # 30 cycles are a month of daily use, which is time to order a pack. A pack that was already worn
+      # when tracking began shows no trend for a while, so its health counts too.
+      - alert: PfstreamBatteryWornOut
+        expr: |
+          max without (bound) (pfstream_health_ratio{bound="mean"})
+          and on (job, instance, asset) (
+            pfstream_life_remaining_cycles{bound="median"} <= 30
+            or
+            pfstream_health_ratio{bound="high"} < ignoring (bound) pfstream_end_of_life_health_ratio
+          )
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.asset }} is near or past its end of life, at {{ $value | humanizePercentage }} health
+
       # The daemon calls an asset stale by that asset's own rate, so a slow one raises no false alarm.
       - alert: PfstreamAssetSilent
         expr: |

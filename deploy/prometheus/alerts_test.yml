@@ -28,6 +28,28 @@ tests:
           - exp_labels: { severity: critical, asset: cell, unit: cycles, within: "10" }
             exp_annotations: { summary: cell has a 50% risk of failing within 10 cycles of use }
 
+  - name: a pack is worn out if few cycles are left or its health is surely low, but not if it may be low
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_health_ratio{asset="fading", bound="mean"}', values: 0.82x15 }
+      - { series: 'pfstream_life_remaining_cycles{asset="fading", bound="median"}', values: 31 30x14 }
+      - { series: 'pfstream_health_ratio{asset="used", bound="mean"}', values: 0.7x15 }
+      - { series: 'pfstream_health_ratio{asset="used", bound="high"}', values: 0.9 0.75x14 }
+      - { series: 'pfstream_end_of_life_health_ratio{asset="used"}', values: 0.8x15 }
+      - { series: 'pfstream_health_ratio{asset="unsure", bound="mean"}', values: 0.78x15 }
+      - { series: 'pfstream_health_ratio{asset="unsure", bound="high"}', values: 0.9x15 }
+      - { series: 'pfstream_end_of_life_health_ratio{asset="unsure"}', values: 0.8x15 }
+      - { series: 'pfstream_life_remaining_cycles{asset="unsure", bound="low"}', values: 0x15 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PfstreamBatteryWornOut }
+      - eval_time: 12m
+        alertname: PfstreamBatteryWornOut
+        exp_alerts:
+          - exp_labels: { severity: warning, asset: fading }
+            exp_annotations: { summary: "fading is near or past its end of life, at 82% health" }
+          - exp_labels: { severity: warning, asset: used }
+            exp_annotations: { summary: "used is near or past its end of life, at 70% health" }
+
   - name: a stale asset is silent, a slow one is not, and a lost broker raises one alert for all
     interval: 1m
     input_series:

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from pfstream.errors import InputError
 from pfstream.ingest.logs import Skipped
@@ -11,9 +12,37 @@ from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
-from pfstream.tracker.results import Step
+from pfstream.tracker.results import Event, Step
 
-_MOST_PREDICTIONS_SHOWN = 12  # The summary then fits on one screen.
+_MOST_ROWS = 12  # A table then takes half of a screen.
+
+# The spreads in a battery's state: the field, its label, and its unit.
+_BATTERY_SPREADS = (
+    ("energy_wh", "Energy left", "Wh"),
+    ("to_full", "Time to full", "s"),
+)
+
+Item = TypeVar("Item")
+
+
+class _EveryNth(Generic[Item]):
+    """Keeps every nth item and the last, and doubles n as they accumulate, so that a table spans the log."""
+
+    def __init__(self) -> None:
+        self.count, self._stride = 0, 1
+        self._kept: list[Item] = []
+        self._last: list[Item] = []
+
+    def add(self, item: Item) -> None:
+        if self.count % self._stride == 0:
+            self._kept.append(item)
+            if len(self._kept) > _MOST_ROWS:
+                self._kept, self._stride = self._kept[::2], 2 * self._stride
+        self.count, self._last = self.count + 1, [item]
+
+    @property
+    def shown(self) -> list[Item]:
+        return self._kept + [item for item in self._last if item is not self._kept[-1]]
 
 
 class SkippedRows:
@@ -41,8 +70,9 @@ class ReplaySummary:
         self._ends: tuple[Step, Step] | None = None
         self._failed_at: float | None = None
         self._reasons: Counter[str] = Counter()
-        self._shown: list[Prediction] = []
-        self._stride = 1
+        self._made = _EveryNth[Prediction]()
+        self._discharges = _EveryNth[tuple[int, Event, float]]()
+        self._delivered: dict[str, float] = {}
         self._events: Counter[tuple[str, str | None]] = Counter()
         self._first_events: dict[tuple[str, str | None], str] = {}
         self._replace_at: float | None = None
@@ -59,8 +89,12 @@ class ReplaySummary:
         elif self._failed_at is None:
             self._failed_at = outcome.t
         if outcome.predicted and outcome.prediction:
-            self._add_prediction(outcome.prediction)
+            self._made.add(outcome.prediction)
+            self._reasons[outcome.prediction.reason] += 1
         for event in outcome.events:
+            if event.name == "discharge_ended":
+                self._add_discharge(event, outcome)
+                continue
             key = (event.name, event.alert)
             self._events[key] += 1
             self._first_events.setdefault(key, f"at {self._time(outcome.t)}: {event.message}")
@@ -70,15 +104,13 @@ class ReplaySummary:
         if self._due_at is None and self._replace_at is not None and outcome.t >= self._replace_at:
             self._due_at = outcome.t
 
-    def _add_prediction(self, prediction: Prediction) -> None:
-        """Keep every nth prediction, and double n as they accumulate, so that the table spans the run."""
-        if self._reasons.total() % self._stride == 0:
-            self._shown.append(prediction)
-            if len(self._shown) > _MOST_PREDICTIONS_SHOWN:
-                self._shown, self._stride = self._shown[::2], 2 * self._stride
-        self._reasons[prediction.reason] += 1
+    def _add_discharge(self, event: Event, step: Step) -> None:
+        health = step.estimate["health"].mean if step.estimate else math.nan
+        self._discharges.add((self._discharges.count + 1, event, health))
+        self._delivered = {name: self._delivered.get(name, 0.0) + x for name, x in event.figures.items()}
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, with_battery: bool = True) -> Iterator[str]:
+        """A report lays out `battery_lines` and `discharge_table` itself, so it asks for the rest."""
         if self._ends:
             first, last = self._ends
             yield (
@@ -91,13 +123,54 @@ class ReplaySummary:
             yield from self._maintenance(last)
             yield from self._alerts(last)
             yield ""
-            yield from self._predictions(last)
+            if with_battery and last.pack:
+                yield from (*self.battery_lines(), *_aligned(self.discharge_table()), "")
+            yield from self._predictions()
         if self._events:
             yield "Events:"
         for key, count in self._events.items():
             times = f", {count:,} times, first" if count > 1 else ""
             yield f"  {_plain(key[0])}{times} {self._first_events[key]}"
         yield from list(self.skipped.lines()) or [f"No {self.skipped.noun}s skipped."]
+
+    def battery_lines(self) -> Iterator[str]:
+        if not self._ends or (last := self._ends[1]).cycles is None:
+            return
+        for name, label, unit in _BATTERY_SPREADS:
+            if (spread := getattr(last, name)) and spread.median:
+                yield f"{label}: {self._about(spread, unit)}."
+        if health := last.estimate.get("health"):
+            yield (
+                f"Health: {health.mean:.1%} of the rated capacity ({health.low:.1%} to {health.high:.1%}), "
+                f"after {_figure(last.cycles)} equivalent full cycles."
+            )
+        left = self._about(last.life_cycles, "cycle") if last.life_cycles else "not known until a trend shows"
+        yield f"Life left to {100 * self._model.settings.health.end_of_life:g}% health: {left}."
+        if count := self._discharges.count:
+            ah, wh, seconds = (self._delivered[name] for name in ("charge_ah", "energy_wh", "duration_s"))
+            shown = len(self._discharges.shown)
+            yield (
+                f"{_counted(count, 'discharge')} gave {_figure(ah)} Ah and {_figure(wh)} Wh "
+                f"in {self._span(seconds)} of use{f', {shown} shown' * (shown < count)}."
+            )
+
+    def discharge_table(self) -> list[tuple[str, ...]]:
+        """The headings and the rows, or nothing if no discharge has ended."""
+        rows: list[tuple[str, ...]] = []
+        for number, event, health in self._discharges.shown:
+            ah, wh, seconds = (event.figures[name] for name in ("charge_ah", "energy_wh", "duration_s"))
+            figures = _four_digits(ah), _four_digits(wh), self._span(seconds), f"{health:.1%}"
+            rows.append((str(number), self._time(event.t), *figures))
+        return [("no.", "ended at", "Ah", "Wh", "in use", "health"), *rows] if rows else []
+
+    def _about(self, spread: Summary, unit: str) -> str:
+        low, median, high = (
+            "beyond the horizon" if x is None else self._span(x, unit)
+            for x in (spread.low, spread.median, spread.high)
+        )
+        if low == high:
+            return median
+        return f"{'' if spread.median is None else 'about '}{median} (95% interval {low} to {high})"
 
     def _time_left(self, last: Step) -> str:
         left = last.remaining
@@ -154,12 +227,9 @@ class ReplaySummary:
                 f"the probability of {self._event} within {self._span(within)} is {risk}."
             )
 
-    def _predictions(self, last: Step) -> Iterator[str]:
-        if not self._shown:
+    def _predictions(self) -> Iterator[str]:
+        if not (shown := self._made.shown):
             return
-        shown = self._shown
-        if last.prediction and last.prediction is not shown[-1]:
-            shown = [*shown, last.prediction]
         total = self._reasons.total()
         reasons = ", ".join(f"{count:,} {_plain(reason)}" for reason, count in self._reasons.most_common())
         yield f"{_counted(total, 'prediction')} ({reasons}){f', {len(shown)} shown' * (len(shown) < total)}:"
@@ -167,9 +237,8 @@ class ReplaySummary:
         for p in shown:
             when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
             table.append((str(p.number), *when, _plain(p.reason)))
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        for *figures, reason in table:
-            yield "  " + "   ".join([*map(str.rjust, figures, widths), reason])
+        for figures, row in zip(_aligned([row[:-1] for row in table]), table, strict=True):
+            yield f"{figures}   {row[-1]}"
         yield ""
 
     def _interval(self, time: Summary) -> str:
@@ -182,16 +251,26 @@ class ReplaySummary:
         unit = self._model.time_unit
         return f"cycle {_figure(t)}" if unit == "cycle" else f"{_figure(t)} {unit}"
 
-    def _span(self, length: float) -> str:
-        unit = self._model.time_unit
+    def _span(self, length: float, unit: str | None = None) -> str:
+        unit = unit or self._model.time_unit
         if unit == "s" and length >= 120:
             hours, minutes = divmod(round(length / 60), 60)
             return f"{hours:,} h {minutes} min" if hours else f"{length / 60:.1f} min"
         return f"{_figure(length)} {'cycles' if unit == 'cycle' else unit}"
 
 
+def _aligned(table: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        yield "  " + "   ".join(map(str.rjust, row, widths))
+
+
 def _figure(number: float) -> str:
     return f"{number:,.0f}" if 100 <= abs(number) < 1e15 else f"{number:.3g}"
+
+
+def _four_digits(number: float) -> str:
+    return f"{number:,.0f}" if abs(number) >= 999.5 else f"{number:#.4g}"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -207,7 +286,7 @@ class ReplayReport:
 
     def __init__(self, path: Path, log_name: str, model: Model, end: str | None) -> None:
         from pfstream.evaluation.truth import LAST_ROW
-        from pfstream.reports.history import ReplayHistory
+        from pfstream.reports.replay_history import ReplayHistory
 
         self._path, self._name, self._model = path, log_name, model
         self._ends_with_log = end == LAST_ROW
@@ -215,20 +294,24 @@ class ReplayReport:
         if self._end is not None and not math.isfinite(self._end):
             cure = f"give a number on the log's clock ({model.time_unit}), or `last`"
             raise InputError(f"--end {end}: not a time; {cure}")
-        self._last_t: float | None = None
-        self._history = ReplayHistory()
+        self._history = ReplayHistory(math.inf if self._ends_with_log else self._end)
 
     def add(self, outcome: Step) -> None:
-        if self._end is not None and self._history.steps.last is None and self._end <= outcome.t:
+        if self._end is not None and self._history.last is None and self._end <= outcome.t:
             raise InputError(
                 f"--end {self._end:.15g}: not after {self._name} starts; give a time above {outcome.t:.15g}"
             )
         self._history.add(outcome)
-        self._last_t = outcome.t
 
     def write(self, summary: ReplaySummary) -> None:
         from pfstream.reports.page import write_report
         from pfstream.reports.predictions import replay_report
 
-        end, lines = self._last_t if self._ends_with_log else self._end, list(summary.lines())
-        write_report(self._path, replay_report(self._name, self._model, self._history, end, lines))
+        history = self._history
+        end = history.last.t if self._ends_with_log and history.last else self._end
+        text = (
+            list(summary.lines(with_battery=False)),
+            list(summary.battery_lines()),
+            summary.discharge_table(),
+        )
+        write_report(self._path, replay_report(self._name, self._model, history, end, *text))

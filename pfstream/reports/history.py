@@ -1,13 +1,14 @@
 """A tracker's past as the plots show it, in bounded memory.
 
-`PlotHistory` thins the points as they pile up. `ReplayHistory` uses it for a replay's report, and
-`LiveHistory` for the daemon's page. The daemon imports this module, so it must stay light.
+`PlotHistory` thins the points as they pile up. `LiveHistory` uses it for the daemon's page, and
+`replay_history` for a report. The daemon imports this module, so it must stay light.
 """
 
 import math
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -22,17 +23,15 @@ from pfstream.prognosis.predictor import Prediction
 from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array, summaries
 
-# A report's chart has about this many pixels across. The page's charts are smaller, and there is a history
-# in memory for each of up to 10,000 assets, so the other limits keep one to a few tens of kilobytes.
-REPORT_POINTS = 500
+# There is a history in memory for each of up to 10,000 assets, so these keep one to a few tens of kilobytes.
 PAGE_POINTS, PAGE_PREDICTIONS, PAGE_EVENTS, LONGEST_MESSAGE = 200, 40, 12, 240
 
-REPORT_COLUMNS = (
-    *("t", "reading", "state", "state_low", "state_high"),
-    *("match", "predictions", "left", "left_low", "left_high"),
-)
 PAGE_COLUMNS = ("age", "mean", "low", "high", "match")
 MATCH = PAGE_COLUMNS.index("match")
+# A row goes on with these three figures of the voltage, and then with the loads.
+BOUNDS = ("low", "mean", "high")
+VOLTAGE = slice(len(PAGE_COLUMNS), len(PAGE_COLUMNS) + len(BOUNDS))
+LOADS = slice(VOLTAGE.stop, None)
 
 Point = TypeVar("Point")
 Merge = Callable[[Sequence[float], Sequence[float], float], Sequence[float]]
@@ -82,52 +81,7 @@ class PlotHistory(Generic[Point]):
         return rows
 
 
-class ReplayHistory:
-    """What a replay's report draws."""
-
-    def __init__(self) -> None:
-        self.steps, self.predictions = (PlotHistory(REPORT_POINTS, _report_row) for _ in range(2))
-        self.failed_at: float | None = None
-        self._starts: list[float] = []
-
-    def add(self, step: Step) -> None:
-        if any(event.name == "time_corrected" for event in step.events):
-            self.steps.forget_after(step.t)
-            self.predictions.forget_after(step.t)
-            self.failed_at = None if self.failed_at is None or self.failed_at > step.t else self.failed_at
-        if step.is_deferred:
-            return
-        before = self.steps.last
-        if before is None or (before.status == "charging" and step.status != "charging"):
-            self._starts.append(step.t)
-        if step.status == "failed" and self.failed_at is None:
-            self.failed_at = step.t
-        self.steps.add(step)
-        if step.predicted:
-            self.predictions.add(step)
-
-    def start_before(self, end: float) -> float:
-        """The start of the life that ends at `end`: the first sample, or the end of a charge."""
-        return max((start for start in self._starts if start < end), default=self._starts[0])
-
-
-def report_columns(history: PlotHistory[Step]) -> dict[str, Array]:
-    """What is unknown is NaN, and a time left beyond the horizon is infinite."""
-    return dict(zip(REPORT_COLUMNS, history.rows().reshape(-1, len(REPORT_COLUMNS)).T, strict=True))
-
-
-def _report_row(step: Step) -> list[float]:
-    left = [math.inf if x is None else x for x in step.remaining[1:]] if step.remaining else [math.nan] * 3
-    return [
-        step.t,
-        step.reading,
-        *_state_and_match(step),
-        step.prediction.number if step.prediction else 0,
-        *left,
-    ]
-
-
-def _state_and_match(step: Step) -> tuple[float, float, float, float]:
+def state_and_match(step: Step) -> tuple[float, float, float, float]:
     """The mean and the 95% interval of the watched quantity, and the match. What is unknown is NaN."""
     dynamics, match = step.model.dynamics, math.nan if step.match is None else step.match
     if step.belief is None:
@@ -152,13 +106,19 @@ class PlotPoint(NamedTuple):
     """One state, for the page. It is plain data, so a worker process can send it to the daemon."""
 
     values: tuple[float, ...]
-    """The `PAGE_COLUMNS`. The age is the time in use, so a night's parking takes no room on the axis."""
+    """The `PAGE_COLUMNS`. The age is the time in use or on charge, so a night's parking takes no room."""
     loads: dict[str, float]
     lasted: float
     predicted: str | None
     """The reason, if this step made a prediction."""
     forecast: PlotForecast | None
     """The standing prediction, unless an earlier point has carried it."""
+    voltage: float | None = None
+    """None unless the asset is a battery, and NaN if this sample had none."""
+    cut_off: float | None = None
+    """The voltage at which a discharge ends, as learnt so far."""
+    is_charge: bool = False
+    """The point belongs to a charge, or to the rest after it."""
 
 
 class PlotSampler:
@@ -166,20 +126,36 @@ class PlotSampler:
 
     def __init__(self) -> None:
         self._sent: Prediction | None = None
+        self._last_t = math.nan
+        self._on_charge: float | None = None
 
     def point(self, step: Step) -> PlotPoint:
         prediction, sent, self._sent = step.prediction, self._sent, step.prediction
+        on_charge, dynamics = self._time_on_charge(step), step.model.dynamics
+        hazard, is_battery = step.model.settings.hazard, dynamics.event == "end_of_discharge"
         return PlotPoint(
-            (step.age, *_state_and_match(step)),
+            (step.age if on_charge is None else on_charge, *state_and_match(step)),
             _loads(step),
             step.lasted,
             prediction.reason if prediction and step.predicted else None,
             _forecast(step, prediction) if prediction and prediction is not sent else None,
+            step.reading if is_battery else None,
+            hazard.threshold + hazard.unit_shift if is_battery and hazard.on == "voltage" else None,
+            on_charge is not None,
         )
+
+    def _time_on_charge(self, step: Step) -> float | None:
+        """None once use has begun again. The age in use stays at zero until then."""
+        dt, self._last_t = step.t - self._last_t, step.t
+        if step.age > 0:
+            self._on_charge = None
+        elif step.status == "charging":
+            self._on_charge = 0.0 if self._on_charge is None else self._on_charge + max(dt, 0.0)
+        return self._on_charge
 
 
 class LiveHistory:
-    """What the page draws of one asset's present life, and its latest events."""
+    """What the page draws of one asset's present life, discharge or charge, and its latest events."""
 
     def __init__(self) -> None:
         self._events: deque[tuple[Event, float, int]] = deque(maxlen=PAGE_EVENTS)
@@ -201,7 +177,7 @@ class LiveHistory:
         if point is None:
             return
         age, before = point.values[0], self._newest
-        if before and (age < before.values[0] or point.loads.keys() != before.loads.keys()):
+        if before and (age < before.values[0] or _layout(point) != _layout(before)):
             self._clear()
         if self._newest is None or age > self._newest.values[0]:
             self._points.add(point._replace(forecast=None))
@@ -222,7 +198,10 @@ class LiveHistory:
         columns = _to_lists(rows.T)
         message["trail"] = {
             **dict(zip(PAGE_COLUMNS, columns, strict=False)),
-            "loads": dict(zip(newest.loads, columns[len(PAGE_COLUMNS) :], strict=True)),
+            "voltage": None if newest.voltage is None else dict(zip(BOUNDS, columns[VOLTAGE], strict=True)),
+            "cut_off": newest.cut_off,
+            "is_charge": newest.is_charge,
+            "loads": dict(zip(newest.loads, columns[LOADS], strict=True)),
             "predictions": [
                 {"age": age, "match": None if math.isnan(match) else match, "reason": reason}
                 for age, match, reason in self._predictions
@@ -236,21 +215,31 @@ class LiveHistory:
         return message
 
     def _add_event(self, event: Event, now: float) -> None:
-        event = Event(event.asset, event.t, event.name, event.message[:LONGEST_MESSAGE], event.alert)
+        event = replace(event, message=event.message[:LONGEST_MESSAGE])
         last = self._events[-1][0] if self._events else None
         is_repeat = last and (last.name, last.message) == (event.name, event.message)
         self._events.append((event, now, 1 + (self._events.pop()[2] if is_repeat else 0)))
 
 
+def _layout(point: PlotPoint) -> tuple[bool, list[str]]:
+    """Points that differ in this cannot share a chart."""
+    return point.is_charge, list(point.loads)
+
+
 def _page_row(point: PlotPoint) -> list[float]:
-    return [*point.values, *point.loads.values()]
+    voltage = math.nan if point.voltage is None else point.voltage
+    return [*point.values, *(voltage for _ in BOUNDS), *point.loads.values()]
 
 
 def _merge_page_rows(old: Sequence[float], new: Sequence[float], share: float) -> list[float]:
-    """Keep the later state, the worse match and the mean load."""
-    match = new[MATCH] if math.isnan(old[MATCH]) else min(old[MATCH], new[MATCH])
-    loads = zip(old[len(PAGE_COLUMNS) :], new[len(PAGE_COLUMNS) :], strict=True)
-    return [*new[:MATCH], match, *(b if math.isnan(a + b) else a + share * (b - a) for a, b in loads)]
+    """Keep the later state, the worse match, the voltage's range and mean, and the mean load."""
+
+    def mean(a: float, b: float) -> float:
+        return a + share * (b - a)
+
+    merges: list[Callable[[float, float], float]] = [min, min, mean, max, *(mean for _ in new[LOADS])]
+    columns = zip(merges, old[MATCH:], new[MATCH:], strict=True)
+    return [*new[:MATCH], *(b if math.isnan(a) else a if math.isnan(b) else f(a, b) for f, a, b in columns)]
 
 
 def _loads(step: Step) -> dict[str, float]:

@@ -17,10 +17,12 @@ from pfstream.evaluation.truth import decide, measured_threshold
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
-from pfstream.reports.history import ReplayHistory, report_columns
+from pfstream.reports.health import HEALTH_COLUMNS
 from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
+from pfstream.reports.replay_history import ReplayHistory, RunHistory, report_columns
 
 ALPHA = Criteria().alpha
+MOST_MARKERS = 60  # More would overlap across a chart.
 
 
 def time_left_title(unit: str) -> str:
@@ -46,26 +48,65 @@ class _Life(NamedTuple):
 
 
 def replay_report(
-    name: str, model: Model, history: ReplayHistory, stated_end: float | None, summary: Sequence[str]
+    name: str,
+    model: Model,
+    history: ReplayHistory,
+    stated_end: float | None,
+    summary: Sequence[str],
+    battery: Sequence[str] = (),
+    discharges: Sequence[Sequence[str]] = (),
 ) -> str:
-    """`summary` has the printed lines: what was read, a blank, the time left, and then the details."""
-    ending = _found_end(model, history) if stated_end is None else (stated_end, "as stated")
+    """`summary` has the printed lines: what was read, a blank, the time left, and then the details.
+
+    `battery` has the lines on a battery's life, and `discharges` the rows of their table, headings first.
+    """
+    run, unit = history.run, model.time_unit
+    parts, about_run = [paragraphs([*summary[:3], *battery])], []
+    if len(discharges) > 2:
+        parts += [heading("Life"), panels(_life_charts(model, history)), table(discharges)]
+        parts.append(heading("One discharge"))
+    elif discharges:
+        parts.append(table(discharges))
+    if run.last is not history.last or len(discharges) > 2:
+        about_run.append(f"These charts show the log from {run.first.t:,.12g} to {run.last.t:,.12g} {unit}.")
+
+    ending = _found_end(model, run) if stated_end is None else (stated_end, "as stated")
     life = None
-    if ending and (start := history.start_before(ending[0])) < ending[0]:
-        life = _Life(start, ending[0])
-    draw = _Panels(model, history, life)
-    charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
-    lead = list(summary[:3])
     if ending:
-        lead.append(f"The true end is taken as {ending[0]:,.12g} {model.time_unit} ({ending[1]}).")
-    figures = panels(chart.html() for chart in charts)
+        about_run.append(f"The true end is taken as {ending[0]:,.12g} {unit} ({ending[1]}).")
+        if (start := run.start_before(ending[0])) < ending[0]:
+            life = _Life(start, ending[0])
+    draw = _Panels(model, run, life)
+    charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
+    parts += [paragraphs(about_run), panels(chart.html() for chart in charts)]
     title = f"Replay of {PurePath(name).name or name}"
-    return page(title, paragraphs(lead), figures, heading("Details"), transcript(summary[3:]))
+    return page(title, *parts, heading("Details"), transcript(summary[3:]))
 
 
-def _found_end(model: Model, history: ReplayHistory) -> tuple[float, str] | None:
+def _life_charts(model: Model, history: ReplayHistory) -> list[str]:
+    cycles, *shares = np.reshape(history.health.rows, (-1, len(HEALTH_COLUMNS))).T
+    low, mean, high = (100 * share for share in shares)
+    level, across = 100 * model.settings.health.end_of_life, "equivalent full cycles"
+    note = "The charge from full to the cut-off under the usual load."
+    span = (0, 1.02 * max(cycles.max(initial=0), history.discharges.rows()[-1, 0]))  # with room for a marker
+    # The first intervals are wide, and would flatten the rest.
+    reach = (level, *low[-1:], *high[-1:])
+    health = Chart("Health", across, "% of the rated capacity", note, x_spans=span, y_spans=reach)
+    health.draw("band", "95% interval", "blue", cycles, low, high, sets_range=False)
+    health.draw("line", "estimate", "blue", cycles, mean)
+    health.level(f"end of life, {level:g}%", level)
+
+    note = "A discharge ends at the cut-off or at the next charge, so a partial one gives less."
+    charge = Chart("Charge of each discharge", across, "Ah", note, x_spans=span, y_spans=(0,))
+    rows = history.discharges.rows()
+    charge.draw("markers" if len(rows) <= MOST_MARKERS else "dots", "", "blue", *rows.T)
+    return [health.html(), charge.html()]
+
+
+def _found_end(model: Model, history: RunHistory) -> tuple[float, str] | None:
     """When the log shows a failure, and how. As in `evaluate`, the readings outrank the estimate."""
-    seen = None if history.failed_at is None else (history.failed_at, "the tracker's first failure")
+    why = "the cut-off" if history.last.pack else "the tracker's first failure"
+    seen = None if history.failed_at is None else (history.failed_at, why)
     threshold, steps = measured_threshold(model), report_columns(history.steps)
     # A cut-off is met by one reading, which thinning may have dropped. An indicator's level varies by unit.
     if threshold is None or (seen and model.dynamics.trips) or model.settings.indicator:
@@ -80,10 +121,11 @@ def _found_end(model: Model, history: ReplayHistory) -> tuple[float, str] | None
 
 
 class _Panels:
-    def __init__(self, model: Model, history: ReplayHistory, life: _Life | None) -> None:
+    def __init__(self, model: Model, history: RunHistory, life: _Life | None) -> None:
         self._model, self._life = model, life
         self._steps, self._made = report_columns(history.steps), report_columns(history.predictions)
-        self._t = self._steps["t"]
+        self._t, first = self._steps["t"], history.first
+        self._earlier_predictions = first.prediction.number - first.predicted if first.prediction else 0
 
     def state(self) -> Chart:
         dynamics, hazard, steps = self._model.dynamics, self._model.settings.hazard, self._steps
@@ -112,7 +154,7 @@ class _Panels:
         chart.y_spans, chart.counts = (0, 1), True
         t = np.concatenate([self._t[:1], self._made["t"], self._t[-1:]])
         counts = np.concatenate([[0], self._made["predictions"], self._steps["predictions"][-1:]])
-        chart.steps("", "blue", t, counts)
+        chart.steps("", "blue", t, np.maximum(counts - self._earlier_predictions, 0))
         return chart
 
     def error(self) -> Chart:

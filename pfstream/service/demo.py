@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from rich import box
@@ -13,14 +13,14 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from pfstream.ingest.live.payloads import RESET, write_samples
-from pfstream.model import load_model
+from pfstream.model import Model, load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.daemon import Daemon
 from pfstream.service.mqtt.client import Client, publish
 from pfstream.service.mqtt.feed import paced
 from pfstream.service.tasks import race
-from pfstream.simulation import simulate
+from pfstream.simulation import simulate, simulate_cycles
 
 # A life's first message holds this many, so that there is a prediction to see at once, at any speed.
 SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4
@@ -39,11 +39,15 @@ class SimulatedAsset:
     model: str
     time_lapse: float
     """How much faster than the demo's clock it ages."""
+    cycles: int = 0
+    """A battery is ridden and charged this many times in a life."""
 
 
+# The e-bike's pack starts as rated, charges in under an hour, and wears out 25 times as fast as usual.
+AGEING = {"mismatch": 0, "fade": 0.01, "charge_rate": 1.5, "rest_s": [REST_SECONDS, REST_SECONDS]}
 # The machine and the motor live for weeks, so an hour of their lives takes five seconds of the ride.
 SIMULATED_ASSETS = (
-    SimulatedAsset("simulated-ebike", "ebike", 1),
+    SimulatedAsset("simulated-ebike", "ebike", 1, cycles=25),
     SimulatedAsset("simulated-machine", "linear", 720),
     SimulatedAsset("simulated-motor", "motor", 720),
 )
@@ -60,7 +64,7 @@ async def run_demo(daemon: Daemon, *, speed: float, duration: float | None, seed
 async def _simulate(
     simulated: SimulatedAsset, daemon: Daemon, client: Client, speed: float, seed: int
 ) -> None:
-    model = load_model(simulated.model)
+    model = load_model(simulated.model, {"simulation": {"ageing": AGEING}} if simulated.cycles else {})
     pace = SECONDS_PER_UNIT[model.time_unit] / (simulated.time_lapse * speed)
     topic = daemon.topics.of(simulated.asset, "sample")
     at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
@@ -76,12 +80,18 @@ async def _simulate(
 
     for life in itertools.count(seed):
         # A few samples at a time: a motor's whole life takes long to make, and Ctrl-C would wait for it.
-        samples = simulate(model, life)
+        samples = _life(model, simulated.cycles, life)
         await send(list(itertools.islice(samples, at_once)))
         async for batch in paced(samples, pace, at_once):
             await send(batch)
         await asyncio.sleep(REST_SECONDS / speed)
         await publish(client, daemon.topics.of(simulated.asset, "command"), RESET)
+
+
+def _life(model: Model, cycles: int, seed: int) -> Iterator[Sample]:
+    if cycles:
+        return (sample for sample, _ in simulate_cycles(model, cycles, seed))
+    return simulate(model, seed)
 
 
 def _processed(daemon: Daemon, asset: str) -> int:
@@ -132,10 +142,12 @@ def _rows(summaries: Sequence[AssetSummary]) -> list[tuple[str, ...]]:
             continue
         unit, watched = summary.model.time_unit, summary.model.dynamics.watched
         left = "-"
-        if remaining := state["remaining"]:
+        if remaining := state.get("to_full") or state["remaining"]:
             low, median, high = (_span(remaining[bound], unit) for bound in ("low", "median", "high"))
-            left = f"{median}\n({low} to {high})"
-        estimate = f"{watched}\n{_figure(state['estimate'].get(watched, {}).get('mean'))}"
+            left = f"{median}{' to full' if state.get('to_full') else ''}\n({low} to {high})"
+        means = {name: figures["mean"] for name, figures in state["estimate"].items()}
+        names = [watched, "health"] if "cycles" in state else [watched]
+        estimate = "\n".join(f"{name} {_figure(means.get(name))}" for name in names)
         age, match = _span(state["t"], unit), _figure(state["match"])
         rows.append(
             (summary.asset, state["status"], age, estimate, left, match, str(summary.prediction_number))

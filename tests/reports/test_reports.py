@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from browser import DESKTOP, PHONE, browser  # noqa: F401
 from servers import PFSTREAM
+from short_life import CHEAP, short_life
 
 from pfstream.errors import InputError
 from pfstream.ingest.lifetimes import Lifetimes
@@ -24,10 +25,12 @@ from pfstream.simulation import simulate
 NASTY = "<img src=x onerror=alert(1)>&\"'"
 ROUGH = ("--set", "prediction.paths=20", "--set", "prediction.steps=10")
 QUICK = ("--model", "linear", *ROUGH)
+RATED_AH = load_model("ebike").dynamics.capacity_ah
 REPLAY = ["State", "Match", "Predictions so far", "Error", "Interval width", "Time left, and the α-λ cone"]
 CAPTIONS = {
     "replay": REPLAY,
     "recording": REPLAY,
+    "battery": ["Health", "Charge of each discharge", *REPLAY],
     "evaluate": ["Error", "Interval score", "Coverage", "α-λ accuracy", NASTY],
     "fit": ["Fit", "Residuals"],
     "prior": ["Survival in the test", "Prior of rate"],
@@ -42,6 +45,12 @@ def write_log(path, rows=42, step=10):
     return path
 
 
+def write_life(path, cycles):
+    rows = [f"{each.t},{each.values['current']},{each.values['voltage']}\n" for each in short_life(cycles)]
+    path.write_text("time_s,current_a,voltage_v\n" + "".join(rows))
+    return path
+
+
 @pytest.fixture(scope="module")
 def reports(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
@@ -52,6 +61,7 @@ def reports(cli, tmp_path_factory):
     np.savez(waves, signal=signal, time_s=60 * t, sample_rate_hz=1000.0)
     commands = {
         "replay": ("replay", log, *QUICK),
+        "battery": ("replay", write_life(folder / f"{NASTY} life.csv", 14), *CHEAP),
         "evaluate": ("evaluate", log, *QUICK, "--filter", "bootstrap", "--filter", "unscented"),
         "fit": ("fit", "linear", log, "--threshold", 1, "-o", folder / "fit.toml"),
         "prior": ("prior", lives, "--model", "linear", "-o", folder / "prior.toml"),
@@ -59,7 +69,7 @@ def reports(cli, tmp_path_factory):
         "recording": ("replay", waves, "--model", folder / "waves.toml", *ROUGH, "--json", "--end", "last"),
     }
     for name, command in commands.items():
-        cli(*command, "--report", folder / f"{name}.html")
+        (folder / f"{name}.txt").write_text(cli(*command, "--report", folder / f"{name}.html").stdout)
     return folder
 
 
@@ -88,6 +98,39 @@ def test_a_report_draws_offline_fits_the_screen_and_keeps_names_as_text(browser,
 
 def test_the_true_end_is_where_the_log_crosses_the_threshold(reports):
     assert "The true end is taken as 400 h (it crosses" in (reports / "replay.html").read_text()
+
+
+def discharges(cycles):
+    """The first time, the last time and the Ah of each of the simulated life's discharges."""
+    t, current = np.transpose([(each.t, each.values["current"]) for each in short_life(cycles)])
+    rows = np.flatnonzero(current > 0)
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [(t[run[0]], t[run[-1]], current[run].sum() * 240 / 3600) for run in runs]
+
+
+def test_a_batterys_life_is_summed_up_and_its_last_discharge_is_drawn(reports):
+    html, text, true = (
+        (reports / "battery.html").read_text(),
+        (reports / "battery.txt").read_text(),
+        discharges(14),
+    )
+    start, end, _ = true[-1]
+    assert f"show the log from {start:,.0f} to" in html and f"The true end is taken as {end:,.0f} s" in html
+    rows = re.findall(r"(?m)^ +\d+ +([\d,]+) s +([\d.]+) +[\d.]+ .*%$", text)
+    assert 6 < len(rows) == html.count("<tr>") - 1 < 14
+    delivered = {int(t.replace(",", "")): float(ah) for t, ah in rows}
+    for _, t, ah in true[0], true[-1]:
+        assert delivered[t] == pytest.approx(ah, rel=0.01)
+    cycles = float(re.search(r"after ([\d.]+) equivalent full cycles", text)[1])
+    assert cycles == pytest.approx(sum(ah for *_, ah in true) / RATED_AH, rel=0.02)
+    for start in "Time to full: about", "Health: ", "Life left to 50% health: about":
+        assert html.count(re.search(rf"(?m)^{start}.*", text)[0]) == 1
+
+
+def test_a_stated_end_chooses_the_discharge_that_is_drawn(cli, tmp_path):
+    start, end, _ = discharges(3)[1]
+    cli("replay", write_life(tmp_path / "a.csv", 3), *CHEAP, "--end", end, "--report", tmp_path / "r.html")
+    assert f"show the log from {start:,.0f} to" in (tmp_path / "r.html").read_text()
 
 
 def test_a_report_changes_no_message_and_claims_no_end_that_the_log_lacks(cli, tmp_path):

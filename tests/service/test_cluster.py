@@ -1,5 +1,6 @@
 """Mosquitto, NATS, bridges and workers as processes of their own. The assets are simulated."""
 
+import json
 import os
 import signal
 import subprocess
@@ -10,6 +11,7 @@ pytest.importorskip("nats")
 
 from nats_servers import FAULTS, Devices, Rig, suffer
 from servers import HOST, require_program, wait_until
+from short_life import SETTINGS, short_life
 
 CHEAP = ("filter.particles=100", "prediction.paths=50")
 SHORT = ("cluster.lease_s=1.5", "cluster.partitions=4", "store.checkpoint_samples=16", *CHEAP)
@@ -32,15 +34,15 @@ def test_each_fault_leaves_every_asset_as_an_offline_replay_does(tmp_path):
         assert not [text for _, text in rig.listener.heard if "sample_refused" in text]
 
 
-def test_on_one_server_roles_hand_over_when_stopped_or_frozen(tmp_path):
-    with Rig(tmp_path, servers=1, settings=SHORT) as rig:
+def test_on_one_server_roles_hand_over_a_battery_and_its_learning_when_stopped_or_frozen(tmp_path):
+    with Rig(tmp_path, servers=1, settings=(*SHORT, *SETTINGS)) as rig:
         rig.nats.start()
         frozen, worker = rig.bridge(), rig.worker("--set", "home_assistant.discovery=true")
         rig.wait_online()
-        standby, devices = rig.bridge(), Devices(rig, ["bike"])
-        devices.send(30)
+        standby, devices = rig.bridge(), Devices(rig, ["bike"], short_life(5))
+        devices.send(90)
         assert devices.differing() == []
-        assert worker.metric("pfstream_samples_accepted_total", asset="bike") == 30
+        assert worker.metric("pfstream_samples_accepted_total", asset="bike") == 90
         wait_until(lambda: any(t.startswith("homeassistant/") for t, _ in rig.listener.heard), "discovery")
         assert standby.wait_ready().metric("pfstream_cluster_active", role="bridge") == 0
 
@@ -56,16 +58,20 @@ def test_on_one_server_roles_hand_over_when_stopped_or_frozen(tmp_path):
         devices.send(5)
         wait_until(lambda: standby.metric("pfstream_lag_seconds"), "a lag while there is no worker")
         successor = rig.worker()
+        devices.send(40)
         assert devices.differing() == []
+        # The first worker saw three discharges. Its successor has learnt from a fourth, and draws them all.
+        rows = json.loads(successor.get("/api/assets/bike")[1])["health_history"]
+        assert rows[0][0] == 0 and rows[-1][0] > 3.5
         wait_until(lambda: standby.metric("pfstream_lag_seconds") == 0, "the lag to end")
         assert not [text for _, text in rig.listener.heard if "sample_refused" in text]
 
         successor.kill()
         rig.worker("--seed", 8)
         rig.listener.wait_for("pfstream/bike/event", name="model_changed")
-        old = rig.listener.wait_for("pfstream/bike/state", samples=40)
+        old = rig.listener.wait_for("pfstream/bike/state", samples=140)
         wait_until(lambda: rig.listener.messages("pfstream/bike/state")[-1] != old, "the other seed's state")
-        assert rig.listener.messages("pfstream/bike/state")[-1]["samples"] == 40
+        assert rig.listener.messages("pfstream/bike/state")[-1]["samples"] == 140
 
 
 def test_a_login_and_tls_reach_nats_and_a_wrong_password_is_told(tmp_path):

@@ -171,13 +171,17 @@ def test_a_feed_says_when_the_broker_is_down(mosquitto):
         publish_samples([], broker_url=mosquitto.url, asset="p", speed=0)
 
 
-def test_the_demo_predicts_for_each_asset_and_starts_new_lives(launch, listen):
+def test_the_demo_predicts_for_each_asset_and_goes_on_after_a_failure(launch, listen):
     port = free_port()
     daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *CHEAP).wait_ready()
     predictions, events = listen(port, "pfstream/+/prediction"), listen(port, "pfstream/+/event")
+    median = {"asset": "simulated-ebike", "bound": "median"}
     for asset in "simulated-ebike", "simulated-machine", "simulated-motor":
         predictions.wait_for(f"pfstream/{asset}/prediction", type="prediction")
-        events.wait_for(f"pfstream/{asset}/event", name="reset")
+        if asset == "simulated-ebike":
+            wait_until(lambda: daemon.metric("pfstream_time_to_full_seconds", **median), "a charge")
+        else:
+            events.wait_for(f"pfstream/{asset}/event", name="reset")
         wait_until(lambda asset=asset: f"{asset}: " in daemon.output, "a line of results")
     assert "samples_refused_total{" not in daemon.get("/metrics")[1]
     daemon.process.send_signal(signal.SIGINT)

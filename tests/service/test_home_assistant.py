@@ -42,6 +42,15 @@ def test_an_asset_appears_with_its_charge_time_left_and_availability(launch, mos
     for unknown in (None, state | {"remaining": None}, state | {"remaining": {"high": None}}):
         assert render(sensors["time_left_high"], unknown) == "None"
 
+    assert float(render(sensors["energy_left"], state)) == round(state["energy_wh"]["median"], 2)
+    assert float(render(sensors["health"], state)) == round(100 * state["estimate"]["health"]["mean"], 1)
+    assert float(render(sensors["cycles"], state)) == round(state["cycles"], 1)
+    later = state | {"to_full": {"median": 90.0}, "life_cycles": {"median": 0.0}}
+    for key, known in ("time_to_full", "1.5"), ("cycles_left", "0.0"):
+        assert [render(sensors[key], each) for each in (later, state, None)] == [known, "None", "None"]
+    classes = {key: sensors[key].get("device_class") for key in ("energy_left", "time_to_full", "health")}
+    assert classes == {"energy_left": "energy_storage", "time_to_full": "duration", "health": None}
+
     daemon, asset = device["availability"]
     assert mosquitto.retained(daemon["topic"]) == "online"
     states = (state, state | {"status": "stale"}, None)
@@ -66,5 +75,5 @@ def test_any_id_stays_text_and_is_introduced_once():
 def test_cycles_are_not_a_duration():
     (publication,) = introduce("cell", model="capacity-fade", discovery=True)
     sensors = json.loads(publication.payload)["components"]
-    assert "charge" not in sensors and "device_class" not in sensors["time_left_median"]
+    assert not {"charge", "health"} & sensors.keys() and "device_class" not in sensors["time_left_median"]
     assert render(sensors["time_left_median"], {"remaining": {"median": 412.0}}) == "412.0"

@@ -35,9 +35,26 @@ def report(asset, model_name, status="tracking"):
     )
 
 
+def pack(asset, status="charging"):
+    summary = report(asset, "ebike", status)
+    battery = {
+        "estimate": {"health": {"mean": 0.9, "low": 0.875, "high": 0.925}},
+        "energy_wh": {"low": 100, "median": 200, "high": None},
+        "to_full": {"low": 540, "median": 600, "high": 660},
+        "cycles": 12.5,
+        "life_cycles": None,
+    }
+    return summary._replace(state=summary.state | battery, event_time=None)
+
+
 @pytest.fixture
 def snapshot():
-    summaries = [report("pump", "linear"), report("cell", "capacity-fade"), report("quiet", "ebike", "stale")]
+    summaries = [
+        report("pump", "linear"),
+        report("cell", "capacity-fade"),
+        pack("quiet", "stale"),
+        pack("bike"),
+    ]
     snapshot = Snapshot(summaries, True, 3, {"retained": 1}, 0.25, settings=SETTINGS)
     snapshot.latencies.result.observe(0.004)
     snapshot.latencies.prediction.observe(0.2)
@@ -63,12 +80,19 @@ def test_risk_is_of_the_life_that_is_left_in_seconds_or_cycles(snapshot):
     }
 
 
+def test_a_batterys_energy_is_in_joules_and_a_null_has_no_series(snapshot):
+    samples = [sample for sample in series(snapshot) if sample.labels.get("asset") == "bike"]
+    energy = {s.labels["bound"]: s.value for s in samples if s.name == "pfstream_remaining_energy_joules"}
+    assert energy == {"low": 360_000, "median": 720_000}
+    assert "pfstream_life_remaining_cycles" not in {sample.name for sample in samples}
+
+
 def test_without_per_asset_series_the_counters_are_totals(snapshot):
     samples = series(replace(snapshot, settings=MetricsSettings(per_asset=False)))
     assert not [sample for sample in samples if "asset" in sample.labels]
     totals = {sample.name: sample.value for sample in samples}
-    assert (totals["pfstream_samples_accepted_total"], totals["pfstream_samples_refused_total"]) == (27, 6)
-    assert (totals["pfstream_assets"], totals["pfstream_stale_assets"]) == (3, 1)
+    assert (totals["pfstream_samples_accepted_total"], totals["pfstream_samples_refused_total"]) == (36, 8)
+    assert (totals["pfstream_assets"], totals["pfstream_stale_assets"]) == (4, 1)
 
 
 def test_an_id_stays_text_and_promtool_has_no_complaint(snapshot):

@@ -4,20 +4,23 @@ import pickle
 import shlex
 import subprocess
 from itertools import islice
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import numpy as np
 import pytest
 from browser import PHONE, browser  # noqa: F401
 from servers import HOST, free_port, require_program, wait_until
+from short_life import CHEAP, MODEL, short_life
 
 from pfstream import Sample, Tracker, load_model
 from pfstream.ingest.live.payloads import write_samples
+from pfstream.reports.health import MOST_ROWS, HealthHistory
 from pfstream.reports.history import PAGE_POINTS, LiveHistory, PlotPoint, PlotSampler
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.http.server import urgency
 from pfstream.simulation import simulate
-from pfstream.tracker.results import Event
+from pfstream.tracker.results import Estimate, Event, encode
 
 MARKUP = '<img src=x onerror="alert(1)"> {a}%20&?é'
 
@@ -51,7 +54,7 @@ def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch,
     assert "sample refused" in page.inner_text("#events")
     assert page.locator("main img, #events b").count() == 0
     fans = [f"#{chart} {part}" for chart in ("state", "load") for part in (".line.past", ".band.ahead")]
-    for drawn in ("#pmf .bars", "#state .band.past", "#match .line", "#match .mark", *fans):
+    for drawn in ("#pmf .bars", "#state .band.past", "#match .line", "#match .mark", "#voltage .line", *fans):
         assert page.locator(drawn).last.bounding_box()["width"] > 3, drawn
 
     asset = json.loads(daemon.get(f"/api/assets/{quote(MARKUP, safe='')}")[1])
@@ -88,6 +91,86 @@ def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch,
     assert page.is_visible("#trouble")
 
 
+def test_a_battery_outlives_a_crash_with_what_it_learnt_and_the_page_shows_its_life(
+    browser,  # noqa: F811
+    launch,
+    listen,
+    mosquitto,
+    tmp_path,
+):
+    life, device = short_life(14), listen(mosquitto.port)
+    arguments = "run", *CHEAP, "--broker", mosquitto.url, "--state-dir", tmp_path / "state"
+    often = "--set=store.checkpoint_samples=50"
+    daemon = launch(*arguments, often).wait_ready()
+    for sample in life[:150]:
+        device.send("pfstream/bike/sample", write_samples([sample]))
+    device.wait_for("pfstream/bike/state", samples=150)
+    daemon.kill()
+    daemon = launch(*arguments, often, "--workers", 2).wait_ready()
+    device.send("pfstream/bike/sample", write_samples(life[150:]))
+
+    tracker, health, ends = Tracker(MODEL, asset="bike"), HealthHistory(), []
+    for step in map(tracker.step, life):
+        health.add(step)
+        ends += [event.to_message() for event in step.events if event.name == "discharge_ended"]
+    state = device.wait_for("pfstream/bike/state", samples=len(life))
+    assert state == json.loads(encode(step.state_message()))
+    asset = json.loads(daemon.get("/api/assets/bike")[1])
+    assert asset["health_history"] == [list(row) for row in health.rows]
+    assert asset["health_history"][0][0] == 0 and asset["end_of_life"] == 0.5
+    assert any(event.items() >= ends[-1].items() for event in asset["events"])
+
+    tab = browser.open(f"http://{HOST}:{daemon.port}/#asset=bike", PHONE)
+    page = tab.page
+    text_becomes(page, "#left", f"Full in about {round(state['to_full']['median'] / 60)} min")
+    facts = page.text_content("#facts")
+    assert f"Health{state['estimate']['health']['mean']:.0%}" in facts
+    assert f"Cycles{state['cycles']:.0f}Cycles left{state['life_cycles']['median']:.0f}" in facts
+    assert page.locator("#health .line.past").bounding_box()["width"] > 50
+    assert "end of life at 50%" in page.text_content("#health svg")
+    assert page.locator("#events .badge", has_text="discharge ended").count() > 1
+    assert page.locator("#events .bad").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE[0]
+    assert tab.errors == []
+
+    device.send("pfstream/bike/command", {"command": "reset"})
+    page.locator("#health").wait_for(state="hidden")
+
+
+def test_the_past_is_the_present_discharge_or_charge_with_the_rest_after_it():
+    tracker, sampler, history, trails = Tracker(MODEL), PlotSampler(), LiveHistory(), []
+    life, charging = short_life(2), []
+    for step in map(tracker.step, life):
+        history.add(sampler.point(step), step.events, 0.0)
+        trails.append(history.to_message()["trail"])
+        charging += [step.t] * (step.status == "charging")
+    currents = np.array([sample.values["current"] for sample in life])
+    began = int(np.argmax(currents < 0))
+    ridden = began + int(np.argmax(currents[began:] > 0))
+    charge, ride = trails[ridden - 1], trails[ridden + 3]
+    assert charge["is_charge"] and charge["mean"][0] < 0.4 and charge["mean"][-1] > 0.95
+    assert charge["age"] == [t - charging[0] for t in charging if t < life[ridden].t]
+    assert not ride["is_charge"] and ride["cut_off"] == 30
+    assert ride["voltage"]["mean"] == pytest.approx([s.values["voltage"] for s in life[ridden : ridden + 4]])
+
+
+def test_the_history_of_health_spans_a_long_life_evenly_and_begins_again_with_another_pack():
+    def step(cycles, *events):
+        health = 1 - cycles / 10_000
+        estimate = {"health": Estimate(health, 0.01, health - 0.02, health + 0.02)}
+        return SimpleNamespace(cycles=cycles, estimate=estimate, events=events)
+
+    history = HealthHistory()
+    for cycles in np.arange(0, 3000, 0.1).tolist():
+        history.add(step(cycles))
+    cycles, _, mean, _ = np.transpose(history.rows)
+    assert MOST_ROWS / 2 <= len(cycles) <= MOST_ROWS
+    assert cycles[0] == 0 and np.diff([*cycles, 3000]).max() < 3000 / 40
+    assert mean == pytest.approx(1 - cycles / 10_000, abs=1e-4)
+    history.add(step(0.0, Event("a", 0, "pack_swapped", "")))
+    assert history.rows == ((0, 0.98, 1, 1.02),)
+
+
 def test_the_demo_prints_the_address_of_its_page(launch):
     daemon = launch("demo", "--listen", f"{HOST}:{free_port()}").wait_ready()
     wait_until(lambda: f"http://{HOST}:{daemon.port}/\n" in daemon.output, "the page's address")
@@ -104,6 +187,7 @@ def test_the_most_urgent_come_first_whatever_their_time_unit():
         report("1,000 s", "ebike", 1000),
         report("1 h", "linear", 1),
         report("c", "ebike", None),
+        report("charging", "ebike", 5, "charging"),
         AssetSummary("d"),
         report("a", "ebike", 5, "stale"),
     ]
@@ -115,12 +199,14 @@ def test_a_long_history_stays_small_and_keeps_its_ends_its_worst_match_and_its_m
     for k in range(count):
         point = (float(k), 0.5, 0.4, 0.6, 0.1 if k == 7777 else 0.9)
         events = [Event("a", k, "sample_refused", f"{k} " * 500)]
-        history.add(PlotPoint(point, {"current": k % 2}, 0.0, "age", None), events, 0.0)
+        history.add(PlotPoint(point, {"current": k % 2}, 0.0, "age", None, 40.0 - k % 2), events, 0.0)
     kept = history.to_message()["trail"]
     assert PAGE_POINTS / 2 <= len(kept["age"]) <= PAGE_POINTS
     assert kept["age"][0] < count / 100 and kept["age"][-1] == count - 1
     assert min(kept["match"]) == 0.1
     assert kept["loads"]["current"] == pytest.approx([0.5] * len(kept["age"]))
+    voltage = {bound: column[0] for bound, column in kept["voltage"].items()}
+    assert voltage == pytest.approx({"low": 39, "mean": 39.5, "high": 40})
     assert len(pickle.dumps(history)) < 30_000
 
     history.add(None, [Event("a", None, "reset", "")], 0.0)

@@ -27,6 +27,27 @@ def approximately(value):
     return pytest.approx(value, rel=1e-6, abs=1e-9) if isinstance(value, float) else value
 
 
+def assert_goes_on(actual, expected):
+    assert [entry[:2] for entry in actual] == [entry[:2] for entry in expected]
+    for (asset, kind, mine), (*_, theirs) in zip(actual, expected, strict=True):
+        if asset == "bike" and kind != "event":
+            assert_battery_agrees(mine, theirs)
+        else:
+            assert mine == approximately(theirs)
+
+
+def assert_battery_agrees(mine, theirs):
+    """Its numerics have changed since, so its figures need only agree with the release's."""
+    figures = {"estimate", "match", "remaining", "time", "pmf", "beyond_horizon"}
+    exact = theirs.keys() - figures
+    assert {key: mine[key] for key in exact} == {key: theirs[key] for key in exact}
+    assert mine.keys() >= theirs.keys()
+    for name, estimate in theirs.get("estimate", {}).items():
+        assert mine["estimate"][name]["mean"] == pytest.approx(estimate["mean"], abs=0.25 * estimate["sd"])
+    key = "time" if "time" in theirs else "remaining"
+    assert theirs[key]["low"] <= mine[key]["median"] <= theirs[key]["high"]
+
+
 @pytest.fixture
 def restart(tmp_path):
     (tmp_path / "store.sqlite").write_bytes(gzip.decompress((FIXTURE / "store.sqlite.gz").read_bytes()))
@@ -45,7 +66,7 @@ def test_the_store_opens_whole_and_goes_on_as_the_release_did(restart, tmp_path)
         if step["sent"]:
             asset, channel, payload, arrived = step["sent"]
             rig.send(payload, asset=asset, channel=channel, arrived=arrived)
-        assert published(rig) == approximately(step["published"])
+        assert_goes_on(published(rig), step["published"])
         for asset, counts in step["counts"].items():
             summary = rig.summaries[asset]
             assert [summary.accepted, summary.refused, summary.predictions, summary.last_arrival] == counts
@@ -63,7 +84,7 @@ def test_the_first_start_upgrades_every_record_and_keeps_older_releases_out(rest
     for step in steps:
         asset, channel, payload, arrived = step["sent"]
         rig.send(payload, asset=asset, channel=channel, arrived=arrived)
-        assert published(rig) == approximately(step["published"])
+        assert_goes_on(published(rig), step["published"])
 
 
 def test_one_more_alert_costs_the_pruned_asset_nothing(restart, tmp_path):
@@ -117,4 +138,4 @@ def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
         for count, (asset, channel, payload) in enumerate(expected["sent"], 2):
             rig.listener.send(f"pfstream/{asset}/{channel}", payload)
             wait_for_answers(count)
-        assert results() == approximately(expected["published"])
+        assert_goes_on(results(), expected["published"])

@@ -14,6 +14,7 @@ from statistics import median_low
 
 from pfstream.errors import SampleRefused
 from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
+from pfstream.reports.health import HealthHistory
 from pfstream.reports.history import PlotSampler
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.models import ModelSelector
@@ -239,6 +240,7 @@ class Asset:
         state.accepted += 1
         if not step.is_deferred:
             self._newest_step = step
+            state.health.add(step)
         if state.last_arrival is not None and arrived > state.last_arrival:
             state.arrival_gaps = [*state.arrival_gaps, arrived - state.last_arrival][-RECENT_GAPS:]
         state.last_arrival = arrived
@@ -273,7 +275,7 @@ class Asset:
         output.add_event(self._tracker.reset() if self._tracker else untracked)
         self._duplicates = DuplicateDetector(self._find_blocks, self._entry.position)
         # The old part's results must not be mistaken for the new one's.
-        self._state.message = None
+        self._state.message, self._state.health = None, HealthHistory()
         output.withdraw_results()
 
     def _finish(self, output: AssetOutput) -> None:
@@ -299,6 +301,7 @@ class Asset:
             effective_size(shown.belief.weights) if shown and shown.belief else None,
             shown.lasted if shown else 0.0,
             shown.prediction.event_time if shown and shown.prediction else None,
+            state.health.rows,
         )
 
     def _update_state_message(self) -> None:

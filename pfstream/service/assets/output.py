@@ -1,6 +1,6 @@
 """What comes out of an asset. It is plain data, so it can be sent to another thread or process."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ class AssetSummary(NamedTuple):
     lasted: float = 0.0
     """The time in use since the standing prediction, which gave `event_time`."""
     event_time: EventTime | None = None
+    health_history: Sequence[Sequence[float]] = ()
+    """The rows of a battery's `HealthHistory`."""
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as `Step.risk` gives it."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
 from pfstream.model import Model
+from pfstream.reports.health import HealthHistory
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.storage.records import Checkpoint
 from pfstream.tracker import Tracker
@@ -38,6 +39,8 @@ class AssetState:
     """The journal position of the last reset."""
     latest_t: float = -math.inf
     """The latest time of an accepted sample in this life."""
+    health: HealthHistory = field(default_factory=HealthHistory)
+    """It spans years, so it is stored, unlike the rest of what the page draws."""
 
 
 class Record(NamedTuple):
@@ -63,6 +66,7 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         "state": state.message,
         "life_began": state.life_began,
         "latest_t": state.latest_t,
+        "health": {"rows": state.health.rows, "spacing": state.health.spacing},
     }
     line = json.dumps(header).encode()
     blob = b"%08x%b\n%b" % (zlib.crc32(line), line, checkpoint.dump(tracker) if tracker else b"")
@@ -90,6 +94,7 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         message=header["state"],
         life_began=header["life_began"],
         latest_t=header["latest_t"],
+        health=HealthHistory(**header.get("health", {})),
     )
     if header["measurement"] is None:
         return Record(version, state)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
+from typing import Any, NamedTuple
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -17,6 +18,30 @@ from pfstream.service.config import MetricsSettings
 from pfstream.service.workers.pool import Latencies
 
 BOUNDS = ("low", "median", "high")
+
+
+class StateGauge(NamedTuple):
+    """A field of the state message as a gauge. A null has no series."""
+
+    name: str
+    meaning: str
+    path: tuple[str, ...]
+    bounds: tuple[str, ...] = ()
+    """The values of the label `bound`, if the field is a spread or an estimate."""
+    scale: float = 1.0
+    """Converts to Prometheus's base unit."""
+
+
+# A battery's time is always in seconds.
+BATTERY_GAUGES = (
+    StateGauge("remaining_energy_joules", "Energy to the end of discharge.", ("energy_wh",), BOUNDS, 3600),
+    StateGauge("time_to_full_seconds", "Time until the charge ends.", ("to_full",), BOUNDS),
+    StateGauge(
+        "health_ratio", "Usable over rated capacity.", ("estimate", "health"), ("low", "mean", "high")
+    ),
+    StateGauge("equivalent_full_cycles", "Charge drawn so far, over the rated capacity.", ("cycles",)),
+    StateGauge("life_remaining_cycles", "Cycles until the end of life.", ("life_cycles",), BOUNDS),
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +70,7 @@ class Snapshot(Collector):
         if self.settings.per_asset:
             yield from self._presence()
             yield from self._results()
+            yield from self._batteries()
             yield self._risks()
         yield from self._traffic()
         yield from self._health()
@@ -84,6 +110,24 @@ class Snapshot(Collector):
             if summary.effective_size is not None:
                 size.add_metric([summary.asset], summary.effective_size)
         yield from (seconds, cycles, estimate, match, size)
+
+    def _batteries(self) -> Iterator[Metric]:
+        live = [
+            each for each in self.summaries if each.state and "cycles" in each.state and not _is_stale(each)
+        ]
+        for name, meaning, path, bounds, scale in BATTERY_GAUGES:
+            gauge = _gauge(name, meaning, "asset", *(["bound"] if bounds else []))
+            labels = [[bound] for bound in bounds] or [[]]
+            for summary in live:
+                for bound in labels:
+                    if (value := _field(summary.state, *path, *bound)) is not None:
+                        gauge.add_metric([summary.asset, *bound], value * scale)
+            yield gauge
+        level = _gauge("end_of_life_health_ratio", "The health at which the life ends.", "asset")
+        for summary in live:
+            if summary.model:
+                level.add_metric([summary.asset], summary.model.settings.health.end_of_life)
+        yield level
 
     def _risks(self) -> Metric:
         meaning = "Probability of the event within so much more use."
@@ -140,6 +184,13 @@ def _build() -> Metric:
 
 def _is_stale(summary: AssetSummary) -> bool:
     return summary.state is not None and summary.state["status"] == "stale"
+
+
+def _field(message: Any, *path: str) -> Any:
+    """None if any part of the path is absent or null."""
+    for key in path:
+        message = (message or {}).get(key)
+    return message
 
 
 def _labelled(spans: Sequence[float]) -> dict[str, float]:

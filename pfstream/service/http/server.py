@@ -113,7 +113,7 @@ class HttpServer:
         for summary in self.snapshot().summaries:
             if summary.asset == name:
                 history = self.histories.get(name) or LiveHistory()
-                return _json(_overview(summary) | _limits(summary) | history.to_message())
+                return _json(_overview(summary) | _limits(summary) | _life(summary) | history.to_message())
         return _json({"error": "there is no such asset; /api/assets lists them"}, 404)
 
 
@@ -129,9 +129,12 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
 
 
 def urgency(summary: AssetSummary) -> tuple[int, bool, float, str]:
-    """Sorts failed assets first, then alerting ones, then by the time left. Stale assets come last."""
+    """Sorts failed assets first, then alerting ones, then by the time left. Stale assets come last.
+
+    A pack on charge is not running out, so it goes with the assets that have no prediction.
+    """
     state, model = summary.state or {}, summary.model
-    left = (state.get("remaining") or {}).get("median")
+    left = None if state.get("status") == "charging" else (state.get("remaining") or {}).get("median")
     is_alerting = any(alert["on"] for alert in state.get("alerts", {}).values())
     is_stale = state.get("status") == "stale"
     ranks = [state.get("status") == "failed", is_alerting and not is_stale, left is not None and not is_stale]
@@ -174,6 +177,15 @@ def _limits(summary: AssetSummary) -> Message:
     hazard = model.settings.hazard
     threshold = hazard.threshold if hazard.on in (None, model.dynamics.watched) else None
     return {"threshold": threshold, "match_threshold": model.settings.update.threshold}
+
+
+def _life(summary: AssetSummary) -> Message:
+    if summary.model is None or not summary.health_history:
+        return {"health_history": None, "end_of_life": None}
+    return {
+        "health_history": summary.health_history,
+        "end_of_life": summary.model.settings.health.end_of_life,
+    }
 
 
 def _json(body: object, status: int = 200) -> web.Response:

@@ -6,7 +6,9 @@ An asset's id goes only into names and topics. It never enters a template, which
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
+from pfstream.dynamics.battery.model import Battery
 from pfstream.model import Model
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import HomeAssistantSettings
@@ -17,6 +19,40 @@ from pfstream.tracker.results import Message, encode
 # After a reset the state is withdrawn, and an empty payload has no `value_json`.
 AVAILABLE = "{{ 'online' if value_json is defined and value_json.status != 'stale' else 'offline' }}"
 BOUNDS = {"median": "Time left", "low": "Time left at least", "high": "Time left at most"}
+
+
+class Sensor(NamedTuple):
+    """A number from the state message. A null shows as unknown."""
+
+    name: str
+    path: tuple[str, ...]
+    unit: str | None = None
+    device_class: str | None = None
+    formula: str = "x"
+    """Of the field, x."""
+    digits: int = 1
+
+    def describe(self) -> Message:
+        field = "value_json"
+        for key in self.path:
+            field = f"({field} or {{}}).get('{key}')"
+        template = (
+            f"{{% set x = {field} if value_json is defined else none %}}"
+            f"{{{{ none if x is none else ({self.formula}) | round({self.digits}) }}}}"
+        )
+        optional = {"unit_of_measurement": self.unit, "device_class": self.device_class}
+        given = {key: value for key, value in optional.items() if value}
+        return {"name": self.name, "value_template": template, "state_class": "measurement", **given}
+
+
+# Health has no device class, because `battery` means the charge. The class `energy` is only for meters.
+BATTERY_SENSORS = {
+    "energy_left": Sensor("Energy left", ("energy_wh", "median"), "Wh", "energy_storage", digits=2),
+    "time_to_full": Sensor("Time to full", ("to_full", "median"), "min", "duration", "x / 60"),
+    "health": Sensor("Health", ("estimate", "health", "mean"), "%", None, "x * 100"),
+    "cycles": Sensor("Cycles", ("cycles",), "cycles"),
+    "cycles_left": Sensor("Cycles left", ("life_cycles", "median"), "cycles", digits=0),
+}
 
 
 class Discovery:
@@ -54,27 +90,23 @@ class Discovery:
 
 
 def _sensors(model: Model) -> dict[str, Message]:
-    status = "{{ value_json.status if value_json is defined else none }}"
-    sensors: dict[str, Message] = {"status": {"name": "Status", "value_template": status}}
+    sensors: dict[str, Sensor] = {}
     if (watched := model.dynamics.watched) == "soc":
-        charge = _number("Charge", "estimate", watched, "x.mean * 100", digits=1)
-        sensors["charge"] = charge | {"device_class": "battery", "unit_of_measurement": "%"}
+        sensors["charge"] = Sensor("Charge", ("estimate", watched, "mean"), "%", "battery", "x * 100")
     elif watched.isidentifier():
-        sensors["condition"] = _number("Condition", "estimate", watched, "x.mean", digits=6)
+        sensors["condition"] = Sensor("Condition", ("estimate", watched, "mean"), digits=6)
 
     unit, divisor = ("min", 60) if model.time_unit == "s" else (model.time_unit, 1)
-    measure = {"device_class": "duration", "unit_of_measurement": unit}
-    if unit == "cycle":
-        measure = {"unit_of_measurement": "cycles"}
+    unit, device_class = ("cycles", None) if unit == "cycle" else (unit, "duration")
     for bound, name in BOUNDS.items():
-        sensors[f"time_left_{bound}"] = (
-            _number(name, "remaining", bound, f"x / {divisor}", digits=1) | measure
+        sensors[f"time_left_{bound}"] = Sensor(
+            name, ("remaining", bound), unit, device_class, f"x / {divisor}"
         )
-    return sensors
+    if isinstance(model.dynamics, Battery):
+        sensors |= BATTERY_SENSORS
 
-
-def _number(name: str, section: str, key: str, formula: str, digits: int) -> Message:
-    """A sensor for `formula`, in which x is a field of the state. None shows as unknown."""
-    field = f"(value_json.{section} or {{}}).get('{key}') if value_json is defined else none"
-    template = f"{{% set x = {field} %}}{{{{ none if x is none else ({formula}) | round({digits}) }}}}"
-    return {"name": name, "value_template": template, "state_class": "measurement"}
+    status = {
+        "name": "Status",
+        "value_template": "{{ value_json.status if value_json is defined else none }}",
+    }
+    return {"status": status, **{key: sensor.describe() for key, sensor in sensors.items()}}

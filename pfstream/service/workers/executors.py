@@ -23,7 +23,6 @@ from typing import Any
 
 from pfstream.dynamics.custom import find_kind
 from pfstream.model import Model, ModelFile
-from pfstream.prognosis.distribution import EventTime
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
@@ -117,23 +116,27 @@ Executor = ThreadExecutor | ProcessExecutor
 
 
 class SummaryCodec:
-    """Keeps summaries small on the socket: a model is sent as a number, and a prediction only once."""
+    """Keeps summaries small on the socket: a model is sent as a number, and the last two fields, a
+    prediction and a history of health, only when they change.
+    """
 
     def __init__(self, models: ModelSelector) -> None:
         self._models = [None, models.fallback, *models.guesses, *models.by_id.values()]
         self._numbers = {id(model): number for number, model in enumerate(self._models)}
-        self._standing: dict[str, EventTime | None] = {}
+        self._large: dict[str, list[Any]] = {}
 
     def pack(self, summary: AssetSummary) -> tuple[Any, ...]:
-        asset, model, *plain, event_time = summary
-        before, self._standing[summary.asset] = self._standing.get(summary.asset), summary.event_time
-        return asset, self._numbers[id(model)], *plain, UNCHANGED if event_time is before else event_time
+        asset, model, *plain, event_time, health = summary
+        before = self._large.get(summary.asset, [None, ()])
+        large = self._large[summary.asset] = [event_time, health]
+        changes = (UNCHANGED if new is old else new for old, new in zip(before, large, strict=True))
+        return asset, self._numbers[id(model)], *plain, *changes
 
     def unpack(self, packed: tuple[Any, ...]) -> AssetSummary:
-        asset, number, *plain, event_time = packed
-        if event_time != UNCHANGED:
-            self._standing[asset] = event_time
-        return AssetSummary._make((asset, self._models[number], *plain, self._standing.get(asset)))
+        asset, number, *plain, event_time, health = packed
+        pairs = zip(self._large.get(asset, [None, ()]), (event_time, health), strict=True)
+        large = self._large[asset] = [old if new == UNCHANGED else new for old, new in pairs]
+        return AssetSummary._make((asset, self._models[number], *plain, *large))
 
 
 def _frame(message: object) -> bytes:

@@ -1,4 +1,4 @@
-// A small SVG chart, drawn at the size that it has on the screen. Times count from now.
+// A small SVG chart, drawn at the size that it has on the screen.
 
 import { SECONDS, figure } from "./words.js";
 
@@ -32,10 +32,18 @@ export function blank(svg, reason) {
   shape(svg, "text", { class: "empty", x: "50%", y: "50%", "text-anchor": "middle" }, reason);
 }
 
+// An axis of times that count from now. `activity` is what the time is spent on.
+export function timeAxis([first, last], unit, activity = "use") {
+  const reach = Math.max(-first, last) * SECONDS[unit];
+  const [name, seconds] = TIME_UNITS.find(([, size]) => reach >= 3 * size) ?? TIME_UNITS.at(-1);
+  const [caption, size] = unit in SECONDS ? [`${name} of ${activity}`, seconds / SECONDS[unit]] : [`${unit}s`, 1];
+  return { range: [first, last], size, caption: `${caption} from now`, now: 0, zero: "now" };
+}
+
 export class Chart {
-  constructor(svg, times, values, unit, label = (value) => figure(value, 6)) {
+  constructor(svg, axis, values, label = (value) => figure(value, 6)) {
     const { width, height } = svg.getBoundingClientRect();
-    const levels = ticks(...values, 6);
+    const levels = ticks(...values, 6), times = axis.range;
     this.svg = svg;
     this.left = Math.max(MARGIN.left, ...levels.map((value) => 7 * label(value).length + 8));
     this.right = width - MARGIN.right;
@@ -48,20 +56,18 @@ export class Chart {
       shape(svg, "line", { class: "grid", x1: this.left, x2: this.right, y1: y, y2: y });
       shape(svg, "text", { x: this.left - 7, y: y + 4, "text-anchor": "end" }, label(value));
     }
-    this.#timeAxis(times, unit);
+    this.#axis(axis);
   }
 
-  #timeAxis([first, last], unit) {
-    const reach = Math.max(-first, last) * SECONDS[unit];
-    const [name, seconds] = TIME_UNITS.find(([, size]) => reach >= 3 * size) ?? TIME_UNITS.at(-1);
-    const [caption, size] = unit in SECONDS ? [`${name} of use`, seconds / SECONDS[unit]] : [`${unit}s`, 1];
+  #axis({ range: [first, last], size, caption, now, zero }) {
     for (const tick of ticks(first / size, last / size, Math.max((this.right - this.left) / 48, 2))) {
-      const x = this.x(tick * size), text = tick ? figure(tick, 6).replace("-", "−") : "now";
+      const x = this.x(tick * size), text = tick ? figure(tick, 6).replace("-", "−") : zero;
       shape(this.svg, "text", { x, y: this.bottom + 15, "text-anchor": x > this.right - 10 ? "end" : "middle" }, text);
-      if (!tick) shape(this.svg, "line", { class: "now", x1: x, x2: x, y1: MARGIN.top, y2: this.bottom });
     }
+    const x = this.x(now);
+    if (first <= now && now <= last) shape(this.svg, "line", { class: "now", x1: x, x2: x, y1: MARGIN.top, y2: this.bottom });
     const middle = { x: (this.left + this.right) / 2, y: this.bottom + 31, "text-anchor": "middle" };
-    shape(this.svg, "text", middle, `${caption} from now`);
+    shape(this.svg, "text", middle, caption);
   }
 
   #path(className, points, end = "") {

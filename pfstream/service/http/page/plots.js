@@ -1,9 +1,11 @@
-// The four charts of an asset. Each returns why it has nothing to draw, if so.
+// The charts of an asset. Each returns why it has nothing to draw, if so.
 
-import { Chart, blank, extent } from "./chart.js";
+import { Chart, blank, extent, timeAxis } from "./chart.js";
 import { figure, say, spaced, title } from "./words.js";
 
 const TAIL = 0.025, UNSEEN_TAIL = 0.002;
+// The health chart looks ahead by at most this many times the cycles so far, to leave room for the past.
+const FURTHEST_AHEAD = 3;
 const percent = (share) => `${figure(100 * share)}%`;
 const isAhead = (asset) => asset.forecast && asset.status !== "failed";
 
@@ -11,9 +13,9 @@ function past({ trail }, ...columns) {
   return trail.age.map((age, k) => [age - trail.age.at(-1), ...columns.map((column) => column[k])]);
 }
 
-// A fan from now until the event is all but sure.
+// A fan from now until the event is all but sure. It is of use, so it has no place beside a charge.
 function ahead(asset, fan) {
-  if (!isAhead(asset) || !fan) return [];
+  if (!isAhead(asset) || !fan || asset.trail.is_charge) return [];
   const rows = fan.map(([time, ...band]) => [time - asset.forecast.lasted, ...band]);
   const end = asset.remaining?.high ?? 2 * (asset.remaining?.median ?? Infinity);
   const at = (time) => {
@@ -28,7 +30,8 @@ function ahead(asset, fan) {
 
 function frame(svg, asset, rows, more, label) {
   const times = extent([0, ...rows.map((row) => row[0])], 0);
-  return new Chart(svg, times, extent([...more, ...rows.flatMap((row) => row.slice(1))]), asset.time_unit, label);
+  const axis = timeAxis(times, asset.time_unit, asset.trail.is_charge ? "charging" : "use");
+  return new Chart(svg, axis, extent([...more, ...rows.flatMap((row) => row.slice(1))]), label);
 }
 
 function pmf(svg, asset) {
@@ -46,7 +49,7 @@ function pmf(svg, asset) {
   const shown = shares.filter((bin) => bin[4] > UNSEEN_TAIL * sum && bin[3] < (1 - UNSEEN_TAIL) * sum);
   const [low, high] = extent([shown[0][0], shown.at(-1)[1]]);
   const top = 1.05 * Math.max(...shown.map((bin) => bin[2]));
-  const chart = new Chart(svg, [Math.max(low, 0), high], [0, top], asset.time_unit, percent);
+  const chart = new Chart(svg, timeAxis([Math.max(low, 0), high], asset.time_unit), [0, top], percent);
   chart.bars("ahead tail", shown);
   chart.bars("ahead", shown.filter((bin) => bin[4] > TAIL && bin[3] < 1 - TAIL));
 }
@@ -56,7 +59,7 @@ function state(svg, asset) {
   const before = past(asset, trail.low, trail.mean, trail.high);
   const within = (value) => (isCharge ? Math.min(Math.max(value, 0), 1) : value);
   const after = ahead(asset, asset.forecast?.fan).map(([time, ...band]) => [time, ...band.map(within)]);
-  const chart = frame(svg, asset, [...before, ...after], [threshold, isCharge ? 0 : null], isCharge ? percent : undefined);
+  const chart = frame(svg, asset, [...before, ...after], [threshold, isCharge ? 0 : null, trail.is_charge ? 1 : null], isCharge ? percent : undefined);
   if (threshold !== null) chart.limit(threshold, `${spaced(asset.event)} at ${isCharge ? percent(threshold) : figure(threshold)}`);
   chart.fan("ahead", after);
   chart.fan("past", before);
@@ -70,6 +73,30 @@ function load(svg, asset) {
   const chart = frame(svg, asset, [...before, ...after], [0]);
   chart.fan("ahead", after);
   chart.line("past", before);
+}
+
+function voltage(svg, asset) {
+  const { voltage: { low, mean, high }, cut_off: cutOff } = asset.trail, rows = past(asset, low, mean, high);
+  const chart = frame(svg, asset, rows, [cutOff]);
+  if (cutOff !== null) chart.limit(cutOff, `cut-off at ${figure(cutOff)} V`);
+  chart.fan("past", rows);
+}
+
+function health(svg, { health_history: history, estimate: { health: now }, cycles, life_cycles: left, end_of_life: level }) {
+  if (!now) return "Waiting for a sample";
+  const rows = [...history.filter(([then]) => then < cycles), [cycles, now.low, now.mean, now.high]];
+  const furthest = Math.max((1 + FURTHEST_AHEAD) * cycles, 1), end = cycles + (left?.median ?? Infinity);
+  const isInSight = end > cycles && end <= furthest, latest = Math.min(cycles + (left?.high ?? Infinity), furthest);
+  const range = [0, isInSight ? Math.min(latest, 1.25 * end) : Math.max(cycles, 1)];
+  // The first intervals are wide, and would flatten the rest, so they are cut to the chart.
+  const [bottom, top] = extent([level, now.low, now.high, ...rows.map((row) => row[2])], 0.12);
+  const axis = { range, size: 1, caption: "equivalent full cycles", now: cycles, zero: "0" };
+  const chart = new Chart(svg, axis, [bottom, top], percent);
+  chart.limit(level, `end of life at ${percent(level)}`);
+  chart.fan("past", rows.map(([then, ...band]) => [then, ...band.map((value) => Math.min(Math.max(value, bottom), top))]));
+  if (!isInSight) return;
+  chart.line("ahead interval", [[cycles + left.low, level], [range[1], level]]);
+  chart.mark(end, level, `End of life, at about ${figure(end)} cycles`);
 }
 
 function match(svg, asset) {
@@ -87,14 +114,19 @@ function match(svg, asset) {
 }
 
 export function plot(asset) {
+  // How to draw each, its heading, and whether this asset lacks it.
   const plots = {
     pmf: [pmf, `When ${spaced(asset.event ?? "failure")} is likely`],
     state: [state, `${title(asset.watched ?? "state")}, with 95% bands`],
-    load: [load, title(loadName(asset) ?? "load")],
+    load: [load, title(loadName(asset) ?? "load"), !asset.trail?.loads[loadName(asset)]],
+    voltage: [voltage, "Voltage (V)", !asset.trail?.voltage],
+    health: [health, "Health, with 95% band", !asset.health_history],
     match: [match, "Match with the prediction"],
   };
   say(document.querySelector("#match .key .threshold"), String(asset.match_threshold ?? ""));
-  document.querySelector("#load").hidden = !asset.trail?.loads[loadName(asset)];
+  for (const [id, [, , isAbsent]] of Object.entries(plots)) document.getElementById(id).hidden = Boolean(isAbsent);
+  // The last chart fills its row if it would be alone there.
+  document.getElementById("match").classList.toggle("wide", document.querySelectorAll("figure:not([hidden])").length % 2 === 1);
   for (const [id, [draw, heading]] of Object.entries(plots)) {
     const svg = document.querySelector(`#${id} svg`);
     say(document.querySelector(`#${id} h2`), heading);

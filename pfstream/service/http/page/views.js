@@ -1,7 +1,7 @@
 // The fleet's list and one asset's view.
 
 import { plot } from "./plots.js";
-import { alertsOn, counted, element, fill, level, say, showStatus, spaced, span, timeLeft, title } from "./words.js";
+import { BATTERY_FACTS, alertsOn, counted, element, fill, level, say, showStatus, spaced, span, timeLeft, title } from "./words.js";
 
 const BAD_NEWS = /refused|fault|raised|fail|end_of/;
 export const $ = (id) => document.getElementById(id);
@@ -39,11 +39,18 @@ function warning(asset) {
   return ["bad", alerts.length ? `Alert: ${alerts.map(spaced).join(", ")}` : ""];
 }
 
-function eventRow({ arrived, name, message, repeats }) {
+function eventRow({ arrived, name, message, repeats }, { event }) {
   const when = new Date(1000 * arrived), isToday = when.toDateString() === new Date().toDateString();
   const time = element("span", "muted", isToday ? when.toLocaleTimeString() : when.toLocaleDateString());
-  const kind = element("span", BAD_NEWS.test(name) ? "badge bad" : "badge", spaced(name));
+  // A battery that runs empty has not broken.
+  const isCutOff = name === "failure_reached" && event === "end_of_discharge";
+  const [tone, label] = isCutOff ? ["warn", "cut-off reached"] : [BAD_NEWS.test(name) ? "bad" : "", spaced(name)];
+  const kind = element("span", `badge ${tone}`, label);
   return element("li", "", time, kind, element("span", "", repeats > 1 ? `${message} (${repeats} times)` : message));
+}
+
+function fact([name, value, interval]) {
+  return element("div", "", element("dt", "", name), element("dd", "", value, interval ? element("small", "", ` (${interval})`) : ""));
 }
 
 export function showAsset(asset) {
@@ -51,6 +58,7 @@ export function showAsset(asset) {
   if (!asset) return;
   const { headline, interval } = timeLeft(asset), [tone, text] = warning(asset);
   $("asset").classList.toggle("stale", asset.status === "stale");
+  $("asset").classList.toggle("charge", Boolean(asset.trail?.is_charge));
   say($("name"), asset.asset);
   showStatus($("status"), asset);
   say($("left"), headline);
@@ -59,12 +67,13 @@ export function showAsset(asset) {
   Object.assign($("warning"), { hidden: !text, className: `notice ${tone}` });
   const facts = [
     [title(asset.watched ?? "state"), levelOf(asset)],
+    ...("cycles" in asset ? Object.entries(BATTERY_FACTS).map(([name, read]) => [name, ...read(asset)]) : []),
     ["Samples", asset.samples.toLocaleString("en")],
     ["Predictions", asset.predictions.toLocaleString("en")],
     ["Model", asset.model],
   ].filter(([, value]) => value);
-  fill($("facts"), facts.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value))));
-  fill($("events"), asset.events.length ? asset.events.map(eventRow) : [element("li", "muted", "None so far.")]);
+  fill($("facts"), facts.map(fact));
+  fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset)) : [element("li", "muted", "None so far.")]);
   plot(asset);
 }
 

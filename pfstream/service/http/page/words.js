@@ -36,7 +36,26 @@ export const spaced = (name) => name.replaceAll("_", " ");
 export const title = (name) => (Object.hasOwn(NAMES, name) ? NAMES[name] : spaced(name).replace(/^./, (c) => c.toUpperCase()));
 export const figure = (value, digits = 3) => value.toLocaleString("en", { maximumSignificantDigits: digits });
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-export const level = (name, value) => (name === "soc" ? `${Math.round(100 * value)}%` : figure(value));
+const percent = (share) => `${Math.round(100 * share)}%`;
+export const level = (name, value) => (name === "soc" ? percent(value) : figure(value));
+
+const whole = (value) => Math.round(value).toLocaleString("en");
+const range = (low, high, show) => (low === null ? "" : high === null ? `at least ${show(low)}` : `${show(low)} to ${show(high)}`);
+
+// An estimate or a spread, as its figure and its 95% interval.
+function likely(spread, show, unit = "") {
+  if (!spread) return ["Not yet known"];
+  const middle = "median" in spread ? spread.median : spread.mean;
+  return [middle === null ? "Far off" : show(middle) + unit, spread.low === spread.high ? "" : range(spread.low, spread.high, show)];
+}
+
+// A battery's figures. Each gives its text, and perhaps an interval.
+export const BATTERY_FACTS = {
+  "Energy left": (asset) => likely(asset.energy_wh, figure, " Wh"),
+  Health: (asset) => likely(asset.estimate.health, percent),
+  Cycles: ({ cycles }) => [cycles < 10 ? cycles.toFixed(1) : whole(cycles)],
+  "Cycles left": (asset) => likely(asset.life_cycles, whole),
+};
 
 export function span(length, unit) {
   if (!(unit in SECONDS)) return counted(Math.round(length), unit);
@@ -49,8 +68,15 @@ export function span(length, unit) {
   return `${figure(seconds / 86400 / 365.25, 2)} years`;
 }
 
+function timeToFull({ to_full: { low, median, high }, time_unit: unit }) {
+  const interval = range(low, high, (time) => span(time, unit)), time = span(median, unit);
+  return { short: `Full in ${time}`, headline: `Full in about ${time}`, interval: `95% likely to take ${interval}.` };
+}
+
 // The time left: `short` for the list, and `headline` with its `interval` for the asset's own view.
-export function timeLeft({ status, remaining, time_unit: unit, event, horizon }) {
+export function timeLeft(asset) {
+  const { status, remaining, time_unit: unit, event, horizon } = asset;
+  if (status === "charging" && Number.isFinite(asset.to_full?.median)) return timeToFull(asset);
   if (status === "failed") {
     const short = event === "end_of_discharge" ? "Empty" : "Failed";
     return { short, headline: short, interval: `It has reached ${spaced(event)}.` };

@@ -1,0 +1,30 @@
+"""A simulated e-bike that ages fast and is sampled seldom, so that its whole life is cheap to track."""
+
+from functools import cache
+
+from pfstream import Sample, load_model
+from pfstream.settings import parse_overrides
+from pfstream.simulation import simulate_cycles
+
+SETTINGS = (
+    "filter.particles=100",
+    "prediction.paths=30",
+    "prediction.steps=10",
+    "update.threshold=0",
+    "health.end_of_life=0.5",
+)
+CHEAP = ("--model", "ebike", *(f"--set={setting}" for setting in SETTINGS))
+MODEL = load_model("ebike", parse_overrides(SETTINGS))
+_USE = {
+    "step": 240,
+    "inputs": {"current": {"low": 13, "high": 15, "hold": 240}},
+    "ageing": {"fade": 0.025, "mismatch": 0, "charge_rate": 1.5, "rest_s": [240, 240]},
+}
+
+
+@cache
+def short_life(cycles: int) -> list[Sample]:
+    """It ends part of the way through its last charge."""
+    life = list(simulate_cycles(load_model("ebike", {"simulation": _USE}), cycles))
+    began = next(k for k, (_, truth) in enumerate(life) if (truth.number, truth.phase) == (cycles, "charge"))
+    return [sample for sample, _ in life[: began + 5]]

@@ -133,9 +133,12 @@ def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
             wait_until(lambda: sum(kind != "prediction" for _, kind, _ in results()) >= count, "a result")
 
         rig.bridge(CONFIG), rig.worker(CONFIG)
-        wait_for_answers(1)
+        wait_for_answers(2)
         # One at a time, so that no state is thinned away.
-        for count, (asset, channel, payload) in enumerate(expected["sent"], 2):
+        for count, (asset, channel, payload) in enumerate(expected["sent"], 3):
             rig.listener.send(f"pfstream/{asset}/{channel}", payload)
             wait_for_answers(count)
-        assert_goes_on(results(), expected["published"])
+        # The battery's state has gained fields, so its retained results are first sent again.
+        (*_, prediction), (*_, state), *later = results()
+        assert (prediction["number"], state["samples"], "health" in state["estimate"]) == (31, 69, True)
+        assert_goes_on(later, expected["published"])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
-from pfstream.ingest.logs import RECENT_ROWS, Log, Row, Skipped, Timeline, open_log
+from pfstream.ingest.logs import RECENT_ROWS, Log, LogTimes, Row, Skipped, open_log
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
@@ -37,29 +37,37 @@ class _Tally:
     """Adds up one unit's rows. Recent totals are kept, so that a wrongly dated row can be taken back."""
 
     def __init__(self) -> None:
-        self._timeline = Timeline()
+        self._times = LogTimes()
         self.history: deque[_Totals] = deque(maxlen=RECENT_ROWS)
 
     def add(self, row: Row, measurement: str, skipped: dict[str, Report]) -> None:
         history, values = self.history, row.sample.values
         # A tracker takes only the first row of each time, but the others count towards the charge.
-        is_repeat = row.sample.t == self._timeline.latest
+        is_repeat = row.sample.t == self._times.latest
         try:
-            t, undone = self._timeline.add(row.sample)
+            t, undone = self._times.add(row.sample)
         except SampleRefused as refusal:
             if not is_repeat:
                 _count(skipped, [Skipped(row.line, refusal.reason, str(refusal))])
                 return
             t, undone = history[-1].t, 0
         if undone:
-            wrong = [history.pop() for _ in range(undone)]
-            fault = Skipped(wrong[-1].line, "wrong_date", "later rows go on from before this row's time")
-            _count(skipped, [fault] * (wrong[0].rows - history[-1].rows))
+            self._take_back(undone, "later rows go on from before this row's time", skipped)
         current = values.get("current", 0.0)
         last = history.pop() if is_repeat else history[-1] if history else _Totals(row.line, t, t, current)
         charge = last.charge + (t - last.t) * (current + last.current) / 2
         repeats, unmeasured = last.repeats + is_repeat, last.unmeasured + math.isnan(values[measurement])
         history.append(_Totals(row.line, last.start, t, current, charge, last.rows + 1, repeats, unmeasured))
+
+    def finish(self, skipped: dict[str, Report]) -> None:
+        if self._times.ends_on_wrong_date():
+            self._take_back(1, "the last row is dated far after all the others", skipped)
+
+    def _take_back(self, times: int, why: str, skipped: dict[str, Report]) -> None:
+        wrong = [self.history.pop() for _ in range(times)]
+        _count(
+            skipped, [Skipped(wrong[-1].line, "wrong_date", why)] * (wrong[0].rows - self.history[-1].rows)
+        )
 
 
 def inspect_file(path: str, options: LogOptions) -> Report:
@@ -83,6 +91,8 @@ def _of_log(log: Log) -> Report:
             tallies[row.unit].add(row, log.measurement, skipped)
         else:
             _count(skipped, [row])
+    for tally in tallies.values():
+        tally.finish(skipped)
     units = [tally.history[-1] for tally in tallies.values() if tally.history]
     seconds = SECONDS_PER_UNIT.get(log.time_unit) if log.signer else None
     duration = max((unit.t - unit.start for unit in units), default=math.inf) * (seconds or 1.0)

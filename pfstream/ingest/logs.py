@@ -5,6 +5,7 @@ from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from types import MappingProxyType
 
@@ -31,12 +32,15 @@ from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
-__all__ = ["Log", "LogOptions", "Row", "Run", "Skipped", "Timeline", "open_log", "read_runs"]
+__all__ = ["Log", "LogOptions", "LogTimes", "Row", "Run", "Skipped", "open_log", "read_runs"]
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
 RECENT_ROWS = 5000  # This is more than the 4,096 samples that a clock remembers.
 _ORDINARY_TIME = 1e12  # A clock refuses only times far larger than this.
+# A last step is vast if it is longer than the whole log before it, and this many times the longest earlier
+# step. Readings a decade apart, the most uneven schedule in ordinary use, grow only tenfold.
+VAST_STEPS = 100
 
 
 def read_rows(
@@ -189,7 +193,7 @@ def open_log(
     return Log(table, time_unit, measurement, inputs, options, adapter)
 
 
-class Timeline:
+class LogTimes:
     """Applies a tracker's rules of time (`pfstream.clock`) to one unit's rows, and gives rising times.
 
     A clock accepts any sample that is later than all before it, and asking it costs as much as reading the
@@ -200,6 +204,7 @@ class Timeline:
         self.latest = -math.inf  # the last accepted time, as the log gives it
         self._recent: deque[Sample] = deque(maxlen=RECENT_ROWS)
         self._clock: Clock | None = None
+        self._first = math.inf
         self._offset = 0.0  # makes a restarted clock go on from where it was
 
     def add(self, sample: Sample) -> tuple[float, int]:
@@ -221,8 +226,16 @@ class Timeline:
                 self._recent.pop()
                 undone += 1
         self._recent.append(sample)
-        self.latest = sample.t
+        self.latest, self._first = sample.t, min(self._first, sample.t + self._offset)
         return sample.t + self._offset if self._offset else sample.t, undone
+
+    def ends_on_wrong_date(self) -> bool:
+        """Whether the last sample follows a vast step. Ask at the log's end, when no row can confirm it."""
+        steps = [later.t - earlier.t for earlier, later in pairwise(self._recent)]
+        if len(steps) < 3:  # one earlier step says nothing of what is usual
+            return False
+        last = steps.pop()
+        return last > max(self.latest + self._offset - last - self._first, VAST_STEPS * max(steps))
 
 
 @dataclass(frozen=True)
@@ -247,6 +260,7 @@ def read_runs(
     """Read one run for each file, or for each unit in it, all in `time_unit` or else in the first file's.
 
     A run has the rows whose times a tracker would accept. After its clock restarts, its times go on rising.
+    A last row after a vast step is skipped too.
     """
     runs: list[Run] = []
     for path in paths:
@@ -282,22 +296,19 @@ class _RunBuilder:
 
     def __init__(self, measurement: str, inputs: Mapping[str, float | None]) -> None:
         self.skipped = 0
-        self._timeline, self._t = Timeline(), array("d")
+        self._times, self._t = LogTimes(), array("d")
         # As in a tracker, an absent input keeps its last value, or its nominal one.
         self._latest = {name: math.nan if nominal is None else nominal for name, nominal in inputs.items()}
         self._values = {name: array("d") for name in (*inputs, measurement)}
 
     def add(self, sample: Sample) -> None:
         try:
-            t, undone = self._timeline.add(sample)
+            t, undone = self._times.add(sample)
         except SampleRefused:
             self.skipped += 1
             return
         if undone:
-            self.skipped += undone
-            for column in self._t, *self._values.values():
-                del column[-undone:]
-            self._latest = {name: column[-1] for name, column in self._values.items()}
+            self._take_back(undone)
         self._latest.update(sample.values)
         for name, value in self._latest.items():
             if name not in self._values:  # With no nominal value, the first reading fills the earlier rows.
@@ -305,7 +316,15 @@ class _RunBuilder:
             self._values[name].append(value)
         self._t.append(t)
 
+    def _take_back(self, rows: int) -> None:
+        self.skipped += rows
+        for column in self._t, *self._values.values():
+            del column[-rows:]
+        self._latest = {name: column[-1] for name, column in self._values.items()}
+
     def to_run(self, name: str, time_unit: TimeUnit) -> Run:
+        if self._times.ends_on_wrong_date():
+            self._take_back(1)
         if not self._t:
             raise InputError(f"{name}: its times are too large to use; check the time column and its unit")
         values = {key: np.array(column) for key, column in self._values.items()}

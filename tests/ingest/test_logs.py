@@ -9,6 +9,7 @@ from pfstream.clock import Clock
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.formats.sheets import OPENING_ROWS
+from pfstream.ingest.inspection import inspect_file
 from pfstream.ingest.logs import RECENT_ROWS, LogOptions, Row, Skipped, open_log, read_runs
 from pfstream.sample import Sample
 from pfstream.settings import read_toml
@@ -227,12 +228,24 @@ def run_of(write, times):
         ([*range(9), *range(12)], [*range(12)]),
         ([50, 51, 52, *range(7)], [50, 51, 52, 57, 58, 59]),
         ([0, 1e300, 2], [0, 2]),
+        ([0, 1, 2, 3, 99999], [0, 1, 2, 3]),
+        ([0, 1, 99999, 3, 4, 99998], [0, 1, 3, 4]),
+        ([0, 1, 10, 100, 1000, 10000], [0, 1, 10, 100, 1000, 10000]),
+        ([*range(600), 1000], [*range(600), 1000]),
     ],
-    ids=["wrong date", "two wrong dates", "real gap", "sent twice", "restart", "absurd"],
+    ids=[
+        *("wrong date", "two wrong dates", "real gap", "sent twice", "restart", "absurd"),
+        *("wrong last date", "also an earlier one", "a decade apart", "sparse taper"),
+    ],
 )
 def test_a_run_follows_the_trackers_rules_of_time(write, times, kept):
     run = run_of(write, times)
     assert (run.t.tolist(), run.skipped) == (kept, len(times) - len(kept))
+
+
+def test_inspect_reports_a_wrongly_dated_last_row(write):
+    report = inspect_file(str(write("time_h,value\n0,1\n1,2\n2,3\n99999,4\n")), LogOptions())
+    assert (report["rows"], report["duration"], list(report["skipped"])) == (3, 2, ["wrong_date"])
 
 
 def test_a_wrongly_dated_rows_input_is_not_held(write):

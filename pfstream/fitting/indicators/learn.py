@@ -20,7 +20,7 @@ from pfstream.indicators.features import FeatureSettings, features, find_supply_
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term, rank
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
-from pfstream.ingest.logs import Run, Skipped, Timeline
+from pfstream.ingest.logs import LogTimes, Run, Skipped
 from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import Recording, open_recording
 from pfstream.sample import Sample, TimeUnit
@@ -79,7 +79,7 @@ def read_feature_runs(
 def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window], Counter[str]]]:
     by_unit: dict[str | None, list[Window]] = {}
     refused: dict[str | None, Counter[str]] = defaultdict(Counter)
-    timelines: dict[str | None, Timeline] = defaultdict(Timeline)
+    times: dict[str | None, LogTimes] = defaultdict(LogTimes)
     why = ""
     for row in recording.rows():
         if isinstance(row, Skipped):
@@ -87,7 +87,7 @@ def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window],
             continue
         try:
             window = _describe(row.sample, section)
-            t, undone = timelines[row.unit].add(Sample(window.t, window.features))
+            t, undone = times[row.unit].add(Sample(window.t, window.features))
         except SampleRefused as refusal:
             refused[row.unit][refusal.reason] += 1
             why = why or str(refusal)
@@ -95,6 +95,10 @@ def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window],
             windows = by_unit.setdefault(row.unit, [])
             windows[len(windows) - undone :] = [window._replace(t=t)]
             refused[row.unit] += Counter(wrong_date=undone)
+    for unit, windows in by_unit.items():
+        if times[unit].ends_on_wrong_date():
+            del windows[-1]
+            refused[unit]["wrong_date"] += 1
     if not by_unit:
         raise InputError(f"{recording.name}: no usable window: {why}")
     if None not in by_unit:

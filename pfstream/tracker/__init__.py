@@ -1,4 +1,4 @@
-"""The numerics put together for one asset. Start with `tracker`, whose `filter` is the method in a few lines.
+"""The numerics put together for one asset. Start with `Tracker._track` in `tracker`, which is the method.
 
 `timeline` decides what a sample's time means and undoes wrong dates. `parts` holds the tracker's smaller
 parts, and `failure` decides when the asset has failed. `results` is what comes out, and `schemas` describes

@@ -141,7 +141,7 @@ def _notes(
     if not failed:
         notes.append(
             "not learnt: no log reaches the cut-off, so the capacity and the curves under SOC "
-            f"{lowest:.0%} are a typical pack's, with wide doubt; a log to the cut-off settles them"
+            f"{lowest:.0%} are a typical pack's, with a wide uncertainty; a log to the cut-off settles them"
         )
     if highest - lowest < 0.1:
         notes.append("the logs use under a tenth of the charge, so `pfstream init` will give a better model")

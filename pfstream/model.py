@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
@@ -86,6 +86,20 @@ class HealthSettings(Settings):
     """The health of a battery at which `life_cycles` reaches zero."""
 
 
+class Vehicle(Settings):
+    """What a plan's climbs cost, and how distances are shown."""
+
+    mass_kg: PositiveFloat | None = None
+    """With its rider and its load."""
+    efficiency: float = Field(0.75, gt=0, le=1)
+    """The share of the pack's energy that reaches the road on a climb."""
+    units: Literal["km", "miles"] = "km"
+
+    def mass_for(self, pack_wh: float) -> float:
+        """Unless it is given: a bicycle with its rider, or for a larger pack what cars and buses weigh."""
+        return self.mass_kg or max(100.0, 0.033 * pack_wh)
+
+
 class ModelFile(Settings):
     format: int = FORMAT
     kind: str
@@ -103,6 +117,7 @@ class ModelFile(Settings):
     maintenance: Maintenance | None = None
     alerts: dict[str, Alert] = Field(default_factory=dict)
     health: HealthSettings = Field(default_factory=HealthSettings)
+    vehicle: Vehicle = Field(default_factory=Vehicle)
 
 
 MODEL_SECTIONS = tuple(ModelFile.model_fields)
@@ -210,8 +225,10 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     for simulated in settings.simulation.inputs:
         _require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
     for label, alert in settings.alerts.items():
-        if alert.within > settings.prediction.horizon:
+        if (alert.within or 0.0) > settings.prediction.horizon:
             raise InputError(f"{name}: alerts.{label}.within: it is past prediction.horizon; raise that")
+        if not alert.within and "distance_km" not in dynamics.totals:
+            raise InputError(f"{name}: alerts.{label}: only a battery has a range or a plan; give within")
     model = Model(name, dynamics, settings)
     if settings.kind not in KINDS:
         with _prefixing(f"{name}: kind"):

@@ -222,10 +222,13 @@ class ReplaySummary:
     def _alerts(self, last: Step) -> Iterator[str]:
         for name, (within, probability, on) in last.alerts.items():
             risk = "not yet known" if probability is None else f"{probability:.1%}"
-            yield (
-                f"Alert {name} is {'ON' if on else 'off'}: "
-                f"the probability of {self._event} within {self._span(within)} is {risk}."
+            km = last.model.settings.alerts[name].within_km
+            span = (
+                f"within {self._span(within) if within else f'{km:g} km'}"
+                if within or km
+                else "before the plan is done"
             )
+            yield f"Alert {name} is {'ON' if on else 'off'}: the probability of {self._event} {span} is {risk}."
 
     def _predictions(self) -> Iterator[str]:
         if not (shown := self._made.shown):

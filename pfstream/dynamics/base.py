@@ -108,7 +108,7 @@ class Dynamics(Settings, ABC):
         return self.advance(x, typical, dt, noise), {name: load.peak for name, load in loads.items()}
 
     def gains(self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float) -> Mapping[str, Array]:
-        """What a `leap` from `x` adds to each of `totals`."""
+        """What a `leap` from `x` adds to each of `totals` that these loads can tell."""
         return {}
 
     def pace(self, u: Inputs) -> float | Array:

@@ -13,10 +13,12 @@ from numpy.random import Generator
 
 from pfstream.dynamics import Dynamics, Load
 from pfstream.dynamics.base import PACE
+from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Inputs, Observation
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.focus import Focus
-from pfstream.forecast.history import History
+from pfstream.forecast.history import History, Past
+from pfstream.forecast.rider import Rider, with_speed
 from pfstream.forecast.unseen import greatest_stretch, with_unseen_peaks
 from pfstream.state import State, Stateful, Values, get_states, set_states
 from pfstream.weighted import Array
@@ -53,6 +55,7 @@ class LoadForecast(Stateful):
         }
         self._chosen = list(self._forecasters)
         self._focus = Focus() if is_battery else None
+        self.rider = Rider(dynamics.usable_energy_j() / 3600) if isinstance(dynamics, Battery) else None
         self.longest_sample = LONGEST_SAMPLE_S if is_battery else math.inf
         self.samples = 0
         self.elapsed = self._interval = 0.0
@@ -70,9 +73,14 @@ class LoadForecast(Stateful):
         if observation.begins_run:
             if self._focus:
                 self._focus.run_began = self._history().elapsed
+            if self.rider:
+                self.rider.begin_ride()
             for forecaster in self._forecasters.values():
                 forecaster.begin_run()
-        for dt, loads, peaks in observation.usage:
+        for usage in observation.usage:
+            dt, loads, peaks = usage
+            if self.rider:
+                self.rider.add(usage)
             self.samples += 1
             self.elapsed += dt
             if self._paced:
@@ -116,7 +124,8 @@ class LoadForecast(Stateful):
     def _parts(self) -> dict[str, Stateful]:
         histories = {f"{name} history": each.history for name, each in self._forecasters.items()}
         forecasters = {f"{name} {self.method}": each for name, each in self._forecasters.items()}
-        return {**histories, **forecasters, **({"focus": self._focus} if self._focus else {})}
+        optional = {"focus": self._focus, "rider": self.rider}
+        return {**histories, **forecasters, **{name: part for name, part in optional.items() if part}}
 
     def choose(self) -> None:
         """Where the loads are ways to say the same thing, pick the one to forecast, and from what past."""
@@ -141,10 +150,22 @@ class LoadForecast(Stateful):
             return {name: _steady(np.array([self._settings.usual[name].mean])) for name in self._chosen}
         return {name: self._forecasters[name].typical() for name in self._chosen}
 
+    def past_power(self) -> Past | None:
+        """All that is remembered of a battery's power."""
+        return self._forecasters["power"].history.past(since=0.0) if self.samples else None
+
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[dict[str, Load]]:
-        futures = {name: self._future(self._forecasters[name], stages, paths, rng) for name in self._chosen}
-        for _ in range(sum(stage.steps for stage in stages)):
-            yield {name: next(future) for name, future in futures.items()}
+        each = {name: self._future(self._forecasters[name], stages, paths, rng) for name in self._chosen}
+        steps = range(sum(stage.steps for stage in stages))
+        futures = ({name: next(future) for name, future in each.items()} for _ in steps)
+        if not (self.rider and self.rider.has_moved and self.samples):
+            return futures
+        power, current = (
+            self._forecasters[name].history.past(0.0).mean.sum() for name in ("power", "current")
+        )
+        # A generator of its own leaves the time left the same, with or without a speed.
+        economy = self.rider.future(paths, np.random.default_rng(self.samples))
+        return with_speed(futures, stages, power / current if current else 0.0, economy)
 
     def _future(
         self, forecaster: Forecaster, stages: Sequence[Stage], paths: int, rng: Generator

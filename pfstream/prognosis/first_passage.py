@@ -33,6 +33,8 @@ class Passage(NamedTuple):
     time: EventTime
     fan: Fan
     totals: dict[str, EventTime]
+    survivors: tuple[Array, Array]
+    """The states and the weights of the paths at the end."""
 
 
 def first_passage(
@@ -55,7 +57,7 @@ def first_passage(
     paths = paths_for(method, dynamics)(x, u, weights, own, margin, rng)
     paths.totals = {name: np.zeros(count) for name in dynamics.totals}
     times, masses = [0.0], []
-    ends: dict[str, list[tuple[Array, Array]]] = {name: [] for name in dynamics.totals}
+    ends: dict[str, list[tuple[Array, Array]]] = {}
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
@@ -70,7 +72,7 @@ def first_passage(
         if crossing:
             lost, when = paths.fail(crossing[0]), crossing[1]
             for name, gain in gains.items():
-                ends[name].append((paths.totals[name] + when * gain, lost))
+                ends.setdefault(name, []).append((paths.totals[name] + when * gain, lost))
         masses.append(_by_slice(lost, when) if crossing else _NO_MASS)
         paths.totals = {name: paths.totals[name] + gain for name, gain in gains.items()}
         if crossing and paths.weights.sum() < NEGLIGIBLE:
@@ -84,8 +86,9 @@ def first_passage(
     if cumulative[-1] > 1 - NEGLIGIBLE:
         cumulative /= cumulative[-1]
     edges = np.interp(np.arange(len(cumulative)) / SLICES_PER_STEP, np.arange(len(times)), times)
-    totals = {name: _distribution(each, float(cumulative[-1])) for name, each in ends.items()}
-    return Passage(EventTime(edges, cumulative), Fan.of(times[: len(watched)], watched, survivors), totals)
+    totals = {name: _distribution(ends.get(name, ()), float(cumulative[-1])) for name in paths.totals}
+    fan = Fan.of(times[: len(watched)], watched, survivors)
+    return Passage(EventTime(edges, cumulative), fan, totals, (paths.x, paths.weights))
 
 
 def _distribution(ends: Sequence[tuple[Array, Array]], mass: float) -> EventTime:

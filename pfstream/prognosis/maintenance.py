@@ -52,24 +52,28 @@ class Maintenance(Settings):
 
 
 class AlertState(NamedTuple):
-    within: float
+    within: float | None
     probability: float | None
     """None while there is no prediction."""
     on: bool
 
 
 class Alert(Settings):
-    """Is raised by the probability of failure within a given time.
+    """Is raised by the probability of failure within a given time or distance, or before a plan is done.
 
     It is cleared at a lower probability than it is raised at, so a wavering prediction raises it once.
     """
 
-    within: PositiveFloat
+    within: PositiveFloat | None = None
+    within_km: PositiveFloat | None = None
+    plan: bool = False
     probability: float = Field(0.5, gt=0, lt=1)
     clear_below: float | None = Field(None, gt=0)
 
     @model_validator(mode="after")
     def _leave_a_gap(self) -> "Alert":
+        if bool(self.within) + bool(self.within_km) + self.plan != 1:
+            raise ValueError("an alert watches one thing; give within, or within_km, or plan = true")
         if self.clear_below and self.clear_below > self.probability:
             raise ValueError(f"clear_below is above probability ({self.probability:g}); lower it")
         return self

@@ -130,7 +130,7 @@ class Predictor(Stateful):
         stages = self._stages(left if left > 0 else self._pilot(x, u, forecast, closest))
         recorder = LoadRecorder()
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, self.rng))
-        event_time, fan, totals = first_passage(
+        event_time, fan, totals, _ = first_passage(
             self.dynamics,
             self.hazard,
             x,

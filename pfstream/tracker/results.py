@@ -13,8 +13,9 @@ from pfstream.dynamics import Inputs
 from pfstream.filters.belief import Belief
 from pfstream.learning.base import PackReport
 from pfstream.model import Model
-from pfstream.prognosis.distribution import TAIL, Summary
-from pfstream.prognosis.maintenance import Advice, AlertState
+from pfstream.planning.planner import PlanAnswer
+from pfstream.prognosis.distribution import TAIL, EventTime, Summary
+from pfstream.prognosis.maintenance import Advice, Alert, AlertState
 from pfstream.prognosis.predictor import Prediction
 from pfstream.weighted import summaries
 
@@ -79,6 +80,11 @@ class Step:
     gained: Mapping[str, float] = field(default_factory=dict)
     """What each of the kind's totals has gained since the standing prediction."""
     pack: PackReport | None = None
+    wh_per_km: float | None = None
+    """The consumption that is expected for the rest of a vehicle's ride."""
+    plan: PlanAnswer | None = None
+    """The latest answer about a plan; `planned` says whether this sample made it."""
+    planned: bool = False
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -100,6 +106,11 @@ class Step:
     def energy_wh(self) -> Summary | None:
         """The energy that a battery has left until the end of discharge."""
         return self._left_of("energy_wh")
+
+    @property
+    def range_km(self) -> Summary | None:
+        """The distance that a vehicle has left until the end of discharge."""
+        return None if self.wh_per_km is None else self._left_of("distance_km")
 
     @property
     def to_full(self) -> Summary | None:
@@ -139,7 +150,17 @@ class Step:
     def judge_alerts(self, raised: Collection[str]) -> dict[str, AlertState]:
         """The state of each of the model's alerts, given those that were `raised` before this step."""
         alerts = self.model.settings.alerts
-        return {name: alert.judge(self.risk(alert.within), name in raised) for name, alert in alerts.items()}
+        return {name: alert.judge(self._watched_by(alert), name in raised) for name, alert in alerts.items()}
+
+    def _watched_by(self, alert: Alert) -> float | None:
+        if alert.within:
+            return self.risk(alert.within)
+        if alert.within_km:
+            if self.status == "failed" and self.range_km:
+                return 1.0
+            total = self.prediction.totals.get("distance_km") if self.prediction else None
+            return total.risk(self.gained.get("distance_km", 0.0), alert.within_km) if total else None
+        return None if not self.plan or self.plan.probability is None else 1.0 - self.plan.probability
 
     def with_alerts(self, raised: Collection[str]) -> "Step":
         """With the alerts judged, and an event for each that has changed."""
@@ -151,11 +172,14 @@ class Step:
         return replace(self, alerts=alerts, events=(*self.events, *changes))
 
     def _announce(self, name: str, alert: AlertState) -> Event:
-        why = "a new life has begun"
+        watch, unit = self.model.settings.alerts[name], self.model.time_unit
+        why = "there is no plan" if watch.plan else "a new life has begun"
         if alert.probability is not None:
-            event, unit = self.model.dynamics.event.replace("_", " "), self.model.time_unit
-            span = f"{alert.within:g} {'cycles' if unit == 'cycle' else unit}"
-            why = f"the probability of {event} within {span} is {alert.probability:.1%}"
+            span = "before the plan is done" if watch.plan else f"within {watch.within_km or 0:g} km"
+            if watch.within:
+                span = f"within {watch.within:g} {'cycles' if unit == 'cycle' else unit}"
+            event = self.model.dynamics.event.replace("_", " ")
+            why = f"the probability of {event} {span} is {alert.probability:.1%}"
         change = "alert_raised" if alert.on else "alert_cleared"
         return Event(self.asset, self.t, change, f"{name}: {why}", name)
 
@@ -169,9 +193,10 @@ class Step:
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
         }
         if self.pack:
-            spreads = {"energy_wh": self.energy_wh, "to_full": self.to_full, "life_cycles": self.life_cycles}
-            message |= {name: spread and spread._asdict() for name, spread in spreads.items()}
-            message["cycles"] = self.cycles
+            for name in ("energy_wh", "range_km", "to_full", "life_cycles"):
+                spread = getattr(self, name)
+                message[name] = spread and spread._asdict()
+            message |= {"cycles": self.cycles, "wh_per_km": self.wh_per_km}
         if self.model.settings.indicator:
             message["indicator"] = self.reading if math.isfinite(self.reading) else None
             message["features"] = dict(self.features)
@@ -180,25 +205,40 @@ class Step:
     def prediction_message(self) -> Message:
         if (prediction := self.prediction) is None:
             raise ValueError("there is no prediction yet")
-        pmf = prediction.event_time.pmf(prediction.t)
-        return _envelope("prediction", self.asset, prediction.t) | {
+        message = _envelope("prediction", self.asset, prediction.t) | {
             "number": prediction.number,
             "reason": prediction.reason,
             "event": self.model.dynamics.event,
             "time_unit": self.model.time_unit,
             "forecaster": prediction.forecaster,
             "time": prediction.time._asdict(),
-            "pmf": {"start": pmf.start, "step": pmf.step, "mass": pmf.mass.round(12).tolist()},
-            "beyond_horizon": round(prediction.beyond_horizon, 12),
+            **_pmf_fields(prediction.event_time, prediction.t),
             "maintenance": self.maintenance and self.maintenance._asdict(),
         }
+        if self.pack:
+            km = prediction.totals.get("distance_km")
+            message["range_km"] = km and km.remaining(0.0)._asdict() | _pmf_fields(km, 0.0)
+        return message
 
     def messages(self) -> list[Message]:
         """Everything that this sample publishes, in order."""
         if self.is_deferred:
             return []
         prediction = [self.prediction_message()] if self.predicted else []
-        return [*(event.to_message() for event in self.events), *prediction, self.state_message()]
+        plan = [plan_message(self.asset, self.t, self.plan)] if self.planned and self.plan else []
+        return [*(event.to_message() for event in self.events), *prediction, *plan, self.state_message()]
+
+
+def plan_message(asset: str, t: float | None, answer: PlanAnswer) -> Message:
+    return _envelope("plan", asset, t) | answer._asdict() | {"soc": answer.soc and answer.soc._asdict()}
+
+
+def _pmf_fields(distribution: EventTime, now: float) -> Message:
+    pmf = distribution.pmf(now)
+    return {
+        "pmf": {"start": pmf.start, "step": pmf.step, "mass": pmf.mass.round(12).tolist()},
+        "beyond_horizon": round(distribution.beyond_horizon, 12),
+    }
 
 
 def _envelope(kind: str, asset: str, t: float | None) -> Message:

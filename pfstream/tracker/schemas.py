@@ -31,7 +31,7 @@ class Times(BaseModel):
 
 
 class Alert(BaseModel):
-    within: float
+    within: float | None
     probability: Probability | None
     on: bool
 
@@ -42,6 +42,13 @@ class Pmf(BaseModel):
     start: float
     step: float
     mass: list[Probability]
+
+
+class Range(Times):
+    """The distance from where the prediction was made to the end of discharge."""
+
+    pmf: Pmf
+    beyond_horizon: Probability
 
 
 class Maintenance(BaseModel):
@@ -69,6 +76,8 @@ class State(Envelope):
     remaining: Times | None
     alerts: dict[str, Alert]
     energy_wh: Times | None = None
+    range_km: Times | None = None
+    wh_per_km: float | None = None
     to_full: Times | None = None
     life_cycles: Times | None = None
     cycles: float | None = None
@@ -90,6 +99,19 @@ class Prediction(Envelope):
     pmf: Pmf
     beyond_horizon: Probability
     maintenance: Maintenance | None
+    range_km: Range | None = None
+
+
+class Plan(Envelope):
+    """The chance of completing a plan, and what is left of it. Later releases may add fields."""
+
+    type: Literal["plan"]
+    t: float | None
+    status: Literal["following", "arrived", "cleared"]
+    probability: Probability | None
+    soc: Times | None
+    distance_km: float
+    duration_s: float
 
 
 class Event(Envelope):
@@ -105,7 +127,12 @@ class Event(Envelope):
     duration_s: float | None = None
 
 
-MESSAGES: dict[str, type[BaseModel]] = {"state": State, "prediction": Prediction, "event": Event}
+MESSAGES: dict[str, type[BaseModel]] = {
+    "state": State,
+    "prediction": Prediction,
+    "plan": Plan,
+    "event": Event,
+}
 
 
 def json_schema(name: str) -> dict[str, Any]:

@@ -5,15 +5,17 @@ So the same samples give the same results, live or in a replay.
 """
 
 import hashlib
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import astuple, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Observation
+from pfstream.errors import InputError
 from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
 from pfstream.filters.belief import Belief
@@ -23,13 +25,16 @@ from pfstream.indicators.windows import WindowCutter
 from pfstream.learning.base import Learner
 from pfstream.learning.pack import PackLearner
 from pfstream.model import Model
+from pfstream.planning.arrival import Situation
+from pfstream.planning.plan import read_plan
+from pfstream.planning.planner import Planner
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.state import Stateful, Values
 from pfstream.tracker.failure import FailureDetector
 from pfstream.tracker.parts import Estimator, Logbook, StandingPrediction
-from pfstream.tracker.results import Event, Status, Step
+from pfstream.tracker.results import Event, Message, Status, Step, plan_message
 from pfstream.tracker.timeline import TimedSample, Timeline
 
 # No model says anything useful about a step this far past its horizon, so it is probably a wrong date.
@@ -52,6 +57,7 @@ class Tracker:
     def __init__(self, model: Model, asset: str = "asset", seed: int = 0) -> None:
         self.model, self.asset, self.seed = model, asset, seed
         self._raised_alerts: list[str] = []
+        self._planner = Planner(int(_generator(seed, asset).integers(2**53)))
         maintenance = model.settings.maintenance
         self._begin_life(samples=0, predictions=0, age=maintenance.initial_age if maintenance else 0.0)
 
@@ -73,6 +79,7 @@ class Tracker:
             return self._defer(t)
         self._logbook.observe(t, observation)
         self._standing.observe(observation)
+        self._planner.advance(observation)
         if swap := self._estimator.update(observation):
             self._logbook.note(t, swap)
             self._begin_run()
@@ -115,6 +122,30 @@ class Tracker:
         self._begin_life(self._logbook.samples, self._predictor.count, age=0.0)
         return event
 
+    def plan(self, fields: Mapping[str, Any]) -> Message:
+        """Follow a plan from now on, and return its first message. With no fields, clear the plan.
+
+        The fields are those of the command, such as `{"distance_km": 18}`. Raises `InputError`, and then
+        nothing has changed.
+        """
+        if (rider := self._forecast.rider) is None:
+            raise InputError(f"plan: only the kind battery has plans, and this asset is a {self.model.kind}")
+        legs = read_plan(fields)
+        if any(leg.distance_km for leg in legs) and self._forecast.samples and not rider.has_speed:
+            cure = "send one of them, or plan with duration_s and power_w"
+            raise InputError(f"plan: this asset sends neither speed_kmh nor distance_km; {cure}")
+        self._planner.begin(legs)
+        if legs:
+            self._answer_plan()
+        assert self._planner.answer
+        self.last = self.last and replace(self.last, plan=self._planner.answer, planned=False)
+        return plan_message(self.asset, self.last.t if self.last else None, self._planner.answer)
+
+    def safe_speed(self) -> float | None:
+        """The fastest steady speed, in km/h, at which the plan is 95% sure. None if the rides show none."""
+        now = self._situation()
+        return self._planner.safe_speed(now) if now and not self._failure.has_failed else None
+
     def to_values(self) -> Values:
         """All of the tracker's state, as plain data (see `pfstream.state`)."""
         last = self.last and {
@@ -128,6 +159,7 @@ class Tracker:
         cutter = self._cutter and self._cutter.to_values()
         return self._timeline.to_values() | {
             "cutter": cutter,
+            "planner": self._planner.to_values(),
             "raised_alerts": self._raised_alerts,
             "last": last,
         }
@@ -146,6 +178,8 @@ class Tracker:
         if self._cutter:
             self._cutter.set_values(values["cutter"])
         self._raised_alerts = values["raised_alerts"]
+        if "planner" in values:
+            self._planner.set_values(values["planner"])
         if last := values["last"]:
             if self._failure.has_failed and last.get("status", "failed") != "failed":
                 self._logbook.note(last["t"], self._failure.notice)  # those samples reached a new threshold
@@ -261,10 +295,28 @@ class Tracker:
             return Verdict()
         return standing.judge(self._estimator.watched(belief, observation), belief.weights, observation)
 
+    def _answer_plan(self) -> None:
+        prediction, km = self._standing.prediction, self._logbook.gained.get("distance_km", 0.0)
+        range_km = prediction.totals.get("distance_km") if prediction else None
+        self._planner.renew(self._situation(), self._failure.has_failed, (range_km, km) if range_km else None)
+
+    def _situation(self) -> Situation | None:
+        belief, observation, rider = self._estimator.belief, self._logbook.observation, self._forecast.rider
+        if not (belief and observation and rider and (pack := self._learner.report(observation, belief))):
+            return None
+        closest, powers = self._failure.closest, self._forecast.past_power()
+        return Situation(self._learnt_model, pack.gauge, belief, observation.inputs, closest, rider, powers)
+
     def _defer(self, t: float) -> Step:
         assert self.last is not None  # a life's first sample never waits
         return replace(
-            self.last, t=t, samples=self._logbook.samples, predicted=False, events=(), is_deferred=True
+            self.last,
+            t=t,
+            samples=self._logbook.samples,
+            predicted=False,
+            planned=False,
+            events=(),
+            is_deferred=True,
         )
 
     def _publish(self, t: float, match: float | None, predicted: bool) -> Step:
@@ -272,12 +324,16 @@ class Tracker:
         events = tuple(
             Event(self.asset, when, name, text, None, figures) for when, (name, text, figures) in notices
         )
-        self.last = self._result(t, match, predicted, events).with_alerts(self._raised_alerts)
+        if planned := self._planner.is_due(predicted or bool(events)):
+            self._answer_plan()
+        self.last = self._result(t, match, predicted, events, planned).with_alerts(self._raised_alerts)
         self._raised_alerts = [name for name, alert in self.last.alerts.items() if alert.on]
         return self.last
 
-    def _result(self, t: float, match: float | None, predicted: bool, events: tuple[Event, ...]) -> Step:
-        observation = self._logbook.observation
+    def _result(
+        self, t: float, match: float | None, predicted: bool, events: tuple[Event, ...], planned: bool = False
+    ) -> Step:
+        observation, rider = self._logbook.observation, self._forecast.rider
         assert observation is not None
         status: Status = "tracking" if self._standing.prediction else "starting"
         if self._failure.has_failed:
@@ -301,6 +357,9 @@ class Tracker:
             reading=observation.reading,
             features=observation.features or {},
             gained=self._logbook.gained,
+            wh_per_km=rider.expected_wh_per_km if rider and rider.has_moved else None,
+            plan=self._planner.answer,
+            planned=planned,
             pack=self._learner.report(observation, self._estimator.belief),
         )
 

@@ -15,6 +15,9 @@ MOST_PAUSED_SAMPLES = 200
 # In city driving two instants in five draw nothing. So parking must be seen in this many samples, or be long.
 IDLE_SAMPLES = 8
 
+# A GPS that stands still wanders by less than this.
+WALKING_KMH = 5.0
+
 # The rest are judgements. The usual stop is the median of this many, so it takes three to recur.
 STOPS = 5
 # A pause is at most this many usual stops. A compressor rests for under two hours, and a commuter for more.
@@ -38,7 +41,9 @@ class LoadMeter(Stateful):
         self.voltage = 0.5 * (pack.empty_v + pack.full_v)
         self._fast_current = self._mean_square = self._swing_square = 0.0
 
-    def add(self, current: float, voltage: float, dt: float, is_first: bool) -> tuple[Roughness, Usage]:
+    def add(
+        self, current: float, voltage: float, speed: float, dt: float, is_first: bool
+    ) -> tuple[Roughness, Usage]:
         swing = 0.0 if is_first else abs(current - self.current)
         newest = 1.0 if is_first else -math.expm1(-dt / RECENT_S)
         self._mean_square += newest * (current * current - self._mean_square)
@@ -53,7 +58,7 @@ class LoadMeter(Stateful):
         self._fast_current += -math.expm1(-dt / self._pack.fast_s) * (current - self._fast_current)
         # The peak is the steady current that would pull the voltage as low, so a brief one counts for less.
         peak = self._fast_current + self._pack.instant_share * (current - self._fast_current)
-        loads = {"current": current, "power": current * voltage}
+        loads = {"current": current, "power": current * voltage, "speed_kmh": speed}
         return roughness, Usage(dt, loads, {"current": peak, "power": peak * voltage})
 
     def get_state(self) -> State:
@@ -142,12 +147,14 @@ class ActivityDetector(Stateful):
         """The stretches that are now known to have been time in use."""
         current, least_work = usage.loads["current"], self._drain.least_work
         self._drain.add(current, voltage, usage.dt)
-        is_charging = self._charges.is_charging(current, usage.dt, gap_s)
+        # However long a descent lasts, the braking on it is a part of the ride.
+        is_braking = current < -least_work and usage.loads["speed_kmh"] > WALKING_KMH
+        is_charging = self._charges.is_charging(abs(current) if is_braking else current, usage.dt, gap_s)
         if gap_s > self._longest_pause() and self._paused:
             self._follows_work = False  # the pack may have been charged meanwhile
-        if current > self._drain.least_work:
+        if current > self._drain.least_work or is_braking:
             # The stop in which a drain is found to be the load was that load all along.
-            used = [*(self._paused if current <= least_work else self._end_stop()), usage]
+            used = [*(self._paused if abs(current) <= least_work else self._end_stop()), usage]
             for each in used:
                 self._used_s += each.dt
                 share = each.dt / min(self._used_s, max(USUAL_S, each.dt)) if each.dt else 0.0

@@ -68,7 +68,7 @@ class Battery(Circuit, PartlyLinear):
     measurement = "voltage"
     event = "end_of_discharge"
     trips = True
-    totals = ("energy_wh",)
+    totals = ("energy_wh", "distance_km")
 
     def nominal_inputs(self) -> Mapping[str, float | None]:
         return {"current": None, "temperature_c": self.temperature_c}
@@ -196,12 +196,12 @@ class Battery(Circuit, PartlyLinear):
         return self._wander(x[SOC], ocv_sd, after, dt, noise[1:]), {"current": peak}
 
     def gains(self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float) -> Mapping[str, Array]:
-        if "power" in loads:
-            return {"energy_wh": loads["power"].mean * (dt / 3600)}
-        (mean, sd, _), (ocv, *resistances, _) = loads["current"], self.curves(x[SOC])
-        series, fast, slow = self.warmth(u) * np.maximum(x[OHMIC:CURVE_ERROR], 0.05) * resistances
-        voltage = ocv - (series + fast) * mean - slow * x[SLOW]
-        return {"energy_wh": (voltage * mean - (series + 0.5 * fast) * sd * sd) * (dt / 3600)}
+        rates = {
+            "energy_wh": loads["power"].mean if "power" in loads else self._power(x, u, loads["current"])
+        }
+        if "speed_kmh" in loads:
+            rates["distance_km"] = loads["speed_kmh"].mean
+        return {name: rate * (dt / 3600) for name, rate in rates.items()}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         resistance = np.maximum(x[OHMIC], 0.0) * (self.warmth(u) * self._r0_at(x[SOC]))
@@ -216,6 +216,12 @@ class Battery(Circuit, PartlyLinear):
 
     def preprocessor(self) -> Preprocessor:
         return BatteryPreprocessor(self._pack(), self.nominal_inputs())
+
+    def _power(self, x: Array, u: Inputs, current: Load) -> Array:
+        ocv, *resistances, _ = self.curves(x[SOC])
+        series, fast, slow = self.warmth(u) * np.maximum(x[OHMIC:CURVE_ERROR], 0.05) * resistances
+        voltage = ocv - (series + fast) * current.mean - slow * x[SLOW]
+        return np.asarray(voltage * current.mean - (series + 0.5 * fast) * current.sd**2)
 
     def _with_new_errors(self, x: Array, rng: Generator) -> Array:
         x[CURVE_ERROR:] = rng.standard_normal((2, x.shape[1]))

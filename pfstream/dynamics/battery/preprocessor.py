@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from pfstream.dynamics.battery.load import ActivityDetector, LoadMeter
+from pfstream.dynamics.battery.odometer import Odometer
 from pfstream.dynamics.battery.wiring import Pack, WiringCheck
 from pfstream.dynamics.observation import Gap, Jump, Notice, Observation, Preprocessor
 from pfstream.sample import Sample
@@ -17,6 +18,9 @@ LONG_OUTAGE_S = 1200.0
 # With a smaller chance of use, a gap counts as parking unless the voltage then says otherwise. A few stray
 # particles would too often win on LFP's plateau by luck.
 LEAST_CHANCE = 0.05
+# An odometer's distance tells the charge used, unless it took over this share of the capacity, or the pack
+# was charged as well.
+FARTHEST_UNCHARGED, ODOMETER_CHANCE = 0.7, 0.95
 # A smaller jump of SOC, or one in the filter's first steps, is the filter correcting itself.
 LEAST_JUMP, SETTLING_STEPS = 0.1, 20
 # Few chargers exceed this C-rate, so a quicker rise of SOC means another pack.
@@ -34,11 +38,13 @@ class BatteryPreprocessor(Preprocessor):
         self._gaps = GapDetector(pack)
         self._load = LoadMeter(pack)
         self._activity = ActivityDetector(pack)
+        self._odometer = Odometer()
         self._parts = {
             "wiring": self._wiring,
             "gaps": self._gaps,
             "load": self._load,
             "activity": self._activity,
+            "odometer": self._odometer,
         }
         self._samples = 0
         self._filter_steps = 1  # including the one in progress
@@ -52,12 +58,21 @@ class BatteryPreprocessor(Preprocessor):
         is_waking = self._samples <= WAKING_SAMPLES and voltage < self._pack.empty_v
         if is_waking or not self._wiring.is_plausible(voltage):
             observation.readings = (math.nan,)
-        if self._gaps.is_gap(dt, is_first_step=self._samples == 2):
-            inputs.gap = self._gaps.guess(self._load.current, current, dt, self._activity)
+        if is_gap := self._gaps.is_gap(dt, is_first_step=self._samples == 2):
             dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)
-        inputs.roughness, usage = self._load.add(current, observation.reading, dt, self._samples == 1)
-        observation.gains = {"energy_wh": usage.loads["power"] * dt / 3600}
-        observation.usage = self._activity.add(usage, self._load.voltage, observation.dt - dt)
+        gap_s, is_loaded = observation.dt - dt, abs(current) > self._pack.idle_current
+        speed, reading = (sample.values.get(name, math.nan) for name in ("speed_kmh", "distance_km"))
+        speed, gap_km = self._odometer.add(speed, reading, current, dt, gap_s, is_loaded)
+        if is_gap:
+            inputs.gap = self._gaps.guess(self._load.current, current, observation.dt, self._activity)
+            inputs.gap = self._gaps.correct(inputs.gap, observation.dt, gap_km, self._odometer.ah_per_km)
+        inputs.roughness, usage = self._load.add(current, observation.reading, speed, dt, self._samples == 1)
+        km = (speed * observation.dt / 3600 * (inputs.gap.chance if inputs.gap else 1.0), gap_km)[gap_km >= 0]
+        observation.gains = {
+            "energy_wh": usage.loads["power"] * dt / 3600,
+            "distance_km": km if km > 0 else 0.0,
+        }
+        observation.usage = self._activity.add(usage, self._load.voltage, gap_s)
         observation.activity, observation.interval = self._activity.now, self._gaps.usual_dt
         observation.begins_run = self._was_recharged or self._activity.now == "charging"
         self._was_recharged = False
@@ -128,6 +143,16 @@ class GapDetector(Stateful):
             odds /= (1 + (dt / LONG_OUTAGE_S) ** 2) * (1 + (drained / 0.5) ** 8)
         chance = odds / (1 + odds)
         return Gap(current, chance if chance > LEAST_CHANCE else 0.0)
+
+    def correct(self, guess: Gap, dt: float, km: float, ah_per_km: float | None) -> Gap:
+        """By the distance that the odometer shows for the gap, which is NaN if it cannot tell."""
+        if math.isnan(km) or ah_per_km is None or guess.current < 0:
+            return guess
+        # A pack that went further than most of a charge would take it was charged too, who knows when.
+        ah = km * ah_per_km
+        if not 0 < ah < FARTHEST_UNCHARGED * self._pack.capacity_ah:
+            return Gap(guess.current, 0.0)
+        return Gap(3600 * ah / dt, ODOMETER_CHANCE)
 
     def could_hide(self, soc_change: float) -> bool:
         """Whether a gap has just ended that was long enough for this change."""

@@ -1,0 +1,139 @@
+"""How far a vehicle goes on its energy, and so the speed that goes with each forecast of its load.
+
+The energy is cut into blocks, and a Kalman filter follows the log of the km in a Wh. That is the sum of three
+parts: the rider's own level, which lasts; this ride's (wind, cargo, haste); and the present hill's. So a
+steep first kilometre is mostly put down to the hill.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from pfstream.dynamics import Load
+from pfstream.dynamics.observation import Usage
+from pfstream.forecast.base import Stage
+from pfstream.state import State, Stateful, Values
+from pfstream.weighted import Array
+
+# Energies here are shares of the pack's. The values are judgements, checked on the rides of docs/range.md.
+BLOCK = 0.01
+# For the rider, the ride and the hill: how much energy each lasts for, and its relative sd.
+LASTS, SD = np.array([200.0, 0.5, 0.04]), np.array([0.3, 0.1, 0.25])
+# What one block adds of its own: a start, a stop, the tick of a coarse odometer.
+BLOCK_SD = 0.2
+# Before any ride, the pack's size tells the kind of vehicle. This power law gives 10 Wh/km for an e-bike's
+# 500 Wh, 200 for a car's 50 kWh and 600 for a bus's 270 kWh.
+TYPICAL_FACTOR, TYPICAL_POWER, TYPICAL_SD = 0.16, 0.66, 0.5
+# A path that draws more power goes partly faster and partly uphill, so it gets fewer km from a Wh.
+LOAD_CORRELATION = 0.5
+# The usual speeds are those of about this many blocks.
+SPEED_BLOCKS = 50
+
+
+class Rider(Stateful):
+    def __init__(self, pack_wh: float) -> None:
+        self.pack_wh = pack_wh
+        self._mean = np.array([-math.log(TYPICAL_FACTOR * pack_wh**TYPICAL_POWER), 0.0, 0.0])
+        self._covariance = np.diag([TYPICAL_SD, *SD[1:]]) ** 2
+        self.has_speed = self.has_moved = False
+        self.blocks = 0
+        self.mean_kmh = self.cruising_kmh = self.top_kmh = 0.0
+        """The mean over time in use; the mean over distance; and the highest such mean of a block."""
+        self._block = [0.0] * 4
+        """Its Wh, km and hours, and the integral of the speed over its km."""
+
+    @property
+    def expected_wh_per_km(self) -> float:
+        """For the rest of this ride."""
+        return math.exp(-self._mean.item(0) - self._mean.item(1))
+
+    def add(self, usage: Usage) -> None:
+        speed, hours = usage.loads.get("speed_kmh", math.nan), usage.dt / 3600
+        if math.isnan(speed):
+            return
+        self.has_speed, self.has_moved = True, self.has_moved or speed > 0
+        gains = usage.loads["power"] * hours, speed * hours, hours, speed * speed * hours
+        self._block = [total + gain for total, gain in zip(self._block, gains, strict=True)]
+        if self._block[0] >= BLOCK * self.pack_wh:
+            # A vehicle that stands with its heater on says nothing about the next km.
+            if self._block[1]:
+                self._learn(*self._block)
+            self._block = [0.0] * 4
+
+    def begin_ride(self) -> None:
+        self._mean = self._mean * [1, 0, 0]
+        self._covariance = np.diag([self._covariance[0, 0], *SD[1:] ** 2])
+
+    def future(self, paths: int, rng: Generator) -> "Economy":
+        deviations = np.linalg.cholesky(self._covariance) @ rng.standard_normal((3, paths))
+        return Economy(self._mean[:, None], deviations, self.pack_wh, rng)
+
+    def get_state(self) -> State:
+        unit = {
+            "mean": self._mean,
+            "covariance": self._covariance,
+            "has_speed": self.has_speed,
+            "has_moved": self.has_moved,
+            "blocks": self.blocks,
+            "speeds": [self.mean_kmh, self.cruising_kmh, self.top_kmh],
+        }
+        return State(unit, {"block": self._block})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._mean, self._covariance, self._block = unit["mean"], unit["covariance"], run["block"]
+        self.has_speed, self.has_moved, self.blocks = unit["has_speed"], unit["has_moved"], unit["blocks"]
+        self.mean_kmh, self.cruising_kmh, self.top_kmh = unit["speeds"]
+
+    def _learn(self, wh: float, km: float, hours: float, speed_km: float) -> None:
+        kept = np.exp(-wh / self.pack_wh / LASTS)
+        mean = self._mean * [1, *kept[1:]]
+        covariance = self._covariance * np.outer(kept, kept) + np.diag(SD**2 * (1 - kept**2))
+        shared = covariance.sum(axis=1)
+        gain = shared / (shared.sum() + BLOCK_SD**2)
+        # The range needs the mean km in a Wh, not the mean of its log. So only a first, long step is in logs.
+        ratio, first = km / wh / math.exp(mean.sum()), gain.item(0)
+        innovation = first * math.log(ratio) + (1 - first) * min(ratio - 1, 1.5)
+        self._mean, self._covariance = mean + gain * innovation, covariance - np.outer(gain, shared)
+
+        self.blocks += 1
+        newest = 1 / min(self.blocks, SPEED_BLOCKS)
+        self.mean_kmh += newest * (km / hours - self.mean_kmh)
+        self.cruising_kmh += newest * (speed_km / km - self.cruising_kmh)
+        if speed_km / km < 3 * self.cruising_kmh:
+            self.top_kmh = max(self.top_kmh, speed_km / km)
+
+
+class Economy:
+    """The km in a Wh on each path of a prediction, as the paths use energy."""
+
+    def __init__(self, mean: Array, deviations: Array, pack_wh: float, rng: Generator) -> None:
+        self._mean, self._deviations, self._pack_wh, self._rng = mean, deviations, pack_wh, rng
+
+    def step(self, wh: float, load_rank: float | Array = 0.0) -> Array:
+        """For the next `wh`. `load_rank` says how high each path's load has been, as a standard normal."""
+        kept = np.exp(-abs(wh) / self._pack_wh / LASTS)[:, None]
+        self._mean = self._mean * np.vstack([[1.0], kept[1:]])
+        noise = self._rng.standard_normal(self._deviations.shape)
+        self._deviations = kept * self._deviations + SD[:, None] * np.sqrt(1 - kept**2) * noise
+        lasting, hill = self._deviations[0] + self._deviations[1], self._deviations[2]
+        if isinstance(load_rank, np.ndarray):
+            lasting = (
+                math.sqrt(1 - LOAD_CORRELATION**2) * lasting - LOAD_CORRELATION * lasting.std() * load_rank
+            )
+        return np.asarray(np.exp(self._mean.sum() + lasting + hill - 0.5 * SD[2] ** 2))
+
+
+def with_speed(
+    futures: Iterator[dict[str, Load]], stages: Sequence[Stage], volts: float, economy: Economy
+) -> Iterator[dict[str, Load]]:
+    """Add each path's speed to its load. `volts` turns a current into a power."""
+    used: float | Array = 0.0
+    for dt, loads in zip((dt for dt, steps in stages for _ in range(steps)), futures, strict=False):
+        power = loads["power"].mean if "power" in loads else volts * loads["current"].mean
+        used = used + power * dt
+        centre, spread = float(np.mean(used)), float(np.std(used))
+        rank = (used - centre) / spread if spread > 1e-6 * abs(centre) else 0.0
+        speed = power * economy.step(float(power.mean()) * dt / 3600, rank)
+        yield loads | {"speed_kmh": Load(speed, np.zeros_like(speed), speed)}

@@ -1,0 +1,139 @@
+"""Follows a plan as it is carried out, and works out its chance again as it goes."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pfstream.dynamics.observation import Observation
+from pfstream.planning.arrival import Situation, arrival, soc_spread
+from pfstream.planning.plan import Leg
+from pfstream.prognosis.distribution import EventTime, Summary
+from pfstream.state import Values
+
+# Between predictions, the chance is worked out again after this share of the plan.
+RENEW_SHARE = 0.02
+# The chance at which a speed counts as safe; the blocks of riding that it takes to tell; and the lowest speed
+# that is tried, as a share of the usual one.
+SAFE, FEWEST_BLOCKS, SLOWEST = 0.95, 5, 0.5
+
+
+class PlanAnswer(NamedTuple):
+    status: Literal["following", "arrived", "cleared"]
+    probability: float | None = None
+    """Of arriving. None until there is an estimate."""
+    soc: Summary | None = None
+    """On arrival, given that it arrives."""
+    distance_km: float = 0.0
+    duration_s: float = 0.0
+    """What is left of the legs of distance, and of the timed ones."""
+
+
+class Planner:
+    """It draws on its own generator and changes no other part, so a plan changes no other result."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self.answer: PlanAnswer | None = None
+        self._legs: list[Leg] = []
+        self._done = self._done_since_answer = self._size = 0.0
+        """How much of the first leg is done; and shares of legs, as is the plan's size."""
+
+    @property
+    def is_following(self) -> bool:
+        return self.answer is not None and self.answer.status == "following"
+
+    def begin(self, legs: Sequence[Leg]) -> None:
+        self._legs, self._done, self._size = list(legs), 0.0, len(legs)
+        self.answer = PlanAnswer("following" if legs else "cleared")
+
+    def advance(self, observation: Observation) -> None:
+        if not self._legs:
+            return
+        is_in_use = observation.activity in ("working", "pausing")
+        leg = self._legs[0]
+        if leg.distance_km:
+            gain = observation.gains.get("distance_km", 0.0)
+        else:
+            # A leg with a load waits for work, and a rest or a charge runs by the clock.
+            gain = observation.dt * (is_in_use or (leg.power_w or leg.current or 0.0) <= 0)
+        self._done += gain
+        self._done_since_answer += gain / leg.length
+        while self._legs and self._done >= self._legs[0].length:
+            leg, *self._legs = self._legs
+            is_alike = bool(self._legs) and bool(leg.distance_km) == bool(self._legs[0].distance_km)
+            self._done = (self._done - leg.length) * is_alike
+
+    def is_due(self, is_news: bool) -> bool:
+        if not self.is_following:
+            return False
+        return is_news or not self._legs or self._done_since_answer >= RENEW_SHARE * self._size
+
+    def renew(
+        self, now: Situation | None, has_failed: bool, range_km: tuple[EventTime, float] | None
+    ) -> None:
+        """`range_km` is the standing prediction's, with the distance covered since."""
+        self._done_since_answer, legs = 0.0, self._left()
+        km, seconds = (
+            sum(getattr(leg, name) or 0.0 for leg in legs) for name in ("distance_km", "duration_s")
+        )
+        if not legs:
+            soc = now and soc_spread(now.gauge, now.belief.particles, now.belief.weights, now.inputs)
+            self.answer = PlanAnswer("arrived", 1.0, soc)
+        elif has_failed or now is None:
+            self.answer = PlanAnswer("following", 0.0 if has_failed else None, None, km, seconds)
+        else:
+            probability, soc = self._chance(legs, now)
+            # A plain distance is what the range already answers, and the two must not differ.
+            is_plain = not any(leg.duration_s or leg.speed_kmh or leg.climb_m for leg in legs)
+            if is_plain and range_km and range_km[0].beyond_horizon < 0.01:
+                probability = 1.0 - range_km[0].risk(range_km[1], km)
+            self.answer = PlanAnswer("following", probability, soc, km, seconds)
+
+    def safe_speed(self, now: Situation) -> float | None:
+        """The fastest steady speed at which the plan is 95% sure, among those that the rides so far cover."""
+
+        def is_safe(speed: float) -> bool:
+            legs = [
+                leg.model_copy(update={"speed_kmh": speed}) if leg.distance_km else leg
+                for leg in self._left()
+            ]
+            return self._chance(legs, now)[0] >= SAFE
+
+        low, high = SLOWEST * now.rider.cruising_kmh, now.rider.top_kmh
+        if (
+            now.rider.blocks < FEWEST_BLOCKS
+            or not any(leg.distance_km for leg in self._legs)
+            or not is_safe(low)
+        ):
+            return None
+        if is_safe(high):
+            return high
+        while high - low > 0.01 * high:
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_safe(middle) else (low, middle)
+        return low
+
+    def to_values(self) -> Values:
+        legs = [leg.model_dump(exclude_none=True) for leg in self._legs]
+        return {
+            "legs": legs,
+            "progress": [self._done, self._done_since_answer, self._size],
+            "answer": self.answer,
+        }
+
+    def set_values(self, values: Values) -> None:
+        self._legs = [Leg.model_construct(**leg) for leg in values["legs"]]
+        self._done, self._done_since_answer, self._size = values["progress"]
+        if values["answer"]:
+            answer = PlanAnswer(*values["answer"])
+            self.answer = answer._replace(soc=answer.soc and Summary(*answer.soc))
+
+    def _left(self) -> list[Leg]:
+        return (
+            [self._legs[0].part(1 - self._done / self._legs[0].length), *self._legs[1:]] if self._legs else []
+        )
+
+    def _chance(self, legs: Sequence[Leg], now: Situation) -> tuple[float, Summary | None]:
+        # The same draws each time, so that the answer moves only when the evidence does.
+        return arrival(legs, now, np.random.default_rng(self._seed))

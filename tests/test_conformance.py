@@ -155,7 +155,7 @@ def test_a_refused_sample_changes_nothing(case, episodes):
         before = dump(tracker)
         faulty = [
             Sample(sample.t + ahead, {**sample.values, name: math.inf})
-            for name in model.fields.inputs.keys() | {model.dynamics.measurement}
+            for name in (*model.dynamics.inputs, *model.dynamics.measurements)
             for ahead in (-0.01, 0.01, 1e4)
         ]
         for refused in [sample, replace(sample, t=math.nan), *faulty]:

@@ -228,7 +228,8 @@ class ReplaySummary:
                 if within or km
                 else "before the plan is done"
             )
-            yield f"Alert {name} is {'ON' if on else 'off'}: the probability of {self._event} {span} is {risk}."
+            state = "ON" if on else "off"
+            yield f"Alert {name} is {state}: the probability of {self._event} {span} is {risk}."
 
     def _predictions(self) -> Iterator[str]:
         if not (shown := self._made.shown):

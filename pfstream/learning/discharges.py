@@ -27,14 +27,17 @@ class DischargeMeter(Stateful):
         self._rated_ah = rated_ah
         self._earlier_ah = 0.0
         self._ah = self._wh = self._seconds = self._charged_ah = 0.0
+        self._is_spent = False
+        """The discharge has been cut off and announced, and the pack has not been seen to carry on."""
 
     @property
     def cycles(self) -> float:
         """Equivalent full cycles: all the charge that was drawn, over the rated capacity."""
         return (self._earlier_ah + max(self._ah, 0.0)) / self._rated_ah
 
-    def add(self, observation: Observation, ah: float) -> bool:
+    def add(self, observation: Observation, ah: float, has_failed: bool) -> bool:
         """`ah` is the charge counted in this step. Returns whether a charge has ended the discharge."""
+        self._is_spent &= has_failed or observation.activity != "working"
         for dt, loads, _ in observation.usage:
             self._ah += loads["current"] * dt / 3600
             self._wh += loads["power"] * dt / 3600
@@ -49,22 +52,24 @@ class DischargeMeter(Stateful):
         self._charged_ah = 0.0 if observation.usage else self._charged_ah - min(ah, 0.0)
         return observation.activity == "charging" and self._charged_ah > LEAST_SHARE * self._rated_ah
 
-    def end(self) -> Notice | None:
+    def end(self, is_cut_off: bool) -> Notice | None:
+        was_spent, self._is_spent = self._is_spent, is_cut_off
         ah, wh, seconds = self._ah, self._wh, self._seconds
         self._earlier_ah += max(ah, 0.0)
         self._ah = self._wh = self._seconds = 0.0
-        if ah < LEAST_SHARE * self._rated_ah:
+        if was_spent or ah < LEAST_SHARE * self._rated_ah:
             return None
         message = f"it gave {ah:.4g} Ah and {wh:.4g} Wh in {seconds:.0f} s of use"
         return Notice("discharge_ended", message, {"charge_ah": ah, "energy_wh": wh, "duration_s": seconds})
 
     def get_state(self) -> State:
         run = {"ah": self._ah, "wh": self._wh, "seconds": self._seconds, "charged_ah": self._charged_ah}
-        return State({"earlier_ah": self._earlier_ah}, run)
+        return State({"earlier_ah": self._earlier_ah}, run | {"is_spent": self._is_spent})
 
     def set_state(self, unit: Values, run: Values) -> None:
         self._earlier_ah, self._charged_ah = unit["earlier_ah"], run["charged_ah"]
         self._ah, self._wh, self._seconds = run["ah"], run["wh"], run["seconds"]
+        self._is_spent = run["is_spent"]
 
 
 class CutOffLearner(Stateful):
@@ -86,9 +91,9 @@ class CutOffLearner(Stateful):
         elif self._ends and self._since_lowest_s > LAST_S and self._is_disproved(min(self._ends)):
             self._remember([])
 
-    def end_discharge(self) -> None:
+    def end_discharge(self, is_whole: bool) -> None:
         threshold, voltage = self._given.threshold, max(self._lowest, self._given.threshold)
-        if self._since_lowest_s <= LAST_S and voltage < (1 + NEAR) * threshold:
+        if is_whole and self._since_lowest_s <= LAST_S and voltage < (1 + NEAR) * threshold:
             agreeing = [end for end in self._ends if abs(end - voltage) < 3 * AGREEMENT * threshold]
             self._remember([*agreeing, voltage][-MOST_ENDS:])
         self._lowest, self._since_lowest_s = math.inf, 0.0

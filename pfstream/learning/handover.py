@@ -15,6 +15,7 @@ from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Inputs
 from pfstream.filters.belief import Belief
 from pfstream.learning.curves import CAPACITY, KNOTS, ROW_SD, SOC, CurveBelief, least_capacity_sd
+from pfstream.learning.health import Scale
 from pfstream.state import Values
 from pfstream.weighted import Array
 
@@ -58,6 +59,13 @@ def learnt_parameters(curves: CurveBelief, seen: Seen, empty_soc: float, usual_c
         "unsure_below_soc": unsure_below,
         "unsure_sd": unsure_sd,
     }
+
+
+def learnt_scale(model: Battery, curves: CurveBelief, seen: Seen) -> Scale:
+    """The uncertainty that the learnt model leaves out, because it lies beyond the cut-off."""
+    whole_sd = _beyond_scatter(max(curves.capacity_sd, least_capacity_sd(curves.model, *seen[:2])))
+    left_out = whole_sd**2 - (model.unsure_sd * model.unsure_below_soc) ** 2
+    return Scale(curves.soc_sds()[1], math.sqrt(max(left_out, 0.0)))
 
 
 def learnt_particles(

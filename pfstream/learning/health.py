@@ -24,6 +24,13 @@ DROP_SD = 0.08
 _GRID = np.linspace(-0.1, 1.0, 221)
 
 
+class Scale(NamedTuple):
+    """How far the learnt curves' SOCs may be from the true ones. No prediction depends on that."""
+
+    shift_sd: float = 0.0
+    stretch_sd: float = 0.0
+
+
 class Gauge(NamedTuple):
     """Adds what has been learnt to the filter's own estimates."""
 
@@ -32,7 +39,7 @@ class Gauge(NamedTuple):
     empty_soc: float
     """The point of the curves at which the usual load reaches the cut-off."""
     empty_sd: float
-    scale_sd: float
+    scale: Scale
 
     def health(self, x: Array) -> Array:
         empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
@@ -40,8 +47,11 @@ class Gauge(NamedTuple):
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
         rows = self.model.estimates(x, u) | {"health": self.health(x)}
-        if self.scale_sd:
-            rows["soc"] = clamp(rows["soc"] + self.scale_sd * _scatter(x.shape[1]), 0.0, 1.0)
+        if any(self.scale):
+            scatter = _scatter(x.shape[1])
+            larger = np.exp(self.scale.stretch_sd * scatter[::-1])
+            rows["soc"] = clamp(1 - (1 - rows["soc"]) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
+            rows["capacity_ah"] = rows["capacity_ah"] * larger
         return rows
 
 
@@ -86,8 +96,8 @@ class HealthMeter(Stateful):
         )
         self.empty_soc, self.empty_sd = float(middle), float(high - low) / 2
 
-    def gauge(self, model: Battery, scale_sd: float) -> Gauge:
-        return Gauge(model, self._rated_ah, self.empty_soc, self.empty_sd, scale_sd)
+    def gauge(self, model: Battery, scale: Scale) -> Gauge:
+        return Gauge(model, self._rated_ah, self.empty_soc, self.empty_sd, scale)
 
     def get_state(self) -> State:
         usual = [self.current, self._peak, self._warmth]

@@ -18,7 +18,8 @@ from pfstream.learning.curves import (
     Run,
     least_capacity_sd,
 )
-from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles
+from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles, learnt_scale
+from pfstream.learning.health import Scale
 from pfstream.learning.recorder import RunRecorder
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array, mean_and_sd, quantiles
@@ -53,8 +54,7 @@ class Lessons(Stateful):
         self._offset = self._last_current = 0.0
         self._doubt = 1.0
         """The chance that the SOC at the start of this run is not the one that was counted."""
-        self.scale_sd = 0.0
-        """How far the SOCs of the learnt curves may be from the true ones. No prediction depends on it."""
+        self.scale = Scale()
 
     def add(self, observation: Observation, belief: Belief, is_last: bool) -> float:
         """Record a step. Returns the charge that it drew, in Ah."""
@@ -112,8 +112,8 @@ class Lessons(Stateful):
             self._doubt = LEAST_DOUBT
         if learnt:
             self._offset = quantiles(belief.particles[rows.OFFSET], belief.weights, np.array([0.5])).item()
-            self.scale_sd = learnt.soc_sds()[1]
             self._use(learnt_parameters(learnt, self._seen, empty_soc, usual_current))
+            self.scale = learnt_scale(self.model, learnt, self._seen)
         self._recorder = RunRecorder(self.model.capacity_ah)
         return learnt is not None
 
@@ -127,14 +127,14 @@ class Lessons(Stateful):
             "changes": self._changes,
             "seen": self._seen,
             "offset": self._offset,
-            "scale_sd": self.scale_sd,
+            "scale": self.scale,
         }
         run = {"doubt": self._doubt, "last_current": self._last_current}
         return State(unit, run | self._recorder.get_state().run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self._curves = unit["curves"] and CurveBelief.from_values(self._rated, unit["curves"])
-        self._seen, self._offset, self.scale_sd = Seen(*unit["seen"]), unit["offset"], unit["scale_sd"]
+        self._seen, self._offset, self.scale = Seen(*unit["seen"]), unit["offset"], Scale(*unit["scale"])
         self._doubt, self._last_current = run["doubt"], run["last_current"]
         self._recorder.set_state({}, run)
         self._use(unit["changes"])

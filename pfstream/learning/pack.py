@@ -14,7 +14,7 @@ from pfstream.learning.base import Learner, PackReport
 from pfstream.learning.charger import ChargeTimer, Filling
 from pfstream.learning.discharges import CutOffLearner, DischargeMeter
 from pfstream.learning.full import FullDetector, anchor_particles
-from pfstream.learning.health import HealthMeter
+from pfstream.learning.health import HealthMeter, Scale
 from pfstream.learning.lessons import Lessons
 from pfstream.learning.life import LifeForecast
 from pfstream.model import Model
@@ -87,7 +87,7 @@ class PackLearner(Learner):
             self._follow_charge(observation, belief, -ah)
         if not belief.outliers or self._was_cut_off:
             self._cut_off.add(observation)
-        if self._discharges.add(observation, ah) or self._was_cut_off:
+        if self._discharges.add(observation, ah, has_failed) or self._was_cut_off:
             self._end_discharge()
         if self._cut_off.hazard is not hazard:
             self._announce()
@@ -100,7 +100,7 @@ class PackLearner(Learner):
         cycles, to_full = self._discharges.cycles, None
         if belief and observation.activity == "charging":
             to_full = self._charger.to_full(self._filling(observation, belief))
-        gauge = self._health.gauge(self._lessons.model, self._lessons.scale_sd)
+        gauge = self._health.gauge(self._lessons.model, self._lessons.scale)
         return PackReport(cycles, self._life.remaining(cycles), to_full, gauge)
 
     def get_state(self) -> State:
@@ -124,16 +124,16 @@ class PackLearner(Learner):
         model, particles = self._lessons.model, self._lessons.particles(belief, observation.inputs, self._rng)
         fresh = Belief.of(particles, np.zeros(particles.shape[1]))
         self._health.locate_empty(model, self._cut_off.hazard, fresh)
-        health = self._health.gauge(model, 0.0).health(particles)
+        health = self._health.gauge(model, Scale()).health(particles)
         # Quantiles leave out the odd particles, which stand for a leap in the next run.
         low, median, high = quantiles(health, fresh.weights, np.array([0.16, 0.5, 0.84])).tolist()
         self._life.add(self._discharges.cycles, median, (high - low) / 2)
         return particles
 
     def _end_discharge(self) -> None:
-        if notice := self._discharges.end():
+        if notice := self._discharges.end(self._was_cut_off):
             self._notices.append(notice)
-            self._cut_off.end_discharge()
+        self._cut_off.end_discharge(is_whole=notice is not None)
 
     def _follow_charge(self, observation: Observation, belief: Belief, ah: float) -> None:
         current, voltage = -float(observation.inputs["current"]), observation.reading

@@ -9,6 +9,9 @@ from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
+# No prediction expects a charge, so each soon stops matching. One for each 6% of SOC or so is enough.
+CHARGING_HALF_WIDTH = 0.08
+
 
 class Estimator(Stateful):
     """A particle filter and its latest belief. It starts again from each lesson, and after a swap."""
@@ -51,6 +54,8 @@ class StandingPrediction(Stateful):
 
     def __init__(self, rule: UpdateRule, longest_sample: float) -> None:
         self._rule, self._longest_sample = rule, longest_sample
+        half_width = max(rule.least_half_width, CHARGING_HALF_WIDTH)
+        self._charging_rule = rule.model_copy(update={"least_half_width": half_width})
         self.prediction: Prediction | None = None
         self.age = Age(0.0, 0, 0.0)
         self.in_use = True
@@ -69,7 +74,8 @@ class StandingPrediction(Stateful):
         self._outdated_by = reason
 
     def judge(self, watched: Array, weights: Array, observation: Observation) -> Verdict:
-        verdict = self._rule.judge(self.prediction, watched, weights, self.age)
+        rule = self._charging_rule if observation.activity == "charging" else self._rule
+        verdict = rule.judge(self.prediction, watched, weights, self.age)
         if self._outdated_by and self.prediction:
             return verdict._replace(reason=self._outdated_by)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.

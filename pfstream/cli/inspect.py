@@ -36,7 +36,14 @@ def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if rate := report.get("row_rate_hz"):
         yield "time", f"counted, at {rate:g} rows a second"
     for role, column in report["columns"].items():
-        yield role, repr(column["title"]) + (f" in {column['unit']}" if column["unit"] else "")
+        text = repr(column["title"]) + (f" in {column['unit']}" if column["unit"] else "")
+        if basis := column.get("unit_basis"):
+            text += f" ({basis}; if that is wrong, give --column-unit {role}=UNIT)"
+        yield role, text
+        if unreadable := column.get("unreadable"):
+            yield "", f"left out of {unreadable:,} of the rows; in the first, {column['fault']}"
+    for column in report.get("left_out", ()):
+        yield "left out", f"{column['title']!r}: {column['reason']}"
     if "sign" in report:
         yield "sign", f"{report['sign'] or 'not needed'}: {report['sign_reason']}"
     yield "rows", f"{report['rows']:,} kept"

@@ -37,7 +37,8 @@ def log_options(
         list[str] | None,
         Option(
             metavar="ROLE=NAME",
-            help="The column that holds time, current, voltage, value, unit or another input.",
+            help="The column that holds time, current, voltage, value, unit or another input, such as "
+            "speed_kmh or distance_km. ROLE=none leaves an optional one out.",
         ),
     ] = None,
     column_unit: Annotated[

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.motion import Motion
+from pfstream.ingest.columns.motion_titles import symbol
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
 from pfstream.ingest.logs import RECENT_ROWS, Log, LogTimes, Row, Skipped, open_log
@@ -117,11 +119,14 @@ def _of_log(log: Log) -> Report:
     }
     if log.signer:
         report["sign"], report["sign_reason"] = log.signer.explain()
+    if log.motion and (left_out := _left_out(log.motion)):
+        report["left_out"] = left_out
     return report | ({"charge_ah": charge * seconds / 3600} if seconds else {})
 
 
 def _columns(log: Log) -> Report:
-    layout, found = log.layout, {}
+    layout = log.layout
+    found: Report = {}
 
     def add(role: str, column: Column | None, unit: Unit | None = None) -> None:
         units = READINGS[role].units if role in READINGS else TIME_UNITS
@@ -134,9 +139,23 @@ def _columns(log: Log) -> Report:
         add("time", layout.time.column, layout.time.unit)
     for role, reading in layout.readings.items():
         add(role, reading.column, reading.unit or (Unit() if role in READINGS else None))
+    for role, each in log.motion.taken.items() if log.motion else ():
+        if each.readings and each.unit:
+            notes = {"unit_basis": each.basis, "unreadable": each.unreadable, "fault": each.first_fault}
+            found[role] = {"title": each.column.title, "unit": symbol(role, each.unit)}
+            found[role] |= {key: note for key, note in notes.items() if note}
     add("state", log.state_column)
     add("unit", layout.unit_under_test)
     return found
+
+
+def _left_out(motion: Motion) -> list[Report]:
+    unread = [
+        (each.column, each.first_fault or "it has no readings")
+        for each in motion.taken.values()
+        if not each.readings
+    ]
+    return [{"title": column.title, "reason": reason} for column, reason in (*motion.left_out, *unread)]
 
 
 def _as_lifetimes(path: str, options: LogOptions, unit: TimeUnit | None) -> Report | None:

@@ -4,6 +4,7 @@ import math
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +17,8 @@ from pfstream.clock import Clock
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.adapters import Adapter
 from pfstream.ingest.columns.layout import NO_HINTS, find_layout, open_table
+from pfstream.ingest.columns.motion import STRETCH_ROWS, Motion
+from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.signs import STATE, Signer, direction_of
 from pfstream.ingest.columns.tables import Row, Table
@@ -56,8 +59,7 @@ def read_rows(
             yield row
             continue
         line, cells = row
-        # A data frame writes the id 101 as 101.0.
-        unit = as_text(cells[unit_column.index]).removesuffix(".0") if unit_column else None
+        unit = _unit_in(cells, unit_column)
         if unit == "":
             yield Skipped(line, "missing", "the row does not say which unit it is about")
         elif only_unit in (None, unit):
@@ -65,6 +67,11 @@ def read_rows(
                 yield Row(line, Sample(clock(cells, unit), values(cells)), unit)
             except SampleRefused as refusal:
                 yield Skipped(line, refusal.reason, str(refusal))
+
+
+def _unit_in(cells: Sequence[Cell], column: Column | None) -> str | None:
+    # A data frame writes the id 101 as 101.0.
+    return as_text(cells[column.index]).removesuffix(".0") if column else None
 
 
 class Log:
@@ -99,6 +106,9 @@ class Log:
             (name, r.column.index, NumberReader(table, r.column, options.decimal, r.unit, r.units).read)
             for name, r in layout.readings.items()
         ]
+        self.motion: Motion | None = None
+        if layout.motion:
+            self.motion = Motion(table, options, hints, *layout.motion, self._timed_opening(options))
 
     @property
     def fraction_read(self) -> float | None:
@@ -146,6 +156,19 @@ class Log:
             clock = across_steps(clock, layout.steps, layout.states, is_step_time)
         return with_midnights(clock, table, layout.time, unit), unit
 
+    def _timed_opening(self, options: LogOptions) -> Iterator[tuple[float, Sequence[Cell]]]:
+        """The first unit's opening rows, with their times in hours."""
+        # `--sign` is how a user says that a pipe is live, and that its rows must not wait.
+        if options.sign and self.fraction_read is None:
+            return
+        clock, _ = self._time_reader(self._table, self.time_unit, options)
+        hours, wanted = SECONDS_PER_UNIT.get(self.time_unit, 0.0) / 3600, self._only_unit
+        for cells in self._table.opening(STRETCH_ROWS):
+            with suppress(SampleRefused, IndexError):
+                unit = _unit_in(cells, self._unit_column)
+                if unit == (wanted := wanted or unit):
+                    yield clock(cells, unit) * hours, cells
+
     def _rows(self) -> Iterator[Row | Skipped]:
         return read_rows(self._table, self._clock, self._values, self._unit_column, self._only_unit)
 
@@ -157,6 +180,8 @@ class Log:
                 values[name] = number
             elif self._readings[name].is_required:
                 raise SampleRefused("missing", f"{self._readings[name].column.title} is missing")
+        if self.motion:
+            self.motion.add_to(values, cells)
         for column in self._states:
             if direction := direction_of(as_text(cells[column.index])):
                 values[STATE], self.state_column = direction, column
@@ -240,7 +265,10 @@ class LogTimes:
 
 @dataclass(frozen=True)
 class Run:
-    """One asset's record, with `t` rising. A measurement that was missing is NaN; inputs have no gaps."""
+    """One asset's record, with `t` rising.
+
+    A measurement, a speed or a distance that was missing is NaN. Other inputs have no gaps.
+    """
 
     name: str
     time_unit: TimeUnit
@@ -273,12 +301,15 @@ def read_runs(
 def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
     records: dict[str | None, _RunBuilder] = {}
     record, unreadable = None, 0
+    unheld = dict.fromkeys(log.motion.taken if log.motion else (), math.nan)
+    if log.motion:
+        inputs = {name: nominal for name, nominal in inputs.items() if name not in MOTION} | unheld
     for row in log:
         if isinstance(row, Skipped):
             unreadable += 1
             continue
         if row.unit not in records:
-            records[row.unit] = _RunBuilder(log.measurement, inputs)
+            records[row.unit] = _RunBuilder(log.measurement, inputs, unheld)
         record = records[row.unit]
         # An unreadable row counts against the run of the next good one.
         record.skipped, unreadable = record.skipped + unreadable, 0
@@ -294,8 +325,10 @@ def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
 class _RunBuilder:
     """A run that is still being read."""
 
-    def __init__(self, measurement: str, inputs: Mapping[str, float | None]) -> None:
-        self.skipped = 0
+    def __init__(
+        self, measurement: str, inputs: Mapping[str, float | None], unheld: Mapping[str, float]
+    ) -> None:
+        self.skipped, self._unheld = 0, unheld
         self._times, self._t = LogTimes(), array("d")
         # As in a tracker, an absent input keeps its last value, or its nominal one.
         self._latest = {name: math.nan if nominal is None else nominal for name, nominal in inputs.items()}
@@ -309,6 +342,7 @@ class _RunBuilder:
             return
         if undone:
             self._take_back(undone)
+        self._latest.update(self._unheld)
         self._latest.update(sample.values)
         for name, value in self._latest.items():
             if name not in self._values:  # With no nominal value, the first reading fills the earlier rows.

@@ -186,7 +186,8 @@ def test_the_indicator_is_the_column_that_is_nothing_else(read):
 
 
 def test_a_vehicle_speed_is_not_a_shaft_speed(read):
-    assert read("time,speed,current,voltage\n0,15,1,40\n") == [(0, {"current": 1, "voltage": 40})]
+    values = {"current": 1, "voltage": 40, "speed_kmh": 15}
+    assert read("time,speed,current,voltage\n0,15,1,40\n") == [(0, values)]
 
 
 def test_memory_does_not_grow_with_the_file(write):

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, squash, titled
 from pfstream.ingest.options import DateOrder, Sign
 from pfstream.settings import Settings, read_toml, suggest, validate
@@ -40,7 +41,7 @@ class LogHints(Settings):
     @field_validator("units")
     @classmethod
     def _are_known(cls, units: Mapping[str, str]) -> Mapping[str, str]:
-        known = {"time": TIME_UNITS} | {role: quantity.units for role, quantity in READINGS.items()}
+        known = {"time": TIME_UNITS} | {role: each.units for role, each in {**READINGS, **MOTION}.items()}
         for role, unit in units.items():
             if role not in known:
                 raise ValueError(f"{role} has no unit; {suggest(role, known)}")

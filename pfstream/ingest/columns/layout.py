@@ -1,5 +1,6 @@
 """Finds a log's header and its adapter, and then which column holds what, and in which unit."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter, LogHints, load_adapter, shipped_log_adapters
+from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import (
     CALENDAR,
@@ -61,6 +63,13 @@ class ReadingColumn:
     is_required: bool  # a row without it is of no use
 
 
+class MotionColumns(NamedTuple):
+    """Where a vehicle's speed and distance may be."""
+
+    chosen: dict[str, list[Column]]  # by a flag or an adapter; none for a role that is turned off
+    free: Sequence[Column]
+
+
 class Layout(NamedTuple):
     time: TimeColumn | None  # None when the rows come at a fixed rate
     unit_under_test: Column | None
@@ -68,6 +77,7 @@ class Layout(NamedTuple):
     readings: Mapping[str, ReadingColumn]
     steps: Sequence[Column]  # that number the steps of a cycler's programme
     states: Sequence[Column]  # that may say "charge" or "discharge"
+    motion: MotionColumns | None = None  # only a battery has these
 
 
 def is_time_column(column: Column, options: LogOptions) -> bool:
@@ -85,9 +95,14 @@ def find_layout(
     hints: LogHints = NO_HINTS,
 ) -> Layout:
     finder = ColumnFinder(table, options, hints)
-    finder.check_roles(["time", "unit", "value", "state", "step", *READINGS, *inputs])
+    extras = MOTION if measurement in (None, "voltage") else ()
+    finder.check_roles(["time", "unit", "value", "state", "step", *READINGS, *extras, *inputs])
     required = {name for name, nominal in inputs.items() if nominal is None}
-    wanted = list(inputs)
+    # A user's own kind may have an input of such a name, with a nominal value. That is read like any other.
+    may_move = measurement is None or (
+        measurement == "voltage" and all(math.isnan(inputs.get(name) or 0.0) for name in MOTION)
+    )
+    wanted = [name for name in inputs if not (may_move and name in MOTION)]
     if measurement is None:
         is_battery = "value" not in options.columns and all(map(finder.candidates, ("current", "voltage")))
         measurement = "voltage" if is_battery else "value"
@@ -111,7 +126,10 @@ def find_layout(
     if not (measurement == "voltage" and "current" in readings):
         return Layout(time, unit_under_test, measurement, readings, (), ())
     finder.require_volts(readings["voltage"])
-    return Layout(time, unit_under_test, measurement, readings, *map(finder.candidates, ("step", "state")))
+    steps, states = map(finder.candidates, ("step", "state"))
+    used = [reading.column for reading in readings.values()]
+    motion = finder.motion(used) if may_move else None
+    return Layout(time, unit_under_test, measurement, readings, steps, states, motion)
 
 
 class ColumnFinder:
@@ -145,6 +163,10 @@ class ColumnFinder:
         if role in READINGS:
             return likeliest(self._free, role)
         return [column for column in self._free if is_named(column, Quantity((squash(role),), {}))]
+
+    def motion(self, used: Sequence[Column]) -> MotionColumns:
+        chosen = {role: self._chosen[role] for role in MOTION if role in self._chosen}
+        return MotionColumns(chosen, [column for column in self._free if column not in used])
 
     def one(self, role: str, candidates: list[Column], is_needed: bool) -> Column | None:
         if len(candidates) > 1:
@@ -206,6 +228,8 @@ class ColumnFinder:
         columns = self._table.columns
         if found := titled(columns, title):
             return found
+        if squash(title) == "none":
+            return []
         raise InputError(
             f"{self._table.name}: --column {role}={title}: no such column; choose from {listed(columns)}"
         )

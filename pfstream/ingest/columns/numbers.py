@@ -14,7 +14,7 @@ from pfstream.ingest.options import DecimalMark
 _MISSING = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"})
 _SPELT = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>[.,]?\d(?:[\d.,]|[ '](?=\d{3}))*)(?P<exponent>e[-+]?\d+)?"
-    r"(?P<minus>-?) ?(?P<unit>[^\d\s.,:/+-]*)"
+    r"(?P<minus>-?) ?(?P<unit>[^\d\s.,:/+-]*|[a-z]+/[a-z]+)"
 )
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
 _GROUPED = {

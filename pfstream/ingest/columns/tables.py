@@ -86,9 +86,9 @@ class Table:
         """None if the length is unknown, as a pipe's is."""
         return self._file.fraction_read if self._file else None
 
-    def opening(self) -> Iterator[Sequence[Cell]]:
+    def opening(self, rows: int = OPENING_ROWS) -> Iterator[Sequence[Cell]]:
         """Yield the first rows, some perhaps short of cells. Reads no further ahead than the caller does."""
-        return (row.cells for row in self._opening_rows() if isinstance(row, Cells))
+        return (row.cells for row in self._opening_rows(rows) if isinstance(row, Cells))
 
     def opening_cells(self, column: Column) -> Iterator[str]:
         return (as_text(cells[column.index]) for cells in self.opening() if column.index < len(cells))
@@ -102,7 +102,7 @@ class Table:
 
     def __iter__(self) -> Iterator[Cells | Skipped]:
         width, line = len(self.columns), 0
-        for row in chain(self._opening_rows(), self._rest):
+        for row in chain(self._opening_rows(max(OPENING_ROWS, len(self._opening))), self._rest):
             line = row.line
             if isinstance(row, Skipped):
                 yield row
@@ -119,8 +119,8 @@ class Table:
         if self._file and self._file.broke_off:
             yield Skipped(line + 1, "cut_short", "the data ends early")
 
-    def _opening_rows(self) -> Iterator[Cells | Skipped]:
-        for index in range(OPENING_ROWS):
+    def _opening_rows(self, rows: int) -> Iterator[Cells | Skipped]:
+        for index in range(rows):
             if index == len(self._opening):
                 if (row := next(self._rest, None)) is None:
                     return
@@ -136,7 +136,8 @@ class Table:
         """Whether an unended line lacks cells, or lacks decimals that eight or more earlier rows all had."""
         if len(last.cells) < min(len(self.columns), self._usual_width):
             return True
-        before = [_decimals(row) for row in self._opening if isinstance(row, Cells) and row.line < last.line]
+        opening = self._opening[:OPENING_ROWS]
+        before = [_decimals(row) for row in opening if isinstance(row, Cells) and row.line < last.line]
         decimals = _decimals(last)
         return len(before) >= 8 and decimals < min(before) and (decimals == 0 or len(set(before)) == 1)
 

@@ -62,14 +62,14 @@ def word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-def _spelt(units: Mapping[str, Unit]) -> Mapping[str, Unit]:
+def spelt(units: Mapping[str, Unit]) -> Mapping[str, Unit]:
     return {spelling: unit for spellings, unit in units.items() for spelling in spellings.split()}
 
 
 _MU = str.maketrans("μ", "u")
 _CENTI, _MILLI, _MICRO = Unit(Fraction(1, 100)), Unit(Fraction(1, 10**3)), Unit(Fraction(1, 10**6))
 
-TIME_UNITS = _spelt(
+TIME_UNITS = spelt(
     {
         "s sec secs second seconds": Unit(),
         "ms msec millis milliseconds": _MILLI,
@@ -108,17 +108,17 @@ CYCLES = Quantity(("cycle", "cycles", "cycleindex", "cyclenumber", "cycleno", "c
 READINGS: Mapping[str, Quantity] = {
     "current": Quantity(
         ("current", "i", "amps", "batterycurrent", "packcurrent", "cellcurrent"),
-        _spelt(
+        spelt(
             {"a amp amps ampere amperes": Unit(), "ma mamps milliamps": _MILLI, "ua": _MICRO, "ca": _CENTI}
         ),
     ),
     "voltage": Quantity(
         ("voltage", "v", "u", "volts", "batteryvoltage", "packvoltage", "cellvoltage"),
-        _spelt({"v volt volts": Unit(), "mv mvolts millivolts": _MILLI, "uv": _MICRO, "cv": _CENTI}),
+        spelt({"v volt volts": Unit(), "mv mvolts millivolts": _MILLI, "uv": _MICRO, "cv": _CENTI}),
     ),
     "temperature_c": Quantity(
         ("temperature", "temp", "t", "batterytemperature", "celltemperature"),
-        _spelt(
+        spelt(
             {
                 "c degc celsius": Unit(),
                 "k kelvin": Unit(offset=-273.15),
@@ -127,7 +127,7 @@ READINGS: Mapping[str, Quantity] = {
         ),
     ),
     "speed_rpm": Quantity(
-        ("speed", "rpm", "shaftspeed"), _spelt({"rpm 1min revmin": Unit(), "hz": Unit(Fraction(60))})
+        ("speed", "rpm", "shaftspeed"), spelt({"rpm 1min revmin": Unit(), "hz": Unit(Fraction(60))})
     ),
 }
 

@@ -26,6 +26,7 @@ def models(
                 "time_unit": model.time_unit,
                 "measurement": model.dynamics.measurement,
                 "inputs": list(model.dynamics.inputs),
+                "optional_inputs": list(model.dynamics.optional_inputs),
             }
             for model in loaded
         ]
@@ -33,6 +34,8 @@ def models(
         return
     for model in loaded:
         fields = ", ".join([model.dynamics.measurement, *model.dynamics.inputs])
+        if optional := model.dynamics.optional_inputs:
+            fields += f", and perhaps {', '.join(optional)}"
         print(f"{model.name:15} {model.settings.description}")
         print(f"{'':15} kind {model.kind}; samples carry t ({model.time_unit}), {fields}")
     for kind, target in {} if names else installed_kinds().items():

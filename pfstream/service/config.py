@@ -263,7 +263,7 @@ def _load_devices(settings: DaemonSettings, path: Path | None) -> dict[str, Devi
 
 
 def _sources(device: Device) -> set[tuple[str | None, str]]:
-    return {(device.asset, reading.topic) for reading in device.readings.values()}
+    return {(device.asset, reading.topic) for reading in device.readings.values() if not reading.optional}
 
 
 def _load_models(settings: DaemonSettings, overrides: Table, source: str) -> ModelSelector:

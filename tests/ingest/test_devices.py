@@ -106,6 +106,47 @@ def test_an_optional_reading_rides_along():
     ]
 
 
+def ovms_update(t, **metrics):
+    """One update's messages, 10 ms apart, and in the order of their names as the server sends them."""
+    return [
+        (t + 0.01 * n, f"ovms/me/leaf/metric/v/{name.replace('_', '/')}", str(value))
+        for n, (name, value) in enumerate(sorted(metrics.items()))
+    ]
+
+
+def test_a_speed_that_follows_the_voltage_joins_its_sample_and_is_not_held_for_long():
+    pack = {"b_current": 80, "b_voltage": 380}
+    messages = [
+        *ovms_update(0, **pack, p_speed=30, p_odometer=100),
+        *ovms_update(60, **pack, p_speed=50, p_odometer=101),
+        *ovms_update(120, **pack),
+        *ovms_update(180, **pack, p_speed=0),
+        *ovms_update(900, **pack),
+    ]
+    samples, ignored = play(shipped("ovms"), *messages)
+    assert not ignored
+    assert [(each["t"], each.get("speed_kmh"), each.get("distance_km")) for each in samples] == [
+        (0, None, None),
+        (60, 50, 101),
+        (120, None, 101),
+        (180, 0, 101),
+        (900, 0, 101),
+    ]
+
+
+def test_a_bad_speed_does_not_cost_a_message_its_other_readings():
+    readings = {name: {"topic": "bike", "path": name} for name in ("current", "voltage", "speed_kmh")}
+    readings["speed_kmh"]["optional"] = True
+    messages = [
+        (t, "bike", json.dumps({"current": 5, "voltage": 40, "speed_kmh": speed}))
+        for t, speed in enumerate([20, "no fix"])
+    ]
+    assert play(own(readings=readings, asset="bike"), *messages) == (
+        [{"t": 0, "current": 5, "voltage": 40, "speed_kmh": 20}, {"t": 1, "current": 5, "voltage": 40}],
+        [],
+    )
+
+
 def test_paths_scale_offset_sign_and_a_fixed_id():
     current = {
         "topic": "bms",

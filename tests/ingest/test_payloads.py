@@ -25,6 +25,16 @@ def read(payload: str | bytes, fields: Fields = BATTERY) -> list[Sample]:
     return [read_sample(require_object(record), fields, ARRIVED) for record in records]
 
 
+@pytest.mark.parametrize("speed", ['"no fix"', "[1]", "true", "1e999", "null"])
+def test_a_bad_speed_is_only_a_missing_speed(speed):
+    fields = Fields("voltage", ["current", "speed_kmh", "distance_km"], "s")
+    (sample,) = read(
+        f'{{"t": 1, "current": 7, "voltage": 39, "speed_kmh": {speed}, "distance_km": 2}}', fields
+    )
+    expected = {"current": 7, "voltage": 39, "speed_kmh": math.nan, "distance_km": 2}
+    assert sample.values == pytest.approx(expected, nan_ok=True)
+
+
 def test_unknown_fields_are_ignored_whatever_they_hold():
     assert read('{"t": 12, "current": 7.3, "voltage": 39.1, "gps": {"fix": "none"}}') == [
         Sample(12.0, {"current": 7.3, "voltage": 39.1})

@@ -13,6 +13,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from pfstream.errors import SampleRefused
+from pfstream.ingest.columns.motion_titles import MOTION, SPEED
 from pfstream.ingest.live.payloads import MEASUREMENTS
 from pfstream.ingest.live.topics import ASSET, ASSET_RULE, Device, asset_in, is_asset_id, subscription
 
@@ -22,6 +23,7 @@ BLANKS = ("", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a")
 _ABSENT = object()
 # Samples that arrive in one instant are dated this far apart, since each needs a later time.
 INSTANT_S = 1e-5
+SPEED_HOLD_S = 10.0  # By judgement: a vehicle can stop, or reach its usual speed, in about this time.
 
 
 class Translated(NamedTuple):
@@ -66,7 +68,7 @@ class Joiner:
                 self.began = now
             self.joined += joining
         self.latest |= fresh
-        if len(self.joined) == len(needed):
+        if len(self.joined) == len(needed) and not self._awaits_motion():
             yield from self.flush(math.inf)
 
     def flush(self, now: float) -> Iterator[Outcome]:
@@ -88,6 +90,11 @@ class Joiner:
         conflicts = last and last.topic != received.topic and received.at - last.at <= self.device.hold_s
         return last.topic if last and conflicts else None
 
+    def _awaits_motion(self) -> bool:
+        """Whether a speed or a distance came with earlier readings, and has yet to come with these."""
+        ages = (self.began - self.latest[name].at for name in MOTION if name in self.latest)
+        return any(self.device.join_s < age <= self.device.hold_s for age in ages)
+
     def _end_silence(self, now: float) -> Iterator[Translated]:
         """Repeat the old inputs just before a change, or a tracker would apply the new ones to the gap."""
         device = self.device
@@ -105,6 +112,9 @@ class Joiner:
         }
 
     def _still_holds(self, name: str, age: float) -> bool:
+        # A device that sends only changes says nothing while parked, so its speed of 0 stays true.
+        if name == SPEED and age > SPEED_HOLD_S and (self.latest[name].value or not self.device.on_change):
+            return False
         # An old measurement would be mistaken for the response to a new load.
         return self.device.on_change or (name not in MEASUREMENTS and age <= self.device.hold_s)
 
@@ -189,7 +199,13 @@ def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: f
         raise SampleRefused("retained", "it is an old, retained value; the device's next one will count")
     fresh = {}
     for name, reading in here.items():
-        if (number := read_number(payload, reading.path)) is not None:
+        try:
+            number = read_number(payload, reading.path)
+        except SampleRefused:
+            if not reading.optional or all(each.optional for each in here.values()):
+                raise
+            number = math.nan  # The message's other readings are still good.
+        if number is not None:
             fresh[name] = Received(reading.convert(number), arrived, topic)
             if other_source := joiner.other_source(name, fresh[name]):
                 raise SampleRefused(

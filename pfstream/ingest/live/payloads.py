@@ -16,6 +16,7 @@ from typing import Literal
 import numpy as np
 
 from pfstream.errors import SampleRefused
+from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.weighted import Array
 
@@ -73,7 +74,8 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
     # A bare time is a predict-only step. But `{}` would be dated now and lock out the device's own clock,
     # and another kind's reading means that the asset has the wrong model.
     if not names and (record.get("t") is None or any(name in record for name in MEASUREMENTS)):
-        wanted = " and ".join((*fields.inputs, fields.measurement))
+        inputs = [name for name in fields.inputs if name not in MOTION]
+        wanted = " and ".join((*inputs, fields.measurement))
         if fields.features:
             wanted = f"signal, or {' and '.join(fields.features)}"
         raise SampleRefused(
@@ -165,6 +167,8 @@ def _parse(payload: bytes) -> object:
 
 def _read_number(name: str, value: object) -> float:
     """A blank becomes NaN. The tracker decides whether that is acceptable, as it does in a replay."""
+    if name in MOTION:  # A bad speed must not cost a sample its current and voltage.
+        return value if isinstance(value, float) and math.isfinite(value) else math.nan
     if value is None or (isinstance(value, str) and value.strip().lower() in ("", "nan")):
         return math.nan
     if not isinstance(value, float):

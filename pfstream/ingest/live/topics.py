@@ -60,7 +60,7 @@ class Reading(Settings):
     offset: float = 0.0
     sign: Literal["discharge-positive", "discharge-negative"] | None = None
     optional: bool = False
-    """An optional reading is added to samples, but never makes or delays one."""
+    """An optional reading is added to samples, but never makes one, and none is lost for lack of it."""
 
     @field_validator("scale")
     @classmethod

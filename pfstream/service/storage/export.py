@@ -13,6 +13,7 @@ import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.indicators.windows import WindowCutter
+from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.live.payloads import (
     LEVELS,
     Fields,
@@ -75,13 +76,14 @@ class Export:
         clock = "cycle" if unit == "cycle" else f"time_{unit}"
         print(clock, *(COLUMN_NAMES.get(name, name) for name in names), sep=",", file=file)
         held: dict[str, float] = {}
+        lasting = set(self._model.inputs) - MOTION.keys()
         for sample in self._samples():
             if sample.signal is not None:
                 self.skipped["waveform"] += 1
                 continue
             # Live, an absent input keeps its last value. In a log, a blank one spoils the row.
             values = held | dict(sample.values)
-            held = {name: x for name, x in values.items() if name in self._model.inputs and math.isfinite(x)}
+            held = {name: x for name, x in values.items() if name in lasting and math.isfinite(x)}
             cells = (values.get(name, math.nan) for name in names)
             print(repr(sample.t), *("" if math.isnan(x) else repr(x) for x in cells), sep=",", file=file)
             rows += 1

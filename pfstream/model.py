@@ -73,12 +73,26 @@ class Ageing(Settings):
         return self
 
 
+class SimulatedVehicle(Settings):
+    """What a simulated battery drives. The defaults are round figures for an e-bike that nobody pedals."""
+
+    mass_kg: PositiveFloat = 100.0
+    efficiency: float = Field(0.75, gt=0, le=1)
+    rolling: NonNegativeFloat = 0.008
+    drag_area_m2: PositiveFloat = 0.6
+    slope: float = Field(0.0, ge=-1, le=1)
+    slope_sd: float = Field(0.015, ge=0, le=1)
+    hill_km: PositiveFloat = 0.5
+    """The distance over which the slope changes."""
+
+
 class SimulationSettings(Settings):
     step: PositiveFloat = 1.0
     inputs: dict[str, SimulatedInput] = Field(default_factory=dict)
     motor: Motor | None = None
     """Simulate this motor's current, in place of the kind's own equations."""
     ageing: Ageing | None = None
+    vehicle: SimulatedVehicle | None = None
 
 
 class HealthSettings(Settings):

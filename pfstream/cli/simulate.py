@@ -26,13 +26,17 @@ def simulate(
     cycles: Annotated[
         int | None, Option(metavar="N", help="Discharge and charge an ageing battery this many times.")
     ] = None,
+    speed: Annotated[
+        bool, Option("--speed", help="Add the speed and the distance of a vehicle that the battery drives.")
+    ] = False,
 ) -> None:
     """Write a simulated run, whose last row is the failure. A motor's waveforms go to a .npz file."""
     from pfstream import simulation
     from pfstream.model import load_model
-    from pfstream.settings import parse_overrides
+    from pfstream.settings import merge, parse_overrides
 
-    loaded = load_model(model or "", parse_overrides(overrides or []))
+    asked: dict[str, object] = {"simulation": {"vehicle": {}}} if speed else {}
+    loaded = load_model(model or "", merge(asked, parse_overrides(overrides or [])))
     wants_waveforms = output.suffix.lower() == ".npz"
     if wants_waveforms and not (loaded.settings.simulation.motor and loaded.time_unit in SECONDS_PER_UNIT):
         raise InputError(f"{output}: the model {loaded.name} simulates no waveforms; write a .csv file")
@@ -96,7 +100,8 @@ def _readings(model: "Model", sample: Sample) -> Mapping[str, float]:
 
         settings = indicator.features if indicator else simulation.motor.features
         return features(sample.signal, simulation.motor.sample_rate_hz, settings)
-    return {field: sample.values[field] for field in (*simulation.inputs, model.dynamics.measurement)}
+    motion = model.dynamics.optional_inputs if simulation.vehicle else ()
+    return {name: sample.values[name] for name in (*simulation.inputs, model.dynamics.measurement, *motion)}
 
 
 def _archive(model: "Model", samples: Sequence[Sample]) -> bytes:

@@ -1,7 +1,8 @@
 """Simulated logs.
 
 `run` follows a model's own equations to one failure. `cycling` discharges and charges an ageing battery,
-whose physics is in `pack`. This package may import `model` and all below it.
+whose physics is in `pack`. `vehicle` adds a speed and a distance to either. This package may import `model`
+and all below it.
 """
 
 from pfstream.simulation.cycling import Truth, simulate_cycles

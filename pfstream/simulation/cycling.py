@@ -13,6 +13,7 @@ from pfstream.model import Ageing, Model
 from pfstream.sample import Sample
 from pfstream.simulation.pack import SimulatedPack
 from pfstream.simulation.run import random_loads
+from pfstream.simulation.vehicle import Ride
 
 Phase = Literal["discharge", "rest", "charge"]
 
@@ -69,6 +70,7 @@ class _Cycler:
         making, loading, self._habits, self._sensor = np.random.default_rng([abs(seed), seed < 0]).spawn(4)
         self._pack = SimulatedPack(battery, model.settings.hazard, self._ageing, making)
         self._loads, self._steps = random_loads(model, loading), count()
+        self._ride = Ride(model, seed)
         self._usual_temperature = model.usual_inputs()["temperature_c"] or 0.0
         self._number, self._voltage = 1, math.nan
         self._age()
@@ -119,7 +121,7 @@ class _Cycler:
         self._voltage = pack.draw(levels["current"], self._dt)
         levels["voltage"] = self._voltage + self._battery.measurement_sd * self._sensor.standard_normal()
         truth = Truth(pack.soc, pack.capacity_ah, pack.cycles, self.health, phase, self._number)
-        return Sample(next(self._steps) * self._dt, levels), truth
+        return self._ride.follow(Sample(next(self._steps) * self._dt, levels)), truth
 
     def _age(self) -> None:
         self._pack.age()

@@ -11,12 +11,14 @@ from pfstream.errors import InputError
 from pfstream.indicators.motor import simulate_motor
 from pfstream.model import Model
 from pfstream.sample import Sample
+from pfstream.simulation.vehicle import Ride
 from pfstream.weighted import Array
 
 
 def simulate(model: Model, seed: int = 0) -> Iterator[Sample]:
     """The samples of one simulated life. The last one is the failure."""
-    if motor := model.settings.simulation.motor:
+    # A motor has no vehicle, and `Ride` says so.
+    if (motor := model.settings.simulation.motor) and not model.settings.simulation.vehicle:
         return simulate_motor(motor, seed, model.settings.simulation.step)
     return (sample for sample, _ in simulate_with_truth(model, seed))
 
@@ -26,7 +28,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
     dynamics, hazard, dt = model.dynamics, model.settings.hazard, model.settings.simulation.step
     on = hazard.on or dynamics.watched
     rng = np.random.default_rng([abs(seed), seed < 0])
-    loads = random_loads(model, rng)
+    loads, ride = random_loads(model, rng), Ride(model, seed)
     levels = next(loads)
     u = Inputs(levels)
     x = dynamics.initial(1, u, math.nan, rng)
@@ -37,7 +39,7 @@ def simulate_with_truth(model: Model, seed: int) -> Iterator[tuple[Sample, Array
         values = {**levels, dynamics.measurement: reading}
         for name in dynamics.other_measurements:
             values[name] = rng.normal(*dynamics.observe_other(name, x, u)).item()
-        yield Sample(step * dt, values), x[:, 0]
+        yield ride.follow(Sample(step * dt, values)), x[:, 0]
         if failed:
             return
         levels = next(loads)

@@ -109,6 +109,11 @@ class Vehicle(Settings):
     """The share of the pack's energy that reaches the road on a climb."""
     units: Literal["km", "miles"] = "km"
 
+    @property
+    def unit_km(self) -> float:
+        """The length of the unit in which distances are shown."""
+        return 1.609344 if self.units == "miles" else 1.0
+
     def mass_for(self, pack_wh: float) -> float:
         """Unless it is given: a bicycle with its rider, or for a larger pack what cars and buses weigh."""
         return self.mass_kg or max(100.0, 0.033 * pack_wh)

@@ -1,5 +1,6 @@
 """A simulated e-bike that ages fast and is sampled seldom, so that its whole life is cheap to track."""
 
+from dataclasses import replace
 from functools import cache
 
 from pfstream import Sample, load_model
@@ -15,6 +16,7 @@ SETTINGS = (
 )
 CHEAP = ("--model", "ebike", *(f"--set={setting}" for setting in SETTINGS))
 MODEL = load_model("ebike", parse_overrides(SETTINGS))
+KMH = 30.0
 _USE = {
     "step": 240,
     "inputs": {"current": {"low": 13, "high": 15, "hold": 240}},
@@ -28,3 +30,9 @@ def short_life(cycles: int) -> list[Sample]:
     life = list(simulate_cycles(load_model("ebike", {"simulation": _USE}), cycles))
     began = next(k for k, (_, truth) in enumerate(life) if (truth.number, truth.phase) == (cycles, "charge"))
     return [sample for sample, _ in life[: began + 5]]
+
+
+def ridden(life: list[Sample]) -> list[Sample]:
+    """With a speed of `KMH` under load, so that every true distance is known from the times."""
+    speeds = (KMH * (sample.values["current"] > 0) for sample in life)
+    return [replace(s, values={**s.values, "speed_kmh": kmh}) for s, kmh in zip(life, speeds, strict=True)]

@@ -18,6 +18,7 @@ _MOST_ROWS = 12  # A table then takes half of a screen.
 
 # The spreads in a battery's state: the field, its label, and its unit.
 _BATTERY_SPREADS = (
+    ("range_km", "Range left", "km"),
     ("energy_wh", "Energy left", "Wh"),
     ("to_full", "Time to full", "s"),
 )
@@ -73,6 +74,7 @@ class ReplaySummary:
         self._made = _EveryNth[Prediction]()
         self._discharges = _EveryNth[tuple[int, Event, float]]()
         self._delivered: dict[str, float] = {}
+        self._ridden_km = 0.0
         self._events: Counter[tuple[str, str | None]] = Counter()
         self._first_events: dict[tuple[str, str | None], str] = {}
         self._replace_at: float | None = None
@@ -84,6 +86,7 @@ class ReplaySummary:
             self.skipped.add(outcome)
             return
         self._ends = (self._ends[0] if self._ends else outcome, outcome)
+        self._ridden_km += outcome.moved_km
         if outcome.status != "failed":
             self._failed_at = None
         elif self._failed_at is None:
@@ -136,6 +139,10 @@ class ReplaySummary:
     def battery_lines(self) -> Iterator[str]:
         if not self._ends or (last := self._ends[1]).cycles is None:
             return
+        if last.wh_per_km is not None:
+            vehicle = self._model.settings.vehicle
+            use = f"{_figure(last.wh_per_km * vehicle.unit_km)} Wh/{vehicle.units.removesuffix('s')}"
+            yield f"Distance covered: {self._span(self._ridden_km, 'km')}. Expected consumption: {use}."
         for name, label, unit in _BATTERY_SPREADS:
             if (spread := getattr(last, name)) and spread.median:
                 yield f"{label}: {self._about(spread, unit)}."
@@ -222,12 +229,14 @@ class ReplaySummary:
     def _alerts(self, last: Step) -> Iterator[str]:
         for name, (within, probability, on) in last.alerts.items():
             risk = "not yet known" if probability is None else f"{probability:.1%}"
-            km = last.model.settings.alerts[name].within_km
-            span = (
-                f"within {self._span(within) if within else f'{km:g} km'}"
-                if within or km
-                else "before the plan is done"
-            )
+            span = "before the plan is done"
+            if within:
+                span = f"within {self._span(within)}"
+            elif km := self._model.settings.alerts[name].within_km:
+                span = f"within {self._span(km, 'km')}"
+            elif probability is None and not (last.plan and last.plan.status == "following"):
+                yield f"Alert {name} is off: there is no plan."
+                continue
             state = "ON" if on else "off"
             yield f"Alert {name} is {state}: the probability of {self._event} {span} is {risk}."
 
@@ -257,6 +266,9 @@ class ReplaySummary:
 
     def _span(self, length: float, unit: str | None = None) -> str:
         unit = unit or self._model.time_unit
+        if unit == "km":
+            vehicle = self._model.settings.vehicle
+            return f"{_figure(length / vehicle.unit_km)} {vehicle.units}"
         if unit == "s" and length >= 120:
             hours, minutes = divmod(round(length / 60), 60)
             return f"{hours:,} h {minutes} min" if hours else f"{length / 60:.1f} min"

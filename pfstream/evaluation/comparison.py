@@ -22,6 +22,7 @@ from pfstream.evaluation.scoring import (
     backtest,
     checkpoints,
     energy_gauge,
+    in_distance,
     mean_scores,
     records_of,
     rows_until,
@@ -219,6 +220,7 @@ def json_of(comparison: Comparison, notes: Sequence[str] = ()) -> dict[str, Any]
                 "skipped": _skipped(truth, record),
                 "log": (truth.discharge.log if truth.discharge else truth.run).name,
                 "logged_start": float(truth.discharge.logged_t[0]) if truth.discharge else truth.start,
+                "distance_km": in_distance(record, truth)[1].life if record.range_km else None,
             }
             for truth, record in _tracked(comparison)
         ],
@@ -230,7 +232,7 @@ def json_of(comparison: Comparison, notes: Sequence[str] = ()) -> dict[str, Any]
 def lines_of(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
     yield from endings(comparison)
     yield ""
-    for table in table_rows(comparison), *_discharge_tables(comparison):
+    for table in table_rows(comparison), *range_tables(comparison), *_discharge_tables(comparison):
         label_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
         for label, *cells in table:
             yield "  ".join([label.ljust(label_width), *map(str.rjust, cells, widths)])
@@ -251,6 +253,22 @@ def endings(comparison: Comparison) -> Iterator[str]:
 
 def table_rows(comparison: Comparison) -> list[tuple[str, ...]]:
     return [("", *_HEADINGS), *map(_cells, comparison.results)]
+
+
+def range_tables(comparison: Comparison) -> Iterator[list[tuple[str, ...]]]:
+    """One table of the range's scores, if any run has a true range."""
+    means = [mean_scores(_range_scores(result, comparison)) for result in comparison.results]
+    if means[0].error is not None:
+        rows = [
+            (_label(result), *_formatted(mean))
+            for result, mean in zip(comparison.results, means, strict=True)
+        ]
+        yield [("range", *_HEADINGS[: len(Scores._fields)]), *rows]
+
+
+def _range_scores(result: Result, comparison: Comparison) -> list[Scores]:
+    pairs = zip(result.records, comparison.truths, strict=True)
+    return [score(*in_distance(record, truth), comparison.criteria) for record, truth in pairs]
 
 
 def _discharge_tables(comparison: Comparison) -> Iterator[list[tuple[str, ...]]]:
@@ -280,6 +298,8 @@ def footnotes(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str
     yield f"Judged at {shares}% of each life. RUL error is a share of the time left; other % are of the life."
     if any(truth.discharge for truth in comparison.truths):
         yield "In a long log, a life is one discharge's time in use. One tracker follows the whole log."
+    if any(range_tables(comparison)):
+        yield "The range is judged in the same way, with the distance to the end in place of the life."
     yield "Coverage, width and score are of the 95% interval; the score is its width plus 40 times any miss."
     yield f"α-λ: how often the RUL error is within {100 * criteria.alpha:g}%."
     yield f"Horizon: how long before the end the error came within {100 * criteria.band:g}% for good."
@@ -292,11 +312,21 @@ def _variant_json(result: Result, comparison: Comparison) -> dict[str, Any]:
             "name": truth.run.name,
             **_figures(scores, [record]),
             "checkpoints": [point._asdict() for point in checkpoints(record, truth, comparison.criteria)],
+            "range_km": _range_json(*in_distance(record, truth), comparison.criteria),
         }
         for truth, record, scores in zip(comparison.truths, result.records, result.scores, strict=True)
     ]
-    figures = _figures(result.mean, result.records)
+    figures, ranges = _figures(result.mean, result.records), mean_scores(_range_scores(result, comparison))
+    figures["range_km"] = None if ranges.error is None else ranges._asdict()
     return {**result.variant._asdict(), "default": result.is_default, **figures, "runs": runs}
+
+
+def _range_json(record: Backtest, truth: Truth, criteria: Criteria) -> dict[str, Any] | None:
+    points = [
+        {"share": share, "covered": covered, "low": low, "median": median, "high": high}
+        for share, covered, low, median, high in checkpoints(record, truth, criteria)
+    ]
+    return score(record, truth, criteria)._asdict() | {"checkpoints": points} if points else None
 
 
 def _figures(scores: Scores, records: Sequence[Backtest]) -> dict[str, Any]:
@@ -309,9 +339,15 @@ def _figures(scores: Scores, records: Sequence[Backtest]) -> dict[str, Any]:
 
 def _cells(result: Result) -> tuple[str, ...]:
     figures = _figures(result.mean, result.records)
-    shown = zip((*result.mean, figures["predictions"], figures["cpu_seconds"]), _FORMATS, strict=True)
-    label = result.variant.label + " *" * result.is_default
-    return (label, *("-" if figure is None else format(figure, spec) for figure, spec in shown))
+    return _label(result), *_formatted((*result.mean, figures["predictions"], figures["cpu_seconds"]))
+
+
+def _label(result: Result) -> str:
+    return result.variant.label + " *" * result.is_default
+
+
+def _formatted(figures: Sequence[float | None]) -> list[str]:
+    return ["-" if x is None else format(x, spec) for x, spec in zip(figures, _FORMATS, strict=False)]
 
 
 def _notes(comparison: Comparison) -> Iterator[str]:

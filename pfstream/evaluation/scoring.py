@@ -15,6 +15,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.evaluation.truth import Truth
@@ -25,7 +26,7 @@ from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Estimate, Event, Step
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Indices
 
 # The shares of a life at which answers are scored. They span it, with one more where the end is near.
 CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
@@ -56,6 +57,8 @@ class Backtest:
     cpu_seconds: float = 0.0
     estimates: dict[float, dict[str, Estimate]] = field(default_factory=dict)
     """Those at the times that were asked for."""
+    range_km: "Backtest | None" = None
+    """For a vehicle, the range after the same samples. Its `t` is the distance covered, in km."""
 
 
 def backtest(
@@ -76,6 +79,7 @@ def backtest(
     tracker = Tracker(model, seed=seed)
     answers, predictions, events, first_estimate = array("d"), [], list[Event](), None
     refused, cause, estimates = 0, "", {}
+    ranges, ridden_km = array("d"), 0.0
     for sample in islice(samples_of(run), rows_until(run, until)):
         tick()
         try:
@@ -83,7 +87,9 @@ def backtest(
         except SampleRefused as refusal:
             refused, cause = refused + 1, str(refusal)
             continue
-        answers.extend(_answer(step))
+        answers.extend(_answer(step.t, step.remaining))
+        ridden_km += step.moved_km
+        ranges.extend(_answer(ridden_km, step.range_km))
         events += step.events
         if step.predicted and step.prediction:
             predictions.append(Predicted(step.t, step.prediction.reason, step.prediction.time))
@@ -95,7 +101,8 @@ def backtest(
         raise InputError(f"{run.name}: no usable row: {cause}")
     t, low, median, high = np.array(answers).reshape(-1, 4).T
     spent = time.process_time() - began
-    return Backtest(t, median, (low, high), predictions, events, first_estimate, refused, spent, estimates)
+    record = Backtest(t, median, (low, high), predictions, events, first_estimate, refused, spent, estimates)
+    return replace(record, range_km=_backtest_of(ranges)) if ridden_km else record
 
 
 def records_of(whole: Backtest, discharges: Sequence[Truth]) -> list[Backtest]:
@@ -117,10 +124,30 @@ def records_of(whole: Backtest, discharges: Sequence[Truth]) -> list[Backtest]:
                 (truth.start, first) if first else None,
                 int(np.sum(logged <= whole.t[-1])) - len(rows),
                 float(share * whole.cpu_seconds),
+                range_km=whole.range_km and _rows_of(whole.range_km, rows),
             )
         )
         since = until
     return records
+
+
+def _rows_of(record: Backtest, rows: Indices) -> Backtest:
+    interval = record.interval and (record.interval[0][rows], record.interval[1][rows])
+    return Backtest(record.t[rows], record.median[rows], interval)
+
+
+def in_distance(record: Backtest, truth: Truth) -> tuple[Backtest, Truth]:
+    """The range and its truth, with km in place of time, so that they are scored as the time left is.
+
+    The truth is censored if the run covers no distance, or if its stated end lies past its last row.
+    """
+    if record.range_km is None or not len(record.t):
+        nowhere = Backtest(np.zeros(1), np.full(1, np.inf))
+        return nowhere, Truth(replace(truth.run, t=nowhere.t, values={}), 0.0, False, truth.why)
+    km = record.range_km.t - record.range_km.t[0]
+    is_known = truth.failed and truth.end <= truth.run.t[-1] and km[-1] > 0
+    run = replace(truth.run, t=km, values={})
+    return replace(record.range_km, t=km), Truth(run, float(km[-1]), bool(is_known), truth.why)
 
 
 def rows_until(run: Run, until: float) -> int:
@@ -153,26 +180,37 @@ def _with_rule(model: Model, rule: UpdateRule) -> Model:
     return replace(model, settings=model.settings.model_copy(update={"update": rule}))
 
 
-def _answer(step: Step) -> list[float]:
-    """The step's time, and its low, median and high time left."""
-    left = step.remaining or Summary(None, None, None, None)
-    return [np.inf if time is None else time for time in (step.t, left.low, left.median, left.high)]
+def _answer(now: float, left: Summary | None) -> list[float]:
+    """A row of the time or the distance so far, and the low, median and high of what is left."""
+    left = left or Summary(None, None, None, None)
+    return [np.inf if figure is None else figure for figure in (now, left.low, left.median, left.high)]
+
+
+def _backtest_of(answers: ArrayLike) -> Backtest:
+    now, low, median, high = np.array(answers).reshape(-1, 4).T
+    return Backtest(now, median, (low, high))
 
 
 def energy_gauge(run: Run, usable_energy_j: float, tracked: Backtest) -> Backtest:
     """The baseline that a battery's prediction has to beat: the energy left over the mean power so far.
 
-    It starts from the tracker's first SOC, and sees the samples that the tracker accepted.
+    It starts from the tracker's first SOC, and sees the samples that the tracker accepted. Its range is the
+    energy left over the Wh/km so far.
     """
     began = time.process_time()
-    median = np.full(len(tracked.t), np.inf)
+    median, range_km = np.full((2, len(tracked.t)), np.inf)
     if tracked.first_estimate:
         start, estimate = tracked.first_estimate
         seen = tracked.t >= start
         rows = run.t.searchsorted(tracked.t[seen])
         power = run.values["current"][rows] * _held(run.values["voltage"][rows])
         median[seen] = time_left(run.t[rows], power, estimate["soc"].mean * usable_energy_j)
-    return Backtest(tracked.t, median, cpu_seconds=time.process_time() - began)
+        if tracked.range_km:
+            known, first = np.isfinite(median), int(seen.argmax())
+            km, seconds = (clock[known] - clock[first] for clock in (tracked.range_km.t, tracked.t))
+            range_km[known] = median[known] * km / seconds
+    by_distance = tracked.range_km and Backtest(tracked.range_km.t, range_km)
+    return Backtest(tracked.t, median, cpu_seconds=time.process_time() - began, range_km=by_distance)
 
 
 def time_left(t: Array, power: Array, energy: float) -> Array:
@@ -252,9 +290,9 @@ def quick_score(model: Model, truth: Truth, shares: Sequence[float] = CHECKPOINT
     """Score a tracker that sees one row in `stride`, and predicts only at these shares of the life."""
     samples = list(islice(samples_of(truth.run), 0, None, stride))
     steps = predict_at(model, samples, [truth.start + share * truth.life for share in shares])
-    t, low, median, high = np.array([_answer(step) for step in steps]).T
+    record = _backtest_of([_answer(step.t, step.remaining) for step in steps])
     # The prognostic horizon would need an answer at every sample.
-    return score(Backtest(t, median, (low, high)), truth, Criteria(tuple(shares)))._replace(horizon=None)
+    return score(record, truth, Criteria(tuple(shares)))._replace(horizon=None)
 
 
 def prognostic_horizon(record: Backtest, truth: Truth, band: float) -> float:

@@ -96,10 +96,17 @@ class PlotForecast(NamedTuple):
     """What the page draws of a prediction. Each row of a fan is the time ahead, low, median and high."""
 
     message: dict[str, Any]
-    """The prediction's message without its PMF's mass, which is smaller as an array."""
+    """The prediction's message without the mass of its PMFs, which is smaller as an array."""
     mass: Array
     fan: Array
     loads: Mapping[str, Array]
+    range_mass: Array | None = None
+
+    def prediction_message(self) -> dict[str, Any]:
+        message = _with_mass(self.message, self.mass)
+        if self.range_mass is not None:
+            message["range_km"] = _with_mass(message["range_km"], self.range_mass)
+        return message
 
 
 class PlotPoint(NamedTuple):
@@ -119,6 +126,8 @@ class PlotPoint(NamedTuple):
     """The voltage at which a discharge ends, as learnt so far."""
     is_charge: bool = False
     """The point belongs to a charge, or to the rest after it."""
+    covered_km: float = 0.0
+    """The distance since the standing prediction."""
 
 
 class PlotSampler:
@@ -142,6 +151,7 @@ class PlotSampler:
             step.reading if is_battery else None,
             hazard.threshold + hazard.unit_shift if is_battery and hazard.on == "voltage" else None,
             on_charge is not None,
+            step.gained.get("distance_km", 0.0),
         )
 
     def _time_on_charge(self, step: Step) -> float | None:
@@ -208,10 +218,13 @@ class LiveHistory:
             ],
         }
         if forecast := self._forecast:
-            pmf = forecast.message["pmf"] | {"mass": forecast.mass.tolist()}
-            message["prediction"] = forecast.message | {"pmf": pmf}
-            loads = {name: _to_lists(fan) for name, fan in forecast.loads.items()}
-            message["forecast"] = {"lasted": newest.lasted, "fan": _to_lists(forecast.fan), "loads": loads}
+            message["prediction"] = forecast.prediction_message()
+            message["forecast"] = {
+                "lasted": newest.lasted,
+                "covered_km": newest.covered_km,
+                "fan": _to_lists(forecast.fan),
+                "loads": {name: _to_lists(fan) for name, fan in forecast.loads.items()},
+            }
         return message
 
     def _add_event(self, event: Event, now: float) -> None:
@@ -260,7 +273,15 @@ def _forecast(step: Step, prediction: Prediction) -> PlotForecast:
     message, fan = step.prediction_message(), prediction.fan
     band = [np.interp((TAIL, 0.5, 1 - TAIL), LEVELS, row) for row in fan.rows]
     mass = np.array(message["pmf"].pop("mass"))
-    return PlotForecast(message, mass, np.column_stack([fan.times, band]), prediction.loads)
+    range_mass = np.array(message["range_km"]["pmf"].pop("mass")) if message.get("range_km") else None
+    # A vehicle's speed is forecast too, but it is no load, and has no past to be drawn with.
+    measured = _loads(step)
+    loads = {name: rows for name, rows in prediction.loads.items() if name in measured}
+    return PlotForecast(message, mass, np.column_stack([fan.times, band]), loads, range_mass)
+
+
+def _with_mass(distribution: dict[str, Any], mass: Array) -> dict[str, Any]:
+    return distribution | {"pmf": distribution["pmf"] | {"mass": mass.tolist()}}
 
 
 def _to_lists(table: Array) -> list[list[float | None]]:

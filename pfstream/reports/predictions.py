@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.evaluation.comparison import Comparison, endings, footnotes, table_rows
+from pfstream.evaluation.comparison import Comparison, endings, footnotes, range_tables, table_rows
 from pfstream.evaluation.scoring import Criteria
 from pfstream.evaluation.truth import decide, measured_threshold
 from pfstream.ingest.logs import Run
@@ -31,9 +31,12 @@ def time_left_title(unit: str) -> str:
 
 def cone(title: str, unit: str, start: float, end: float, alpha: float = ALPHA) -> Chart:
     """Draw on it with `sets_range=False`, or one early outlier would flatten the rest."""
+    return _with_cone(Chart(title, time_title(unit), time_left_title(unit)), start, end, alpha)
+
+
+def _with_cone(chart: Chart, start: float, end: float, alpha: float = ALPHA) -> Chart:
     life = end - start
-    chart = Chart(title, time_title(unit), time_left_title(unit), y_spans=(0, 1.5 * life))
-    edges = [(1 - alpha) * life, 0], [(1 + alpha) * life, 0]
+    chart.y_spans, edges = (0, 1.5 * life), ([(1 - alpha) * life, 0], [(1 + alpha) * life, 0])
     chart.draw("band", f"within {100 * alpha:g}% of the truth", "grey", [start, end], *edges)
     chart.draw("dashes", "truth", "grey", [start, end], [life, 0])
     return chart
@@ -77,7 +80,9 @@ def replay_report(
         if (start := run.start_before(ending[0])) < ending[0]:
             life = _Life(start, ending[0])
     draw = _Panels(model, run, life)
-    charts = draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()
+    charts = [draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()]
+    if run.ranges.last:
+        charts.insert(0, _range_chart(model, run, life))
     parts += [paragraphs(about_run), panels(chart.html() for chart in charts)]
     title = f"Replay of {PurePath(name).name or name}"
     return page(title, *parts, heading("Details"), transcript(summary[3:]))
@@ -101,6 +106,27 @@ def _life_charts(model: Model, history: ReplayHistory) -> list[str]:
     rows = history.discharges.rows()
     charge.draw("markers" if len(rows) <= MOST_MARKERS else "dots", "", "blue", *rows.T)
     return [health.html(), charge.html()]
+
+
+def _range_chart(model: Model, run: RunHistory, life: _Life | None) -> Chart:
+    vehicle, rows = model.settings.vehicle, run.ranges.rows().reshape(-1, 5)
+    t, (ridden, median, low, high) = rows[:, 0], rows[:, 1:].T / vehicle.unit_km
+    chart = Chart("Range", f"distance covered ({vehicle.units})", f"range ({vehicle.units})", y_spans=(0,))
+    start = end = 0.0
+    if life and len(t) and life.end <= run.last.t:
+        start, end = np.interp(life, [run.first.t, *t], [0.0, *ridden]).tolist()
+        if life.end == run.failed_at:  # thinning may have dropped that row
+            end = run.failed_km / vehicle.unit_km
+    if has_truth := end > start:
+        _with_cone(chart, start, end)
+        chart.note = f"The discharge ended after {end - start:,.1f} {vehicle.units}."
+    else:
+        chart.note = "The true range is not known: the log does not reach the end of the discharge."
+    chart.draw(
+        "band", "95% interval", "blue", ridden, low, np.minimum(high, LARGEST), sets_range=not has_truth
+    )
+    chart.draw("line", "median", "blue", ridden, median, sets_range=not has_truth)
+    return chart
 
 
 def _found_end(model: Model, history: RunHistory) -> tuple[float, str] | None:
@@ -207,6 +233,7 @@ def comparison_report(comparison: Comparison, notes: Sequence[str] = ()) -> str:
     return page(
         f"Evaluation of {comparison.model.name}",
         table(table_rows(comparison)),
+        *(table(rows) for rows in range_tables(comparison)),
         panels(_bars(comparison)),
         paragraphs(footnotes(comparison, notes)),
         heading("Runs"),

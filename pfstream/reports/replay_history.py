@@ -3,6 +3,7 @@
 import math
 
 from pfstream.learning.discharges import LEAST_SHARE
+from pfstream.prognosis.distribution import Summary
 from pfstream.reports.health import HealthHistory
 from pfstream.reports.history import PlotHistory, state_and_match
 from pfstream.tracker.results import Event, Step
@@ -21,7 +22,10 @@ class RunHistory:
 
     def __init__(self, first: Step) -> None:
         self.steps, self.predictions = (PlotHistory(REPORT_POINTS, _report_row) for _ in range(2))
+        self.ranges = PlotHistory(REPORT_POINTS, _range_row)
+        """Rows of the time, the km covered, and the range's median, low and high."""
         self.failed_at: float | None = None
+        self.failed_km = self._ridden_km = 0.0
         self.first = self.last = first
         self._starts = [first.t]
 
@@ -33,17 +37,21 @@ class RunHistory:
         if any(event.name == "time_corrected" for event in step.events):
             self.steps.forget_after(step.t)
             self.predictions.forget_after(step.t)
+            self.ranges.forget_after(step.t)
             self.failed_at = None if self.failed_at is None or self.failed_at > step.t else self.failed_at
         if step.is_deferred:
             return
+        self._ridden_km += step.moved_km
         if self.last.status == "charging" and step.status != "charging":
             self._starts.append(step.t)
         if step.status == "failed" and self.failed_at is None:
-            self.failed_at = step.t
+            self.failed_at, self.failed_km = step.t, self._ridden_km
         elif step.pack and step.status == "tracking":  # it began empty, or has carried on after a surge
             self.failed_at = None
         self.last = step
         self.steps.add(step)
+        if step.wh_per_km is not None:
+            self.ranges.add((self._ridden_km, step))
         if step.predicted:
             self.predictions.add(step)
 
@@ -96,14 +104,22 @@ def report_columns(history: PlotHistory[Step]) -> dict[str, Array]:
 
 
 def _report_row(step: Step) -> list[float]:
-    left = [math.inf if x is None else x for x in step.remaining[1:]] if step.remaining else [math.nan] * 3
     return [
         step.t,
         step.reading,
         *state_and_match(step),
         step.prediction.number if step.prediction else 0,
-        *left,
+        *_median_and_bounds(step.remaining),
     ]
+
+
+def _range_row(point: tuple[float, Step]) -> list[float]:
+    ridden_km, step = point
+    return [step.t, ridden_km, *_median_and_bounds(step.range_km)]
+
+
+def _median_and_bounds(left: Summary | None) -> list[float]:
+    return [math.inf if x is None else x for x in left[1:]] if left else [math.nan] * 3
 
 
 def _discharge_row(discharge: tuple[float, Event]) -> list[float]:

@@ -85,6 +85,8 @@ class Step:
     plan: PlanAnswer | None = None
     """The latest answer about a plan; `planned` says whether this sample made it."""
     planned: bool = False
+    moved_km: float = 0.0
+    """The distance that a vehicle has covered since the step before."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:

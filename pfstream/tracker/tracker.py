@@ -317,6 +317,7 @@ class Tracker:
             planned=False,
             events=(),
             is_deferred=True,
+            moved_km=0.0,
         )
 
     def _publish(self, t: float, match: float | None, predicted: bool) -> Step:
@@ -360,6 +361,7 @@ class Tracker:
             wh_per_km=rider.expected_wh_per_km if rider and rider.has_moved else None,
             plan=self._planner.answer,
             planned=planned,
+            moved_km=observation.gains.get("distance_km", 0.0),
             pack=self._learner.report(observation, self._estimator.belief),
         )
 

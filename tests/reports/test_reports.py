@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from browser import DESKTOP, PHONE, browser  # noqa: F401
 from servers import PFSTREAM
-from short_life import CHEAP, short_life
+from short_life import CHEAP, KMH, ridden, short_life
 
 from pfstream.errors import InputError
 from pfstream.ingest.lifetimes import Lifetimes
@@ -25,12 +25,14 @@ from pfstream.simulation import simulate
 NASTY = "<img src=x onerror=alert(1)>&\"'"
 ROUGH = ("--set", "prediction.paths=20", "--set", "prediction.steps=10")
 QUICK = ("--model", "linear", *ROUGH)
+IN_MILES = ("--set=vehicle.units=miles", "--set=alerts.near.within_km=80.5", "--set=alerts.home.plan=true")
 RATED_AH = load_model("ebike").dynamics.capacity_ah
 REPLAY = ["State", "Match", "Predictions so far", "Error", "Interval width", "Time left, and the α-λ cone"]
 CAPTIONS = {
     "replay": REPLAY,
     "recording": REPLAY,
     "battery": ["Health", "Charge of each discharge", *REPLAY],
+    "vehicle": ["Health", "Charge of each discharge", "Range", *REPLAY],
     "evaluate": ["Error", "Interval score", "Coverage", "α-λ accuracy", NASTY],
     "fit": ["Fit", "Residuals"],
     "prior": ["Survival in the test", "Prior of rate"],
@@ -51,6 +53,15 @@ def write_life(path, cycles):
     return path
 
 
+def write_rides(path, cycles):
+    rows = [
+        [each.t, *map(each.values.get, ("current", "voltage", "speed_kmh"))]
+        for each in ridden(short_life(cycles))
+    ]
+    np.savetxt(path, rows, "%.4f", ",", header="time_s,current_a,voltage_v,speed_kmh", comments="")
+    return path
+
+
 @pytest.fixture(scope="module")
 def reports(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
@@ -62,6 +73,7 @@ def reports(cli, tmp_path_factory):
     commands = {
         "replay": ("replay", log, *QUICK),
         "battery": ("replay", write_life(folder / f"{NASTY} life.csv", 14), *CHEAP),
+        "vehicle": ("replay", write_rides(folder / f"{NASTY} rides.csv", 3), *CHEAP, *IN_MILES),
         "evaluate": ("evaluate", log, *QUICK, "--filter", "bootstrap", "--filter", "unscented"),
         "fit": ("fit", "linear", log, "--threshold", 1, "-o", folder / "fit.toml"),
         "prior": ("prior", lives, "--model", "linear", "-o", folder / "prior.toml"),
@@ -125,6 +137,22 @@ def test_a_batterys_life_is_summed_up_and_its_last_discharge_is_drawn(reports):
     assert cycles == pytest.approx(sum(ah for *_, ah in true) / RATED_AH, rel=0.02)
     for start in "Time to full: about", "Health: ", "Life left to 50% health: about":
         assert html.count(re.search(rf"(?m)^{start}.*", text)[0]) == 1
+
+
+def test_a_vehicles_range_is_summed_up_and_drawn_against_the_truth_in_its_units(reports):
+    html, text = ((reports / f"vehicle.{suffix}").read_text() for suffix in ("html", "txt"))
+    # Each sample stands for the step before it.
+    miles = [(end - start + 240) / 3600 * KMH / 1.609344 for start, end, _ in discharges(3)]
+    assert float(re.search(r"Distance covered: ([\d.]+) miles", text)[1]) == pytest.approx(
+        sum(miles), rel=0.04
+    )
+    assert float(re.search(r"([\d.]+) Wh/mile\.", text)[1]) == pytest.approx(14 * 35 / KMH * 1.609, rel=0.1)
+    drawn = float(re.search(r"The discharge ended after ([\d.]+) miles", html)[1])
+    assert drawn == pytest.approx(miles[-1] - 240 / 3600 * KMH / 1.609344, abs=0.06)
+    assert html.count(re.search(r"Range left: about [\d.]+ miles \(95% interval .* miles\)", text)[0]) == 1
+    assert "Alert near is ON: the probability of end of discharge within 50 miles is 100.0%." in text
+    assert "Alert home is off: there is no plan." in text
+    assert "Range" not in (reports / "battery.html").read_text()
 
 
 def test_a_stated_end_chooses_the_discharge_that_is_drawn(cli, tmp_path):

@@ -72,6 +72,17 @@ def test_any_id_stays_text_and_is_introduced_once():
         assert not any(name in sensor["value_template"] for sensor in device["components"].values())
 
 
+def test_a_range_is_a_distance_and_is_unknown_without_a_speed():
+    (publication,) = introduce("bike", discovery=True)
+    sensors = json.loads(publication.payload)["components"]
+    moving = {"range_km": {"low": 18.04, "median": 21.26, "high": None}, "wh_per_km": 9.87}
+    keys = "range_low", "range_median", "range_high", "consumption"
+    assert [render(sensors[key], moving) for key in keys] == ["18.0", "21.3", "None", "9.9"]
+    assert {render(sensors[key], dict.fromkeys(moving)) for key in keys} == {"None"}
+    kinds = {(sensors[key]["device_class"], sensors[key]["unit_of_measurement"]) for key in keys[:3]}
+    assert kinds == {("distance", "km")}
+
+
 def test_cycles_are_not_a_duration():
     (publication,) = introduce("cell", model="capacity-fade", discovery=True)
     sensors = json.loads(publication.payload)["components"]

@@ -40,6 +40,8 @@ def pack(asset, status="charging"):
     battery = {
         "estimate": {"health": {"mean": 0.9, "low": 0.875, "high": 0.925}},
         "energy_wh": {"low": 100, "median": 200, "high": None},
+        "range_km": {"low": 9.5, "median": 12, "high": None},
+        "wh_per_km": 10.0,
         "to_full": {"low": 540, "median": 600, "high": 660},
         "cycles": 12.5,
         "life_cycles": None,
@@ -85,6 +87,14 @@ def test_a_batterys_energy_is_in_joules_and_a_null_has_no_series(snapshot):
     energy = {s.labels["bound"]: s.value for s in samples if s.name == "pfstream_remaining_energy_joules"}
     assert energy == {"low": 360_000, "median": 720_000}
     assert "pfstream_life_remaining_cycles" not in {sample.name for sample in samples}
+
+
+def test_a_vehicles_figures_are_in_base_units(snapshot):
+    bike = {
+        (s.name, s.labels.get("bound")): s.value for s in series(snapshot) if s.labels.get("asset") == "bike"
+    }
+    assert bike["pfstream_remaining_distance_meters", "median"] == 12_000
+    assert bike["pfstream_consumption_joules_per_meter", None] == 10 * 3600 / 1000
 
 
 def test_without_per_asset_series_the_counters_are_totals(snapshot):

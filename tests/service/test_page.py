@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from browser import PHONE, browser  # noqa: F401
 from servers import HOST, free_port, require_program, wait_until
-from short_life import CHEAP, MODEL, short_life
+from short_life import CHEAP, KMH, MODEL, ridden, short_life
 
 from pfstream import Sample, Tracker, load_model
 from pfstream.ingest.live.payloads import write_samples
@@ -146,12 +146,24 @@ def test_the_past_is_the_present_discharge_or_charge_with_the_rest_after_it():
         charging += [step.t] * (step.status == "charging")
     currents = np.array([sample.values["current"] for sample in life])
     began = int(np.argmax(currents < 0))
-    ridden = began + int(np.argmax(currents[began:] > 0))
-    charge, ride = trails[ridden - 1], trails[ridden + 3]
+    used = began + int(np.argmax(currents[began:] > 0))
+    charge, ride = trails[used - 1], trails[used + 3]
     assert charge["is_charge"] and charge["mean"][0] < 0.4 and charge["mean"][-1] > 0.95
-    assert charge["age"] == [t - charging[0] for t in charging if t < life[ridden].t]
+    assert charge["age"] == [t - charging[0] for t in charging if t < life[used].t]
     assert not ride["is_charge"] and ride["cut_off"] == 30
-    assert ride["voltage"]["mean"] == pytest.approx([s.values["voltage"] for s in life[ridden : ridden + 4]])
+    assert ride["voltage"]["mean"] == pytest.approx([s.values["voltage"] for s in life[used : used + 4]])
+
+
+def test_a_vehicles_history_has_the_pmf_of_its_range_and_no_speed_among_its_loads():
+    tracker, sampler, history = Tracker(MODEL), PlotSampler(), LiveHistory()
+    for step in map(tracker.step, ridden(short_life(2))):
+        history.add(pickle.loads(pickle.dumps(sampler.point(step))), step.events, 0.0)
+        if step.prediction and step.lasted:
+            break
+    message = history.to_message()
+    assert message["prediction"] == step.prediction_message() and message["prediction"]["range_km"]
+    assert message["forecast"]["covered_km"] == pytest.approx(KMH * step.lasted / 3600)
+    assert "speed_kmh" in step.prediction.loads and len(message["forecast"]["loads"]) == 1
 
 
 def test_the_history_of_health_spans_a_long_life_evenly_and_begins_again_with_another_pack():

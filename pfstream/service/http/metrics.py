@@ -34,6 +34,8 @@ class StateGauge(NamedTuple):
 
 # A battery's time is always in seconds.
 BATTERY_GAUGES = (
+    StateGauge("remaining_distance_meters", "Distance to the end of discharge.", ("range_km",), BOUNDS, 1000),
+    StateGauge("consumption_joules_per_meter", "Expected for the rest of the ride.", ("wh_per_km",), (), 3.6),
     StateGauge("remaining_energy_joules", "Energy to the end of discharge.", ("energy_wh",), BOUNDS, 3600),
     StateGauge("time_to_full_seconds", "Time until the charge ends.", ("to_full",), BOUNDS),
     StateGauge(

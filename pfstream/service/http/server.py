@@ -166,6 +166,7 @@ def _overview(summary: AssetSummary) -> Message:
         "event": model and model.dynamics.event,
         "watched": model and model.dynamics.watched,
         "horizon": model and model.settings.prediction.horizon,
+        "units": model and model.settings.vehicle.units,
         "predictions": summary.prediction_number,
         "silent_seconds": None if arrival is None else round(max(time.time() - arrival, 0.0), 1),
     }

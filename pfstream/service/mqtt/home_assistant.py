@@ -47,6 +47,10 @@ class Sensor(NamedTuple):
 
 # Health has no device class, because `battery` means the charge. The class `energy` is only for meters.
 BATTERY_SENSORS = {
+    "range_median": Sensor("Range", ("range_km", "median"), "km", "distance"),
+    "range_low": Sensor("Range at least", ("range_km", "low"), "km", "distance"),
+    "range_high": Sensor("Range at most", ("range_km", "high"), "km", "distance"),
+    "consumption": Sensor("Consumption", ("wh_per_km",), "Wh/km"),
     "energy_left": Sensor("Energy left", ("energy_wh", "median"), "Wh", "energy_storage", digits=2),
     "time_to_full": Sensor("Time to full", ("to_full", "median"), "min", "duration", "x / 60"),
     "health": Sensor("Health", ("estimate", "health", "mean"), "%", None, "x * 100"),

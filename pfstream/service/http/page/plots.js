@@ -1,7 +1,7 @@
 // The charts of an asset. Each returns why it has nothing to draw, if so.
 
 import { Chart, blank, extent, timeAxis } from "./chart.js";
-import { figure, say, spaced, title } from "./words.js";
+import { KM_IN, figure, say, spaced, title } from "./words.js";
 
 const TAIL = 0.025, UNSEEN_TAIL = 0.002;
 // The health chart looks ahead by at most this many times the cycles so far, to leave room for the past.
@@ -34,10 +34,9 @@ function frame(svg, asset, rows, more, label) {
   return new Chart(svg, axis, extent([...more, ...rows.flatMap((row) => row.slice(1))]), label);
 }
 
-function pmf(svg, asset) {
-  if (!isAhead(asset)) return asset.status === "failed" ? "It has happened" : "No prediction yet";
-  const { pmf: { start, step, mass }, t, beyond_horizon: beyond } = asset.prediction;
-  const first = start - t - asset.forecast.lasted;
+// A PMF over what is left, now that its own axis has reached `now`.
+function pmf(svg, { pmf: { start, step, mass }, beyond_horizon: beyond }, now, axisOver) {
+  const first = start - now;
   const bins = mass
     .map((p, k) => [Math.max(first + k * step, 0), first + (k + 1) * step, p])
     .filter(([, end]) => end > 0)
@@ -49,9 +48,22 @@ function pmf(svg, asset) {
   const shown = shares.filter((bin) => bin[4] > UNSEEN_TAIL * sum && bin[3] < (1 - UNSEEN_TAIL) * sum);
   const [low, high] = extent([shown[0][0], shown.at(-1)[1]]);
   const top = 1.05 * Math.max(...shown.map((bin) => bin[2]));
-  const chart = new Chart(svg, timeAxis([Math.max(low, 0), high], asset.time_unit), [0, top], percent);
+  const chart = new Chart(svg, axisOver([Math.max(low, 0), high]), [0, top], percent);
   chart.bars("ahead tail", shown);
   chart.bars("ahead", shown.filter((bin) => bin[4] > TAIL && bin[3] < 1 - TAIL));
+}
+
+const noPmf = (asset) => (asset.status === "failed" ? "It has happened" : "No prediction yet");
+
+function timePmf(svg, asset) {
+  if (!isAhead(asset)) return noPmf(asset);
+  return pmf(svg, asset.prediction, asset.prediction.t + asset.forecast.lasted, (range) => timeAxis(range, asset.time_unit));
+}
+
+function rangePmf(svg, asset) {
+  if (!isAhead(asset) || !asset.prediction.range_km) return noPmf(asset);
+  const axisOver = (range) => ({ range, size: KM_IN[asset.units], caption: `${asset.units} from here`, now: 0, zero: "here" });
+  return pmf(svg, asset.prediction.range_km, asset.forecast.covered_km, axisOver);
 }
 
 function state(svg, asset) {
@@ -116,7 +128,8 @@ function match(svg, asset) {
 export function plot(asset) {
   // How to draw each, its heading, and whether this asset lacks it.
   const plots = {
-    pmf: [pmf, `When ${spaced(asset.event ?? "failure")} is likely`],
+    range: [rangePmf, "How far it is likely to go", !asset.wh_per_km],
+    pmf: [timePmf, `When ${spaced(asset.event ?? "failure")} is likely`],
     state: [state, `${title(asset.watched ?? "state")}, with 95% bands`],
     load: [load, title(loadName(asset) ?? "load"), !asset.trail?.loads[loadName(asset)]],
     voltage: [voltage, "Voltage (V)", !asset.trail?.voltage],

@@ -1,7 +1,7 @@
 // The fleet's list and one asset's view.
 
 import { plot } from "./plots.js";
-import { BATTERY_FACTS, alertsOn, counted, element, fill, level, say, showStatus, spaced, span, timeLeft, title } from "./words.js";
+import { BATTERY_FACTS, PLAN_FACTS, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
 
 const BAD_NEWS = /refused|fault|raised|fail|end_of/;
 export const $ = (id) => document.getElementById(id);
@@ -26,9 +26,10 @@ export function showFleet(assets, shown) {
     link.title = asset.asset;
     link.ariaCurrent = asset.asset === shown ? "true" : null;
     say(name, asset.asset);
-    say(left, asset.status === "stale" ? "–" : timeLeft(asset).short);
+    const [first, second] = asset.status === "stale" ? [] : whatIsLeft(asset);
+    say(left, first?.short ?? "–");
     showStatus(status, asset);
-    say(estimate, levelOf(asset) ? `${title(asset.watched)} ${levelOf(asset)}` : "");
+    say(estimate, [second?.short, levelOf(asset) && `${title(asset.watched)} ${levelOf(asset)}`].filter(Boolean).join(" · "));
   });
 }
 
@@ -53,16 +54,28 @@ function fact([name, value, interval]) {
   return element("div", "", element("dt", "", name), element("dd", "", value, interval ? element("small", "", ` (${interval})`) : ""));
 }
 
+function showPlan({ plan, units }) {
+  $("plan").hidden = plan?.status !== "following";
+  if ($("plan").hidden) return;
+  const [text, tone] = chance(plan), facts = Object.entries(PLAN_FACTS).map(([name, read]) => [name, ...read(plan, units)]);
+  say($("chance"), text);
+  $("chance").className = tone;
+  fill($("plan").querySelector("dl"), facts.filter(([, value]) => value).map(fact));
+}
+
 export function showAsset(asset) {
   $("asset").hidden = !asset;
   if (!asset) return;
-  const { headline, interval } = timeLeft(asset), [tone, text] = warning(asset);
+  const [{ headline, interval }, second] = whatIsLeft(asset), [tone, text] = warning(asset);
   $("asset").classList.toggle("stale", asset.status === "stale");
   $("asset").classList.toggle("charge", Boolean(asset.trail?.is_charge));
   say($("name"), asset.asset);
   showStatus($("status"), asset);
   say($("left"), headline);
   say($("interval"), interval);
+  $("second").hidden = !second;
+  say($("second").firstChild, second?.headline ?? "");
+  say($("second").lastChild, second?.interval ?? "");
   say($("warning"), text);
   Object.assign($("warning"), { hidden: !text, className: `notice ${tone}` });
   const facts = [
@@ -74,6 +87,7 @@ export function showAsset(asset) {
   ].filter(([, value]) => value);
   fill($("facts"), facts.map(fact));
   fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset)) : [element("li", "muted", "None so far.")]);
+  showPlan(asset);
   plot(asset);
 }
 

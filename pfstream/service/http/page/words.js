@@ -3,6 +3,8 @@
 export const SECONDS = { s: 1, min: 60, h: 3600, d: 86400 };
 const NAMES = { soc: "Charge", pace: "Pace of wear", value: "Condition", current: "Current (A)", power: "Power (W)" };
 const TONES = { tracking: "good", charging: "good", stale: "warn", failed: "bad" };
+// The chances of arriving that `pfstream plan` calls safe, and under which the shipped alert fires.
+const SAFE = 0.95, AT_RISK = 0.8;
 
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -49,13 +51,32 @@ function likely(spread, show, unit = "") {
   return [middle === null ? "Far off" : show(middle) + unit, spread.low === spread.high ? "" : range(spread.low, spread.high, show)];
 }
 
+// Messages are in km. `units` is the asset's setting for what is shown.
+export const KM_IN = { km: 1, miles: 1.609344 };
+const inUnits = (units) => (km) => (km < 9.95 * KM_IN[units] ? (km / KM_IN[units]).toFixed(1) : whole(km / KM_IN[units]));
+export const distance = (km, units) => `${inUnits(units)(km)} ${units}`;
+
 // A battery's figures. Each gives its text, and perhaps an interval.
 export const BATTERY_FACTS = {
+  Consumption: ({ wh_per_km: use, units }) => [use && `${figure(use * KM_IN[units])} Wh/${units.replace(/s$/, "")}`],
   "Energy left": (asset) => likely(asset.energy_wh, figure, " Wh"),
   Health: (asset) => likely(asset.estimate.health, percent),
   Cycles: ({ cycles }) => [cycles < 10 ? cycles.toFixed(1) : whole(cycles)],
   "Cycles left": (asset) => likely(asset.life_cycles, whole),
 };
+
+export const PLAN_FACTS = {
+  "Distance left": ({ distance_km: km }, units) => [km && distance(km, units)],
+  "Timed legs left": ({ duration_s: seconds }) => [seconds && span(seconds, "s")],
+  "Charge on arrival": ({ soc }) => (soc ? likely(soc, percent) : []),
+};
+
+// The words and their tone. A prediction's paths cannot show that anything is certain.
+export function chance({ probability }) {
+  if (probability === null) return ["The chance of arriving is not yet known", ""];
+  const share = probability > 0.99 ? "Over 99%" : probability < 0.01 ? "Under 1%" : percent(probability);
+  return [`${share} likely to arrive`, probability >= SAFE ? "good" : probability >= AT_RISK ? "warn" : "bad"];
+}
 
 export function span(length, unit) {
   if (!(unit in SECONDS)) return counted(Math.round(length), unit);
@@ -73,8 +94,21 @@ function timeToFull({ to_full: { low, median, high }, time_unit: unit }) {
   return { short: `Full in ${time}`, headline: `Full in about ${time}`, interval: `95% likely to take ${interval}.` };
 }
 
-// The time left: `short` for the list, and `headline` with its `interval` for the asset's own view.
-export function timeLeft(asset) {
+function rangeLeft({ range_km: { low, median, high }, units, status }) {
+  const [least, likeliest, most] = [low, median, high].map((km) => (km === null ? null : distance(km, units)));
+  let interval = `Very likely at least ${least}, and perhaps much more.`;
+  if (most) interval = least === most ? `95% likely to be close to ${least}.` : `95% likely between ${inUnits(units)(low)} and ${most}.`;
+  return { short: likeliest, headline: `About ${likeliest} ${status === "stale" ? "was left" : "left"}`, interval };
+}
+
+// What is left, the most wanted first: a vehicle's range, and the time.
+// Each has `short` for the list, and `headline` with its `interval` for the asset's own view.
+export function whatIsLeft(asset) {
+  const hasRange = asset.status !== "failed" && Number.isFinite(asset.range_km?.median);
+  return hasRange ? [rangeLeft(asset), timeLeft(asset)] : [timeLeft(asset)];
+}
+
+function timeLeft(asset) {
   const { status, remaining, time_unit: unit, event, horizon } = asset;
   if (status === "charging" && Number.isFinite(asset.to_full?.median)) return timeToFull(asset);
   if (status === "failed") {

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from rich import box
@@ -13,7 +13,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from pfstream.ingest.live.payloads import RESET, write_samples
-from pfstream.model import Model, load_model
+from pfstream.model import Model, Vehicle, load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.daemon import Daemon
@@ -30,7 +30,7 @@ REST_SECONDS = 60.0
 POLL_SECONDS = 0.02
 # A live table is redrawn often enough to look smooth. Plain lines come slowly enough to be read.
 TABLE_SECONDS, LINES_SECONDS = 0.25, 1.0
-HEADINGS = ("Asset", "Status", "Age", "Estimate", "Time left\n(95% interval)", "Match", "Predictions")
+HEADINGS = ("Asset", "Status", "Age", "Estimate", "Range\nTime left\n(95% interval)", "Match", "Predictions")
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ async def run_demo(daemon: Daemon, *, speed: float, duration: float | None, seed
 async def _simulate(
     simulated: SimulatedAsset, daemon: Daemon, client: Client, speed: float, seed: int
 ) -> None:
-    model = load_model(simulated.model, {"simulation": {"ageing": AGEING}} if simulated.cycles else {})
+    riding = {"simulation": {"ageing": AGEING, "vehicle": {}}}
+    model = load_model(simulated.model, riding if simulated.cycles else {})
     pace = SECONDS_PER_UNIT[model.time_unit] / (simulated.time_lapse * speed)
     topic = daemon.topics.of(simulated.asset, "sample")
     at_once = WINDOWS_AT_ONCE if model.settings.indicator else SAMPLES_AT_ONCE
@@ -120,18 +121,18 @@ class TerminalDashboard:
                     await asyncio.sleep(TABLE_SECONDS)
         while True:
             await asyncio.sleep(LINES_SECONDS)
-            for asset, status, age, estimate, left, _, predictions in _rows(daemon.summaries):
-                line = (
-                    f"{asset}: {status}, age {age}, {estimate}, time left {left}, predictions {predictions}"
-                )
+            for asset, status, age, estimate, far, left, _, predictions in _rows(daemon.summaries):
+                figures = f"{estimate}, {f'range {far}, ' if far else ''}time left {left}"
+                line = f"{asset}: {status}, age {age}, {figures}, predictions {predictions}"
                 console.print(line.replace("\n", " "), soft_wrap=True)
 
 
 def _table(summaries: Sequence[AssetSummary]) -> Table:
     columns = [Column(heading, overflow="fold") for heading in HEADINGS]
     table = Table(*columns, box=box.SIMPLE_HEAD, leading=1, pad_edge=False, collapse_padding=True)
-    for row in _rows(summaries):
-        table.add_row(*map(Text, row), style="red" if row[1] == "failed" else None)
+    for asset, status, age, estimate, far, left, *rest in _rows(summaries):
+        cells = asset, status, age, estimate, f"{far}\n{left}".strip(), *rest
+        table.add_row(*map(Text, cells), style="red" if status == "failed" else None)
     return table
 
 
@@ -148,11 +149,18 @@ def _rows(summaries: Sequence[AssetSummary]) -> list[tuple[str, ...]]:
         means = {name: figures["mean"] for name, figures in state["estimate"].items()}
         names = [watched, "health"] if "cycles" in state else [watched]
         estimate = "\n".join(f"{name} {_figure(means.get(name))}" for name in names)
-        age, match = _span(state["t"], unit), _figure(state["match"])
-        rows.append(
-            (summary.asset, state["status"], age, estimate, left, match, str(summary.prediction_number))
-        )
+        far = _range(state.get("range_km"), summary.model.settings.vehicle)
+        figures = _span(state["t"], unit), estimate, far, left, _figure(state["match"])
+        rows.append((summary.asset, state["status"], *figures, str(summary.prediction_number)))
     return rows
+
+
+def _range(spread: Mapping[str, float | None] | None, vehicle: Vehicle) -> str:
+    if not spread:
+        return ""
+    kms = (spread[bound] for bound in ("low", "median", "high"))
+    low, median, high = ("far" if km is None else f"{km / vehicle.unit_km:.0f}" for km in kms)
+    return f"{median} {vehicle.units}\n({low} to {high})"
 
 
 def _figure(value: float | None) -> str:

@@ -184,6 +184,7 @@ def test_the_demo_predicts_for_each_asset_and_goes_on_after_a_failure(launch, li
             events.wait_for(f"pfstream/{asset}/event", name="reset")
         wait_until(lambda asset=asset: f"{asset}: " in daemon.output, "a line of results")
     assert "samples_refused_total{" not in daemon.get("/metrics")[1]
+    wait_until(lambda: " km (" in daemon.output, "the e-bike's range")
     daemon.process.send_signal(signal.SIGINT)
     assert (daemon.process.wait(PATIENCE_SECONDS), daemon.log) == (0, "")
 

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 from pfstream import Sample, load_model
 from pfstream.settings import parse_overrides
-from pfstream.simulation import simulate_cycles
+from pfstream.simulation import simulate, simulate_cycles
 
 SETTINGS = (
     "filter.particles=100",
@@ -36,3 +37,10 @@ def ridden(life: list[Sample]) -> list[Sample]:
     """With a speed of `KMH` under load, so that every true distance is known from the times."""
     speeds = (KMH * (sample.values["current"] > 0) for sample in life)
     return [replace(s, values={**s.values, "speed_kmh": kmh}) for s, kmh in zip(life, speeds, strict=True)]
+
+
+def short_ride() -> list[Sample]:
+    """The first 12 km of a discharge, at 24 km/h and 300 m a sample."""
+    use = {"step": 45, "inputs": {"current": {"low": 6, "high": 8, "hold": 90}}}
+    ride = islice(simulate(load_model("ebike", {"simulation": use})), 41)
+    return [Sample(sample.t, {**sample.values, "speed_kmh": 24.0}) for sample in ride]

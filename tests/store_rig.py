@@ -48,7 +48,9 @@ class Rig:
         self.store.close()
 
     def last(self) -> dict[str, str]:
-        return {channel: text for asset, channel, text in self.out if asset == "p" and channel != "event"}
+        """What a broker would retain, where an empty payload removes the one before."""
+        sent = {channel: text for asset, channel, text in self.out if asset == "p" and channel != "event"}
+        return {channel: text for channel, text in sent.items() if text}
 
     def events(self, name: str) -> list[str]:
         events = (json.loads(text) for _, channel, text in self.out if channel == "event")

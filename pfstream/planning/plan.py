@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from pfstream.errors import InputError
 from pfstream.settings import Settings, validate
@@ -15,6 +15,8 @@ _EITHER = "give distance_km, with climb_m and speed_kmh if you like; or duration
 
 
 class Leg(Settings):
+    model_config = ConfigDict(strict=True)  # or true would be read as 1
+
     distance_km: float | None = Field(None, gt=0, le=20_000)
     climb_m: float | None = None
     """The height gained. A descent is negative."""

@@ -8,7 +8,7 @@ from pydantic import AfterValidator
 from pfstream.ingest.live.topics import LONGEST_NAME, is_asset_id
 
 Inbound = Literal["sample", "command"]
-Outbound = Literal["state", "prediction", "event"]
+Outbound = Literal["state", "prediction", "plan", "event"]
 
 INBOUND: tuple[Inbound, ...] = ("sample", "command")
 

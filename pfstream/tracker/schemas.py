@@ -112,6 +112,9 @@ class Plan(Envelope):
     soc: Times | None
     distance_km: float
     duration_s: float
+    id: str | None = None
+    safe_speed_kmh: float | None = None
+    units: Literal["km", "miles"] | None = None
 
 
 class Event(Envelope):
@@ -122,6 +125,7 @@ class Event(Envelope):
     name: str
     message: str
     alert: str | None = None
+    id: str | None = None
     charge_ah: float | None = None
     energy_wh: float | None = None
     duration_s: float | None = None

@@ -88,8 +88,9 @@ def test_a_bad_sample_is_refused_with_its_cause(payload, reason, words):
 
 
 @pytest.mark.parametrize("payload", [b"reset", b'"reset"', b'{"command": "restart"}'])
-def test_only_the_reset_command_is_known(payload):
+def test_an_unknown_command_is_refused(payload):
     assert read_command(b'{"command": "reset"}') == "reset"
+    assert read_command(b'{"command": "reset", "id": 7, "distance_km": 1}') == "reset"
     with pytest.raises(SampleRefused):
         read_command(payload)
 

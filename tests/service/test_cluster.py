@@ -53,6 +53,10 @@ def test_on_one_server_roles_hand_over_a_battery_and_its_learning_when_stopped_o
         frozen.process.send_signal(signal.SIGCONT)
         wait_until(lambda: "another bridge has taken over" in frozen.log, "the thawed bridge to stand by")
 
+        job = {"command": "plan", "duration_s": 1e6, "current": 14, "id": "job"}
+        rig.listener.send("pfstream/bike/command", job)
+        assert rig.listener.wait_for("pfstream/bike/plan", id="job")["probability"] < 0.01
+
         worker.process.terminate()
         assert worker.process.wait(60) == 0
         devices.send(5)
@@ -60,6 +64,8 @@ def test_on_one_server_roles_hand_over_a_battery_and_its_learning_when_stopped_o
         successor = rig.worker()
         devices.send(40)
         assert devices.differing() == []
+        plans = rig.listener.messages("pfstream/bike/plan")
+        assert plans[-1]["t"] > json.loads(devices.sent["bike"][100])["t"] and plans[-1]["duration_s"] < 1e6
         # The first worker saw three discharges. Its successor has learnt from a fourth, and draws them all.
         rows = json.loads(successor.get("/api/assets/bike")[1])["health_history"]
         assert rows[0][0] == 0 and rows[-1][0] > 3.5

@@ -200,6 +200,21 @@ def test_the_access_list_keeps_a_device_to_its_own_samples(broker):
     assert asyncio.run(first_heard()) == "pfstream/bike7/sample"
 
 
+@pytest.mark.parametrize("reader", ["bike7", "operator"])
+def test_the_access_list_lets_only_the_daemon_answer_a_plan(broker, reader):
+    def client(user):
+        return Client(Broker(Address(HOST, broker.port), user, PASSWORD))
+
+    async def first_heard():
+        async with client(reader) as listener, client("pfstream") as daemon:
+            await listener.subscribe("pfstream/bike7/plan", qos=1)
+            await publish(listener, "pfstream/bike7/plan", "forged")
+            await publish(daemon, "pfstream/bike7/plan", "true")
+            return (await asyncio.wait_for(anext(listener.messages), 60)).payload
+
+    assert asyncio.run(first_heard()) == b"true"
+
+
 @pytest.mark.parametrize("host", ["0.0.0.0", "[::]", "192.0.2.1", "rig.invalid"])
 @pytest.mark.parametrize(
     ("flag", "waiver", "secrets"),

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,15 @@ MEASUREMENTS = ("voltage", "value", "signal")
 # Beside ready-made features, these show that a machine is stopped.
 LEVELS = ("rms", "sd")
 RESET = '{"command": "reset"}'
+PLAN = '{"command": "plan", "distance_km": 18}'
 
 # These bound the time and memory of parsing. They are judgements, also stated in docs/daemon.md.
 MOST_BYTES = 32_000_000
 MOST_NESTING = 32
 MOST_RECORDS = 100_000
 MOST_POINTS = 2_000_000
+MOST_PLAN_BYTES = 100_000
+LONGEST_PLAN_ID = 64
 
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -44,6 +47,13 @@ class Fields:
     time_unit: str
     features: Collection[str] = ()
     """The features of a model that makes its own indicator. A `signal` may be sent instead."""
+
+
+class PlanCommand(NamedTuple):
+    fields: Mapping[str, object]
+    """As `Tracker.plan` takes them, and not yet checked."""
+    id: str | None = None
+    """It comes back in the answer or the refusal, so that the sender knows its own."""
 
 
 def split_records(payload: bytes) -> list[object]:
@@ -85,11 +95,22 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
     return Sample(t, {name: _read_number(name, record[name]) for name in names})
 
 
-def read_command(payload: bytes) -> Literal["reset"]:
+def read_command(payload: bytes) -> Literal["reset"] | PlanCommand:
     document = _parse(payload)
-    if not isinstance(document, dict) or document.get("command") != "reset":
-        raise SampleRefused("malformed", f"no such command; send {RESET}")
-    return "reset"
+    if not isinstance(document, dict) or document.get("command") not in ("reset", "plan"):
+        raise SampleRefused("malformed", f"no such command; send {RESET}, or one like {PLAN}")
+    if document.pop("command") == "reset":
+        return "reset"
+    _check_limit(len(payload), MOST_PLAN_BYTES, "bytes in the plan", "join some of its legs")
+    plan_id = document.pop("id", None)
+    if plan_id is not None and not (isinstance(plan_id, str) and len(plan_id) <= LONGEST_PLAN_ID):
+        cure = f"send up to {LONGEST_PLAN_ID} characters in quotes, or leave it out"
+        raise SampleRefused("malformed", f"plan: id is not a short text; {cure}")
+    return PlanCommand(document, plan_id)
+
+
+def write_plan(command: PlanCommand) -> str:
+    return json.dumps({"command": "plan", "id": command.id, **command.fields})
 
 
 def write_samples(samples: Sequence[Sample]) -> str:

@@ -1,4 +1,4 @@
-"""One `asset`, its stored `record` and its `output`, and the choice among `models` for it.
+"""One `asset`, its stored `record`, its `output`, its answers to `plans`, and the choice among `models`.
 
 Nothing here does I/O or reads a clock, so the same journal entries always give the same results.
 Of the service, this package may import `storage`, `topics` and `logs`.

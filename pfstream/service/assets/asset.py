@@ -12,13 +12,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from statistics import median_low
 
-from pfstream.errors import SampleRefused
-from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
+from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.live.payloads import (
+    PlanCommand,
+    read_command,
+    read_sample,
+    require_object,
+    split_records,
+)
+from pfstream.planning.planner import PlanAnswer
 from pfstream.reports.health import HealthHistory
 from pfstream.reports.history import PlotSampler
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
+from pfstream.service.assets.plans import answer_plan
 from pfstream.service.assets.record import RECORD_VERSION, AssetState, read_record, write_record
 from pfstream.service.logs import RateLimiter
 from pfstream.service.storage.records import (
@@ -29,7 +37,7 @@ from pfstream.service.storage.records import (
     digest_of,
 )
 from pfstream.tracker import PendingPrediction, Tracker
-from pfstream.tracker.results import Event, Step, encode
+from pfstream.tracker.results import Event, Message, Step, encode, plan_message
 from pfstream.weighted import effective_size
 
 # `process` also stops at a prediction. Both limits keep a busy asset from holding up the others for long.
@@ -91,7 +99,7 @@ class Asset:
     def restore(self, saved: Checkpoint, output: AssetOutput) -> bool:
         """Load a checkpoint, and return whether new settings have changed the asset's results.
 
-        Events that they cause go to `output`. The state and the prediction wait for `recover`.
+        Events that they cause go to `output`. The retained results wait for `recover`.
         Raises `DamagedCheckpoint` or `ChangedModel`, and then leaves the asset as it was.
         """
         version, state, self._tracker, must_predict = read_record(saved, self.name, self._models, self._seed)
@@ -247,13 +255,17 @@ class Asset:
         self._report_step(step, output)
         if step.predicted and step.prediction:
             output.messages.append(("prediction", encode(step.prediction_message())))
+        if step.planned:
+            self._publish_plan(state.plan, output)
 
     def _report_step(self, step: Step, output: AssetOutput) -> None:
-        """Output its events, and count its prediction."""
+        """Output its events, count its prediction, and keep its plan message."""
         for event in step.events:
             output.add_event(event)
         if step.predicted and step.prediction:
             self._state.predictions[step.prediction.reason] += 1
+        if step.planned and step.plan:
+            self._state.plan = plan_message(self.name, step.t, step.plan)
 
     def _start_tracker(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
         model = self._models.choose(self.name, readings)
@@ -262,14 +274,47 @@ class Asset:
         if self._models.guesses:
             advice = f"no model is configured, so {model.name} is used; fit one and pass it with --model"
             output.add_event(Event(self.name, None, "model_guessed", advice))
+        waiting, self._state.waiting_plan = self._state.waiting_plan, None
+        if waiting:
+            try:
+                self._tracker.plan(waiting.fields)
+            except InputError as refusal:  # the sample has chosen a model that is not a battery
+                self._refuse_command(refusal, waiting.id, output)
+                self._publish_plan(None, output)
         return self._tracker
 
     def _run_command(self, payload: bytes, output: AssetOutput) -> None:
         try:
-            read_command(payload)
+            command = read_command(payload)
         except SampleRefused as refusal:
-            self._report_refusal(Event(self.name, None, "command_refused", str(refusal)), "command", output)
+            self._refuse_command(refusal, None, output)
             return
+        if isinstance(command, PlanCommand):
+            self._plan(command, output)
+        else:
+            self._reset(output)
+
+    def _plan(self, command: PlanCommand, output: AssetOutput) -> None:
+        try:
+            # The first sample may choose the model. Until then, a battery's tracker answers and is dropped.
+            tracker = self._tracker or Tracker(self._models.choose(self.name, ["voltage"]), self.name)
+            answer = answer_plan(tracker, command)
+        except (InputError, SampleRefused) as refusal:
+            self._refuse_command(refusal, command.id, output)
+            return
+        self._state.waiting_plan = command if command.fields and not self._tracker else None
+        self._publish_plan(answer, output)
+
+    def _publish_plan(self, message: Message | None, output: AssetOutput) -> None:
+        """None withdraws the retained one."""
+        output.messages.append(("plan", encode(message) if message else ""))
+        self._state.plan = message
+
+    def _refuse_command(self, refusal: Exception, plan_id: str | None, output: AssetOutput) -> None:
+        event = Event(self.name, None, "command_refused", str(refusal))
+        self._report_refusal(event, "command", output, **({} if plan_id is None else {"id": plan_id}))
+
+    def _reset(self, output: AssetOutput) -> None:
         self._publish_state(output)
         untracked = Event(self.name, None, "reset", "tracking starts with the next sample")
         output.add_event(self._tracker.reset() if self._tracker else untracked)
@@ -277,6 +322,9 @@ class Asset:
         # The old part's results must not be mistaken for the new one's.
         self._state.message, self._state.health = None, HealthHistory()
         output.withdraw_results()
+        if (plan := self._state.plan) and plan["status"] == "following":
+            left = PlanAnswer("following", distance_km=plan["distance_km"], duration_s=plan["duration_s"])
+            self._publish_plan(plan_message(self.name, None, left), output)
 
     def _finish(self, output: AssetOutput) -> None:
         """Add the newest state to `output`, and renew the summary. Both wait until a recovery has ended."""
@@ -287,6 +335,8 @@ class Asset:
                 self._recovery_end, self._must_publish_state = 0, True
                 if state.message and last and last.prediction:
                     output.messages.append(("prediction", encode(last.prediction_message())))
+                if state.plan:
+                    self._publish_plan(state.plan, output)
             self._publish_state(output)
         shown = last if state.message and not self._recovery_end else None
         self.summary = AssetSummary(
@@ -302,6 +352,7 @@ class Asset:
             shown.lasted if shown else 0.0,
             shown.prediction.event_time if shown and shown.prediction else None,
             state.health.rows,
+            None if self._recovery_end else state.plan,
         )
 
     def _update_state_message(self) -> None:
@@ -333,13 +384,13 @@ class Asset:
                 output.tracebacks.append(traceback.format_exc())
         self._state.refused.update(reasons)
 
-    def _report_refusal(self, event: Event, reason: str, output: AssetOutput) -> bool:
+    def _report_refusal(self, event: Event, reason: str, output: AssetOutput, **fields: str) -> bool:
         """Returns False if the event is left out, because of a replay or the rate limit."""
         if self._entry.position <= self._announced and self._recovery_end > self.position:
             return False
         self._summarise_refusals(self._entry.arrived, output)
         if is_allowed := self._refusal_limiter.allow(reason, self._entry.arrived):
-            output.add_event(event)
+            output.add_event(event, **fields)
         return is_allowed
 
     def _summarise_refusals(self, now: float, output: AssetOutput) -> None:

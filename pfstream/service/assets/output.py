@@ -29,6 +29,8 @@ class AssetSummary(NamedTuple):
     event_time: EventTime | None = None
     health_history: Sequence[Sequence[float]] = ()
     """The rows of a battery's `HealthHistory`."""
+    plan: Mapping[str, Any] | None = None
+    """The latest plan message."""
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as `Step.risk` gives it."""
@@ -54,8 +56,8 @@ class AssetOutput:
     block: DigestBlock | None = None
     plot_point: PlotPoint | None = None
 
-    def add_event(self, event: Event) -> None:
-        self.messages.append(("event", encode(event.to_message())))
+    def add_event(self, event: Event, **fields: str) -> None:
+        self.messages.append(("event", encode(event.to_message() | fields)))
         self.events.append(event)
 
     def withdraw_results(self) -> None:

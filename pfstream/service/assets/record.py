@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
+from pfstream.ingest.live.payloads import PlanCommand
 from pfstream.model import Model
 from pfstream.reports.health import HealthHistory
 from pfstream.service.assets.models import ModelSelector
@@ -41,6 +42,10 @@ class AssetState:
     """The latest time of an accepted sample in this life."""
     health: HealthHistory = field(default_factory=HealthHistory)
     """It spans years, so it is stored, unlike the rest of what the page draws."""
+    plan: Message | None = None
+    """The latest plan message."""
+    waiting_plan: PlanCommand | None = None
+    """A plan that came before the first sample, and so before there was a tracker."""
 
 
 class Record(NamedTuple):
@@ -67,6 +72,8 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         "life_began": state.life_began,
         "latest_t": state.latest_t,
         "health": {"rows": state.health.rows, "spacing": state.health.spacing},
+        "plan": state.plan,
+        "waiting_plan": state.waiting_plan,
     }
     line = json.dumps(header).encode()
     blob = b"%08x%b\n%b" % (zlib.crc32(line), line, checkpoint.dump(tracker) if tracker else b"")
@@ -95,6 +102,8 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         life_began=header["life_began"],
         latest_t=header["latest_t"],
         health=HealthHistory(**header.get("health", {})),
+        plan=header.get("plan"),
+        waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )
     if header["measurement"] is None:
         return Record(version, state)

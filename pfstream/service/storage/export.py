@@ -123,8 +123,8 @@ class Export:
                 lives[began] = entry.position
             elif entry.channel == "command":
                 with suppress(SampleRefused):
-                    read_command(entry.payload)
-                    began = entry.position
+                    if read_command(entry.payload) == "reset":
+                        began = entry.position
         return list(lives.items())
 
     def _samples(self) -> Iterator[Sample]:

@@ -103,6 +103,7 @@ class JournalConsumer:
             return Restored.NEW_RESULTS if has_changed else Restored.SAME_RESULTS, output
         output.add_event(event)
         output.withdraw_results()
+        output.messages.append(("plan", ""))
         return outcome, output
 
     def work(self, prepare: Callable[[Asset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
@@ -130,7 +131,7 @@ class JournalConsumer:
                 result.summaries.append(asset.summary)
 
     def current_results(self, name: str) -> AssetOutput:
-        """The latest state and prediction of an asset that has caught up, to be published again."""
+        """The latest state, prediction and plan of an asset that has caught up, to be published again."""
         asset = self.asset(name)
         asset.recover(asset.position, asset.position)
         return self._keep_block(asset.process())

@@ -50,7 +50,7 @@ def print_replay(
     summary = ReplaySummary(log.name, model, log.place)
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
-        for t, outcome in _track(log, model, asset, seed, report):
+        for t, outcome in track_rows(log, Tracker(model, asset, seed), report):
             summary.add(outcome)
             if charts and isinstance(outcome, Step):
                 charts.add(outcome)
@@ -107,9 +107,8 @@ def _print_lines(lines: Iterable[str], flush: bool) -> bool:
     return True
 
 
-def _track(log: Source, model: Model, asset: str, seed: int, report: Report) -> Iterator[Outcome]:
+def track_rows(log: Source, tracker: Tracker, report: Report) -> Iterator[Outcome]:
     """Yield each row's time, if it has one, with its step or the reason why it was skipped."""
-    tracker = Tracker(model, asset, seed)
     refused: Skipped | None = None
     for row in _one_unit(log, report):
         if isinstance(row, Skipped):
@@ -121,7 +120,7 @@ def _track(log: Source, model: Model, asset: str, seed: int, report: Report) -> 
     if tracker.last is None and refused:
         noun = "row" if log.place == "line" else log.place
         raise InputError(f"{log.name}: no usable {noun}: on {log.place} {refused.line}, {refused.message}")
-    if tracker.last is None and (indicator := model.settings.indicator):
+    if tracker.last is None and (indicator := tracker.model.settings.indicator):
         raise InputError(f"{log.name}: it is shorter than a window of {indicator.window} points; record more")
 
 

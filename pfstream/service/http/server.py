@@ -113,7 +113,8 @@ class HttpServer:
         for summary in self.snapshot().summaries:
             if summary.asset == name:
                 history = self.histories.get(name) or LiveHistory()
-                return _json(_overview(summary) | _limits(summary) | _life(summary) | history.to_message())
+                details = _limits(summary) | _life(summary) | {"plan": summary.plan}
+                return _json(_overview(summary) | details | history.to_message())
         return _json({"error": "there is no such asset; /api/assets lists them"}, 404)
 
 

@@ -111,6 +111,10 @@ def test_readings_come_as_they_were_logged_and_bad_ones_are_gaps(ride):
     assert run.values["speed_kmh"] == pytest.approx([-3, math.nan, math.nan, math.nan, 900], nan_ok=True)
 
 
+def test_an_odometer_with_spaced_thousands_and_a_decimal_comma(ride):
+    assert motion(ride({"odometer_km": ['"1 200,003"', '"1 200,041"']}, [0, 5]))[1] == [1200.003, 1200.041]
+
+
 def test_a_log_without_them_gains_nothing(ride):
     (run,) = read_runs([ride({"note": T})], measurement="voltage", inputs=INPUTS)
     assert set(run.values) == {"current", "voltage", "temperature_c"}

@@ -17,9 +17,10 @@ _SPELT = re.compile(
     r"(?P<minus>-?) ?(?P<unit>[^\d\s.,:/+-]*|[a-z]+/[a-z]+)"
 )
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
+# One number groups its thousands in one way, so the comma of 1 200,003 is its decimal mark.
 _GROUPED = {
-    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.\d*)?"),
-    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?"),
+    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*)(?:\.\d*)?"),
+    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}([. '])\d{3}(?:\1\d{3})*)(?:,\d*)?"),
 }
 _MARKS = {"point": ".", "comma": ",", None: None}
 _LOOKALIKES = str.maketrans("−–\N{RIGHT SINGLE QUOTATION MARK}", "--'")

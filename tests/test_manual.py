@@ -94,6 +94,8 @@ def test_messages_follow_their_schemas(name):
     }
     tracker = Tracker(model := load_model(name, extras))
     messages = [each for sample in islice(simulate(model), 15) for each in tracker.step(sample).messages()]
-    assert {message["type"] for message in messages} == set(MESSAGES)
+    has_plans = model.kind == "battery"
+    messages += [tracker.plan({"duration_s": 60, "power_w": 200})] if has_plans else []
+    assert {message["type"] for message in messages} == set(MESSAGES) - (set() if has_plans else {"plan"})
     for message in messages:
         MESSAGES[message["type"]].model_validate_json(json.dumps(message), strict=True, extra="forbid")

@@ -25,7 +25,7 @@ SHORTEST_MOVE_M = 20.0
 # A segment that begins this near the end of the last one follows a pause, not a lift or a ferry.
 LONGEST_PAUSE_M = 200.0
 # A median over the first width removes wild heights, and a line fitted over the second averages the noise.
-# Then a bump under the last is ignored. With these, 5 m of noise on each fix adds no climb to a level road.
+# Then a bump under the last is ignored. With these, 5 m of noise each 6 m adds under 10 m of climb in 10 km.
 MEDIAN_M, SMOOTHING_M, LEAST_BUMP_M = 140.0, 300.0, 10.0
 # Bounds the work for a very long route, whose heights are then smoothed more widely.
 MOST_GRID_POINTS = 50_000

@@ -18,7 +18,7 @@ from pathlib import Path
 import pytest
 import typer.main
 from servers import HOST, free_port, require_program, wait_until
-from short_life import SETTINGS, short_life
+from short_life import SETTINGS, ridden, short_life
 
 from pfstream.cli import app
 from pfstream.errors import InputError
@@ -97,7 +97,7 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
     with server(port, program, *flags):
         daemon.wait_ready()
         device = listen(mqtt_port)
-        cell, bike = simulate(load_model("capacity-fade"), 0), short_life(14)
+        cell, bike = simulate(load_model("capacity-fade"), 0), ridden(short_life(14))
         device.send("pfstream/cell/sample", write_samples([next(cell) for _ in range(40)]))
         device.send("pfstream/bike/sample", write_samples(bike[:10]))
         device.send("pfstream/bike/sample", "not JSON")
@@ -111,6 +111,7 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
 
         # A latency has a rate only if something happens between two scrapes.
         device.send("pfstream/bike/sample", write_samples(bike[10:]))
+        device.send("pfstream/bike/command", {"command": "plan", "distance_km": 2})
         board = json.loads(DASHBOARD.read_text())
         queries = [target["expr"] for panel in board["panels"] for target in panel.get("targets", ())]
         assert len(queries) > 15
@@ -122,14 +123,14 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
         metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
         assert ask(port, f"label/{label}/values", **{"match[]": metric}) == ["bike", "cell"]
         alerts = [rule for group in ask(port, "rules")["groups"] for rule in group["rules"]]
-        assert len(alerts) == 6
+        assert len(alerts) == 7
         for selector in re.findall(r"pfstream_\w+(?:{unit.*?})?", " ".join(a["query"] for a in alerts)):
             assert has_data(selector, ""), selector
     promtool("check", "metrics", input=daemon.get("/metrics")[1])
 
 
 def test_promtool_accepts_both_configurations_and_the_alerts_pass_their_tests(copy):
-    assert "6 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
+    assert "7 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", copy / "prometheus" / "alerts_test.yml")
     # Its token and rules are put in place by Compose.
     assert "SUCCESS" in promtool("check", "config", "--syntax-only", copy / "compose" / "prometheus.yml")

@@ -82,6 +82,20 @@ ROWS = {
             12,
         ).text_mode("value_and_name"),
         figure(
+            "Vehicles with the least range",
+            "lengthm",
+            'bottomk(6, pfstream_remaining_distance_meters{bound="median"})',
+            "{{asset}}",
+            12,
+        ).text_mode("value_and_name"),
+        figure(
+            "Plans least likely to arrive",
+            "percentunit",
+            "bottomk(6, pfstream_plan_arrival_ratio)",
+            "{{asset}}",
+            12,
+        ).text_mode("value_and_name"),
+        figure(
             "Batteries in the worst health",
             "percentunit",
             'bottomk(6, pfstream_health_ratio{bound="mean"})',
@@ -117,6 +131,20 @@ ROWS = {
         panel(timeseries, "Health", "percentunit", HEALTH, width=8),
         chart("Equivalent full cycles", "none", f"pfstream_equivalent_full_cycles{{{ASSET}}}", "cycles", 8),
         chart("Cycles of life left", "none", f"pfstream_life_remaining_cycles{{{ASSET}}}", "{{bound}}", 8),
+    ],
+    "$asset, if it is a vehicle or has a plan": [
+        chart("Range", "lengthm", f"pfstream_remaining_distance_meters{{{ASSET}}}", "{{bound}}"),
+        chart(
+            "Consumption",
+            "suffix: Wh/km",
+            f"pfstream_consumption_joules_per_meter{{{ASSET}}} / 3.6",
+            "expected",
+        ),
+        chart("Chance of arriving", "percentunit", f"pfstream_plan_arrival_ratio{{{ASSET}}}", "chance", 8),
+        chart(
+            "Charge on arrival", "percentunit", f"pfstream_plan_arrival_soc_ratio{{{ASSET}}}", "{{bound}}", 8
+        ),
+        chart("Left of the plan", "lengthm", f"pfstream_plan_remaining_meters{{{ASSET}}}", "distance", 8),
     ],
     "$asset, if it counts cycles": [
         chart(

@@ -23,6 +23,18 @@ groups:
             {{ $labels.asset }} has a {{ $value | humanizePercentage }} risk of failing within
             {{ $labels.within }} {{ $labels.unit }} of use
 
+      # One failure in five is worth slowing down for, and a minute lets a hill pass. Both are judgements.
+      # A plan on a pack that is charging is already being seen to.
+      - alert: PfstreamPlanAtRisk
+        expr: |
+          pfstream_plan_arrival_ratio < 0.8
+          unless on (job, instance, asset) pfstream_asset_status{status="charging"}
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} has a {{ $value | humanizePercentage }} chance of completing its plan"
+
       # 30 cycles are a month of daily use, which is time to order a pack. A pack that was already worn
       # when tracking began shows no trend for a while, so its health counts too.
       - alert: PfstreamBatteryWornOut

@@ -28,6 +28,21 @@ tests:
           - exp_labels: { severity: critical, asset: cell, unit: cycles, within: "10" }
             exp_annotations: { summary: cell has a 50% risk of failing within 10 cycles of use }
 
+  - name: a plan is at risk if its chance stays low, but not in a dip or on charge
+    interval: 30s
+    input_series:
+      - { series: 'pfstream_plan_arrival_ratio{asset="far"}', values: 0.9 0.9 0.6x4 }
+      - { series: 'pfstream_plan_arrival_ratio{asset="hill"}', values: 0.9 0.9 0.9 0.7 0.7 0.9 }
+      - { series: 'pfstream_plan_arrival_ratio{asset="docked"}', values: 0.1x6 }
+      - { series: 'pfstream_asset_status{asset="docked", status="charging"}', values: 1x6 }
+    alert_rule_test:
+      - { eval_time: 90s, alertname: PfstreamPlanAtRisk }
+      - eval_time: 2m
+        alertname: PfstreamPlanAtRisk
+        exp_alerts:
+          - exp_labels: { severity: warning, asset: far }
+            exp_annotations: { summary: far has a 60% chance of completing its plan }
+
   - name: a pack is worn out if few cycles are left or its health is surely low, but not if it may be low
     interval: 1m
     input_series:

@@ -51,6 +51,16 @@ def test_an_asset_appears_with_its_charge_time_left_and_availability(launch, mos
     classes = {key: sensors[key].get("device_class") for key in ("energy_left", "time_to_full", "health")}
     assert classes == {"energy_left": "energy_storage", "time_to_full": "duration", "health": None}
 
+    client.send("pfstream/bike 7/command", {"command": "plan", "duration_s": 600, "current": 5})
+    plan = client.wait_for(sensors["plan_chance"]["state_topic"], status="following")
+    assert float(render(sensors["plan_charge"], plan)) == round(100 * plan["soc"]["median"])
+    cleared = plan | {"status": "cleared", "probability": None}
+    assert [render(sensors["plan_chance"], each) for each in (plan, cleared, None)] == [
+        "100.0",
+        "None",
+        "None",
+    ]
+
     daemon, asset = device["availability"]
     assert mosquitto.retained(daemon["topic"]) == "online"
     states = (state, state | {"status": "stale"}, None)

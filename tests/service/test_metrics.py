@@ -46,7 +46,8 @@ def pack(asset, status="charging"):
         "cycles": 12.5,
         "life_cycles": None,
     }
-    return summary._replace(state=summary.state | battery, event_time=None)
+    plan = {"status": "following", "probability": 0.75, "soc": {"median": 0.125}, "distance_km": 11.0}
+    return summary._replace(state=summary.state | battery, event_time=None, plan=plan)
 
 
 @pytest.fixture
@@ -95,6 +96,20 @@ def test_a_vehicles_figures_are_in_base_units(snapshot):
     }
     assert bike["pfstream_remaining_distance_meters", "median"] == 12_000
     assert bike["pfstream_consumption_joules_per_meter", None] == 10 * 3600 / 1000
+
+
+def test_a_plan_has_series_only_while_it_is_followed(snapshot):
+    def of_plans(*summaries):
+        found = series(replace(snapshot, summaries=summaries))
+        return {sample.name: sample.value for sample in found if "_plan_" in sample.name}
+
+    bike = pack("bike")
+    assert of_plans(bike) == {
+        "pfstream_plan_arrival_ratio": 0.75,
+        "pfstream_plan_arrival_soc_ratio": 0.125,
+        "pfstream_plan_remaining_meters": 11_000,
+    }
+    assert of_plans(pack("quiet", "stale"), bike._replace(plan=bike.plan | {"status": "arrived"})) == {}
 
 
 def test_without_per_asset_series_the_counters_are_totals(snapshot):

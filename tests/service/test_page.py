@@ -137,6 +137,33 @@ def test_a_battery_outlives_a_crash_with_what_it_learnt_and_the_page_shows_its_l
     page.locator("#health").wait_for(state="hidden")
 
 
+def test_a_vehicle_leads_with_its_range_in_its_units_and_shows_its_plan(browser, launch, listen):  # noqa: F811
+    port, mile = free_port(), 1.609344
+    daemon = launch("run", *CHEAP, "--listen", f"{HOST}:{port}", "--set=vehicle.units=miles").wait_ready()
+    device = listen(port)
+    device.send("pfstream/bike/sample", write_samples(ridden(short_life(2))[:6]))
+    state = device.wait_for("pfstream/bike/state", samples=6)
+    tab = browser.open(f"http://{HOST}:{daemon.port}/#asset=bike", PHONE)
+    page = tab.page
+    text_becomes(page, "#facts", "Samples6")
+    miles = f"{state['range_km']['median'] / mile:.0f} miles"
+    assert page.inner_text("#left") == f"About {miles} left" and miles in page.text_content("#fleet")
+    assert page.inner_text("#second b") == f"About {state['remaining']['median'] / 60:.0f} min left"
+    assert f"{state['wh_per_km'] * mile:.3g} Wh/mile" in page.inner_text("#facts")
+    assert page.locator("#range .bars").last.bounding_box()["width"] > 50
+    assert "miles from here" in page.text_content("#range svg") and page.is_visible("#load .band.ahead")
+    assert page.is_hidden("#plan")
+
+    device.send("pfstream/bike/command", {"command": "plan", "distance_km": 2 * mile})
+    soc = device.wait_for("pfstream/bike/plan", status="following")["soc"]["median"]
+    text_becomes(page, "#chance", "Over 99% likely to arrive")
+    assert f"Distance left2.0 milesCharge on arrival{soc:.0%}" in page.text_content("#plan")
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE[0]
+    device.send("pfstream/bike/command", {"command": "plan"})
+    page.locator("#plan").wait_for(state="hidden")
+    assert tab.errors == []
+
+
 def test_the_past_is_the_present_discharge_or_charge_with_the_rest_after_it():
     tracker, sampler, history, trails = Tracker(MODEL), PlotSampler(), LiveHistory(), []
     life, charging = short_life(2), []

@@ -21,7 +21,7 @@ BOUNDS = ("low", "median", "high")
 
 
 class StateGauge(NamedTuple):
-    """A field of the state message as a gauge. A null has no series."""
+    """A field of a message as a gauge. A null has no series."""
 
     name: str
     meaning: str
@@ -30,6 +30,16 @@ class StateGauge(NamedTuple):
     """The values of the label `bound`, if the field is a spread or an estimate."""
     scale: float = 1.0
     """Converts to Prometheus's base unit."""
+
+    def collect(self, messages: Mapping[str, Any]) -> Metric:
+        """`messages` has one for each asset."""
+        gauge = _gauge(self.name, self.meaning, "asset", *(["bound"] if self.bounds else []))
+        labels = [[bound] for bound in self.bounds] or [[]]
+        for asset, message in messages.items():
+            for bound in labels:
+                if (value := _field(message, *self.path, *bound)) is not None:
+                    gauge.add_metric([asset, *bound], value * self.scale)
+        return gauge
 
 
 # A battery's time is always in seconds.
@@ -43,6 +53,12 @@ BATTERY_GAUGES = (
     ),
     StateGauge("equivalent_full_cycles", "Charge drawn so far, over the rated capacity.", ("cycles",)),
     StateGauge("life_remaining_cycles", "Cycles until the end of life.", ("life_cycles",), BOUNDS),
+)
+# These are fields of the plan message, while the plan is followed.
+PLAN_GAUGES = (
+    StateGauge("plan_arrival_ratio", "Probability of completing the plan.", ("probability",)),
+    StateGauge("plan_arrival_soc_ratio", "State of charge on arrival.", ("soc",), BOUNDS),
+    StateGauge("plan_remaining_meters", "Distance that is left of the plan.", ("distance_km",), (), 1000),
 )
 
 
@@ -117,14 +133,10 @@ class Snapshot(Collector):
         live = [
             each for each in self.summaries if each.state and "cycles" in each.state and not _is_stale(each)
         ]
-        for name, meaning, path, bounds, scale in BATTERY_GAUGES:
-            gauge = _gauge(name, meaning, "asset", *(["bound"] if bounds else []))
-            labels = [[bound] for bound in bounds] or [[]]
-            for summary in live:
-                for bound in labels:
-                    if (value := _field(summary.state, *path, *bound)) is not None:
-                        gauge.add_metric([summary.asset, *bound], value * scale)
-            yield gauge
+        states = {each.asset: each.state for each in live}
+        plans = {each.asset: each.plan for each in live if _field(each.plan, "status") == "following"}
+        yield from (gauge.collect(states) for gauge in BATTERY_GAUGES)
+        yield from (gauge.collect(plans) for gauge in PLAN_GAUGES)
         level = _gauge("end_of_life_health_ratio", "The health at which the life ends.", "asset")
         for summary in live:
             if summary.model:

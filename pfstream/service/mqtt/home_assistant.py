@@ -1,4 +1,4 @@
-"""Home Assistant's MQTT discovery: each asset is a device whose sensors read its `state` topic.
+"""Home Assistant's MQTT discovery: each asset is a device whose sensors read its `state` or `plan`.
 
 An asset's id goes only into names and topics. It never enters a template, which Home Assistant would run.
 """
@@ -22,7 +22,7 @@ BOUNDS = {"median": "Time left", "low": "Time left at least", "high": "Time left
 
 
 class Sensor(NamedTuple):
-    """A number from the state message. A null shows as unknown."""
+    """A number from a message. A null shows as unknown."""
 
     name: str
     path: tuple[str, ...]
@@ -57,6 +57,11 @@ BATTERY_SENSORS = {
     "cycles": Sensor("Cycles", ("cycles",), "cycles"),
     "cycles_left": Sensor("Cycles left", ("life_cycles", "median"), "cycles", digits=0),
 }
+# These read the plan's topic.
+PLAN_SENSORS = {
+    "plan_chance": Sensor("Chance of arriving", ("probability",), "%", None, "x * 100", digits=0),
+    "plan_charge": Sensor("Charge on arrival", ("soc", "median"), "%", None, "x * 100", digits=0),
+}
 
 
 class Discovery:
@@ -88,12 +93,12 @@ class Discovery:
             "availability_mode": "all",
             "components": {
                 key: {"platform": "sensor", "unique_id": f"{device}_{key}", **sensor}
-                for key, sensor in _sensors(model).items()
+                for key, sensor in _sensors(model, self._topics.of(asset, "plan")).items()
             },
         }
 
 
-def _sensors(model: Model) -> dict[str, Message]:
+def _sensors(model: Model, plan_topic: str) -> dict[str, Message]:
     sensors: dict[str, Sensor] = {}
     if (watched := model.dynamics.watched) == "soc":
         sensors["charge"] = Sensor("Charge", ("estimate", watched, "mean"), "%", "battery", "x * 100")
@@ -106,11 +111,15 @@ def _sensors(model: Model) -> dict[str, Message]:
         sensors[f"time_left_{bound}"] = Sensor(
             name, ("remaining", bound), unit, device_class, f"x / {divisor}"
         )
+    of_plan: dict[str, Message] = {}
     if isinstance(model.dynamics, Battery):
         sensors |= BATTERY_SENSORS
+        of_plan = {
+            key: sensor.describe() | {"state_topic": plan_topic} for key, sensor in PLAN_SENSORS.items()
+        }
 
     status = {
         "name": "Status",
         "value_template": "{{ value_json.status if value_json is defined else none }}",
     }
-    return {"status": status, **{key: sensor.describe() for key, sensor in sensors.items()}}
+    return {"status": status, **{key: sensor.describe() for key, sensor in sensors.items()}, **of_plan}

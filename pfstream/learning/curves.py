@@ -52,8 +52,8 @@ FEWEST_ROWS, MOST_ROUNDS = 5, 10
 STEEP_RISE, STEEP_SOC = 0.04, 0.96
 # The circuit's own error in one row, as a share of the voltage and as an error of SOC.
 ROW_SD = 0.002
-# How far a lost count of charge may be from the filter's guess.
-LOST_SD = 0.3
+# How far a lost count of charge may be from the filter's guess, and how near the two are if it is not lost.
+LOST_SD, SAME_SOC = 0.3, 0.03
 
 
 class Rows(NamedTuple):
@@ -180,6 +180,8 @@ class CurveBelief:
             return None
         run = run._replace(rows=Rows(*(column[..., kept] for column in run.rows)))
         guess = np.array([soc + run.used_ah / capacity_ah, math.log(capacity_ah / self.model.capacity_ah)])
+        if abs(guess[SOC] - self.soc) < SAME_SOC:
+            doubt = 0.0  # or on a flat curve, a small misfit could send the SOC anywhere
         explanations = [(self, 1 - doubt, self.mean[:2])]
         for belief, chance in (
             (self, 1.0),

@@ -68,16 +68,13 @@ def learnt_scale(model: Battery, curves: CurveBelief, seen: Seen) -> Scale:
     return Scale(curves.soc_sds()[1], math.sqrt(max(left_out, 0.0)))
 
 
-def learnt_particles(
-    model: Battery, curves: CurveBelief, offset: float, belief: Belief, u: Inputs, rng: Generator
-) -> Array:
+def learnt_particles(model: Battery, curves: CurveBelief, belief: Belief, u: Inputs, rng: Generator) -> Array:
     """Particles of the learnt model, at the end of the run that taught it. `belief` is the filter's then."""
     x = model.initial(len(belief.weights), u, math.nan, rng)
     slope = curves.covariance[SOC, CAPACITY] / curves.covariance[CAPACITY, CAPACITY]
     larger = np.log(x[rows.CAPACITY] / model.capacity_ah).clip(-2 * CAPACITY_SD, 2 * CAPACITY_SD)
     x[rows.SOC] = rng.normal(curves.mean[SOC] + slope * larger, math.hypot(curves.soc_sds()[0], ROW_SD))
     x[rows.DEPTH] *= math.exp(-0.5 * model.unsure_sd**2)  # so that its mean is 1
-    x[rows.OFFSET] += offset
     x[rows.CURVE_ERROR] = rng.normal(0.0, model.curves(x[rows.SOC])[4])
     x[rows.CHARGED : rows.OHMIC] = belief.particles[rows.CHARGED : rows.OHMIC].dot(belief.weights)[:, None]
     return x

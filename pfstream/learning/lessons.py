@@ -22,7 +22,7 @@ from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles
 from pfstream.learning.health import Scale
 from pfstream.learning.recorder import RunRecorder
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array, mean_and_sd, quantiles
+from pfstream.weighted import Array, mean_and_sd
 
 # The values below are judgements, checked on the measured and simulated lives of docs/battery-life.md.
 # A run that moved a smaller share of the capacity teaches too little to be worth a fit. One that has moved
@@ -51,7 +51,7 @@ class Lessons(Stateful):
         """The parameters in which `model` differs from the rated one."""
         self._curves: CurveBelief | None = None
         self._recorder, self._seen = RunRecorder(rated.capacity_ah), Seen()
-        self._offset = self._last_current = 0.0
+        self._last_current = 0.0
         self._doubt = 1.0
         """The chance that the SOC at the start of this run is not the one that was counted."""
         self.scale = Scale()
@@ -73,7 +73,7 @@ class Lessons(Stateful):
             # A charger's current changes smoothly, so the mean of two samples is better than the last.
             is_smooth = observation.activity == "charging" and max(current, before) < 0
             ah = ((current + before) / 2 if is_smooth else current) * hours
-            self._recorder.count(ah - self._offset * hours, u.roughness.charge_sd / 3600, dt)
+            self._recorder.count(ah, u.roughness.charge_sd / 3600, dt)
         self._last_current = current
         self._recorder.add(self.model, observation, belief, is_last)
         return ah
@@ -111,7 +111,6 @@ class Lessons(Stateful):
         if learnt or anchor:
             self._doubt = LEAST_DOUBT
         if learnt:
-            self._offset = quantiles(belief.particles[rows.OFFSET], belief.weights, np.array([0.5])).item()
             self._use(learnt_parameters(learnt, self._seen, empty_soc, usual_current))
             self.scale = learnt_scale(self.model, learnt, self._seen)
         self._recorder = RunRecorder(self.model.capacity_ah)
@@ -119,14 +118,13 @@ class Lessons(Stateful):
 
     def particles(self, belief: Belief, u: Inputs, rng: Generator) -> Array:
         assert self._curves
-        return learnt_particles(self.model, self._curves, self._offset, belief, u, rng)
+        return learnt_particles(self.model, self._curves, belief, u, rng)
 
     def get_state(self) -> State:
         unit = {
             "curves": self._curves and self._curves.to_values(),
             "changes": self._changes,
             "seen": self._seen,
-            "offset": self._offset,
             "scale": self.scale,
         }
         run = {"doubt": self._doubt, "last_current": self._last_current}
@@ -134,7 +132,7 @@ class Lessons(Stateful):
 
     def set_state(self, unit: Values, run: Values) -> None:
         self._curves = unit["curves"] and CurveBelief.from_values(self._rated, unit["curves"])
-        self._seen, self._offset, self.scale = Seen(*unit["seen"]), unit["offset"], Scale(*unit["scale"])
+        self._seen, self.scale = Seen(*unit["seen"]), Scale(*unit["scale"])
         self._doubt, self._last_current = run["doubt"], run["last_current"]
         self._recorder.set_state({}, run)
         self._use(unit["changes"])

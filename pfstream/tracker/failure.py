@@ -14,8 +14,9 @@ from pfstream.state import State, Stateful, Values
 NEARBY = 0.08
 # A reading this near counts as at the threshold, because a limiter holds the voltage just short of it.
 TOUCHING = 0.0015
-# A pack that works for this long, never nearby, was not empty: a surge tripped it. An empty one sags sooner.
-RECOVERED_S = 60.0
+# A pack was not empty if, with no further touch, it works for this long at more than this share above the
+# threshold. An empty one sags to it again sooner.
+RECOVERED_S, CLEAR = 60.0, 0.02
 
 
 class FailureDetector(Stateful):
@@ -54,9 +55,11 @@ class FailureDetector(Stateful):
     def has_recovered(self, observation: Observation) -> bool:
         """Whether this sample ends a failure, by showing that only a surge had tripped the cut-off."""
         if self.has_failed and math.isfinite(margin := self.trip_margin(observation.worst or observation)):
-            is_clear = margin > NEARBY * abs(self._hazard.threshold)
+            is_clear = margin > CLEAR * abs(self._hazard.threshold)
             # One step counts for half at most, as it may be a gap.
-            self._recovered_s = is_clear * (self._recovered_s + min(observation.dt, RECOVERED_S / 2))
+            self._recovered_s = (margin > 0) * (
+                self._recovered_s + is_clear * min(observation.dt, RECOVERED_S / 2)
+            )
         if has_recovered := self._recovered_s >= RECOVERED_S:
             self.renew()
         return has_recovered

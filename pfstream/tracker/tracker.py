@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics.battery.model import Battery
+from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
 from pfstream.dynamics.observation import Observation
 from pfstream.errors import InputError
 from pfstream.filters import FILTERS
@@ -247,6 +248,8 @@ class Tracker:
         self._learnt_model, self._predictor.hazard = model, model.settings.hazard
         for part in self._averager, self._filter, self._failure, self._predictor:
             part.dynamics = model.dynamics
+        if isinstance(self._preprocessor, BatteryPreprocessor) and isinstance(model.dynamics, Battery):
+            self._preprocessor.adopt(model.dynamics.pack())
 
     def _begin_run(self) -> None:
         if self._failure.has_failed:

@@ -84,7 +84,7 @@ class Circuit(Settings):
         ocv, *resistances, _ = self.curves(np.linspace(0.0, 1.0, 200))
         return float(np.mean(ocv - 0.5 * self.capacity_ah * sum(resistances))) * 3600 * self.capacity_ah
 
-    def _pack(self) -> Pack:
+    def pack(self) -> Pack:
         ocv, r0, r1, *_ = self.curves(np.array([0.06, 0.2, 0.5, 1.0])).tolist()
         return Pack(
             capacity_ah=self.capacity_ah,

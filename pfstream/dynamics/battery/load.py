@@ -37,6 +37,7 @@ class LoadMeter(Stateful):
 
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
+        self.instant_share = pack.instant_share
         self.current = 0.0
         self.voltage = 0.5 * (pack.empty_v + pack.full_v)
         self._fast_current = self._mean_square = self._swing_square = 0.0
@@ -57,7 +58,7 @@ class LoadMeter(Stateful):
         self.voltage = voltage = self.voltage if math.isnan(voltage) else voltage
         self._fast_current += -math.expm1(-dt / self._pack.fast_s) * (current - self._fast_current)
         # The peak is the steady current that would pull the voltage as low, so a brief one counts for less.
-        peak = self._fast_current + self._pack.instant_share * (current - self._fast_current)
+        peak = self._fast_current + self.instant_share * (current - self._fast_current)
         loads = {"current": current, "power": current * voltage, "speed_kmh": speed}
         return roughness, Usage(dt, loads, {"current": peak, "power": peak * voltage})
 

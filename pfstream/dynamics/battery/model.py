@@ -215,7 +215,7 @@ class Battery(Circuit, PartlyLinear):
         return np.asarray(x[CAPACITY] * (soc + stretch))
 
     def preprocessor(self) -> Preprocessor:
-        return BatteryPreprocessor(self._pack(), self.nominal_inputs())
+        return BatteryPreprocessor(self.pack(), self.nominal_inputs())
 
     def _power(self, x: Array, u: Inputs, current: Load) -> Array:
         ocv, *resistances, _ = self.curves(x[SOC])

@@ -78,6 +78,10 @@ class BatteryPreprocessor(Preprocessor):
         self._was_recharged = False
         return observation
 
+    def adopt(self, learnt: Pack) -> None:
+        """Judge peaks by the circuit that has been learnt. All else goes by the pack's label."""
+        self._load.instant_share = learnt.instant_share
+
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
         self._filter_steps += 1
         self._gaps.steps_since += 1

@@ -1,10 +1,15 @@
+import io
 import os
 import subprocess
-from contextlib import ExitStack
+import sys
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import pytest
 from servers import PFSTREAM, Daemon, Listener, Mosquitto
+
+from pfstream.cli import main
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 
@@ -32,6 +37,38 @@ def cli():
     def run(*arguments: object, check: bool = True, input: str | None = None):
         command = [*PFSTREAM, *map(str, arguments)]
         result = subprocess.run(command, input=input or "", capture_output=True, text=True, timeout=300)
+        assert not check or result.returncode == 0, f"exit {result.returncode}:\n{result.stderr}"
+        return result
+
+    return run
+
+
+@contextmanager
+def _stdin(text: str):
+    """The readers open descriptor 0, so replacing `sys.stdin` would not reach them."""
+    with TemporaryFile() as file:
+        file.write(text.encode())
+        file.seek(0)
+        before = os.dup(0)
+        os.dup2(file.fileno(), 0)
+        try:
+            yield
+        finally:
+            os.dup2(before, 0)
+            os.close(before)
+
+
+@pytest.fixture(scope="session")
+def quick_cli():
+    """Like `cli`, but in this process, which saves the imports. It is for commands that serve nothing."""
+
+    def run(*arguments: object, check: bool = True, input: str | None = None):
+        command, out, err = ["pfstream", *map(str, arguments)], io.StringIO(), io.StringIO()
+        with _stdin(input or ""), pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
+            for name, value in {"argv": command, "stdout": out, "stderr": err}.items():
+                patch.setattr(sys, name, value)
+            main()
+        result = subprocess.CompletedProcess(command, ended.value.code or 0, out.getvalue(), err.getvalue())
         assert not check or result.returncode == 0, f"exit {result.returncode}:\n{result.stderr}"
         return result
 

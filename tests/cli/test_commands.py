@@ -11,11 +11,13 @@ from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import Run
 
 
-def test_fit_recovers_the_pack_that_simulate_ran(cli, tmp_path):
+def test_fit_recovers_the_pack_that_simulate_ran(quick_cli, tmp_path):
     log, fitted = tmp_path / "ride.csv", tmp_path / "pack.toml"
-    cli("simulate", "--model", "ebike-paper", "--set", "parameters.start_soc=1", "-o", log)
+    quick_cli("simulate", "--model", "ebike-paper", "--set", "parameters.start_soc=1", "-o", log)
     assert log.read_text().startswith("time_s,current_a,voltage_v\n0,")
-    printed = cli("fit", "battery-pola", log, "--threshold", 25, "--outcome", "failed", "-o", fitted).stdout
+    printed = quick_cli(
+        "fit", "battery-pola", log, "--threshold", 25, "--outcome", "failed", "-o", fitted
+    ).stdout
     model = load_model(fitted)
     assert "failed at" in printed
     assert model.dynamics.resistance == pytest.approx(0.26, rel=0.15)
@@ -23,7 +25,7 @@ def test_fit_recovers_the_pack_that_simulate_ran(cli, tmp_path):
     assert usable == pytest.approx(0.95 * 1279900, rel=0.04)
 
 
-def test_a_batterys_given_time_constant_is_the_one_that_is_fitted(cli, tmp_path):
+def test_a_batterys_given_time_constant_is_the_one_that_is_fitted(quick_cli, tmp_path):
     """A simulated cell of 2 Ah, whose one RC branch has 30 mΩ and 20 s."""
     t, current = np.arange(0.0, 3400, 2), np.repeat(np.random.default_rng(0).uniform(0, 4, 68), 25)
     decay = np.exp(-2 / 20)
@@ -31,18 +33,20 @@ def test_a_batterys_given_time_constant_is_the_one_that_is_fitted(cli, tmp_path)
     voltage = 4.15 - 0.8 * current.cumsum() / 3600 - 0.02 * current - 0.03 * branch
     log, model = tmp_path / "cell.csv", tmp_path / "m.toml"
     np.savetxt(log, np.c_[t, current, voltage], "%.4f", ",", header="time_s,current_a,voltage_v", comments="")
-    cli("fit", "battery", log, "--threshold", 3, "--set", "parameters.fast_s=20", "-o", model)
+    quick_cli("fit", "battery", log, "--threshold", 3, "--set", "parameters.fast_s=20", "-o", model)
     cell = load_model(model).dynamics
     _, r0, r1, *_ = cell.curves(np.array([0.6]))
     assert cell.fast_s == 20
     assert [*r0, *r1] == pytest.approx([0.02, 0.03], abs=0.003)
 
 
-def test_fit_loses_only_the_row_with_a_wrong_date(cli, tmp_path):
+def test_fit_loses_only_the_row_with_a_wrong_date(quick_cli, tmp_path):
     wear = 0.002 * np.arange(339) + np.random.default_rng(0).normal(0, 0.005, 339)
     rows = "".join(f"{99999 if t == 50 else t},{value:.4f}\n" for t, value in enumerate(wear))
     (tmp_path / "log.csv").write_text(f"time_h,wear\n{rows}")
-    printed = cli("fit", "linear", tmp_path / "log.csv", "--threshold", 1, "-o", tmp_path / "m.toml").stdout
+    printed = quick_cli(
+        "fit", "linear", tmp_path / "log.csv", "--threshold", 1, "-o", tmp_path / "m.toml"
+    ).stdout
     prior = load_model(tmp_path / "m.toml").dynamics.prior
     assert prior.mean[prior.names.index("rate")] == pytest.approx(0.002, rel=0.05)
     assert "; 1 rows skipped" in printed

@@ -2,12 +2,10 @@
 
 import json
 import re
-import sys
 
 import pytest
 from short_life import CHEAP, short_ride
 
-from pfstream.cli import main
 from pfstream.cli.plan import describe
 from pfstream.service.mqtt.feed import publish_samples
 
@@ -16,7 +14,7 @@ ROUTE = '<gpx><rte><rtept lat="48" lon="11"/><rtept lat="48.1" lon="11"/></rte><
 
 
 @pytest.fixture
-def plan(capsys, monkeypatch, tmp_path):
+def plan(quick_cli, monkeypatch, tmp_path):
     """Run it in this process, beside `ride.csv` and `route.gpx`. Returns the exit code and both outputs."""
     monkeypatch.chdir(tmp_path)
     rows = (f"{s.t},{s.values['current']},{s.values['voltage']},{s.values['speed_kmh']}\n" for s in RIDE)
@@ -24,10 +22,8 @@ def plan(capsys, monkeypatch, tmp_path):
     (tmp_path / "route.gpx").write_text(ROUTE)
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["pfstream", "plan", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code or 0, *capsys.readouterr()
+        result = quick_cli("plan", *arguments, check=False)
+        return result.returncode, result.stdout, result.stderr
 
     return run
 

@@ -9,10 +9,10 @@ WEAR = "time_h,wear\n0,0.01\n1,0.02\n"
 
 
 @pytest.fixture(scope="module")
-def ride(cli, tmp_path_factory):
+def ride(quick_cli, tmp_path_factory):
     """The first minutes of a simulated ride."""
     path = tmp_path_factory.mktemp("ride") / "ride.csv"
-    cli("simulate", *BATTERY, "--seed", 1, "-o", path)
+    quick_cli("simulate", *BATTERY, "--seed", 1, "-o", path)
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:401]))
     return path
 
@@ -34,18 +34,18 @@ def test_half_a_log_prints_exactly_the_first_half_of_the_messages(cli, ride, out
     assert messages(printed, "prediction")
 
 
-def test_bad_rows_are_reported_and_change_nothing_else(cli, ride, output):
+def test_bad_rows_are_reported_and_change_nothing_else(quick_cli, ride, output):
     lines = ride.read_text().splitlines(keepends=True)
     lines[10:10] = ["9.5,high,40\n", lines[5]]
-    result = cli("replay", "-", *BATTERY, "--json", input="".join(lines))
+    result = quick_cli("replay", "-", *BATTERY, "--json", input="".join(lines))
     refused = [event for event in messages(result.stdout, "event") if event["name"] == "sample_refused"]
     assert [event["message"].partition(":")[0] for event in refused] == ["line 11", "line 12"]
     assert messages(result.stdout, "state") == messages(output, "state")
     assert "2 rows skipped" in result.stderr
 
 
-def test_the_summary_tells_what_the_messages_do(cli, ride, output):
-    summary = cli("replay", "-", *BATTERY, input=ride.read_text() + "oops,1,40\n").stdout
+def test_the_summary_tells_what_the_messages_do(quick_cli, ride, output):
+    summary = quick_cli("replay", "-", *BATTERY, input=ride.read_text() + "oops,1,40\n").stdout
     left = messages(output, "state")[-1]["remaining"]
     assert "400 samples" in summary
     assert f"Time left to end of discharge: about {left['median'] / 60:.1f} min" in summary
@@ -53,18 +53,18 @@ def test_the_summary_tells_what_the_messages_do(cli, ride, output):
     assert "1 malformed, first on line 402: time_s is not a number" in summary
 
 
-def test_the_forecaster_seed_and_asset_reach_the_tracker(cli, ride, output):
-    reseeded = cli("replay", ride, *BATTERY, "--json", "--seed", 5).stdout
+def test_the_forecaster_seed_and_asset_reach_the_tracker(quick_cli, ride, output):
+    reseeded = quick_cli("replay", ride, *BATTERY, "--json", "--seed", 5).stdout
     assert messages(reseeded, "state")[-1] != messages(output, "state")[-1]
-    other = cli("replay", ride, *BATTERY, "--json", "--forecaster", "constant", "--asset", "b7").stdout
+    other = quick_cli("replay", ride, *BATTERY, "--json", "--forecaster", "constant", "--asset", "b7").stdout
     assert {(p["forecaster"], p["asset"]) for p in messages(other, "prediction")} == {("constant", "b7")}
 
 
-def test_one_unit_of_several_must_be_chosen(cli):
+def test_one_unit_of_several_must_be_chosen(quick_cli):
     log = "unit,time_h,wear\nA,0,0.1\nB,0,0.1\nB,1,0.2\n"
-    refused = cli("replay", "-", "--model", "linear", input=log, check=False)
+    refused = quick_cli("replay", "-", "--model", "linear", input=log, check=False)
     assert (refused.returncode, "--unit A" in refused.stderr) == (2, True)
-    chosen = cli("replay", "-", "--model", "linear", "--unit", "B", "--json", input=log)
+    chosen = quick_cli("replay", "-", "--model", "linear", "--unit", "B", "--json", input=log)
     assert [state["t"] for state in messages(chosen.stdout, "state")] == [0, 1]
 
 
@@ -77,8 +77,8 @@ def test_one_unit_of_several_must_be_chosen(cli):
         (("-", "--model", "linear", "--speed", 2), WEAR, "--broker"),
     ],
 )
-def test_unusable_input_exits_2_with_one_line(cli, arguments, log, cause):
-    result = cli("replay", *arguments, input=log, check=False)
+def test_unusable_input_exits_2_with_one_line(quick_cli, arguments, log, cause):
+    result = quick_cli("replay", *arguments, input=log, check=False)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert cause in result.stderr
 

@@ -111,9 +111,9 @@ def test_the_gauge_starts_at_the_first_soc_holds_a_voltage_and_skips_refused_sam
 
 
 @pytest.fixture(scope="module")
-def ride(cli, tmp_path_factory):
+def ride(quick_cli, tmp_path_factory):
     path = tmp_path_factory.mktemp("evaluate") / "ride.csv"
-    cli("simulate", *SMALL_PACK, "--seed", 2, "-o", path)
+    quick_cli("simulate", *SMALL_PACK, "--seed", 2, "-o", path)
     return path
 
 
@@ -148,10 +148,10 @@ def test_the_figures_are_those_of_a_replay(cli, ride):
     assert gauge["coverage"] is gauge["interval_score"] is None
 
 
-def test_a_kind_with_no_inputs_compares_every_filter_with_every_resampler(cli):
+def test_a_kind_with_no_inputs_compares_every_filter_with_every_resampler(quick_cli):
     log = "\n".join(["time_h,value", *(f"{t},{t / 400}" for t in range(0, 401, 20))])
     command = "evaluate", "-", "--model", "linear", "--set", "prediction.paths=50", "--json"
-    variants = json.loads(cli(*command, input=log).stdout)["variants"]
+    variants = json.loads(quick_cli(*command, input=log).stdout)["variants"]
     assert len({variant["rul_error"] for variant in variants}) == len(variants) == 12
     assert max(variant["rul_error"] for variant in variants) < 0.1
     assert [variant["label"] for variant in variants if variant["default"]] == ["bootstrap/systematic"]
@@ -163,19 +163,19 @@ def test_chosen_parts_are_combined_and_the_rest_stay_as_set():
     assert variants[0].overrides == {"forecast": {"method": "markov"}, "filter": {"resampler": "residual"}}
 
 
-def test_a_censored_unit_of_a_fleet_is_named_and_not_scored(cli):
+def test_a_censored_unit_of_a_fleet_is_named_and_not_scored(quick_cli):
     model = load_model("linear")
     rows = {seed: [f"{seed},{s.t},{s.values['value']}" for s in simulate(model, seed)] for seed in (1, 2)}
     fleet = "\n".join(["unit,time_h,value", *rows[1], "1,oops,0", *rows[2][:100]])
     command = "evaluate", "-", "--model", "linear", "--filter", "bootstrap", "--set", "update.threshold=0"
-    report = json.loads(cli(*command, "--json", input=fleet).stdout)
+    report = json.loads(quick_cli(*command, "--json", input=fleet).stdout)
     assert [run["outcome"] for run in report["runs"]] == ["failed", "censored"]
     (variant,) = report["variants"]
     failed, censored = variant["runs"]
     assert (censored["error"], censored["checkpoints"], censored["samples"]) == (None, [], 100)
     assert variant["error"] == failed["error"] > 0
 
-    table = cli(*command, input=fleet).stdout
+    table = quick_cli(*command, input=fleet).stdout
     assert "unit 2: censored at 99 h (it stops short of the threshold), so not scored" in table
     assert "rows skipped: 1" in table
     (row,) = [line.split() for line in table.splitlines() if line.startswith("bootstrap")]
@@ -234,7 +234,7 @@ def test_every_forecaster_that_can_run_is_compared():
         (("--model", "ebike-paper", "--at", 50), "between 0 and 1"),
     ],
 )
-def test_bad_usage_exits_2_with_one_line(cli, ride, arguments, cause):
-    result = cli("evaluate", ride, *arguments, check=False)
+def test_bad_usage_exits_2_with_one_line(quick_cli, ride, arguments, cause):
+    result = quick_cli("evaluate", ride, *arguments, check=False)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert cause in result.stderr

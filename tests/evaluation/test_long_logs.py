@@ -150,10 +150,10 @@ def test_one_tracker_follows_the_log_and_each_discharge_is_scored_in_time_of_use
     assert "log.csv, discharge 2" in comparison_report(comparison)
 
 
-def test_a_long_log_runs_one_variant_unless_told_and_says_so(cli, two, tmp_path):
+def test_a_long_log_runs_one_variant_unless_told_and_says_so(quick_cli, two, tmp_path):
     quick = "--set", "filter.particles=200", "--set", "forecast.method=constant", "--discharges", 1
     report = json.loads(
-        cli("evaluate", written(two[0], tmp_path), "--model", "ebike", *quick, "--json").stdout
+        quick_cli("evaluate", written(two[0], tmp_path), "--model", "ebike", *quick, "--json").stdout
     )
     assert [variant["label"] for variant in report["variants"]] == ["constant", "energy-gauge"]
     assert [run["end"] for run in report["runs"]] == two[1][:1]

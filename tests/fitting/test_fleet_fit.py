@@ -116,7 +116,7 @@ def test_logs_that_do_not_suit_a_kind_are_refused():
         fitted("crack", lines([-0.01] * 2, [110] * 2), -1.0)
 
 
-def test_auto_prints_its_comparison_and_sees_that_wear_is_not_straight(cli, tmp_path):
+def test_auto_prints_its_comparison_and_sees_that_wear_is_not_straight(quick_cli, tmp_path):
     rows = [
         f"{unit},{t},{np.exp(t * rate) / 20 + 0.002 * np.sin(t * t):.4f}"
         for unit, rate in enumerate([0.1, 0.11, 0.12])
@@ -124,7 +124,7 @@ def test_auto_prints_its_comparison_and_sees_that_wear_is_not_straight(cli, tmp_
     ]
     (tmp_path / "fleet.csv").write_text("\n".join(["unit,time_h,wear", *rows]))
     fit = "fit", "auto", tmp_path / "fleet.csv", "--threshold", 1, "-o", tmp_path / "m.toml"
-    printed = cli(*fit, "--set", "parameters.activation_energy=90000").stdout
+    printed = quick_cli(*fit, "--set", "parameters.activation_energy=90000").stdout
     kind = load_model(tmp_path / "m.toml").kind
     assert kind not in ("linear", "creep") and f"chose {kind}" in printed and "\nlinear " in printed
     assert f"{kind} has no parameter activation_energy, so it is left out" in printed

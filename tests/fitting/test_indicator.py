@@ -141,12 +141,14 @@ def test_bad_and_idle_windows_are_counted_and_left_out(tmp_path):
     assert note.endswith("left out 1 constant, 1 not_finite, 1 clipped, 1 idle")
 
 
-def test_a_model_from_other_bearings_holds_a_measured_failure(cli, data, tmp_path):
+def test_a_model_from_other_bearings_holds_a_measured_failure(quick_cli, data, tmp_path):
     *others, bearing = (data / f"bearings/Bearing{name}.npz" for name in ("1_1", "2_1", "2_2", "3_2", "3_3"))
     model = tmp_path / "bearing.toml"
-    assert "monotonicity" in cli("indicator", *others, "-o", model).stdout
+    assert "monotonicity" in quick_cli("indicator", *others, "-o", model).stdout
     assert tomllib.loads(model.read_text())["hazard"]["unit_sd"] > 0
-    output = cli("replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=220").stdout
+    output = quick_cli(
+        "replay", bearing, "--model", model, "--json", "--set", "update.warmup_samples=220"
+    ).stdout
     messages = [json.loads(line) for line in output.splitlines()]
     assert [each["name"] for each in messages if each["type"] == "event"].count("onset") == 1
     state = [each for each in messages if each["type"] == "state" and each["t"] <= 0.9 * 4330][-1]

@@ -128,23 +128,25 @@ def test_ready_made_features_give_what_their_windows_give(clean):
         track([Sample(0.0, {settings.names[0]: 5.0})])
 
 
-def test_no_later_window_affects_an_earlier_answer(cli, tmp_path):
-    cli("simulate", "--model", "motor", "--set", "simulation.step=72000", "-o", tmp_path / "life.npz")
+def test_no_later_window_affects_an_earlier_answer(quick_cli, tmp_path):
+    quick_cli("simulate", "--model", "motor", "--set", "simulation.step=72000", "-o", tmp_path / "life.npz")
     life = dict(np.load(tmp_path / "life.npz"))
     # Another future, and a shorter one: the end of the life comes straight after the first 8 windows.
     early = np.r_[0:8, -3:0]
     np.savez(tmp_path / "a.npz", **life | {"signal": life["signal"][early], "time_s": life["time_s"][:11]})
     np.savez(tmp_path / "b.npz", **life | {"signal": life["signal"][:14], "time_s": life["time_s"][:14]})
-    a, b = (cli("replay", tmp_path / f"{name}.npz", "--model", "motor", "--json").stdout for name in "ab")
+    a, b = (
+        quick_cli("replay", tmp_path / f"{name}.npz", "--model", "motor", "--json").stdout for name in "ab"
+    )
     first_difference = next(x for x, y in zip(a.splitlines(), b.splitlines(), strict=False) if x != y)
     assert json.loads(first_difference)["t"] == life["time_s"][8]
 
 
-def test_a_simulated_motors_table_is_read_back(cli, tmp_path):
+def test_a_simulated_motors_table_is_read_back(quick_cli, tmp_path):
     short = ("--model", "motor", "--set", "simulation.step=72000")
-    cli("simulate", *short, "-o", tmp_path / "life.csv")
+    quick_cli("simulate", *short, "-o", tmp_path / "life.csv")
     table = np.loadtxt(tmp_path / "life.csv", delimiter=",", skiprows=1)
-    last = json.loads(cli("replay", tmp_path / "life.csv", *short, "--json").stdout.splitlines()[-1])
+    last = json.loads(quick_cli("replay", tmp_path / "life.csv", *short, "--json").stdout.splitlines()[-1])
     assert (last["t"], last["samples"]) == (table[-1, 0], len(table))
     assert last["indicator"] > 0.5 * MOTOR.settings.hazard.threshold
 

@@ -94,14 +94,14 @@ def test_a_battery_has_alerts_too():
     assert last.risk(last.remaining.median) == pytest.approx(0.5)
 
 
-def test_replay_shows_both(cli, tmp_path):
+def test_replay_shows_both(quick_cli, tmp_path):
     rows = [f"{sample.t},{sample.values['value']}" for sample in islice(simulate(load_model("linear")), 99)]
     (log := tmp_path / "log.csv").write_text("\n".join(["time_h,value", *rows, ""]))
     settings = ["maintenance.replacement_cost=1", "maintenance.failure_cost=10", "alerts.year.within=8760"]
     command = ["replay", log, "--model", "linear", *(f"--set={setting}" for setting in settings)]
-    summary = cli(*command).stdout
+    summary = quick_cli(*command).stdout
     assert "Maintenance: replace at" in summary and "Alert year is ON" in summary
-    assert json.loads(cli(*command, "--json").stdout.splitlines()[-1])["alerts"]["year"]["on"]
+    assert json.loads(quick_cli(*command, "--json").stdout.splitlines()[-1])["alerts"]["year"]["on"]
 
 
 @pytest.mark.parametrize(

@@ -155,15 +155,17 @@ def test_a_vehicles_range_is_summed_up_and_drawn_against_the_truth_in_its_units(
     assert "Range" not in (reports / "battery.html").read_text()
 
 
-def test_a_stated_end_chooses_the_discharge_that_is_drawn(cli, tmp_path):
+def test_a_stated_end_chooses_the_discharge_that_is_drawn(quick_cli, tmp_path):
     start, end, _ = discharges(3)[1]
-    cli("replay", write_life(tmp_path / "a.csv", 3), *CHEAP, "--end", end, "--report", tmp_path / "r.html")
+    quick_cli(
+        "replay", write_life(tmp_path / "a.csv", 3), *CHEAP, "--end", end, "--report", tmp_path / "r.html"
+    )
     assert f"show the log from {start:,.0f} to" in (tmp_path / "r.html").read_text()
 
 
-def test_a_report_changes_no_message_and_claims_no_end_that_the_log_lacks(cli, tmp_path):
+def test_a_report_changes_no_message_and_claims_no_end_that_the_log_lacks(quick_cli, tmp_path):
     replay, report = ("replay", write_log(tmp_path / "a.csv", 15), *QUICK, "--json"), tmp_path / "r.html"
-    assert cli(*replay, "--report", report).stdout == cli(*replay).stdout
+    assert quick_cli(*replay, "--report", report).stdout == quick_cli(*replay).stdout
     assert "true end is not known" in report.read_text()
     assert "cone" not in report.read_text()
 
@@ -199,9 +201,9 @@ def test_a_bad_path_is_refused_and_nothing_is_left_behind(tmp_path, name, cause)
     assert len(list(tmp_path.iterdir())) == 3
 
 
-def test_the_path_is_checked_before_the_work(cli, tmp_path):
+def test_the_path_is_checked_before_the_work(quick_cli, tmp_path):
     fit = "fit", "linear", write_log(tmp_path / "a.csv"), "--threshold", 1, "-o", tmp_path / "m.toml"
-    result = cli(*fit, "--report", tmp_path / "missing/r.html", check=False)
+    result = quick_cli(*fit, "--report", tmp_path / "missing/r.html", check=False)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert not (tmp_path / "m.toml").exists()
 

@@ -138,10 +138,12 @@ def test_what_cannot_be_cycled_gets_its_cause(name, overrides, expected):
         simulate_cycles(load_model(name, {"simulation": overrides}), 3)
 
 
-def test_the_command_writes_the_cycles_until_the_pack_wears_out(cli, tmp_path):
+def test_the_command_writes_the_cycles_until_the_pack_wears_out(quick_cli, tmp_path):
     settings = [f"simulation.{each}" for each in ("step=30", "ageing.fade=0.3", "ageing.mismatch=0")]
     flags = [word for each in settings for word in ("--set", each)]
-    said = cli("simulate", "--model", "ebike", "--cycles", 50, *flags, "-o", tmp_path / "log.csv").stderr
+    said = quick_cli(
+        "simulate", "--model", "ebike", "--cycles", 50, *flags, "-o", tmp_path / "log.csv"
+    ).stderr
     log = cycled(50, fade=0.3)
     assert f"{len(log['t'])} simulated samples, {log['number'][-1]} cycles" in said and "wore out" in said
     assert (tmp_path / "log.csv").read_text().startswith("time_s,current_a,voltage_v\n0,0,")

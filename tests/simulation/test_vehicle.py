@@ -17,9 +17,9 @@ def columns(samples):
 
 
 @pytest.mark.parametrize("flags", [[], ["--cycles", 2]])
-def test_speed_adds_two_columns_and_changes_no_other(cli, tmp_path, flags):
+def test_speed_adds_two_columns_and_changes_no_other(quick_cli, tmp_path, flags):
     for name, more in ("plain", []), ("ride", ["--speed"]):
-        cli(
+        quick_cli(
             "simulate",
             "--model",
             "ebike",

@@ -123,10 +123,10 @@ def test_the_daemon_gives_the_states_of_a_replay_however_samples_are_batched(bat
     assert (live[-1], asset.summary.accepted) == (replayed[-1], 105)
 
 
-def test_replay_prints_a_state_for_each_filter_step(cli, tmp_path):
+def test_replay_prints_a_state_for_each_filter_step(quick_cli, tmp_path):
     rows = [f"{s.t},{s.values['current']},{s.values['voltage']}" for s in ride(np.arange(51) / 10)]
     (log := tmp_path / "fast.csv").write_text("\n".join(["time_s,current_a,voltage_v", *rows, ""]))
-    printed = cli("replay", log, "--model", "ebike", "--set", "averaging.rate_hz=1", "--json").stdout
+    printed = quick_cli("replay", log, "--model", "ebike", "--set", "averaging.rate_hz=1", "--json").stdout
     states = [m for m in map(json.loads, printed.splitlines()) if m["type"] == "state"]
     assert [(state["t"], state["samples"]) for state in states] == [(t, 10 * t + 1) for t in range(6)]
 

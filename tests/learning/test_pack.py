@@ -48,7 +48,8 @@ def holds(spread, truth):
 
 @cache
 def ageing_life():
-    model = pack("nmc", RARE, STEADY, fade=0.01)
+    # With 60 paths each end of a 95% interval rests on one or two of them, and its width can double.
+    model = pack("nmc", RARE, STEADY, {"prediction": {"paths": 500}}, fade=0.01)
     return track(model, simulate_cycles(model, 6))
 
 

@@ -30,6 +30,8 @@ TYPICAL_FACTOR, TYPICAL_POWER, TYPICAL_SD = 0.16, 0.66, 0.5
 LOAD_CORRELATION = 0.5
 # The usual speeds are those of about this many blocks.
 SPEED_BLOCKS = 50
+# Stops seldom make the mean over distance this many times the mean over time.
+BURST = 4.0
 
 
 class Rider(Stateful):
@@ -56,10 +58,9 @@ class Rider(Stateful):
         self.has_speed, self.has_moved = True, self.has_moved or speed > 0
         gains = usage.loads["power"] * hours, speed * hours, hours, speed * speed * hours
         self._block = [total + gain for total, gain in zip(self._block, gains, strict=True)]
-        if self._block[0] >= BLOCK * self.pack_wh:
-            # A vehicle that stands with its heater on says nothing about the next km.
-            if self._block[1]:
-                self._learn(*self._block)
+        # A block waits for some distance, since a coarse odometer may not tick in it.
+        if self._block[0] >= BLOCK * self.pack_wh and self._block[1]:
+            self._learn(*self._block)
             self._block = [0.0] * 4
 
     def begin_ride(self) -> None:
@@ -93,16 +94,17 @@ class Rider(Stateful):
         shared = covariance.sum(axis=1)
         gain = shared / (shared.sum() + BLOCK_SD**2)
         # The range needs the mean km in a Wh, not the mean of its log. So only a first, long step is in logs.
-        ratio, first = km / wh / math.exp(mean.sum()), gain.item(0)
+        ratio, first = max(km / wh / math.exp(mean.sum()), 0.05), gain.item(0)
         innovation = first * math.log(ratio) + (1 - first) * min(ratio - 1, 1.5)
         self._mean, self._covariance = mean + gain * innovation, covariance - np.outer(gain, shared)
 
         self.blocks += 1
         newest = 1 / min(self.blocks, SPEED_BLOCKS)
         self.mean_kmh += newest * (km / hours - self.mean_kmh)
-        self.cruising_kmh += newest * (speed_km / km - self.cruising_kmh)
-        if speed_km / km < 3 * self.cruising_kmh:
-            self.top_kmh = max(self.top_kmh, speed_km / km)
+        # A coarse odometer's tick looks like a burst of speed.
+        cruising = speed_km / km if speed_km / km < BURST * km / hours else km / hours
+        self.cruising_kmh += newest * (cruising - self.cruising_kmh)
+        self.top_kmh = max(self.top_kmh, cruising)
 
 
 class Economy:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Inputs, Load
+from pfstream.dynamics.battery.model import OFFSET
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import Stage
@@ -56,6 +57,7 @@ def arrival(legs: Sequence[Leg], now: Situation, rng: Generator) -> tuple[float,
     counts = [math.ceil(STEPS * each / sum(seconds)) for each in seconds]
     stages = [Stage(each / count, count) for each, count in zip(seconds, counts, strict=True)]
     x = now.belief.particles[:, rng.permutation(systematic(now.belief.weights, PATHS, rng))]
+    x[OFFSET] = 0.0  # a plan's load is the true one, whatever the sensor would read
     dynamics, hazard = now.model.dynamics, now.model.settings.hazard
     futures = _loads(legs, stages, now, rng)
     passage = first_passage(dynamics, hazard, x, now.inputs, stages, futures, rng, now.closest)

@@ -37,11 +37,7 @@ class Planner:
         self.answer: PlanAnswer | None = None
         self._legs: list[Leg] = []
         self._done = self._done_since_answer = self._size = 0.0
-        """How much of the first leg is done; and shares of legs, as is the plan's size."""
-
-    @property
-    def is_following(self) -> bool:
-        return self.answer is not None and self.answer.status == "following"
+        """`_done` is in the first leg's km or seconds. The other two count legs."""
 
     def begin(self, legs: Sequence[Leg]) -> None:
         self._legs, self._done, self._size = list(legs), 0.0, len(legs)
@@ -50,13 +46,14 @@ class Planner:
     def advance(self, observation: Observation) -> None:
         if not self._legs:
             return
-        is_in_use = observation.activity in ("working", "pausing")
-        leg = self._legs[0]
+        leg, gap = self._legs[0], observation.inputs.gap
         if leg.distance_km:
             gain = observation.gains.get("distance_km", 0.0)
+        elif (leg.power_w or leg.current or 0.0) <= 0:
+            gain = observation.dt  # a rest or a charge runs by the clock
         else:
-            # A leg with a load waits for work, and a rest or a charge runs by the clock.
-            gain = observation.dt * (is_in_use or (leg.power_w or leg.current or 0.0) <= 0)
+            is_in_use = observation.activity in ("working", "pausing")
+            gain = observation.dt * is_in_use * (gap.chance if gap else 1.0)
         self._done += gain
         self._done_since_answer += gain / leg.length
         while self._legs and self._done >= self._legs[0].length:
@@ -65,9 +62,10 @@ class Planner:
             self._done = (self._done - leg.length) * is_alike
 
     def is_due(self, is_news: bool) -> bool:
-        if not self.is_following:
+        if self.answer is None or self.answer.status != "following":
             return False
-        return is_news or not self._legs or self._done_since_answer >= RENEW_SHARE * self._size
+        has_moved_on = not self._legs or self._done_since_answer >= RENEW_SHARE * self._size
+        return is_news or has_moved_on or self.answer.probability is None
 
     def renew(
         self, now: Situation | None, has_failed: bool, range_km: tuple[EventTime, float] | None

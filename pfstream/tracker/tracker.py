@@ -121,6 +121,8 @@ class Tracker:
             self.asset, self._timeline.clock.t, "reset", "tracking starts again with the next sample"
         )
         self._begin_life(self._logbook.samples, self._predictor.count, age=0.0)
+        if self._planner.is_due(is_news=True):
+            self._answer_plan()  # the plan goes on, but the old pack's chance does not
         return event
 
     def plan(self, fields: Mapping[str, Any]) -> Message:
@@ -328,7 +330,7 @@ class Tracker:
         events = tuple(
             Event(self.asset, when, name, text, None, figures) for when, (name, text, figures) in notices
         )
-        if planned := self._planner.is_due(predicted or bool(events)):
+        if planned := bool(self._estimator.belief) and self._planner.is_due(predicted or bool(events)):
             self._answer_plan()
         self.last = self._result(t, match, predicted, events, planned).with_alerts(self._raised_alerts)
         self._raised_alerts = [name for name, alert in self.last.alerts.items() if alert.on]

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import PositiveFloat
 
+from pfstream.dynamics.observation import Gap, Preprocessor
 from pfstream.dynamics.observation import Inputs as Inputs
-from pfstream.dynamics.observation import Preprocessor
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
@@ -76,6 +76,10 @@ class Dynamics(Settings, ABC):
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         """New particles for a filter that has lost track of the readings. They may keep what `x` learnt."""
         return self.initial(x.shape[1], u, reading, rng)
+
+    def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:
+        """The guess at a gap, corrected by the first reading after it."""
+        return gap
 
     def has_jumped(self, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> bool:
         """Whether this reading alone shows that the filter must `relocate`."""

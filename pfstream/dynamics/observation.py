@@ -21,6 +21,8 @@ class Gap(NamedTuple):
     """The mean current, if use went on as before."""
     chance: float
     """The probability that it did."""
+    guessed_km: float = 0.0
+    """The distance if it did, where no odometer tells."""
 
 
 class Roughness(NamedTuple):

@@ -76,7 +76,8 @@ def _ticks_since_level_began(means: Array, known: int, tick: float) -> int:
     earlier, latest = means[-known : -TICKS - 1], means[-TICKS:]
     old, new = float(earlier.mean()), float(latest.mean())
     low, high, apart = (old, new, APART_UP) if new > old else (new, old, APART_DOWN)
-    if high <= 0 or high < low * math.exp(LASTING_S / (TICKS * tick)):
+    # Braking down a hill is no level of load, since it cannot last.
+    if new <= 0 or high < low * math.exp(LASTING_S / (TICKS * tick)):
         return 0
     logs = np.log(np.maximum(means, 0.0) + FLOOR * high)
     # Before a rise the highest tenth is left out too, so that a hop does not hide the take-off.
@@ -110,4 +111,4 @@ def _is_unlike(past: Past, run: float) -> bool:
     before, whole = past.total(np.array([earlier, past.span]))
     gap = abs((whole - before) / run - before / earlier)
     doubt = UNLIKE * sd * math.sqrt(stretch / run + stretch / earlier)
-    return bool(gap > doubt + LEAST_DIFFERENCE * abs(before / earlier))
+    return bool(whole > before and gap > doubt + LEAST_DIFFERENCE * abs(before / earlier))

@@ -7,6 +7,7 @@ steep first kilometre is mostly put down to the hill.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -30,8 +31,22 @@ TYPICAL_FACTOR, TYPICAL_POWER, TYPICAL_SD = 0.16, 0.66, 0.5
 LOAD_CORRELATION = 0.5
 # The usual speeds are those of about this many blocks.
 SPEED_BLOCKS = 50
-# Stops seldom make the mean over distance this many times the mean over time.
-BURST = 4.0
+# Stops seldom make the mean over distance this many times the mean over time, but a GPS's spike does.
+BURST = 2.0
+# A block teaches nothing unless this share of its energy was used in motion. The vehicle may have stood with
+# its heater on, or its GPS may have had no fix.
+LEAST_MOVING = 0.5
+# Once this many blocks have shown the rider's level, one that is this many sd off is taken for a steep hill.
+KNOWN_BLOCKS, STEEP_SD = 10, 3.0
+
+
+class Block(NamedTuple):
+    wh: float = 0.0
+    moving_wh: float = 0.0
+    km: float = 0.0
+    hours: float = 0.0
+    speed_km: float = 0.0
+    """The integral of the speed over the distance."""
 
 
 class Rider(Stateful):
@@ -43,8 +58,7 @@ class Rider(Stateful):
         self.blocks = 0
         self.mean_kmh = self.cruising_kmh = self.top_kmh = 0.0
         """The mean over time in use; the mean over distance; and the highest such mean of a block."""
-        self._block = [0.0] * 4
-        """Its Wh, km and hours, and the integral of the speed over its km."""
+        self._block = Block()
 
     @property
     def expected_wh_per_km(self) -> float:
@@ -56,12 +70,13 @@ class Rider(Stateful):
         if math.isnan(speed):
             return
         self.has_speed, self.has_moved = True, self.has_moved or speed > 0
-        gains = usage.loads["power"] * hours, speed * hours, hours, speed * speed * hours
-        self._block = [total + gain for total, gain in zip(self._block, gains, strict=True)]
-        # A block waits for some distance, since a coarse odometer may not tick in it.
-        if self._block[0] >= BLOCK * self.pack_wh and self._block[1]:
-            self._learn(*self._block)
-            self._block = [0.0] * 4
+        wh = usage.loads["power"] * hours
+        gains = Block(wh, wh * (speed > 0), speed * hours, hours, speed * speed * hours)
+        self._block = block = Block(*(total + gain for total, gain in zip(self._block, gains, strict=True)))
+        if block.wh >= BLOCK * self.pack_wh:
+            if block.moving_wh > LEAST_MOVING * block.wh:
+                self._learn(block)
+            self._block = Block()
 
     def begin_ride(self) -> None:
         self._mean = self._mean * [1, 0, 0]
@@ -83,28 +98,33 @@ class Rider(Stateful):
         return State(unit, {"block": self._block})
 
     def set_state(self, unit: Values, run: Values) -> None:
-        self._mean, self._covariance, self._block = unit["mean"], unit["covariance"], run["block"]
+        self._mean, self._covariance, self._block = unit["mean"], unit["covariance"], Block(*run["block"])
         self.has_speed, self.has_moved, self.blocks = unit["has_speed"], unit["has_moved"], unit["blocks"]
         self.mean_kmh, self.cruising_kmh, self.top_kmh = unit["speeds"]
 
-    def _learn(self, wh: float, km: float, hours: float, speed_km: float) -> None:
+    def _learn(self, block: Block) -> None:
+        wh, _, km, hours, speed_km = block
         kept = np.exp(-wh / self.pack_wh / LASTS)
         mean = self._mean * [1, *kept[1:]]
         covariance = self._covariance * np.outer(kept, kept) + np.diag(SD**2 * (1 - kept**2))
+        ratio = max(km / wh / math.exp(mean.sum()), 0.05)
+        if self.blocks >= KNOWN_BLOCKS and abs(math.log(ratio)) > STEEP_SD * SD[2]:
+            covariance[2, 2] += math.log(ratio) ** 2  # hills have heavier tails than a normal distribution
         shared = covariance.sum(axis=1)
         gain = shared / (shared.sum() + BLOCK_SD**2)
-        # The range needs the mean km in a Wh, not the mean of its log. So only a first, long step is in logs.
-        ratio, first = max(km / wh / math.exp(mean.sum()), 0.05), gain.item(0)
-        innovation = first * math.log(ratio) + (1 - first) * min(ratio - 1, 1.5)
+        # While a part is unsure, update in logs. Later update linearly, which leaves the mean km unbiased.
+        unsure = (
+            gain.item(0) if self.blocks < KNOWN_BLOCKS else float(abs(math.log(ratio)) > STEEP_SD * SD[2])
+        )
+        innovation = unsure * math.log(ratio) + (1 - unsure) * min(ratio - 1, 1.5)
         self._mean, self._covariance = mean + gain * innovation, covariance - np.outer(gain, shared)
 
         self.blocks += 1
         newest = 1 / min(self.blocks, SPEED_BLOCKS)
         self.mean_kmh += newest * (km / hours - self.mean_kmh)
-        # A coarse odometer's tick looks like a burst of speed.
-        cruising = speed_km / km if speed_km / km < BURST * km / hours else km / hours
+        cruising = min(speed_km / km, BURST * km / hours)
         self.cruising_kmh += newest * (cruising - self.cruising_kmh)
-        self.top_kmh = max(self.top_kmh, cruising)
+        self.top_kmh = max(self.top_kmh, min(cruising, 1.2 * km / hours))
 
 
 class Economy:
@@ -112,6 +132,10 @@ class Economy:
 
     def __init__(self, mean: Array, deviations: Array, pack_wh: float, rng: Generator) -> None:
         self._mean, self._deviations, self._pack_wh, self._rng = mean, deviations, pack_wh, rng
+
+    def wh_per_km(self, wh: float) -> Array:
+        """`step`, for a given distance. More of the energy than of the distance goes on climbs."""
+        return np.asarray(math.exp(-(SD[2] ** 2)) / self.step(wh))
 
     def step(self, wh: float, load_rank: float | Array = 0.0) -> Array:
         """For the next `wh`. `load_rank` says how high each path's load has been, as a standard normal."""

@@ -27,6 +27,8 @@ STEADY_S = 60.0
 PROFILE_SD, TAPER_SD, IDEAL_SD, IDEAL_TAPER_SD = 0.025, 0.08, 0.05, 0.5
 # Chargers commonly stop at about this C-rate.
 LAST_RATE = 0.04
+# A current that has fallen by this factor shows how fast it decays, beyond any ripple.
+DECAYED = 1.5
 
 
 class Profile(NamedTuple):
@@ -40,11 +42,11 @@ class Profile(NamedTuple):
     """For how long the voltage was held at the top."""
     end_soc: float
 
-    def seconds(self, ah: float, speed: float) -> float:
-        """`speed` is the present charge's current over this one's, before the voltage is held."""
+    def seconds(self, ah: float, current_ratio: float) -> float:
+        """`current_ratio` is the present charge's current over this one's, before the voltage is held."""
         beyond = max(ah - self.to_go_ah.item(-1), 0.0) * 3600 / self.current.item(-1)
         seconds = float(np.interp(ah, self.to_go_ah, self.to_go_s)) + beyond
-        return seconds + max(seconds - self.held_s, 0.0) * (1 / speed - 1)
+        return seconds + max(seconds - self.held_s, 0.0) * (1 / current_ratio - 1)
 
 
 class Filling(NamedTuple):
@@ -141,14 +143,28 @@ class ChargeTimer(Stateful):
         ah = (profile.end_soc - pack.soc) * pack.capacity_ah
         # The voltage is not held yet, so compare with the profile's current before its own was.
         before_held = max(ah, float(np.interp(1.05 * profile.held_s, profile.to_go_s, profile.to_go_ah)))
-        speed = self._current / float(np.interp(before_held, profile.to_go_ah, profile.current))
-        if ah < -2 * pack.soc_sd_ah or not 1 / ALIKE < speed < ALIKE:
+        ratio = self._current / float(np.interp(before_held, profile.to_go_ah, profile.current))
+        if ah < -2 * pack.soc_sd_ah or not 1 / ALIKE < ratio < ALIKE:
             return None
         ah = max(ah, pack.soc_sd_ah)
-        low, seconds, high = (profile.seconds(ah + k * pack.soc_sd_ah, speed) for k in (-1, 0, 1))
+        low, seconds, high = (profile.seconds(ah + k * pack.soc_sd_ah, ratio) for k in (-1, 0, 1))
         return seconds, math.hypot((high - low) / 2, PROFILE_SD * seconds)
 
+    def _tapering(self, last: float) -> tuple[float, float] | None:
+        """Under a held voltage, the current's own decay tells the time until it is down to `last`."""
+        now, _, current, voltage = self._rows[-1]
+        for then, _, higher, held in reversed(self._rows):
+            if abs(held / voltage - 1) > HELD:
+                break
+            if higher > DECAYED * current:
+                taper_s = (now - then) / math.log(higher / current)
+                # Where a charger stops is known to a factor of about two.
+                return taper_s * math.log(max(current / last, 1.2)), IDEAL_TAPER_SD * taper_s
+        return None
+
     def _ideal(self, pack: Filling) -> tuple[float, float]:
+        if tapering := self._tapering(LAST_RATE * pack.capacity_ah):
+            return tapering
         last = min(LAST_RATE * pack.capacity_ah, 0.8 * self._current)
         coulombs = 3600 * max((1.0 - pack.soc) * pack.capacity_ah, pack.soc_sd_ah, 0.002 * pack.capacity_ah)
         tapered = min(pack.taper_s * (self._current - last), coulombs)

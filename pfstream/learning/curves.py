@@ -175,7 +175,7 @@ class CurveBelief:
         `soc` and `capacity_ah` are a guess at its end. `doubt` is the chance that the count of charge was
         lost.
         """
-        kept = run.socs(soc, capacity_ah) < _highest_fitted(self.model)
+        kept = run.socs(soc, capacity_ah) < highest_fitted(self.model)
         if kept.sum() < FEWEST_ROWS:
             return None
         run = run._replace(rows=Rows(*(column[..., kept] for column in run.rows)))
@@ -336,7 +336,7 @@ def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
     They give the voltage against the charge, and only the model's curve turns that into SOC. A linearised
     belief slowly forgets this and grows too sure, above all on LFP's plateau, so this is its floor.
     """
-    seen = (lowest - 0.01 <= KNOTS) & (min(highest + 0.01, _highest_fitted(model)) >= KNOTS)
+    seen = (lowest - 0.01 <= KNOTS) & (min(highest + 0.01, highest_fitted(model)) >= KNOTS)
     soc, covariance = KNOTS[seen], sum(_curve_priors(model), np.zeros((LASTING, LASTING)))[OCV, OCV]
     above, below = (model.exact_curves(np.minimum(soc + step, 1.0))[0] for step in (0.005, -0.005))
     # A stretch of the SOCs about the top, and a shift of them, which a full charge rules out.
@@ -348,7 +348,8 @@ def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
     return math.sqrt(np.linalg.inv(information)[0, 0])
 
 
-def _highest_fitted(model: Battery) -> float:
+def highest_fitted(model: Battery) -> float:
+    """Samples above this SOC are left out of the fit."""
     below, top = model.exact_curves(np.array([STEEP_SOC, 1.0]))[0]
     return STEEP_SOC if top > (1 + STEEP_RISE) * below else math.inf
 

@@ -1,5 +1,6 @@
 """A pack's health: the charge that it delivers from full to its cut-off under its usual load."""
 
+import statistics
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
@@ -60,7 +61,7 @@ class HealthMeter(Stateful):
 
     def __init__(self, rated_ah: float, usual_current: float) -> None:
         self._rated_ah = rated_ah
-        self.current = self._peak = usual_current
+        self.current, self._peaks = usual_current, [usual_current]
         self._warmth, self._blocks = 1.0, 0
         self._block_ah = self._block_s = self._block_peak = 0.0
         self.empty_soc = self.empty_sd = 0.0
@@ -76,7 +77,7 @@ class HealthMeter(Stateful):
         self._blocks += 1
         newest = 1 / min(self._blocks, USUAL_BLOCKS)
         self.current += newest * (3600 * self._block_ah / self._block_s - self.current)
-        self._peak += newest * (self._block_peak - self._peak)
+        self._peaks = [*self._peaks[1 - USUAL_BLOCKS :], self._block_peak]
         self._warmth += newest * (warmth - self._warmth)
         self._block_ah = self._block_s = self._block_peak = 0.0
         return True
@@ -87,7 +88,8 @@ class HealthMeter(Stateful):
             return
         ocv, *resistances, ocv_sd = model.curves(_GRID)
         factors = np.maximum(belief.particles[OHMIC:CURVE_ERROR].dot(belief.weights), 0.05)
-        drop = self._warmth * (factors * [self._peak, self._peak, self.current]).dot(resistances)
+        peak = max(statistics.median_low(self._peaks), self.current)  # one surge does not move a median
+        drop = self._warmth * (factors * [peak, peak, self.current]).dot(resistances)
         sd = np.sqrt(ocv_sd**2 + hazard.unit_sd**2 + (DROP_SD * drop) ** 2)
         margins = (ocv - drop + k * sd - hazard.threshold - hazard.unit_shift for k in (1, 0, -1))
         # A discharge ends at the first crossing from above.
@@ -100,12 +102,12 @@ class HealthMeter(Stateful):
         return Gauge(model, self._rated_ah, self.empty_soc, self.empty_sd, scale)
 
     def get_state(self) -> State:
-        usual = [self.current, self._peak, self._warmth]
+        usual = [self.current, self._peaks, self._warmth]
         unit = {"usual": usual, "blocks": self._blocks, "empty": [self.empty_soc, self.empty_sd]}
         return State(unit, {"block": [self._block_ah, self._block_s, self._block_peak]})
 
     def set_state(self, unit: Values, run: Values) -> None:
-        (self.current, self._peak, self._warmth), self._blocks = unit["usual"], unit["blocks"]
+        (self.current, self._peaks, self._warmth), self._blocks = unit["usual"], unit["blocks"]
         self.empty_soc, self.empty_sd = unit["empty"]
         self._block_ah, self._block_s, self._block_peak = run["block"]
 

@@ -13,9 +13,11 @@ from pfstream.learning.curves import (
     BRANCHES,
     CAPACITY,
     FEWEST_ROWS,
+    SOC,
     Anchor,
     CurveBelief,
     Run,
+    highest_fitted,
     least_capacity_sd,
 )
 from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles, learnt_scale
@@ -75,6 +77,8 @@ class Lessons(Stateful):
             ah = ((current + before) / 2 if is_smooth else current) * hours
             self._recorder.count(ah, u.roughness.charge_sd / 3600, dt)
         self._last_current = current
+        if self._doubt > 0.5 and self._recorder.moved_ah < 0.01 * self.model.capacity_ah:
+            self._start_at_steep_top(belief)
         self._recorder.add(self.model, observation, belief, is_last)
         return ah
 
@@ -146,6 +150,12 @@ class Lessons(Stateful):
         factors = belief.particles[rows.OHMIC : rows.CURVE_ERROR].dot(belief.weights)
         curves.mean[BRANCHES] = np.log(np.maximum(factors, 0.2))
         return curves
+
+    def _start_at_steep_top(self, belief: Belief) -> None:
+        """The fit leaves LFP's top knee out, so a run that begins there takes its SOC from the filter."""
+        soc, sd = mean_and_sd(belief.particles[rows.SOC], belief.weights)
+        if self._curves and soc - sd > highest_fitted(self._rated):
+            self._curves, self._doubt = self._curves.told(SOC, soc, math.hypot(sd, 0.005)), LEAST_DOUBT
 
     def _held_back(self, lowest_soc: float) -> float:
         """The capacity's variance that only the knee can settle.

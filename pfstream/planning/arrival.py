@@ -99,7 +99,7 @@ def _loads(
 
 
 def _level_power(economy: Economy, km: float, dt: float, rider: Rider) -> Array:
-    return km * 3600 / dt / economy.step(km * rider.expected_wh_per_km)
+    return km * 3600 / dt * economy.wh_per_km(km * rider.expected_wh_per_km)
 
 
 def _swinging(mean: Array, level: Array, dt: float, powers: Past | None, rng: Generator) -> Load:

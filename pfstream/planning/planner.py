@@ -11,8 +11,8 @@ from pfstream.planning.plan import Leg
 from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.state import Values
 
-# Between predictions, the chance is worked out again after this share of the plan.
-RENEW_SHARE = 0.02
+# Between predictions, the chance is worked out again after this share of the plan, or this long on charge.
+RENEW_SHARE, RENEW_CHARGING_S = 0.02, 300.0
 # The chance at which a speed counts as safe; the blocks of riding that it takes to tell; and the lowest speed
 # that is tried, as a share of the usual one.
 SAFE, FEWEST_BLOCKS, SLOWEST = 0.95, 5, 0.5
@@ -49,15 +49,20 @@ class Planner:
         leg, gap = self._legs[0], observation.inputs.gap
         if leg.distance_km:
             gain = observation.gains.get("distance_km", 0.0)
-        elif (leg.power_w or leg.current or 0.0) <= 0:
+        elif (load := leg.power_w or leg.current or 0.0) <= 0:
             gain = observation.dt  # a rest or a charge runs by the clock
         else:
-            is_in_use = observation.activity in ("working", "pausing")
-            gain = observation.dt * is_in_use * (gap.chance if gap else 1.0)
+            # A load too small to count as work still runs its leg.
+            drawn = float(observation.inputs["current"]) * (observation.reading if leg.power_w else 1.0)
+            is_running = observation.activity in ("working", "pausing") or drawn > 0.5 * load
+            gain = observation.dt * is_running * (not gap or gap.chance > 0.5)
         self._done += gain
         self._done_since_answer += gain / leg.length
+        if observation.activity == "charging":
+            self._done_since_answer += RENEW_SHARE * self._size * observation.dt / RENEW_CHARGING_S
         while self._legs and self._done >= self._legs[0].length:
             leg, *self._legs = self._legs
+            # The excess goes into the next leg only if that has the same unit.
             is_alike = bool(self._legs) and bool(leg.distance_km) == bool(self._legs[0].distance_km)
             self._done = (self._done - leg.length) * is_alike
 
@@ -77,7 +82,7 @@ class Planner:
         )
         if not legs:
             soc = now and soc_spread(now.gauge, now.belief.particles, now.belief.weights, now.inputs)
-            self.answer = PlanAnswer("arrived", 1.0, soc)
+            self.answer = PlanAnswer("arrived", float(not has_failed), soc)
         elif has_failed or now is None:
             self.answer = PlanAnswer("following", 0.0 if has_failed else None, None, km, seconds)
         else:

@@ -20,6 +20,16 @@ class Estimator(Stateful):
         self._filter, self._preprocessor, self._learner = particle_filter, preprocessor, learner
         self.belief: Belief | None = None
 
+    def weigh_gap(self, observation: Observation) -> None:
+        """Settle what probably happened in a gap, before any part counts on it."""
+        u, belief = observation.inputs, self.belief
+        if u.gap and belief:
+            about = belief.particles, belief.weights, u, observation.reading, observation.dt
+            u.gap = self._filter.dynamics.weigh_gap(u.gap, *about)
+            if u.gap.chance > 0.5 and u.gap.guessed_km:
+                km = observation.gains["distance_km"] + u.gap.guessed_km
+                observation.gains = {**observation.gains, "distance_km": km}
+
     def update(self, observation: Observation) -> Notice | None:
         """Returns a notice if the readings show that the unit has been swapped or recharged."""
         if observation.is_stopped:

@@ -78,6 +78,7 @@ class Tracker:
         """The method: filter, learn the load, and ask whether the last prediction still holds."""
         if observation is None:
             return self._defer(t)
+        self._estimator.weigh_gap(observation)
         self._logbook.observe(t, observation)
         self._standing.observe(observation)
         self._planner.advance(observation)
@@ -132,7 +133,10 @@ class Tracker:
         nothing has changed.
         """
         if (rider := self._forecast.rider) is None:
-            raise InputError(f"plan: only the kind battery has plans, and this asset is a {self.model.kind}")
+            cure = "use a model of that kind, such as ebike"
+            raise InputError(
+                f"plan: only the kind battery has plans, and this asset is a {self.model.kind}; {cure}"
+            )
         legs = read_plan(fields)
         if any(leg.distance_km for leg in legs) and self._forecast.samples and not rider.has_speed:
             cure = "send one of them, or plan with duration_s and power_w"

@@ -125,7 +125,7 @@ def test_a_steep_first_kilometre_does_not_halve_the_range():
     bike = ridden()
     bike.go(1500, 0.0, -300.0)
     step = bike.go(300, 12.0, 12.0 * 3 * WH_PER_KM)[-1]
-    assert step.range_km.median > 0.7 * bike.true_km
+    assert step.range_km.median > 0.75 * bike.true_km
 
 
 def test_a_long_descent_is_not_a_charge():
@@ -218,3 +218,49 @@ def test_a_plan_that_makes_no_sense_changes_nothing():
     still.go(60)
     with pytest.raises(InputError, match="neither speed_kmh nor distance_km"):
         still.tracker.plan({"distance_km": 5.0})
+
+
+def test_a_descent_leaves_the_range_standing():
+    bike = ridden()
+    for step in bike.go(400, 35.0, -150.0)[::8] + bike.go(300)[-1:]:
+        assert 0.7 * bike.true_km < step.range_km.median < 1.6 * bike.true_km
+
+
+@pytest.mark.parametrize(("is_ridden", "km_left"), [(False, 15.0), (True, 7.0)])
+def test_without_an_odometer_the_voltage_says_whether_a_gap_was_ridden(is_ridden, km_left):
+    bike = Bike(lambda kmh, km: {"speed_kmh": kmh})
+    bike.go(600)
+    bike.tracker.plan({"distance_km": 15.0})
+    bike.go(1200, KMH * is_ridden, KMH * WH_PER_KM * is_ridden, is_logged=False)
+    step = bike.go(30)[-1]
+    assert step.plan.distance_km == pytest.approx(km_left, abs=0.3)
+    assert step.estimate["soc"].mean == pytest.approx(bike.soc, abs=0.03)
+
+
+def test_a_gps_with_no_fix_at_first_does_not_spoil_the_consumption():
+    bike = Bike(lambda kmh, km: {"speed_kmh": kmh if km > 4 else 0.1 * (round(30 * km) == 12)})
+    assert bike.go(1200)[-1].wh_per_km == pytest.approx(WH_PER_KM, rel=0.1)
+
+
+def test_a_parked_bike_goes_nowhere():
+    bike = ridden()
+    bike.tracker.plan({"distance_km": 3.0})
+    bike.report = lambda kmh, km: {"speed_kmh": 2.0, "distance_km": km - bike.t / DT % 2}
+    bike.go(3600, 0.0, 0.0)
+    assert bike.go(DT, 0.0, 0.0)[0].plan.distance_km == pytest.approx(3.0, abs=0.1)
+    bike.report = lambda kmh, km: {"distance_km": km - bike.t / DT % 2}
+    assert bike.go(600, 0.0, 0.0)[-1].plan.distance_km == pytest.approx(3.0, abs=0.1)
+
+
+def test_a_plan_with_a_trifling_climb_has_about_the_plain_ones_chance():
+    bike = ridden()
+    plain = {"distance_km": bike.tracker.last.range_km.median}
+    assert bike.tracker.plan(plain | {"climb_m": 0.001})["probability"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_plans_chance_rises_during_a_first_charge():
+    bike = Bike()
+    bike.soc = 0.2
+    bike.go(120, 0.0, -300.0)
+    assert bike.tracker.plan({"duration_s": 3600.0, "power_w": 200.0})["probability"] < 0.05
+    assert bike.go(2400, 0.0, -300.0)[-1].plan.probability > 0.95

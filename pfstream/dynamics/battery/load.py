@@ -4,6 +4,7 @@ import math
 from functools import reduce
 
 from pfstream.dynamics.battery.charging import SURE_AFTER_S, ChargeDetector
+from pfstream.dynamics.battery.odometer import WALKING_KMH
 from pfstream.dynamics.battery.wiring import Pack
 from pfstream.dynamics.observation import Activity, Roughness, Usage
 from pfstream.state import State, Stateful, Values, get_states, set_states
@@ -15,8 +16,6 @@ MOST_PAUSED_SAMPLES = 200
 # In city driving two instants in five draw nothing. So parking must be seen in this many samples, or be long.
 IDLE_SAMPLES = 8
 
-# A GPS that stands still wanders by less than this.
-WALKING_KMH = 5.0
 
 # The rest are judgements. The usual stop is the median of this many, so it takes three to recur.
 STOPS = 5

@@ -45,6 +45,9 @@ NEAR_ODDS, NEAR_SOC = 50.0, 0.02
 LEAST_CAPACITY = 0.1
 # Hysteresis changes side over about this much SOC. Braking moves less, and so hardly changes it.
 HYSTERESIS_SOC = 0.03
+# With a smaller chance of use, a gap counts as parking unless the filter then loses the readings. A few stray
+# particles would too often win on LFP's plateau by luck.
+LEAST_CHANCE = 0.05
 # After a gap, a voltage this many sd above a parked pack's means that it was charged. Besides the model's
 # own uncertainty, temperature and slow recovery move a resting voltage by about this share.
 RECHARGED_SD, RESTING_DRIFT = 3.0, 0.004
@@ -112,15 +115,41 @@ class Battery(Circuit, PartlyLinear):
         found[rows] = guesses[rows][:, rng.choice(size, count, p=weights / weights.sum())]
         return self._with_new_errors(found, rng)
 
+    def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:
+        chance = gap.chance
+        if 0 < chance < 1 and gap.current > 0 and dt > self.slow_s and not math.isnan(reading):
+            used = x.copy()
+            used[SOC] = np.maximum(x[SOC] - gap.current * dt / 3600 / self._capacity(x), 0.0)
+            used[FAST], used[SLOW] = u["current"], gap.current
+            parked, parked_sd = self._after_parking(x, weights, u)
+            expected, sd = mean_and_sd(self.observe(used, u), weights)
+            # The load in the gap is a guess, and the first load after parking may have begun a while ago.
+            sd = math.hypot(
+                sd, parked_sd, 0.3 * (parked - expected), float(weights.dot(self._ocv_sd_at(used[SOC])))
+            )
+            parked_sd = math.hypot(
+                parked_sd, 0.5 * float(weights.dot(x[K1] * self.curves(x[SOC])[2]) * u["current"])
+            )
+            evidence = 0.5 * (((reading - parked) / parked_sd) ** 2 - ((reading - expected) / sd) ** 2)
+            odds = chance / (1 - chance) * parked_sd / sd * math.exp(min(max(evidence, -30.0), 30.0))
+            # The filter weighs by this reading too, so it only ever speaks for parking here.
+            chance = min(odds / (1 + odds), chance) if odds < 1 else chance
+        return gap._replace(chance=chance if chance > LEAST_CHANCE else 0.0)
+
     def has_jumped(self, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> bool:
         """Whether the pack was charged in a gap. The filter's own guesses only allow for use going on."""
         if not u.gap or u.gap.current < 0 or dt < self.slow_s:
             return False
+        mean, sd = self._after_parking(x, weights, u)
+        return reading - mean > RECHARGED_SD * sd
+
+    def _after_parking(self, x: Array, weights: Array, u: Inputs) -> tuple[float, float]:
+        """The mean and sd of the voltage, if the pack has rested since `x`."""
         parked = x.copy()
         parked[[FAST, SLOW, QUICK_ERROR]] = 0.0
         mean, sd = mean_and_sd(self.observe(parked, u), weights)
         noise = self.voltage_noise(float(weights.dot(x[SOC])), u, float(weights.dot(x[OHMIC])))
-        return reading - mean > RECHARGED_SD * math.hypot(sd, noise, RESTING_DRIFT * mean)
+        return mean, math.hypot(sd, noise, RESTING_DRIFT * mean)
 
     def advance(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
         after = self._count_charge(x, u, dt, noise[0])

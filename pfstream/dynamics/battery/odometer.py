@@ -11,6 +11,12 @@ from pfstream.state import State, Stateful, Values
 
 # No road vehicle goes faster than this, or changes its speed by more than this in a second (about 0.7 g).
 FASTEST_KMH, HARDEST_KMH_A_SECOND = 350.0, 25.0
+# A GPS that stands still wanders by less than this.
+WALKING_KMH = 5.0
+# A sudden 0 is a lost fix only from a speed that nobody could shed in a second.
+SUDDEN_STOP_KMH = 15.0
+# An odometer ticks in at most a mile, and is taken to be no finer than this. Any trip is at least this fast.
+COARSEST_KM, FINEST_KM, SLOWEST_KMH = 1.7, 0.02, 10.0
 # A missing or impossible speed is replaced by the last good one for this long.
 HOLD_S = 10.0
 # A GPS that has lost its fix reports 0. That is believed once the load stops too, or after this long.
@@ -34,6 +40,7 @@ class Odometer(Stateful):
         self._resolution_km = 1.0
         self._by_odometer = self._by_speed = AGREED_KM
         self._km = self._ah = 0.0
+        self._owed_km = self._since_tick_s = self._between_ticks_s = 0.0
 
     @property
     def ah_per_km(self) -> float | None:
@@ -44,16 +51,18 @@ class Odometer(Stateful):
     ) -> Travel:
         """`dt` is the time that the sample stands for, and `gap_s` the time unseen before that."""
         speed = self._checked_speed(abs(speed), dt + gap_s, is_loaded)
+        if speed < WALKING_KMH and not is_loaded:
+            speed = 0.0
         km = self._odometer_step(reading, dt + gap_s)
         if gap_s:
             # A whole-km odometer may tick, or not, whatever happened in a short gap.
-            is_clear = km >= 2 * self._resolution_km or gap_s > 3600 * self._resolution_km / 10.0
-            return Travel(speed * self._scale(), km if is_clear else math.nan)
+            is_clear = km >= 2 * self._resolution_km or gap_s > 3600 * self._resolution_km / SLOWEST_KMH
+            return Travel(speed * self._scale(), km if is_clear and math.isfinite(reading) else math.nan)
         if not math.isnan(speed + km):
             kept = math.exp(-km / MEMORY_KM)
             self._by_odometer = kept * self._by_odometer + km
             self._by_speed = kept * self._by_speed + speed * dt / 3600
-        speed = 3600 * km / dt if math.isnan(speed) and dt else speed * self._scale()
+        speed = self._speed_from_ticks(km, dt, is_loaded) if math.isnan(speed) else speed * self._scale()
         if speed > 0 or (is_loaded and current > 0 and speed == 0):
             kept = math.exp(-speed * dt / 3600 / MEMORY_KM)
             self._km, self._ah = kept * self._km + speed * dt / 3600, kept * self._ah + current * dt / 3600
@@ -65,12 +74,35 @@ class Odometer(Stateful):
             "agreement": [self._by_odometer, self._by_speed],
             "use": [self._km, self._ah],
         }
-        return State(unit, {"speed": [self._speed, self._held_s], "reading": [self._reading, self._unread_s]})
+        run = {
+            "speed": [self._speed, self._held_s],
+            "reading": [self._reading, self._unread_s],
+            "ticks": [self._owed_km, self._since_tick_s, self._between_ticks_s],
+        }
+        return State(unit, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self._resolution_km, (self._by_odometer, self._by_speed) = unit["resolution_km"], unit["agreement"]
         self._km, self._ah = unit["use"]
         (self._speed, self._held_s), (self._reading, self._unread_s) = run["speed"], run["reading"]
+        self._owed_km, self._since_tick_s, self._between_ticks_s = run["ticks"]
+
+    def _speed_from_ticks(self, km: float, dt: float, is_loaded: bool) -> float:
+        """Each tick is spread over about as long as it took, so a coarse odometer gives a steady speed."""
+        if math.isnan(km) or not dt:
+            return math.nan
+        if not (is_loaded or km):
+            return 0.0
+        self._since_tick_s += dt
+        if km:
+            self._owed_km, self._between_ticks_s, self._since_tick_s = (
+                self._owed_km + km,
+                self._since_tick_s,
+                0.0,
+            )
+        paid = self._owed_km * dt / max(self._between_ticks_s, dt)
+        self._owed_km -= paid
+        return 3600 * paid / dt
 
     def _scale(self) -> float:
         """An odometer that is far from the speed is stuck or in another unit, and is not followed."""
@@ -86,7 +118,7 @@ class Odometer(Stateful):
             speed == 0
             and is_loaded
             and self._held_s < LONGEST_DROPOUT_S
-            and (self._speed > 0.6 * HARDEST_KMH_A_SECOND * max(dt, 1.0))
+            and (self._speed > SUDDEN_STOP_KMH * max(dt, 1.0))
         )
         if speed <= FASTEST_KMH and not (is_spike or is_lost):
             self._speed, self._held_s = speed, 0.0
@@ -97,9 +129,12 @@ class Odometer(Stateful):
         self._unread_s += dt
         if not math.isfinite(reading):
             return 0.0 if self._unread_s < LONGEST_DROPOUT_S and not math.isnan(self._reading) else math.nan
-        km, most = reading - self._reading, FASTEST_KMH * self._unread_s / 3600 + 1.7  # a mile may tick
+        km, most = reading - self._reading, FASTEST_KMH * self._unread_s / 3600 + COARSEST_KM
+        if -COARSEST_KM < km < 0 and reading > 0.5 * self._reading:
+            return 0.0  # it has flickered, and must not count the same distance twice
         self._reading, self._unread_s = reading, 0.0
         if not 0 <= km <= most:
             return math.nan
-        self._resolution_km = min(self._resolution_km, max(km or 1.0, 0.02))
+        if km:
+            self._resolution_km = min(self._resolution_km, max(km, FINEST_KM))
         return km

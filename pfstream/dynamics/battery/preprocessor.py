@@ -13,11 +13,10 @@ from pfstream.weighted import Array
 
 # A step is a gap if it is longer than both of these. A few lost messages are not worth guessing at.
 SHORTEST_GAP_S, GAP_IN_STEPS = 30.0, 5.0
+# The odds that use went on in a short gap, with a load at none, one or both of its ends.
+ODDS_IF_PARKED, ODDS_IF_IN_USE = (0.02, 0.25, 0.25), (1.5, 20.0, 300.0)
 # Few outages of a link last longer than this. It is a judgement.
 LONG_OUTAGE_S = 1200.0
-# With a smaller chance of use, a gap counts as parking unless the voltage then says otherwise. A few stray
-# particles would too often win on LFP's plateau by luck.
-LEAST_CHANCE = 0.05
 # An odometer's distance tells the charge used, unless it took over this share of the capacity, or the pack
 # was charged as well.
 FARTHEST_UNCHARGED, ODOMETER_CHANCE = 0.7, 0.95
@@ -63,15 +62,18 @@ class BatteryPreprocessor(Preprocessor):
         gap_s, is_loaded = observation.dt - dt, abs(current) > self._pack.idle_current
         speed, reading = (sample.values.get(name, math.nan) for name in ("speed_kmh", "distance_km"))
         speed, gap_km = self._odometer.add(speed, reading, current, dt, gap_s, is_loaded)
+        km = speed * dt / 3600 if speed > 0 else 0.0
         if is_gap:
-            inputs.gap = self._gaps.guess(self._load.current, current, observation.dt, self._activity)
-            inputs.gap = self._gaps.correct(inputs.gap, observation.dt, gap_km, self._odometer.ah_per_km)
+            gap = self._gaps.guess(self._load.current, current, observation.dt, self._activity)
+            if math.isnan(gap_km):
+                inputs.gap = gap._replace(guessed_km=km * gap_s / dt)
+            else:
+                inputs.gap, km = (
+                    self._gaps.correct(gap, observation.dt, gap_km, self._odometer.ah_per_km),
+                    gap_km,
+                )
         inputs.roughness, usage = self._load.add(current, observation.reading, speed, dt, self._samples == 1)
-        km = (speed * observation.dt / 3600 * (inputs.gap.chance if inputs.gap else 1.0), gap_km)[gap_km >= 0]
-        observation.gains = {
-            "energy_wh": usage.loads["power"] * dt / 3600,
-            "distance_km": km if km > 0 else 0.0,
-        }
+        observation.gains = {"energy_wh": usage.loads["power"] * dt / 3600, "distance_km": km}
         observation.usage = self._activity.add(usage, self._load.voltage, gap_s)
         observation.activity, observation.interval = self._activity.now, self._gaps.usual_dt
         observation.begins_run = self._was_recharged or self._activity.now == "charging"
@@ -140,17 +142,16 @@ class GapDetector(Stateful):
         else:
             # People stop before they switch off, so load at either end of a gap means that samples were lost.
             loaded_ends = (abs(before) > idle) + (abs(after) > idle)
-            odds = ((0.02, 0.25, 0.25) if activity.now == "idle" else (1.5, 20.0, 300.0))[loaded_ends]
+            odds = (ODDS_IF_PARKED if activity.now == "idle" else ODDS_IF_IN_USE)[loaded_ends]
             current = activity.usual_current or max(before, after, idle)
             # A long gap is more likely a stop with the logger off; more so if the pack would have run down.
             drained = min(current * dt / 3600 / self._pack.capacity_ah, 10.0)
             odds /= (1 + (dt / LONG_OUTAGE_S) ** 2) * (1 + (drained / 0.5) ** 8)
-        chance = odds / (1 + odds)
-        return Gap(current, chance if chance > LEAST_CHANCE else 0.0)
+        return Gap(current, odds / (1 + odds))
 
     def correct(self, guess: Gap, dt: float, km: float, ah_per_km: float | None) -> Gap:
-        """By the distance that the odometer shows for the gap, which is NaN if it cannot tell."""
-        if math.isnan(km) or ah_per_km is None or guess.current < 0:
+        """By the distance that the odometer shows for the gap."""
+        if ah_per_km is None or guess.current < 0:
             return guess
         # A pack that went further than most of a charge would take it was charged too, who knows when.
         ah = km * ah_per_km

@@ -35,8 +35,12 @@ def test_a_guides_commands_lead_to_a_live_answer(page, cli, launch, tmp_path, mo
     for program, command, *rest in commands(page):
         if program == "make":  # which is what runs this test
             continue
+        if program == "head":
+            count, source, _, target = rest
+            Path(target).write_text("".join(Path(source).read_text().splitlines(keepends=True)[: int(count)]))
+            continue
         assert program == "pfstream"
-        if command in ("run", "replay", "evaluate") and "--model" in rest:
+        if command in ("run", "replay", "evaluate", "plan") and "--model" in rest:
             rest += [f"--set={setting}" for setting in LESS_WORK]
         if command == "run":
             daemon = launch(

@@ -169,9 +169,17 @@ class ActivityDetector(Stateful):
             return []
         is_sure = self._paused_samples >= IDLE_SAMPLES or self._paused_s >= SURE_AFTER_S
         is_over = is_sure and self._paused_s >= self._longest_pause()
+        has_parked = is_over and self.now == "pausing" and self._follows_work and current >= -least_work
         self.now = "idle" if is_over or self.now in ("idle", "charging") else "pausing"
         self._hold(usage)
-        return []
+        return self._take_braking() if has_parked else []
+
+    def _take_braking(self) -> list[Usage]:
+        """The braking before parking is a part of the ride. Without it the load would seem heavier."""
+        least = -self._drain.least_work
+        end = max((k + 1 for k, each in enumerate(self._paused) if each.loads["current"] < least), default=0)
+        braking, self._paused = self._paused[:end], self._paused[end:]
+        return braking
 
     def _longest_pause(self) -> float:
         usual = sorted(self._stops)[STOPS // 2] if self._follows_work else 0.0

@@ -46,6 +46,10 @@ LEAP_CHANCE, LEAP_SD = 0.02, 0.2
 # A run whose errors are this many times the expected size teaches nothing. The fault may be in what was
 # learnt, so the belief then regains this share of its prior variance.
 WORST_MISFIT, UNLEARNING = 3.0, 0.1
+# The curves' prior is wide, so that an unusual cell does not bend the capacity. Cells differ by about this
+# share of it, and with all of it the intervals on simulated shallow cycles were twice as wide as they needed
+# to be.
+FLOOR_SPREAD = 0.7
 FEWEST_ROWS, MOST_ROUNDS = 5, 10
 # LFP's voltage rises by over this share above this SOC. That knee's width depends on the charger and on the
 # cells' balance, and fitting it would move the capacity a little further at each charge.
@@ -341,7 +345,7 @@ def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
     above, below = (model.exact_curves(np.minimum(soc + step, 1.0))[0] for step in (0.005, -0.005))
     # A stretch of the SOCs about the top, and a shift of them, which a full charge rules out.
     effects = (above - below) / 0.01 * np.array([1 - soc, np.ones(len(soc))])
-    information = effects @ np.linalg.solve(covariance[np.ix_(seen, seen)], effects.T)
+    information = effects @ np.linalg.solve(FLOOR_SPREAD**2 * covariance[np.ix_(seen, seen)], effects.T)
     information += np.diag(
         [(model.capacity_sd**2 + 1e-6) ** -1, (ROW_SD if highest > 0.97 else LOST_SD) ** -2]
     )

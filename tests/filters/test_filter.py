@@ -133,7 +133,8 @@ def test_each_filter_follows_a_battery(name, method):
     model = load_model(name, QUIET | {"filter": {"method": method, "particles": 300}})
     tracker = Tracker(model)
     for sample, truth in islice(simulate_with_truth(model, 1), 300):
-        step, soc = tracker.step(sample), truth[0]
+        step = tracker.step(sample)
+        soc = model.dynamics.estimates(truth[:, None], step.inputs)["soc"].item()
     assert step.estimate["soc"].mean == pytest.approx(soc, abs=0.03)
 
 

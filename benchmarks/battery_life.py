@@ -26,8 +26,8 @@ USES = {
 }
 
 
-def label(chemistry, ageing, **changes):
-    simulation = {"step": 60.0, "ageing": {"rest_s": (300, 900)} | ageing}
+def label(chemistry, ageing, step=60.0, **changes):
+    simulation = {"step": step, "ageing": {"rest_s": (300, 900)} | ageing}
     return build_model(
         merge(from_nameplate(chemistry, 10, 14.0), {"simulation": simulation} | changes), "pack"
     )
@@ -51,8 +51,13 @@ def calibration(packs, cycles):
 
 
 def cost(cycles):
-    few = {"filter": {"particles": 300}, "prediction": {"paths": 100}, "update": {"least_half_width": 0.1}}
-    model = label("nmc", {"fade": 0.0003, "mismatch": 0.0, "discharge_to": (-0.1, 0.6)}, **few)
+    few = {
+        "filter": {"particles": 100},
+        "prediction": {"paths": 30, "steps": 10},
+        "update": {"threshold": 0.0, "max_age_share": 1.0},
+    }
+    use = {"fade": 0.0003, "mismatch": 0.0, "discharge_to": (0.2, 0.6), "charge_rate": 1.0}
+    model = label("nmc", use, step=120.0, **few)
     tracker, seconds, samples = Tracker(model), 0.0, 0
     print("| Cycle | Health | True | ms a sample | Checkpoint, kB | Peak memory, MiB |\n" + "|---" * 6 + "|")
     for number, cycle in groupby(simulate_cycles(model, cycles), lambda row: row[1].number):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.battery.model import CURVE_ERROR, OHMIC, Battery
+from pfstream.dynamics.battery.model import Battery, resistance_factors
 from pfstream.dynamics.observation import Inputs, Usage
 from pfstream.filters.belief import Belief
 from pfstream.prognosis.hazard import Hazard
@@ -87,7 +87,7 @@ class HealthMeter(Stateful):
             self.empty_soc, self.empty_sd = (hazard.threshold if hazard.on in (None, "soc") else 0.0), 0.0
             return
         ocv, *resistances, ocv_sd = model.curves(_GRID)
-        factors = np.maximum(belief.particles[OHMIC:CURVE_ERROR].dot(belief.weights), 0.05)
+        factors = resistance_factors(belief.particles.dot(belief.weights))
         peak = max(statistics.median_low(self._peaks), self.current)  # one surge does not move a median
         drop = self._warmth * (factors * [peak, peak, self.current]).dot(resistances)
         sd = np.sqrt(ocv_sd**2 + hazard.unit_sd**2 + (DROP_SD * drop) ** 2)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics.battery.model import CAPACITY, CURVE_ERROR, OHMIC, SOC, Battery
+from pfstream.dynamics.battery.model import CAPACITY, SOC, Battery, resistance_factors
 from pfstream.dynamics.observation import Activity, Jump, Notice, Observation
 from pfstream.filters.belief import Belief
 from pfstream.learning.base import Learner, PackReport
@@ -144,9 +144,9 @@ class PackLearner(Learner):
 
     def _resistance(self, observation: Observation, belief: Belief) -> float:
         """Under a steady current, near the top."""
-        model, factors = self._lessons.model, belief.particles[OHMIC:CURVE_ERROR].dot(belief.weights)
+        model, factors = self._lessons.model, resistance_factors(belief.particles.dot(belief.weights))
         resistances = model.curves(np.array([1 - TAPER_SOC]))[1:4, 0]
-        return model.warmth(observation.inputs) * float(np.maximum(factors, 0.05).dot(resistances))
+        return model.warmth(observation.inputs) * float(factors.dot(resistances))
 
     def _filling(self, observation: Observation, belief: Belief) -> Filling:
         model, x = self._lessons.model, belief.particles

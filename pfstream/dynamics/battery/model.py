@@ -203,7 +203,7 @@ class Battery(Circuit, PartlyLinear):
     ) -> tuple[Array, Mapping[str, float | Array]]:
         ocv, r0, r1, r2, ocv_sd = self.curves(x[SOC])
         warmth = self.warmth(u)
-        ohmic, k1, k2 = warmth * np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
+        ohmic, k1, k2 = warmth * resistance_factors(x)
         series, branch = ohmic * r0, k1 * r1
         resistance = series + branch
         if "power" in loads:
@@ -248,7 +248,7 @@ class Battery(Circuit, PartlyLinear):
 
     def _power(self, x: Array, u: Inputs, current: Load) -> Array:
         ocv, *resistances, _ = self.curves(x[SOC])
-        series, fast, slow = self.warmth(u) * np.maximum(x[OHMIC:CURVE_ERROR], 0.05) * resistances
+        series, fast, slow = self.warmth(u) * resistance_factors(x) * resistances
         voltage = ocv - (series + fast) * current.mean - slow * x[SLOW]
         return np.asarray(voltage * current.mean - (series + 0.5 * fast) * current.sd**2)
 
@@ -302,6 +302,11 @@ class Battery(Circuit, PartlyLinear):
         x[OHMIC:] += np.sqrt(variance)[:, None] * noise
         x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])
         return x
+
+
+def resistance_factors(x: Array) -> Array:
+    """`ohmic`, `k1` and `k2` of particles or of their mean. A Kalman step may have taken one below zero."""
+    return np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
 
 
 def _relax(branch: Array, current: float | Array, time_constants: float) -> None:

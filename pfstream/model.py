@@ -16,6 +16,7 @@ from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
 from pfstream.filters.averaging import AveragingSettings
 from pfstream.forecast import FORECASTERS, ForecastSettings
+from pfstream.indicators.features import SPEED
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.indicators.motor import Motor
 from pfstream.ingest.live.payloads import Fields
@@ -166,6 +167,8 @@ class Model:
     def inputs(self) -> dict[str, float | None]:
         """What a sample may carry besides its main measurement, with None for what it must carry."""
         optional = (*self.dynamics.other_measurements, *self.dynamics.optional_inputs)
+        if self.settings.indicator and self.settings.indicator.features.speed_rpm:
+            optional += (SPEED,)
         return dict(self.dynamics.inputs) | dict.fromkeys(optional, math.nan)
 
     @property

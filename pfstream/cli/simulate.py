@@ -4,7 +4,7 @@ import io
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -29,13 +29,28 @@ def simulate(
     speed: Annotated[
         bool, Option("--speed", help="Add the speed and the distance of a vehicle that the battery drives.")
     ] = False,
+    drive: Annotated[
+        bool, Option("--drive", help="Run a motor at a changing speed and load, and add its vibration.")
+    ] = False,
+    until: Annotated[
+        float | None, Option(metavar="T", help="Stop at this time, in the model's unit, if it lasts so long.")
+    ] = None,
 ) -> None:
     """Write a simulated run, whose last row is the failure. A motor's waveforms go to a .npz file."""
     from pfstream import simulation
+    from pfstream.indicators.motor import DRIVE
     from pfstream.model import load_model
     from pfstream.settings import merge, parse_overrides
 
     asked: dict[str, object] = {"simulation": {"vehicle": {}}} if speed else {}
+    if drive:
+        if not load_model(model or "", parse_overrides(overrides or [])).settings.simulation.motor:
+            raise InputError(f"--drive: the model {model} simulates no motor; try --model motor")
+        asked = merge(asked, {"simulation": {"motor": DRIVE}})
+    if until is not None and cycles is not None:
+        raise InputError("--until: --cycles already says when to stop; leave out one of them")
+    if until is not None and not until >= 0:
+        raise InputError(f"--until {until:g}: a run starts at 0; give a later time")
     loaded = load_model(model or "", merge(asked, parse_overrides(overrides or [])))
     wants_waveforms = output.suffix.lower() == ".npz"
     if wants_waveforms and not (loaded.settings.simulation.motor and loaded.time_unit in SECONDS_PER_UNIT):
@@ -43,11 +58,22 @@ def simulate(
     if cycles is not None:
         summary = _write_cycles(loaded, cycles, seed, output)
     else:
-        samples = list(simulation.simulate(loaded, seed))
+        samples, has_failed = _up_to(simulation.simulate(loaded, seed), until)
         _write([_archive(loaded, samples)] if wants_waveforms else _table(loaded, samples), output)
-        summary = f"{len(samples)} simulated samples, failure at {samples[-1].t:g} {loaded.time_unit}"
+        end = "failure" if has_failed else "still running"
+        summary = f"{len(samples)} simulated samples, {end} at {samples[-1].t:g} {loaded.time_unit}"
     if str(output) != "-":
         print(f"{output}: {summary}", file=sys.stderr)
+
+
+def _up_to(life: Iterable[Sample], until: float | None) -> tuple[list[Sample], bool]:
+    """Return the samples up to that time, and whether they are the whole life."""
+    samples: list[Sample] = []
+    for sample in life:
+        if until is not None and sample.t > until:
+            return samples, False
+        samples.append(sample)
+    return samples, True
 
 
 def _write_cycles(model: "Model", cycles: int, seed: int, output: Path) -> str:
@@ -96,10 +122,14 @@ def _readings(model: "Model", sample: Sample) -> Mapping[str, float]:
     """Return a row's columns, which for a window are its features."""
     simulation, indicator = model.settings.simulation, model.settings.indicator
     if simulation.motor and sample.signal is not None:
-        from pfstream.indicators.features import features
+        from pfstream.indicators.features import SPEED, features
 
-        settings = indicator.features if indicator else simulation.motor.features
-        return features(sample.signal, simulation.motor.sample_rate_hz, settings)
+        motor = simulation.motor
+        settings = indicator.features if indicator else motor.features
+        if motor.has_conditions and not settings.speed_rpm:
+            settings = settings.model_copy(update=motor.features.model_dump(exclude_defaults=True))
+        speed_rpm = sample.values.get(SPEED)
+        return {**sample.values, **features(sample.signal, motor.sample_rate_hz, settings, None, speed_rpm)}
     motion = model.dynamics.optional_inputs if simulation.vehicle else ()
     return {name: sample.values[name] for name in (*simulation.inputs, model.dynamics.measurement, *motion)}
 
@@ -107,11 +137,13 @@ def _readings(model: "Model", sample: Sample) -> Mapping[str, float]:
 def _archive(model: "Model", samples: Sequence[Sample]) -> bytes:
     import numpy as np
 
-    archive = io.BytesIO()
+    archive, signal = io.BytesIO(), np.array([sample.signal for sample in samples], dtype=np.float32)
+    columns: dict[str, Any] = {name: [each.values[name] for each in samples] for name in samples[0].values}
     np.savez(
         archive,
         time_s=np.array([sample.t for sample in samples]) * SECONDS_PER_UNIT[model.time_unit],
-        signal=np.array([sample.signal for sample in samples], dtype=np.float32)[:, 0],
+        signal=signal[:, 0] if signal.shape[1] == 1 else signal,
         sample_rate_hz=np.array(samples[0].sample_rate_hz),
+        **columns,
     )
     return archive.getvalue()

@@ -12,6 +12,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from pfstream.sample import LARGEST_VALUE
 from pfstream.settings import Settings
 from pfstream.weighted import Array
 
@@ -25,6 +26,9 @@ LINE_BINS = 3
 SUPPLY_DRIFT = 0.03
 # Spectral kurtosis needs frames shorter than the time between a bearing's impacts.
 FRAME_POINTS = 64
+# Unbalance shows at the shaft's own rate, and misalignment at twice that.
+ORDERS = (1, 2)
+SPEED = "speed_rpm"
 
 Band = tuple[NonNegativeFloat, PositiveFloat]
 
@@ -41,6 +45,8 @@ class FeatureSettings(Settings):
     supply_hz: PositiveFloat | None = None
     sideband_span_hz: PositiveFloat | None = None
     """How far each side of the supply to look. With none, 60% of its frequency."""
+    speed_rpm: PositiveFloat | None = None
+    """The shaft's speed at which `supply_hz` and `faults_hz` hold. With it, they follow each window's."""
 
     @model_validator(mode="after")
     def _bands_rise(self) -> Self:
@@ -58,9 +64,11 @@ def features(
     sample_rate_hz: float,
     settings: FeatureSettings = _DEFAULTS,
     names: Collection[str] | None = None,
+    speed_rpm: float | None = None,
 ) -> dict[str, float]:
     """The features of a window (channels by points): all of them, or those of `names` that it has."""
     channels = np.atleast_2d(np.asarray(window, dtype=np.float64))
+    settings = _at_speed(settings, channels, sample_rate_hz, _turning(speed_rpm))
     formulas, found = _formulas(settings), {}
     for points, suffix in zip(channels, _suffixes(len(channels)), strict=True):
         channel = _Channel(points, sample_rate_hz, settings)
@@ -81,6 +89,38 @@ def find_supply_hz(window: Array, sample_rate_hz: float) -> float | None:
     if peak <= LINE_BINS or channel.tapered[_line(peak)].sum() <= 0.8 * channel.tapered.sum():
         return None
     return round(channel.centre_of(peak) * channel.bin_hz, 1)
+
+
+def is_feature(name: str, settings: FeatureSettings) -> bool:
+    return without_channel(name) in _formulas(settings)
+
+
+def find_settings(window: Array, sample_rate_hz: float, speed_rpm: float | None) -> dict[str, float | None]:
+    """The settings that a machine's first window gives."""
+    return {"supply_hz": find_supply_hz(window, sample_rate_hz), SPEED: _turning(speed_rpm)}
+
+
+def _turning(speed_rpm: float | None) -> float | None:
+    """The speed in either direction, if it is that of a turning shaft."""
+    return abs(speed_rpm) if speed_rpm and abs(speed_rpm) < LARGEST_VALUE else None
+
+
+def _at_speed(
+    settings: FeatureSettings, window: Array, sample_rate_hz: float, speed_rpm: float | None
+) -> FeatureSettings:
+    """The settings for this window. Either the supply or the speed implies the other, but for the slip."""
+    if not (usual_rpm := settings.speed_rpm):
+        return settings
+    supply_hz, ratio = settings.supply_hz, (speed_rpm or usual_rpm) / usual_rpm
+    if supply_hz:
+        found_hz = find_supply_hz(window, sample_rate_hz)
+        if found_hz and not speed_rpm:
+            ratio = found_hz / supply_hz
+        supply_hz = found_hz or supply_hz * ratio
+    faults_hz = {name: hz * ratio for name, hz in settings.faults_hz.items()}
+    return settings.model_copy(
+        update={"supply_hz": supply_hz, "faults_hz": faults_hz, SPEED: usual_rpm * ratio}
+    )
 
 
 class _Channel:
@@ -138,6 +178,9 @@ class _Channel:
 
     def band(self, low_hz: float, high_hz: float) -> float:
         return math.sqrt(self.power[self.bins(low_hz, high_hz)].sum())
+
+    def line(self, hz: float) -> float:
+        return math.sqrt(self.tapered[_line(round(hz / self.bin_hz))].sum())
 
     def equal_band(self, index: int) -> float:
         width = self.nyquist_hz / EQUAL_BANDS
@@ -224,6 +267,9 @@ def _formulas(settings: FeatureSettings) -> dict[str, _Formula]:
         formulas[f"band_{index + 1}"] = partial(_Channel.equal_band, index=index)
     for name in _SUPPLY_PARTS if settings.supply_hz else ():
         formulas[name] = partial(_Channel.supply_part, name=name)
+    if settings.speed_rpm:
+        for order in ORDERS:
+            formulas[f"order_{order}"] = partial(_Channel.line, hz=order * settings.speed_rpm / 60)
     return formulas
 
 

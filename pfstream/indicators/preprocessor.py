@@ -8,7 +8,7 @@ import numpy as np
 from pfstream.dynamics import Dynamics
 from pfstream.dynamics.observation import Inputs, Jump, Notice, Observation, Preprocessor
 from pfstream.errors import SampleRefused
-from pfstream.indicators.features import features, without_channel
+from pfstream.indicators.features import SPEED, features, without_channel
 from pfstream.indicators.fusion import Indicator, IndicatorSettings
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
@@ -67,24 +67,24 @@ class IndicatorPreprocessor(Preprocessor):
     def _describe(self, sample: Sample) -> dict[str, float] | None:
         """The features. None if the machine is stopped; empty for a ready-made indicator or a bare time."""
         if sample.signal is not None:
-            return self._of_window(np.atleast_2d(sample.signal), sample.sample_rate_hz)
+            return self._of_window(np.atleast_2d(sample.signal), sample)
         if any(name in sample.values for name in self._settings.names):
             return self._ready_made(sample.values)
         return {}
 
-    def _of_window(self, signal: Array, stated_rate_hz: float | None) -> dict[str, float] | None:
+    def _of_window(self, signal: Array, sample: Sample) -> dict[str, float] | None:
         settings = self._settings
         signal = np.asarray(signal[: settings.channels], dtype=np.float64)
         require_usable(signal)
         if len(signal) < settings.channels:
             message = f"the model reads {settings.channels} channels, and the window has {len(signal)}"
             raise SampleRefused("missing_input", f"{message}; send a list for each")
-        rate_hz = require_rate(stated_rate_hz, self._rate_hz)
+        rate_hz = require_rate(sample.sample_rate_hz, self._rate_hz)
         # Check this first, because a signal that is only a few steps of the converter high looks clipped.
         if signal.std(axis=1).max() < settings.idle_rms:
             return None
         require_unclipped(signal)
-        found = features(signal, rate_hz, settings.features, settings.names)
+        found = features(signal, rate_hz, settings.features, settings.names, sample.values.get(SPEED))
         if missing := [name for name in settings.names if name not in found]:
             cure = "send the model's features as fields"
             raise SampleRefused("missing_input", f"{missing[0]} cannot be worked out from a waveform; {cure}")

@@ -144,7 +144,7 @@ class _Windows:
             with np.errstate(invalid="ignore"):
                 points = piece.points[rows, number * window : (number + 1) * window].astype(np.float64)
             t = (start + number * spacing) / SECONDS_PER_UNIT[self.time_unit]
-            yield Row(self._count, Sample(t, {}, points / piece.full_scale, rate), None)
+            yield Row(self._count, Sample(t, dict(piece.values), points / piece.full_scale, rate), None)
 
     def _start(self, file: Path, piece: Piece, index: int, is_whole: bool) -> float:
         """Return the piece's start in seconds. Dates and times of day count from the first window."""

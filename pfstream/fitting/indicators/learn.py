@@ -16,7 +16,14 @@ from pfstream.dynamics.wear.onset import Onset
 from pfstream.errors import InputError, SampleRefused
 from pfstream.fitting.indicators.onset import Trace, fit_onset
 from pfstream.fitting.outcome import NOTHING, Given, check_given
-from pfstream.indicators.features import FeatureSettings, features, find_supply_hz, without_channel
+from pfstream.indicators.features import (
+    SPEED,
+    FeatureSettings,
+    features,
+    find_settings,
+    is_feature,
+    without_channel,
+)
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, Rank, Term, rank
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
 from pfstream.ingest.live.payloads import LEVELS
@@ -125,10 +132,12 @@ def _describe(sample: Sample, section: Table) -> Window:
         message = f"it is smaller than {channels} channel(s) of {points} points; give --channel or --window"
         raise SampleRefused("too_short", message)
     signal = signal[:, :points]
-    if "supply_hz" not in (chosen := section.get("features", {})):
-        section["features"] = {**chosen, "supply_hz": find_supply_hz(signal, rate_hz)}
+    speed_rpm, chosen = sample.values.get(SPEED), section.get("features", {})
+    if not {"supply_hz", SPEED} <= chosen.keys():
+        section["features"] = find_settings(signal, rate_hz, speed_rpm) | chosen
     settings = validate(FeatureSettings, section["features"], "--set", "indicator.features")
-    return Window(sample.t, features(signal, rate_hz, settings), float(signal.std(axis=1).max()))
+    found = features(signal, rate_hz, settings, speed_rpm=speed_rpm)
+    return Window(sample.t, {**sample.values, **found}, float(signal.std(axis=1).max()))
 
 
 def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: TimeUnit, idle: float) -> Run:
@@ -136,7 +145,9 @@ def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: Tim
     t = np.array([window.t for window in windows])
     is_idle = np.array([window.level < idle for window in windows])
     t = t - np.append(0.0, (np.diff(t) * is_idle[1:]).cumsum())
-    columns = {key: np.array([each.features[key] for each in windows]) for key in windows[0].features}
+    columns = {
+        key: np.array([each.features.get(key, np.nan) for each in windows]) for key in windows[0].features
+    }
     columns = {key: each for key, each in columns.items() if np.mean(~np.isfinite(each)) <= MOST_BLANK}
     is_blank = ~np.isfinite([t, *columns.values()]).all(axis=0) & ~is_idle
     refused += Counter(idle=int(is_idle.sum()), not_finite=int(is_blank.sum()))
@@ -188,6 +199,9 @@ def learn_indicator(
     }
     section = {**usual, **(given or {})}
     settings = _check_given_settings(section)
+    if "channels" in section:
+        # What was recorded beside a waveform, such as its speed or its number, is no symptom.
+        names = [name for name in names if is_feature(name, settings.features)] or names
 
     # Wear multiplies an amplitude, so that a feature which is always positive is taken on a log scale.
     logs = {name: all((run.values[name] > 0).all() for run in runs) for name in names}

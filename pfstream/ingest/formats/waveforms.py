@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.text import TextFile
+from pfstream.ingest.live.payloads import MEASUREMENTS
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.weighted import Array
 
@@ -31,6 +33,8 @@ class Piece(NamedTuple):
     rate_hz: float | None = None
     full_scale: float = 1.0
     is_time_of_day: bool = False
+    values: Mapping[str, float] = MappingProxyType({})
+    """What was recorded beside it, such as the speed."""
 
 
 def read_wav(path: Path, _: str | None = None) -> list[Piece]:
@@ -122,18 +126,31 @@ def _pieces(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None
         raise InputError(f"{path}: its sample rate is not a positive number; mend it")
     signal = _signal(path, others, variable)
     windows = _as_windows(path, signal, len(seconds))
+    values = _beside(others, signal, len(windows))
     if len(seconds) not in (0, len(windows)):  # a time for each point
-        return [
-            Piece(windows[0], float(seconds[0]), float(rates[0]) if rates.size else even_rate_hz(seconds))
-        ]
+        rate_hz = float(rates[0]) if rates.size else even_rate_hz(seconds)
+        return [Piece(windows[0], float(seconds[0]), rate_hz, values=values[0])]
     return [
         Piece(
             window,
             float(seconds[index]) if seconds.size else None,
             float(rates[index if len(rates) == len(windows) else 0]) if rates.size else None,
+            values=values[index],
         )
         for index, window in enumerate(windows)
     ]
+
+
+def _beside(arrays: Mapping[str, NDArray[Any]], signal: NDArray[Any], windows: int) -> list[dict[str, float]]:
+    """Each window's values, from the arrays that hold one number for each window, or one for all."""
+    columns = {
+        name.rpartition(".")[2]: np.broadcast_to(array.ravel(), windows)
+        for name, array in arrays.items()
+        if array is not signal and array.size in (1, windows)
+    }
+    # In a payload, these would be taken for the reading itself.
+    names = [name for name in columns if name not in MEASUREMENTS]
+    return [{name: float(columns[name][index]) for name in names} for index in range(windows)]
 
 
 def _signal(path: Path, arrays: Mapping[str, NDArray[Any]], variable: str | None) -> NDArray[Any]:

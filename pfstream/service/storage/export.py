@@ -111,6 +111,8 @@ class Export:
             "time_s": [window.t for window in windows],
             "signal": [window.signal for window in windows],
         }
+        for name in dict.fromkeys(name for window in windows for name in window.values):
+            arrays[name] = [window.values.get(name, math.nan) for window in windows]
         arrays |= {"sample_rate_hz": [rate]} if rate else {}
         np.savez(file, **arrays)
         return len(windows)

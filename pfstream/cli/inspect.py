@@ -1,7 +1,7 @@
 """`pfstream inspect`: how a file is read."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 from typer import Argument
@@ -9,7 +9,12 @@ from typer import Argument
 from pfstream.cli.options import JsonOption, log_options, with_flags
 from pfstream.ingest.options import LogOptions
 
-_KINDS = {"battery": "a battery log", "indicator": "an indicator log", "lifetimes": "a lifetimes table"}
+_KINDS = {
+    "battery": "a battery log",
+    "indicator": "an indicator log",
+    "sensors": "a table of several sensors",
+    "lifetimes": "a lifetimes table",
+}
 
 
 @with_flags(log_options)
@@ -44,6 +49,7 @@ def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield "", f"left out of {unreadable:,} of the rows; in the first, {column['fault']}"
     for column in report.get("left_out", ()):
         yield "left out", f"{column['title']!r}: {column['reason']}"
+    yield from _sensor_lines(report.get("sensors", ()))
     if "sign" in report:
         yield "sign", f"{report['sign'] or 'not needed'}: {report['sign_reason']}"
     yield "rows", f"{report['rows']:,} kept"
@@ -56,8 +62,22 @@ def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "skipped", f"{rows['rows']:,} {reason.replace('_', ' ')}, {cause}"
     if "failures" in report:
         yield "units", f"{report['units']:,}, of which {report['failures']:,} failed"
-    elif report["units"] > 1:
+    elif report["units"] > 1 or "sensors" in report:
         yield "units", f"{report['units']:,}"
     yield "longest" if report["units"] > 1 else "duration", f"{report['duration']:,.7g} {report['time_unit']}"
     if "charge_ah" in report:
         yield "net charge", f"{report['charge_ah']:.4g} Ah, discharge positive"
+    if "advice" in report:
+        yield "next", report["advice"]
+
+
+def _sensor_lines(sensors: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
+    groups = {
+        "sensors": [each["title"] for each in sensors],
+        "constant": [f"{each['title']} ({each['low']:g})" for each in sensors if each["constant"]],
+        "with gaps": [
+            f"{each['title']} ({each['missing']:,} missing)" for each in sensors if each["missing"]
+        ],
+    }
+    for label, names in groups.items() if sensors else ():
+        yield label, f"{len(names)}: {', '.join(names)}" if names else "none"

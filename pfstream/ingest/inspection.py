@@ -6,12 +6,14 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.layout import Layout, SeveralSensors, open_table
 from pfstream.ingest.columns.motion import Motion
 from pfstream.ingest.columns.motion_titles import symbol
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
-from pfstream.ingest.logs import RECENT_ROWS, Log, LogTimes, Row, Skipped, open_log
+from pfstream.ingest.logs import RECENT_ROWS, Log, LogTimes, Row, Skipped
 from pfstream.ingest.options import LogOptions
+from pfstream.ingest.sensors import SensorTable
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
 Report = dict[str, Any]
@@ -42,7 +44,7 @@ class _Tally:
         self._times = LogTimes()
         self.history: deque[_Totals] = deque(maxlen=RECENT_ROWS)
 
-    def add(self, row: Row, measurement: str, skipped: dict[str, Report]) -> None:
+    def add(self, row: Row, measurement: str | None, skipped: dict[str, Report]) -> None:
         history, values = self.history, row.sample.values
         # A tracker takes only the first row of each time, but the others count towards the charge.
         is_repeat = row.sample.t == self._times.latest
@@ -58,7 +60,8 @@ class _Tally:
         current = values.get("current", 0.0)
         last = history.pop() if is_repeat else history[-1] if history else _Totals(row.line, t, t, current)
         charge = last.charge + (t - last.t) * (current + last.current) / 2
-        repeats, unmeasured = last.repeats + is_repeat, last.unmeasured + math.isnan(values[measurement])
+        repeats = last.repeats + is_repeat
+        unmeasured = last.unmeasured + (measurement is not None and math.isnan(values[measurement]))
         history.append(_Totals(row.line, last.start, t, current, charge, last.rows + 1, repeats, unmeasured))
 
     def finish(self, skipped: dict[str, Report]) -> None:
@@ -74,10 +77,13 @@ class _Tally:
 
 def inspect_file(path: str, options: LogOptions) -> Report:
     try:
-        log = open_log(path, options=options)
-    except InputError:
+        table, adapter = open_table(path, options)
+        log = Log(table, None, None, {}, options, adapter)
+    except InputError as refusal:
         if path != "-" and (lifetimes := _as_lifetimes(path, options, None)):
             return lifetimes
+        if isinstance(refusal, SeveralSensors) and not options.row_rate_hz:
+            return _of_sensors(SensorTable(table, options, refusal.columns[0]))
         raise
     value = log.layout.readings.get("value")
     if value and path != "-" and "value" not in options.columns and is_outcome(value.column):
@@ -85,17 +91,49 @@ def inspect_file(path: str, options: LogOptions) -> Report:
     return _of_log(log)
 
 
-def _of_log(log: Log) -> Report:
+def _totals(
+    rows: Iterable[Row | Skipped], measurement: str | None
+) -> tuple[list[_Totals], dict[str, Report]]:
+    """Each unit's totals, and the skipped rows by reason."""
     tallies: dict[str | None, _Tally] = defaultdict(_Tally)
     skipped: dict[str, Report] = {}
-    for row in log:
+    for row in rows:
         if isinstance(row, Row):
-            tallies[row.unit].add(row, log.measurement, skipped)
+            tallies[row.unit].add(row, measurement, skipped)
         else:
             _count(skipped, [row])
     for tally in tallies.values():
         tally.finish(skipped)
-    units = [tally.history[-1] for tally in tallies.values() if tally.history]
+    return [tally.history[-1] for tally in tallies.values() if tally.history], skipped
+
+
+def _of_sensors(table: SensorTable) -> Report:
+    units, skipped = _totals(table, None)
+    if not units:
+        raise InputError(f"{table.name}: no row has a usable time; check the time column, and any --unit")
+    sensors = [
+        {"title": each.column.title, "missing": each.missing, "constant": each.low == each.high}
+        | ({"low": each.low, "high": each.high} if each.low <= each.high else {"low": None, "high": None})
+        for each in table.sensors
+    ]
+    return {
+        "file": table.name,
+        "kind": "sensors",
+        "adapter": None,
+        "columns": _columns(table.layout._replace(readings={})),
+        "sensors": sensors,
+        "rows": sum(unit.rows for unit in units),
+        "repeated_times": sum(unit.repeats for unit in units),
+        "units": len(units),
+        "duration": max(unit.t - unit.start for unit in units),
+        "time_unit": table.time_unit,
+        "skipped": skipped,
+        "advice": "learn a model with `pfstream indicator`, or follow one sensor with --column value=NAME",
+    }
+
+
+def _of_log(log: Log) -> Report:
+    units, skipped = _totals(log, log.measurement)
     seconds = SECONDS_PER_UNIT.get(log.time_unit) if log.signer else None
     duration = max((unit.t - unit.start for unit in units), default=math.inf) * (seconds or 1.0)
     charge = sum(unit.charge for unit in units)
@@ -107,7 +145,7 @@ def _of_log(log: Log) -> Report:
         "file": log.name,
         "kind": "battery" if log.signer else "indicator",
         "adapter": log.adapter.name if log.adapter else None,
-        "columns": _columns(log),
+        "columns": _columns(log.layout, log.motion, log.state_column),
         "row_rate_hz": log.row_rate_hz,
         "rows": sum(unit.rows for unit in units),
         "repeated_times": sum(unit.repeats for unit in units),
@@ -124,8 +162,7 @@ def _of_log(log: Log) -> Report:
     return report | ({"charge_ah": charge * seconds / 3600} if seconds else {})
 
 
-def _columns(log: Log) -> Report:
-    layout = log.layout
+def _columns(layout: Layout, motion: Motion | None = None, state: Column | None = None) -> Report:
     found: Report = {}
 
     def add(role: str, column: Column | None, unit: Unit | None = None) -> None:
@@ -139,12 +176,12 @@ def _columns(log: Log) -> Report:
         add("time", layout.time.column, layout.time.unit)
     for role, reading in layout.readings.items():
         add(role, reading.column, reading.unit or (Unit() if role in READINGS else None))
-    for role, each in log.motion.taken.items() if log.motion else ():
+    for role, each in motion.taken.items() if motion else ():
         if each.readings and each.unit:
             notes = {"unit_basis": each.basis, "unreadable": each.unreadable, "fault": each.first_fault}
             found[role] = {"title": each.column.title, "unit": symbol(role, each.unit)}
             found[role] |= {key: note for key, note in notes.items() if note}
-    add("state", log.state_column)
+    add("state", state)
     add("unit", layout.unit_under_test)
     return found
 

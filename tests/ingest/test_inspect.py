@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from pfstream.errors import InputError
+from pfstream.fitting.kinds import fit_logs
 from pfstream.ingest.inspection import inspect_file
 from pfstream.ingest.options import LogOptions
 
@@ -78,3 +80,27 @@ def test_other_tables(tmp_path, content, expected):
     report = inspect_file(str(tmp_path / "table.csv"), LogOptions())
     assert (report["kind"], report["rows"], report["duration"], report["time_unit"]) == expected
     assert "charge_ah" not in report
+
+
+SENSORS = "unit,cycle,load,s1,s2,note\nA,1,5,0.5,7,ok\nA,2,5,,8,ok\nB,1,5,0.7,ERR,ok\nB,4,5,0.9,9,ok\n"
+
+
+def test_a_table_of_several_sensors_is_described(cli):
+    report = json.loads(cli("inspect", "-", "--json", input=SENSORS).stdout)
+    assert [report[key] for key in ("kind", "units", "rows", "duration")] == ["sensors", 2, 4, 3]
+    assert report["columns"]["time"]["title"] == "cycle"
+    assert [tuple(sensor.values()) for sensor in report["sensors"]] == [
+        ("load", 0, True, 5, 5),
+        ("s1", 1, False, 0.5, 0.9),
+        ("s2", 1, False, 7, 9),
+    ]
+    text = cli("inspect", "-", input=SENSORS).stdout
+    for expected in ("3: load, s1, s2", "1: load (5)", "s1 (1 missing)", "pfstream indicator"):
+        assert expected in text
+
+
+@pytest.mark.parametrize("content", [SENSORS, "time,current,rpm,temp\n0,1,900,30\n1,2,900,31\n"])
+def test_fit_points_a_table_of_several_sensors_to_indicator(tmp_path, content):
+    (tmp_path / "rig.csv").write_text(content)
+    with pytest.raises(InputError, match="pfstream indicator"):
+        fit_logs("auto", [tmp_path / "rig.csv"], 1.0)

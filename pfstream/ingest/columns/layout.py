@@ -47,6 +47,17 @@ _MOST_VOLTS = 1000  # Hardly any pack exceeds this, so a larger bare number is l
 _CLOCK_FORMAT = re.compile(r".*(?:hh|mm|yy|iso|utc|gmt).*|hms|hminsms|datetime|date|time")
 
 
+class SeveralSensors(InputError):
+    """Several columns could be the measurement. `inspect` describes such a table, where others refuse it."""
+
+    def __init__(self, name: str, columns: Sequence[Column]) -> None:
+        super().__init__(
+            f"{name}: value could be {listed(columns, ' or ')}; learn a model from all the sensors with "
+            "`pfstream indicator`, or choose one with --column value=NAME"
+        )
+        self.columns = columns
+
+
 @dataclass(frozen=True)
 class TimeColumn:
     column: Column
@@ -171,6 +182,8 @@ class ColumnFinder:
     def one(self, role: str, candidates: list[Column], is_needed: bool) -> Column | None:
         if len(candidates) > 1:
             titles = [column.title for column in candidates]
+            if role == "value" and len(set(titles)) == len(titles):
+                raise SeveralSensors(self._table.name, candidates)
             cure = f"choose with --column {role}=NAME" if len(set(titles)) > 1 else "rename all but one"
             raise InputError(f"{self._table.name}: {role} could be {listed(candidates, ' or ')}; {cure}")
         if is_needed and not candidates:
@@ -246,7 +259,11 @@ class ColumnFinder:
         ]
         if len(left) == 1:
             return left
-        return [column for column in left if self._table.first_value(column)]
+        if numeric := [column for column in left if self._table.first_value(column)]:
+            return numeric
+        # A rig may log nothing but such readings as its current, speed and temperature.
+        readings = [c for c in self._free if any(is_named(c, quantity) for quantity in READINGS.values())]
+        return readings if len(readings) > 1 else []
 
     def _may_be_a_clock(self, column: Column) -> bool:
         """A column is no clock if it is empty, or if it counts down as a remaining "runtime" does."""

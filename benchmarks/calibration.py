@@ -3,6 +3,8 @@
 At 70% of each life, the 95% interval must be finite and hold the truth at least 90% of the time. At a fixed
 age, the truth's place in the PMF must be about uniform, so that width cannot buy coverage. Exits 1 on a miss.
 
+The model `rig` simulates other lives than it assumes, and has one_rig.py.
+
 python benchmarks/calibration.py [--lives N] [--battery-lives N] [MODEL ...]
 """
 
@@ -53,7 +55,9 @@ def calibrate(model: Model, count: int) -> tuple[str, bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("models", nargs="*", metavar="MODEL", default=shipped_models())
+    parser.add_argument(
+        "models", nargs="*", metavar="MODEL", default=[name for name in shipped_models() if name != "rig"]
+    )
     parser.add_argument("--lives", type=int, default=200)
     parser.add_argument(
         "--battery-lives", type=int, default=0, help="batteries are slow, and left out by default"

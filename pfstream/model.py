@@ -12,6 +12,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.custom import find_kind, source_file, try_out
+from pfstream.dynamics.wear.rig import Rig
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
 from pfstream.filters.averaging import AveragingSettings
@@ -219,6 +220,8 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         raise InputError(f"{name}: format {table['format']} is newer than {FORMAT}; upgrade pfstream")
     if isinstance(table.get("alerts"), list):
         raise InputError(f"{name}: alerts: each needs a name; write [alerts.NAME] in place of [[alerts]]")
+    if table.get("kind") == Rig.kind:
+        table = _with_rig_indicator(table)
     # On its own, a misspelt key in an optional table gets its suggestion.
     for section, schema in ("maintenance", Maintenance), ("indicator", IndicatorSettings):
         if isinstance(table.get(section), Mapping):
@@ -234,6 +237,8 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     if file:
         schedule = _read_schedule(name, file, settings.time_unit, dynamics)
         settings = validate(ModelFile, merge(table, {"forecast": {"schedule": schedule}}), name)
+    if isinstance(dynamics, Rig):
+        dynamics = dynamics.towards(settings.hazard.threshold, settings.hazard.direction == "rising")
     _check_forecast(name, settings.forecast, dynamics)
     _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
@@ -276,6 +281,15 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
     except OSError as error:
         draft.unlink(missing_ok=True)
         raise InputError(f"{path}: cannot be written: {error.strerror}; choose another with -o") from None
+
+
+def _with_rig_indicator(table: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A rig's indicator is its feature as it stands, so one setting names it."""
+    parameters, section = table.get("parameters"), table.get("indicator", {})
+    feature = parameters.get("feature") if isinstance(parameters, Mapping) else None
+    if not (isinstance(feature, str) and isinstance(section, Mapping)):
+        return table
+    return {**table, "indicator": {**section, "terms": {feature: {"weight": 1.0}}}}
 
 
 def _schedule_file(table: Mapping[str, Any]) -> Path | None:

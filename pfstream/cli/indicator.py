@@ -49,8 +49,9 @@ def indicator(
 ) -> None:
     """Learn a condition indicator, and how it wears, from waveforms."""
     from pfstream.fitting.indicators.learn import learn_indicator, read_feature_runs
+    from pfstream.fitting.indicators.one_rig import fit_one_rig, suits_one_rig
     from pfstream.model import load_model, save_model
-    from pfstream.reports.fits import indicator_report
+    from pfstream.reports.fits import indicator_report, rig_report
     from pfstream.reports.page import check_report, write_report
     from pfstream.settings import merge, parse_overrides
 
@@ -63,6 +64,13 @@ def indicator(
     options = replace(recording, log=log)
     with progress("Reading") as report:
         runs, section, notes = read_feature_runs(paths, options, given, report)
+    if level and level.feature and suits_one_rig(runs, level.feature):
+        rig = fit_one_rig(runs[0], level.feature, level.level, section)
+        save_model(merge(rig.model, changes), output)
+        print(*notes, *rig.summary, f"wrote {output}", sep="\n")
+        if report_path:
+            write_report(report_path, rig_report(load_model(output.absolute()), runs[0], rig.summary))
+        return
     known = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
     learnt = learn_indicator(runs, section, level, known)
     ending = "and a threshold" if level else "to failure"

@@ -185,6 +185,8 @@ class ReplaySummary:
             return f"No time left: {self._event} was reached at {self._time(self._failed_at)}."
         if left is None:
             return f"No prediction: the log ends while the tracker is still {last.status}."
+        if last.trend is False and left.low is not None:
+            return f"No trend yet. From its age alone, 97.5% sure of at least {self._span(left.low)} more."
         if left.low is None:
             return f"No {self._event} in sight: it lies beyond the prediction's horizon."
         if left.median is None:

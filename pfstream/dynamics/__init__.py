@@ -14,6 +14,7 @@ from pfstream.dynamics.wear.crack import Crack
 from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.dynamics.wear.onset import Onset
 from pfstream.dynamics.wear.regenerative import Regenerative
+from pfstream.dynamics.wear.rig import Rig
 from pfstream.dynamics.wear.thermal import Capacitor, Creep
 from pfstream.dynamics.wear.trends import Cubic, Exponential, Linear
 
@@ -30,6 +31,7 @@ KINDS: dict[str, type[Dynamics]] = {
     Exponential.kind: Exponential,
     Cubic.kind: Cubic,
     Onset.kind: Onset,
+    Rig.kind: Rig,
 }
 
 __all__ = ["KINDS", "Dynamics", "Inputs", "Load"]

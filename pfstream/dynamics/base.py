@@ -119,6 +119,14 @@ class Dynamics(Settings, ABC):
         """How many times faster than nominal these inputs make a unit wear."""
         return 1.0
 
+    def has_trend(self, u: Inputs) -> bool | None:
+        """Whether the readings show wear, for a kind that can only bound the life until they do."""
+        return None
+
+    def tolerance(self, u: Inputs) -> float:
+        """A `least_half_width` for the update rule, from a kind that learns its own scale."""
+        return 0.0
+
     def diffusion(self, name: str, x: Array) -> float | Array:
         """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
         return 0.0

@@ -54,11 +54,13 @@ class UpdateRule(Settings):
             )
         return self
 
-    def judge(self, prediction: Prediction | None, watched: Array, weights: Array, age: Age) -> Verdict:
+    def judge(
+        self, prediction: Prediction | None, watched: Array, weights: Array, age: Age, tolerance: float = 0.0
+    ) -> Verdict:
         if prediction is None:
             return Verdict(reason="first")
         mean = float(weights.dot(watched))
-        apart, half_width = np.abs(watched - mean), self.least_half_width
+        apart, half_width = np.abs(watched - mean), self.least_half_width or tolerance
         if most(apart) >= half_width and weights.dot(apart < half_width) < self.interval_mass:
             half_width = max(float(quantiles(apart, weights, np.array([self.interval_mass]))[0]), half_width)
         match = prediction.fan.mass_between(mean - half_width, mean + half_width, age.time)

@@ -214,6 +214,15 @@ def indicator_report(model: Model, learnt: LearntIndicator, summary: Sequence[st
     )
 
 
+def rig_report(model: Model, run: Run, summary: Sequence[str]) -> str:
+    feature, (healthy, _) = (model.settings.parameters[key] for key in ("feature", "healthy"))
+    chart = Chart("The feature so far", time_title(model.time_unit), feature)
+    chart.draw("line", run.name, _RUN_COLOURS[0], run.t, run.values[feature])
+    chart.level("healthy", healthy, "grey")
+    chart.level("limit", model.settings.hazard.threshold)
+    return page(f"Baseline of {run.name}", panels([chart.html()]), paragraphs(summary))
+
+
 def _traces(model: Model, learnt: LearntIndicator) -> Chart:
     chart = Chart("The indicator over each run", time_title(model.time_unit), "indicator")
     if len(learnt.traces) > len(_RUN_COLOURS):

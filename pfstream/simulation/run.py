@@ -7,10 +7,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics import Inputs
+from pfstream.dynamics.wear.rig import Rig
 from pfstream.errors import InputError
 from pfstream.indicators.motor import simulate_motor
 from pfstream.model import Model
 from pfstream.sample import Sample
+from pfstream.simulation.shapes import simulate_shape
 from pfstream.simulation.vehicle import Ride
 from pfstream.weighted import Array
 
@@ -20,6 +22,8 @@ def simulate(model: Model, seed: int = 0) -> Iterator[Sample]:
     # A motor has no vehicle, and `Ride` says so.
     if (motor := model.settings.simulation.motor) and not model.settings.simulation.vehicle:
         return simulate_motor(motor, seed, model.settings.simulation.step)
+    if isinstance(model.dynamics, Rig):
+        return simulate_shape(model.dynamics, seed, model.settings.simulation.step)
     return (sample for sample, _ in simulate_with_truth(model, seed))
 
 

@@ -83,9 +83,9 @@ class StandingPrediction(Stateful):
         """The situation that the prediction was made for is over."""
         self._outdated_by = reason
 
-    def judge(self, watched: Array, weights: Array, observation: Observation) -> Verdict:
+    def judge(self, watched: Array, weights: Array, observation: Observation, tolerance: float) -> Verdict:
         rule = self._charging_rule if observation.activity == "charging" else self._rule
-        verdict = rule.judge(self.prediction, watched, weights, self.age)
+        verdict = rule.judge(self.prediction, watched, weights, self.age, tolerance)
         if self._outdated_by and self.prediction:
             return verdict._replace(reason=self._outdated_by)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
@@ -128,6 +128,8 @@ class Logbook(Stateful):
         self.notices += [(t, notice) for notice in notices]
 
     def observe(self, t: float, observation: Observation) -> None:
+        if observation.is_stopped and self.observation:  # what the readings showed still holds
+            observation.inputs = self.observation.inputs.updated(observation.inputs)
         self.observation = observation
         self.note(t, *observation.notices)
         self.gained = {name: self.gained.get(name, 0.0) + gain for name, gain in observation.gains.items()}

@@ -102,7 +102,13 @@ class Step:
         """The time left by the standing prediction, given that the asset has lasted until `t`."""
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
-        return self.prediction.event_time.remaining(self.lasted) if self.prediction else None
+        left = self.prediction.event_time.remaining(self.lasted) if self.prediction else None
+        return Summary(None, None, left.low, None) if left and self.trend is False else left
+
+    @property
+    def trend(self) -> bool | None:
+        """Whether a rig's feature shows wear. Until it does, `remaining` is only a lower bound."""
+        return self.model.dynamics.has_trend(self.inputs)
 
     @property
     def energy_wh(self) -> Summary | None:
@@ -199,6 +205,8 @@ class Step:
                 spread = getattr(self, name)
                 message[name] = spread and spread._asdict()
             message |= {"cycles": self.cycles, "wh_per_km": self.wh_per_km}
+        if (trend := self.trend) is not None:
+            message["trend"] = trend
         if self.model.settings.indicator:
             message["indicator"] = self.reading if math.isfinite(self.reading) else None
             message["features"] = dict(self.features)

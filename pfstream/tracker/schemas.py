@@ -81,6 +81,7 @@ class State(Envelope):
     to_full: Times | None = None
     life_cycles: Times | None = None
     cycles: float | None = None
+    trend: bool | None = None
     indicator: float | None = None
     features: dict[str, float] | None = None
 

@@ -302,7 +302,10 @@ class Tracker:
         is_ready = self._forecast.is_ready(self.model.settings.update.warmup_samples, standing.in_use)
         if self._failure.has_failed or not (is_ready or standing.prediction):
             return Verdict()
-        return standing.judge(self._estimator.watched(belief, observation), belief.weights, observation)
+        watched = self._estimator.watched(belief, observation)
+        return standing.judge(
+            watched, belief.weights, observation, self.model.dynamics.tolerance(observation.inputs)
+        )
 
     def _answer_plan(self) -> None:
         prediction, km = self._standing.prediction, self._logbook.gained.get("distance_km", 0.0)

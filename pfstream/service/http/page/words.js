@@ -117,6 +117,7 @@ function timeLeft(asset) {
   }
   if (!remaining) return { short: "–", headline: "No prediction yet", interval: "The first comes after a few samples in use." };
   const [low, median, high] = [remaining.low, remaining.median, remaining.high].map((x) => (x === null ? null : span(x, unit)));
+  if (asset.trend === false && low) return { short: "No trend", headline: "No trend yet", interval: `From its age alone, very likely at least ${low} of use, and perhaps much more.` };
   let interval = `${title(event)} is unlikely within the prediction's horizon.`;
   if (high) interval = low === high ? `95% likely to be close to ${low} of use.` : `95% likely between ${low} and ${high} of use.`;
   else if (low) interval = `Very likely at least ${low} of use, and perhaps much more.`;

@@ -6,6 +6,7 @@ from typing import Any, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from pfstream.errors import InputError
+from pfstream.forecast.loads import LoadForecast
 from pfstream.settings import Settings, validate
 
 # Each leg is a step of a simulation that is repeated along the way, so this bounds its cost.
@@ -43,6 +44,18 @@ class Leg(Settings):
     def part(self, share: float) -> "Leg":
         sizes = {"distance_km": self.distance_km, "climb_m": self.climb_m, "duration_s": self.duration_s}
         return self.model_copy(update={name: size * share for name, size in sizes.items() if size})
+
+
+def plan_for(fields: Mapping[str, Any], kind: str, forecast: LoadForecast) -> list[Leg]:
+    """`read_plan`, for an asset that may be unable to follow it. Raises `InputError`."""
+    if forecast.rider is None:
+        cure = "use a model of that kind, such as ebike"
+        raise InputError(f"plan: only the kind battery has plans, and this asset is a {kind}; {cure}")
+    legs = read_plan(fields)
+    if any(leg.distance_km for leg in legs) and forecast.samples and not forecast.rider.has_speed:
+        cure = "send one of them, or plan with duration_s and power_w"
+        raise InputError(f"plan: this asset sends neither speed_kmh nor distance_km; {cure}")
+    return legs
 
 
 def read_plan(fields: Mapping[str, Any]) -> list[Leg]:

@@ -15,7 +15,7 @@ from numpy.random import Generator
 from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
-from pfstream.prognosis.fan import Fan
+from pfstream.prognosis.fan import LEVELS, Fan
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import paths_for
 from pfstream.weighted import Array, quantiles
@@ -25,8 +25,6 @@ SLICES_PER_STEP = 4
 # With less weight than this left, no reported figure can change.
 NEGLIGIBLE = 1e-6
 _NO_MASS = np.zeros(SLICES_PER_STEP)
-# A total's distribution is kept as this many quantiles, closer together in the tails.
-_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
 
 
 class Passage(NamedTuple):
@@ -97,11 +95,11 @@ def _distribution(ends: Sequence[tuple[Array, Array]], mass: float) -> EventTime
         return EventTime(np.array([0.0, 1.0]), np.zeros(2))
     totals, weights = (np.concatenate(column) for column in zip(*ends, strict=True))
     failed = weights > 0
-    found = quantiles(np.maximum(totals[failed], 0.0), weights[failed] / weights.sum(), _LEVELS)
+    found = quantiles(np.maximum(totals[failed], 0.0), weights[failed] / weights.sum(), LEVELS)
     # The tiny slope keeps the points apart where the paths agree, and the margins leave room for a blur.
     found += np.arange(1, len(found) + 1) * 1e-9 * (found[-1] or 1.0)
     edges = np.concatenate([found[0] * np.array([0.0, 0.9, 0.97]), found, found[-1] * np.array([1.03, 1.1])])
-    return EventTime(edges, mass * np.concatenate([[0, 0, 0], _LEVELS, [1, 1]]))
+    return EventTime(edges, mass * np.concatenate([[0, 0, 0], LEVELS, [1, 1]]))
 
 
 def at_step_ends(event_time: EventTime) -> EventTime:

@@ -16,7 +16,6 @@ from numpy.random import Generator
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
 from pfstream.dynamics.observation import Observation
-from pfstream.errors import InputError
 from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
 from pfstream.filters.belief import Belief
@@ -27,7 +26,7 @@ from pfstream.learning.base import Learner
 from pfstream.learning.pack import PackLearner
 from pfstream.model import Model
 from pfstream.planning.arrival import Situation
-from pfstream.planning.plan import read_plan
+from pfstream.planning.plan import plan_for
 from pfstream.planning.planner import Planner
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
@@ -132,15 +131,7 @@ class Tracker:
         The fields are those of the command, such as `{"distance_km": 18}`. Raises `InputError`, and then
         nothing has changed.
         """
-        if (rider := self._forecast.rider) is None:
-            cure = "use a model of that kind, such as ebike"
-            raise InputError(
-                f"plan: only the kind battery has plans, and this asset is a {self.model.kind}; {cure}"
-            )
-        legs = read_plan(fields)
-        if any(leg.distance_km for leg in legs) and self._forecast.samples and not rider.has_speed:
-            cure = "send one of them, or plan with duration_s and power_w"
-            raise InputError(f"plan: this asset sends neither speed_kmh nor distance_km; {cure}")
+        legs = plan_for(fields, self.model.kind, self._forecast)
         self._planner.begin(legs)
         if legs:
             self._answer_plan()

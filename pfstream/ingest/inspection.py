@@ -6,13 +6,15 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import Layout, SeveralSensors, open_table
+from pfstream.ingest.columns.layout import Layout, SeveralSensors
+from pfstream.ingest.columns.makers import open_table
 from pfstream.ingest.columns.motion import Motion
 from pfstream.ingest.columns.motion_titles import symbol
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
-from pfstream.ingest.logs import RECENT_ROWS, Log, LogTimes, Row, Skipped
+from pfstream.ingest.logs import Log, Row, Skipped
 from pfstream.ingest.options import LogOptions
+from pfstream.ingest.runs import RECENT_ROWS, LogTimes
 from pfstream.ingest.sensors import SensorTable
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.dates import is_date
 from pfstream.ingest.columns.layout import ColumnFinder, TimeColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
-from pfstream.ingest.columns.times import is_date, time_reader
+from pfstream.ingest.columns.times import time_reader
 from pfstream.ingest.columns.titles import (
     CYCLES,
     ELAPSED,

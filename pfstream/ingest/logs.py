@@ -1,49 +1,33 @@
 """A log file as a stream of samples, or as whole runs for fitting."""
 
 import math
-from array import array
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 
-import numpy as np
-from numpy.typing import NDArray
-
-from pfstream.clock import Clock
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.adapters import Adapter
-from pfstream.ingest.columns.layout import NO_HINTS, find_layout, open_table
+from pfstream.ingest.columns.clocks import across_steps, by_counting, rate_from_charge, with_midnights
+from pfstream.ingest.columns.layout import NO_HINTS, find_layout
+from pfstream.ingest.columns.makers import open_table
 from pfstream.ingest.columns.motion import STRETCH_ROWS, Motion
 from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.signs import STATE, Signer, direction_of
 from pfstream.ingest.columns.tables import Row, Table
-from pfstream.ingest.columns.times import (
-    TimeReader,
-    across_steps,
-    by_counting,
-    rate_from_charge,
-    time_reader,
-    with_midnights,
-)
+from pfstream.ingest.columns.times import TimeReader, time_reader
 from pfstream.ingest.columns.titles import STEP_TIME, Column, is_named, titled
 from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
+from pfstream.ingest.runs import LogTimes, Run, RunBuilder
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
 __all__ = ["Log", "LogOptions", "LogTimes", "Row", "Run", "Skipped", "open_log", "read_runs"]
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
-RECENT_ROWS = 5000  # This is more than the 4,096 samples that a clock remembers.
-_ORDINARY_TIME = 1e12  # A clock refuses only times far larger than this.
-# A last step is vast if it is longer than the whole log before it, and this many times the longest earlier
-# step. Readings a decade apart, the most uneven schedule in ordinary use, grow only tenfold.
-VAST_STEPS = 100
 
 
 def read_rows(
@@ -218,65 +202,6 @@ def open_log(
     return Log(table, time_unit, measurement, inputs, options, adapter)
 
 
-class LogTimes:
-    """Applies a tracker's rules of time (`pfstream.clock`) to one unit's rows, and gives rising times.
-
-    A clock accepts any sample that is later than all before it, and asking it costs as much as reading the
-    row. So the clock is started only at the first row out of order, and then catches up on the recent rows.
-    """
-
-    def __init__(self) -> None:
-        self.latest = -math.inf  # the last accepted time, as the log gives it
-        self._recent: deque[Sample] = deque(maxlen=RECENT_ROWS)
-        self._clock: Clock | None = None
-        self._first = math.inf
-        self._offset = 0.0  # makes a restarted clock go on from where it was
-
-    def add(self, sample: Sample) -> tuple[float, int]:
-        """Return the sample's time, and how many of the last accepted samples it shows to be wrongly dated.
-
-        Raises `SampleRefused` for a sample that a tracker would refuse for its time.
-        """
-        if self._clock is None and not (sample.t > self.latest and abs(sample.t) < _ORDINARY_TIME):
-            self._clock = Clock()
-            for earlier in self._recent:
-                self._clock.accept(self._clock.judge(earlier))
-        undone = 0
-        if self._clock:
-            tick = self._clock.judge(sample)
-            self._clock.accept(tick)
-            if tick.restarts:
-                self._offset += self.latest + tick.dt - tick.t
-            while tick.undoes and self._recent[-1].t > tick.undoes.start:
-                self._recent.pop()
-                undone += 1
-        self._recent.append(sample)
-        self.latest, self._first = sample.t, min(self._first, sample.t + self._offset)
-        return sample.t + self._offset if self._offset else sample.t, undone
-
-    def ends_on_wrong_date(self) -> bool:
-        """Whether the last sample follows a vast step. Ask at the log's end, when no row can confirm it."""
-        steps = [later.t - earlier.t for earlier, later in pairwise(self._recent)]
-        if len(steps) < 3:  # one earlier step says nothing of what is usual
-            return False
-        last = steps.pop()
-        return last > max(self.latest + self._offset - last - self._first, VAST_STEPS * max(steps))
-
-
-@dataclass(frozen=True)
-class Run:
-    """One asset's record, with `t` rising.
-
-    A measurement, a speed or a distance that was missing is NaN. Other inputs have no gaps.
-    """
-
-    name: str
-    time_unit: TimeUnit
-    t: NDArray[np.float64]
-    values: dict[str, NDArray[np.float64]]
-    skipped: int
-
-
 def read_runs(
     paths: Iterable[str | Path],
     *,
@@ -299,7 +224,7 @@ def read_runs(
 
 
 def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
-    records: dict[str | None, _RunBuilder] = {}
+    records: dict[str | None, RunBuilder] = {}
     record, unreadable = None, 0
     unheld = dict.fromkeys(log.motion.taken if log.motion else (), math.nan)
     if log.motion:
@@ -309,7 +234,7 @@ def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
             unreadable += 1
             continue
         if row.unit not in records:
-            records[row.unit] = _RunBuilder(log.measurement, inputs, unheld)
+            records[row.unit] = RunBuilder(log.measurement, inputs, unheld)
         record = records[row.unit]
         # An unreadable row counts against the run of the next good one.
         record.skipped, unreadable = record.skipped + unreadable, 0
@@ -320,46 +245,3 @@ def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
         record.to_run(log.name if unit is None else f"{log.name}, unit {unit}", log.time_unit)
         for unit, record in records.items()
     ]
-
-
-class _RunBuilder:
-    """A run that is still being read."""
-
-    def __init__(
-        self, measurement: str, inputs: Mapping[str, float | None], unheld: Mapping[str, float]
-    ) -> None:
-        self.skipped, self._unheld = 0, unheld
-        self._times, self._t = LogTimes(), array("d")
-        # As in a tracker, an absent input keeps its last value, or its nominal one.
-        self._latest = {name: math.nan if nominal is None else nominal for name, nominal in inputs.items()}
-        self._values = {name: array("d") for name in (*inputs, measurement)}
-
-    def add(self, sample: Sample) -> None:
-        try:
-            t, undone = self._times.add(sample)
-        except SampleRefused:
-            self.skipped += 1
-            return
-        if undone:
-            self._take_back(undone)
-        self._latest.update(self._unheld)
-        self._latest.update(sample.values)
-        for name, value in self._latest.items():
-            if name not in self._values:  # With no nominal value, the first reading fills the earlier rows.
-                self._values[name] = array("d", [value] * len(self._t))
-            self._values[name].append(value)
-        self._t.append(t)
-
-    def _take_back(self, rows: int) -> None:
-        self.skipped += rows
-        for column in self._t, *self._values.values():
-            del column[-rows:]
-        self._latest = {name: column[-1] for name, column in self._values.items()}
-
-    def to_run(self, name: str, time_unit: TimeUnit) -> Run:
-        if self._times.ends_on_wrong_date():
-            self._take_back(1)
-        if not self._t:
-            raise InputError(f"{name}: its times are too large to use; check the time column and its unit")
-        values = {key: np.array(column) for key, column in self._values.items()}
-        return Run(name, time_unit, np.array(self._t), values, self.skipped)

@@ -10,7 +10,8 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.formats.sheets import OPENING_ROWS
 from pfstream.ingest.inspection import inspect_file
-from pfstream.ingest.logs import RECENT_ROWS, LogOptions, Row, Skipped, open_log, read_runs
+from pfstream.ingest.logs import LogOptions, Row, Skipped, open_log, read_runs
+from pfstream.ingest.runs import RECENT_ROWS
 from pfstream.sample import Sample
 from pfstream.settings import read_toml
 

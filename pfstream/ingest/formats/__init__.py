@@ -1,8 +1,8 @@
 """File formats: from bytes to sheets of rows, or to a waveform.
 
 `TableFile` tells the format from a file's content, so a pipe or a wrong extension does no harm. `text`,
-`json` and `binary` (xlsx, MATLAB and Parquet) then give the sheets that `sheets` defines. `waveforms` reads
-the files of a recording.
+`json`, `matlab` and `binary` (xlsx and Parquet) then give the sheets that `sheets` defines. `waveforms`
+reads the files of a recording.
 
 Nothing here knows what a column means, so this package imports nothing else from `ingest`.
 """
@@ -17,8 +17,9 @@ from pathlib import Path
 from typing import IO
 
 from pfstream.errors import InputError
-from pfstream.ingest.formats.binary import matlab_sheets, parquet_sheets, workbook_sheets
+from pfstream.ingest.formats.binary import parquet_sheets, workbook_sheets
 from pfstream.ingest.formats.json import json_records
+from pfstream.ingest.formats.matlab import matlab_sheets
 from pfstream.ingest.formats.sheets import MOST_STREAMED, Record, Sheet, check_size
 from pfstream.ingest.formats.text import TextFile, opening_text
 

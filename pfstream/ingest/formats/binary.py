@@ -1,21 +1,15 @@
-"""The sheets of the binary table formats: xlsx, MATLAB and Parquet. Each library is imported when used."""
+"""The sheets of the binary table formats: xlsx and Parquet. Each library is imported when used."""
 
 import re
-import struct
 import tempfile
-import warnings
 import zipfile
-import zlib
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 from typing import IO, Any
 from xml.etree import ElementTree
 
 from pfstream.errors import InputError
 from pfstream.ingest.formats.sheets import (
-    DEEPEST_NESTING,
     LONGEST_LINE,
     MOST_HELD,
     MOST_STREAMED,
@@ -27,8 +21,8 @@ from pfstream.ingest.formats.sheets import (
     check_columns,
     check_size,
     check_unpacked,
-    column_records,
     header,
+    reading_binary,
 )
 
 # A workbook does not spell out its built-in number formats (ECMA-376, 18.8.30).
@@ -37,20 +31,8 @@ _BUILT_IN_FORMATS |= {str(code): "hms" for code in (18, 19, 20, 21, 32, 33, 45, 
 _FORMAT_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general')
 _LONGEST_DURATION_DAYS = 20_000  # No test lasts 55 years, so more is a date of which only the time is shown.
 _STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
-_MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
 _PARQUET_BATCH_ROWS = 1024  # This keeps memory small and the cost of a batch negligible.
 _UNNAMED_INDEX = "__index_level_0__"  # as pandas writes it
-
-
-@contextmanager
-def _reading(name: str, kind: str, cure: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
-        cause = " ".join(str(error).split())[:80]
-        raise InputError(f"{name}: the {kind} is damaged ({cause}); {cure}") from None
 
 
 def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
@@ -63,7 +45,7 @@ def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
     from openpyxl.worksheet._reader import WorkSheetParser
 
     def records(part: str) -> Iterator[Record]:
-        with _reading(name, "workbook", cure), book.archive.open(part) as source:
+        with reading_binary(name, "workbook", cure), book.archive.open(part) as source:
             parser = WorkSheetParser(source, book.shared_strings, data_only=True)
             for row in _row_elements(source):
                 number, parsed = parser.parse_row(row)
@@ -78,7 +60,7 @@ def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
                 if cells:
                     yield number, cells
 
-    with _reading(name, "workbook", cure := "save it again, or export it as CSV"):
+    with reading_binary(name, "workbook", cure := "save it again, or export it as CSV"):
         book = ExcelReader(_checked_workbook(file, name), read_only=True, keep_links=False)
         book.read_manifest()
         book.read_strings()
@@ -152,83 +134,6 @@ def _workbook_cell(cell: Any, element: ElementTree.Element, formats: list[set[st
     return moment if shown & set("hs") or elapsed % timedelta(days=1) else moment.date()
 
 
-def matlab_sheets(file: IO[bytes], name: str) -> list[Sheet]:
-    """Vectors of one length make a sheet. The format cannot be streamed."""
-    by_length: dict[int, dict[Key, Any]] = defaultdict(dict)
-    for key, vector in _vectors(_load_matlab(file, name), ()):
-        by_length[len(vector)][key] = vector
-        check_columns(name, len(by_length[len(vector)]))
-    if not by_length:
-        raise InputError(
-            f"{name}: it holds no vectors; save the columns as vectors or as a struct of them "
-            "(for a table T, table2struct(T, 'ToScalar', true))"
-        )
-    return [
-        Sheet(column_records({key: map(as_cell, vector) for key, vector in columns.items()}), title, length)
-        for length, vectors in by_length.items()
-        for title, columns in _groups(vectors).items()
-    ]
-
-
-def _load_matlab(file: IO[bytes], name: str) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    start = file.read(_MATLAB_HEADER_BYTES)
-    if start.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{name}: a MATLAB v7.3 file is HDF5, which is not read; save it again with -v7")
-    with _reading(name, "MATLAB file", "save it again"), warnings.catch_warnings(action="ignore"):
-        check_size(name, _unpacked_size(file, "<" if start.endswith(b"IM") else ">"), MOST_HELD)
-        file.seek(0)
-        variables = loadmat(file, simplify_cells=True)
-    return {key: value for key, value in variables.items() if not key.startswith("__")}
-
-
-def _unpacked_size(file: IO[bytes], order: str) -> int:
-    """Add up the sizes that the variables state, unpacking only a few bytes of each."""
-    total = 0
-    while len(tag := file.read(8)) == 8:
-        kind, size = struct.unpack(f"{order}II", tag)
-        end = file.tell() + size
-        if kind == _MATLAB_COMPRESSED:
-            _, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8))
-        total += size
-        file.seek(end)
-    return total
-
-
-def _vectors(value: Any, way: Key) -> Iterator[tuple[Key, Any]]:
-    if len(way) > DEEPEST_NESTING:
-        return
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _vectors(item, (*way, key))
-    elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        for key in value[0]:  # an array of structs, one for each row
-            if all(_is_scalar(item.get(key)) for item in value):
-                yield (*way, key), [item.get(key) for item in value]
-    elif hasattr(value, "flat") and value.dtype.kind in "biufUO" and value.size > 1:
-        if value.ndim == 2 and value.dtype.kind != "O":
-            columns = value.T if len(value) >= len(value.T) else value
-            yield from (((*way[:-1], f"{way[-1]}_{n}"), column) for n, column in enumerate(columns, 1))
-        elif value.ndim == 1 and (value.dtype.kind != "O" or all(map(_is_scalar, value))):
-            yield way, value
-
-
-def _groups(vectors: dict[Key, Any]) -> dict[str, dict[Key, Any]]:
-    """Split the vectors into sheets, since two structs with the same fields are two runs."""
-    groups: dict[str, dict[Key, Any]] = defaultdict(dict)
-    repeats = len({key[-1] for key in vectors}) < len(vectors)
-    first = next(iter(vectors))
-    for key, vector in vectors.items():
-        named = key if repeats else first
-        groups[".".join(named[:-1]) or first[-1]][key] = vector
-    return groups
-
-
-def _is_scalar(value: Any) -> bool:
-    return not isinstance(value, dict | list) and getattr(value, "size", 1) <= 1
-
-
 def parquet_sheets(file: IO[bytes], name: str) -> list[Sheet]:
     """One sheet, which is read a batch of rows at a time."""
     try:
@@ -240,7 +145,7 @@ def parquet_sheets(file: IO[bytes], name: str) -> list[Sheet]:
         ) from None
 
     def rows() -> Iterator[list[Cell]]:
-        with _reading(name, "Parquet file", "copy it again"):
+        with reading_binary(name, "Parquet file", "copy it again"):
             parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
             check_columns(name, parquet.metadata.num_columns)
             yield header(list(_arrow_columns(parquet.schema_arrow.empty_table())))

@@ -5,6 +5,7 @@ cells, so that its numbers and dates are never written out and parsed again.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import chain
@@ -108,3 +109,14 @@ def check_unpacked(name: str, size: int, packed: int, most: int = MOST_STREAMED)
             f"{name}: it unpacks to over {_MOST_RATIO} times its size; "
             "if it really is a table, give it as plain CSV"
         )
+
+
+@contextmanager
+def reading_binary(name: str, kind: str, cure: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
+        cause = " ".join(str(error).split())[:80]
+        raise InputError(f"{name}: the {kind} is damaged ({cause}); {cure}") from None

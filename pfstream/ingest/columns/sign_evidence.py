@@ -1,0 +1,142 @@
+"""What a log's opening rows say about the sign of its current.
+
+A battery's voltage drops when the load steps up, and sinks while the load lasts.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+# These thresholds are judgements. The tests check them on simulated logs and on the measured loggers' files.
+_SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # z-scores; the first is high because it is tested at every step
+_LEAST_LOAD_STEP = 0.2  # as a share of the current
+_LONGEST_LOAD_STEP_S = 5.0  # over a longer time, drift would hide the response
+_LOAD_STEPS_OF_A_RIDE = 50  # enough to overrule a maker's stated sign
+_FEWEST_ROWS = 10  # to tell a response from noise
+NEGLIGIBLE = 0.05  # as a share of the largest current
+_CLEAR_RESPONSE = 0.005  # as a share of the voltage: more than a meter's jitter
+_DRIFT, _DRIFT_WHEN_STEADY = 0.02, 0.0002  # as a share of the voltage, which a changing load moves too
+_LARGE_DRIFT = 0.05  # as a share of the voltage: more than it recovers at rest
+
+
+class Verdict(NamedTuple):
+    factor: float  # makes discharge positive
+    why: str
+    is_by_state: bool = False  # the current has no sign, and each row's state gives it one
+    is_firm: bool = False  # stated by a maker or a state column, so that a few odd rows do not overturn it
+
+
+class _LoadStep(NamedTuple):
+    current: float
+    voltage: float
+
+
+class Evidence:
+    """Collects the opening rows. A finding is the factor that makes discharge positive, or else 0."""
+
+    def __init__(self) -> None:
+        self._currents: list[float] = []
+        self._directions: list[float] = []
+        self._voltages: list[float] = []
+        self._steps: list[_LoadStep] = []
+        self._jitter: list[float] = []
+        self._anchor: tuple[float, float, float] | None = None
+        self._votes = self._squared_votes = 0.0
+
+    def add(self, seconds: float, current: float, voltage: float, direction: float) -> None:
+        self._currents.append(current)
+        self._directions.append(direction)
+        if not voltage > 0:
+            return
+        then, was_current, was_voltage = self._anchor or (-math.inf, current, voltage)
+        step = _LoadStep(current - was_current, voltage - was_voltage)
+        share = abs(step.current) / (max(abs(current), abs(was_current)) or 1.0)
+        if (
+            share > _LEAST_LOAD_STEP
+            and 0 <= seconds - then < _LONGEST_LOAD_STEP_S
+            and voltage == self._voltages[-1]
+        ):
+            return  # a logger may repeat the last voltage on the row where the current steps
+        # A resistor's current follows the voltage in proportion; a battery's voltage moves far less.
+        is_step = share > _LEAST_LOAD_STEP and abs(step.voltage) < 0.3 * share * max(voltage, was_voltage)
+        if is_step:
+            self._steps.append(step)
+            product = step.current * step.voltage
+            self._votes -= math.copysign(math.sqrt(abs(product)), product)
+            self._squared_votes += abs(product)
+        elif self._voltages:
+            self._jitter.append(abs(voltage - self._voltages[-1]))
+        if share > _LEAST_LOAD_STEP or not 0 <= seconds - then < _LONGEST_LOAD_STEP_S:
+            self._anchor = seconds, current, voltage
+        self._voltages.append(voltage)
+
+    @property
+    def is_sure(self) -> bool:
+        return self._votes**2 > _SURE_SCORE**2 * self._squared_votes
+
+    def verdict(self, presumed: Verdict | None) -> Verdict | None:
+        """`presumed` is what an adapter or the header suggests. It yields only to good evidence."""
+        least = NEGLIGIBLE * max(map(abs, self._currents))
+        rows = zip(self._currents, self._directions, strict=True)
+        stated = [current * direction for current, direction in rows if direction and abs(current) > least]
+        if stated and min(self._currents) >= -least:
+            return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
+        if stated:
+            presumed = Verdict(_sign(sum(stated)), "the state column says so", is_firm=True)
+        by_steps = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
+        if self.is_sure:
+            return by_steps
+        if presumed and len(self._voltages) < _FEWEST_ROWS:
+            return presumed
+        steps = [step for step in self._steps if abs(step.current) > 2 * least]
+        noise = median(self._jitter or [0.0])
+        response, drift = self._step_response(steps, noise), self._drift(noise)
+        trend = -_sign(drift * sum(self._currents))
+        # One step in a handful of rows cannot be told from the drift.
+        if response and (self._jitter or len(self._steps) > 1):
+            found = by_steps._replace(factor=response)
+        elif trend and not self._disagree(steps, noise):
+            found = Verdict(trend, "the voltage sinks on discharge and climbs on charge")
+        else:
+            return presumed
+        if presumed is None or presumed.factor == found.factor:
+            return found
+        is_discharge = found.factor * sum(self._currents) > 0.8 * sum(map(abs, self._currents))
+        if presumed.is_firm:
+            return found if is_discharge and len(steps) >= _LOAD_STEPS_OF_A_RIDE else presumed
+        is_clear = response and any(abs(step.voltage) > _CLEAR_RESPONSE * self._voltages[0] for step in steps)
+        return found if is_clear or is_discharge or abs(drift) > _LARGE_DRIFT else presumed
+
+    def _step_response(self, steps: Sequence[_LoadStep], noise: float) -> float:
+        """Find the sign from many steps that lean one way, or from a few that agree and exceed the noise."""
+        if self._votes**2 > _LIKELY_SCORE**2 * self._squared_votes:
+            return _sign(self._votes)
+        products = [step.current * step.voltage for step in steps]
+        by_chance = noise * math.hypot(*(step.current for step in steps))
+        is_clear = abs(sum(products)) > max(0.7 * sum(map(abs, products)), 4 * by_chance)
+        return -_sign(sum(products)) if is_clear else 0.0
+
+    def _disagree(self, steps: Sequence[_LoadStep], noise: float) -> bool:
+        """Whether clear steps conflict, as when an unsigned current both charges and discharges."""
+        clear = [_sign(step.current * step.voltage) for step in steps if abs(step.voltage) > 10 * noise]
+        return len(steps) < 20 and any(a * b < 0 for a, b in pairwise(clear))
+
+    def _drift(self, noise: float) -> float:
+        """The voltage's relative change, if the current ran one way and the change went on throughout."""
+        volts, count = self._voltages, len(self._voltages)
+        if count < 3 or abs(sum(self._currents)) <= 0.8 * sum(map(abs, self._currents)):
+            return 0.0
+        span = max(count // 10, 1)
+        first, middle, last = (median(volts[at : at + span]) for at in (0, (count - span) // 2, count - span))
+        whole, late = last - first, last - middle
+        # Recovery from an earlier load dies away, and so says nothing of the present one.
+        goes_on = late * whole > 0.05 * whole**2 and abs(whole) > min(6 / math.sqrt(span), count / 2) * noise
+        load = [abs(current) for current in self._currents if current]
+        least = _DRIFT_WHEN_STEADY if min(load) > 0.9 * max(load) else _DRIFT
+        return whole / first if goes_on and abs(whole) > least * first else 0.0
+
+
+def _sign(number: float) -> float:
+    return float((number > 0) - (number < 0))

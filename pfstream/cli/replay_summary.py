@@ -251,6 +251,8 @@ class ReplaySummary:
         table = [("no.", "made at", f"{self._event} at", "95% interval", "reason")]
         for p in shown:
             when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
+            if p.is_bound:
+                when = (when[0], "no trend", f"after {self._time(p.time.low)}")
             table.append((str(p.number), *when, _plain(p.reason)))
         for figures, row in zip(_aligned([row[:-1] for row in table]), table, strict=True):
             yield f"{figures}   {row[-1]}"

@@ -69,11 +69,17 @@ class Prediction:
     """The forecast of each load, as rows of: time ahead, low, median, high."""
     totals: dict[str, EventTime] = field(default_factory=dict)
     """The distribution of each of the kind's totals, from the prediction until the event."""
+    is_bound: bool = False
+    """No wear shows, so the distribution comes from the age alone, and only its lower bound is reported."""
+
+    def remaining(self, lasted: float) -> Summary:
+        left = self.event_time.remaining(lasted)
+        return Summary(None, None, left.low, None) if self.is_bound else left
 
     @property
     def time(self) -> Summary:
         """When the event will happen, on the asset's clock."""
-        return self.event_time.remaining(0.0).shifted(self.t)
+        return self.remaining(0.0).shifted(self.t)
 
     @property
     def beyond_horizon(self) -> float:
@@ -90,6 +96,7 @@ class Prediction:
             "patience": self.patience,
             "loads": self.loads,
             "totals": {name: [total.times, total.cumulative] for name, total in self.totals.items()},
+            "is_bound": self.is_bound,
         }
 
     @classmethod
@@ -97,7 +104,15 @@ class Prediction:
         about = values["t"], values["number"], values["reason"], values["forecaster"]
         event_time, fan = EventTime(*values["event_time"]), Fan(*values["fan"])
         totals = {name: EventTime(*total) for name, total in values["totals"].items()}
-        return cls(*about, event_time, fan, values["patience"], values["loads"], totals)
+        return cls(
+            *about,
+            event_time,
+            fan,
+            values["patience"],
+            values["loads"],
+            totals,
+            values.get("is_bound", False),
+        )
 
 
 class Predictor(Stateful):
@@ -154,7 +169,8 @@ class Predictor(Stateful):
         self._last_end = median and forecast.elapsed + median
         patience = self.rng.uniform(0.75, 1.25)
         about = t, self.count, reason, forecast.method
-        return Prediction(*about, event_time, fan, patience, recorder.fans(), totals)
+        is_bound = self.dynamics.has_trend(u) is False
+        return Prediction(*about, event_time, fan, patience, recorder.fans(), totals, is_bound)
 
     def get_state(self) -> State:
         return State({"rng": self.rng.bit_generator.state, "count": self.count}, {"last_end": self._last_end})

@@ -102,8 +102,7 @@ class Step:
         """The time left by the standing prediction, given that the asset has lasted until `t`."""
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
-        left = self.prediction.event_time.remaining(self.lasted) if self.prediction else None
-        return Summary(None, None, left.low, None) if left and self.trend is False else left
+        return self.prediction.remaining(self.lasted) if self.prediction else None
 
     @property
     def trend(self) -> bool | None:

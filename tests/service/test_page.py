@@ -272,3 +272,17 @@ def test_the_forecast_of_a_steady_load_is_that_load():
     ((name, fan),) = step.prediction.loads.items()
     assert 16 <= len(fan) <= 32 and (np.diff(fan[:, 0]) > 0).all() and (np.diff(fan[:, 1:]) >= 0).all()
     assert fan[:, 2] == pytest.approx({"current": 8.0, "power": 8.0 * 39.0}[name], rel=0.05)
+
+
+def test_a_rig_says_that_it_has_no_trend_until_it_has_one(browser, launch, listen):  # noqa: F811
+    port = free_port()
+    daemon = launch("run", "--model", "rig", "--listen", f"{HOST}:{port}").wait_ready()
+    tab, device = browser.open(f"http://{HOST}:{daemon.port}/"), listen(port)
+    life = [Sample(3600.0 * k, {"rms": 1 + max(k - 60, 0) / 20}) for k in range(90)]
+    device.send("pfstream/rig/sample", write_samples(life[:60]))
+    text_becomes(tab.page, "#facts", "Samples60")
+    assert tab.page.inner_text("#left") == "No trend yet"
+    assert "at least 1 h" in tab.page.inner_text("#interval")
+    device.send("pfstream/rig/sample", write_samples(life[60:]))
+    text_becomes(tab.page, "#left", "About")
+    assert tab.errors == []

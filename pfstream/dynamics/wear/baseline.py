@@ -23,6 +23,9 @@ NOISE_READINGS = 30
 # These are shares of the way from the baseline to the limit. A smaller rise is no trend, however clear it is;
 # a sharp one need not wait for its blocks to fill; and no sensor is taken to be quieter than the last.
 LEAST_RISE, SHARP_RISE, LEAST_NOISE = 0.06, 0.3, 0.003
+# Before this many readings a rise must be larger in proportion: running in moves the level too, and the noise
+# is not yet well known.
+EARLY_READINGS = 40
 # A rise must also be this many sd of what the level does by chance.
 CLEAR_SD = 3.5
 # The mean size of a second difference of white noise, in its sd.
@@ -72,9 +75,9 @@ class Baseline:
         return asdict(self)
 
     def _learn_noise(self, way: float) -> None:
-        if self.readings == 1:
+        if self.readings <= STEADY_READINGS:  # the first guess may be far off, and so may the first reading
             self.noise = min(self.noise, 0.1 * way)
-        elif self.readings >= 3:
+        if self.readings >= 3:
             first, second, third = self.latest[-3:]
             # The cap keeps a spike or a step from passing for noise.
             size = min(abs(first - 2 * second + third) / _BEND_SIZE, 4 * self.noise)
@@ -97,12 +100,14 @@ class Baseline:
         if not self.has_trend:
             self.level = min([sorted(blocks)[len(blocks) // 4], *known])
         # Steps from block to block show what chance does, and a steady climb hardly enlarges them.
-        jitter = max(chance, float(np.median(np.abs(np.diff(blocks)))))
-        rise = max(LEAST_RISE * self.way(limit), CLEAR_SD * jitter)
+        jitter = math.hypot(chance, float(np.median(np.abs(np.diff(blocks)))))
+        rise = max(LEAST_RISE * self.way(limit), CLEAR_SD * jitter) * max(EARLY_READINGS / self.readings, 1)
         if self.has_trend:
             self.has_trend = max(*blocks[-4:], *self.latest[-2:]) > self.level + rise / 2
         elif len(blocks) >= FEWEST_BLOCKS:
-            self.has_trend = min(blocks[-2:]) > max(self.level + rise, self._harmless(known) + rise / 2)
+            # Short blocks share readings through the median, so it takes more of them to confirm a rise.
+            recent = blocks[-max(STEADY_READINGS // self.block_size + 1, 2) :]
+            self.has_trend = min(recent) > max(self.level + rise, self._harmless(known) + rise / 2)
 
     def last_healthy(self) -> int:
         """The place of the latest block at the healthy level."""

@@ -19,7 +19,7 @@ from pydantic import Field, NonNegativeFloat, PrivateAttr
 
 from pfstream.dynamics.base import Dynamics, Inputs, Load
 from pfstream.dynamics.observation import Notice, Observation, Preprocessor
-from pfstream.dynamics.wear.baseline import Baseline
+from pfstream.dynamics.wear.baseline import LEAST_RISE, Baseline
 from pfstream.sample import Sample
 from pfstream.state import State, Values
 from pfstream.weighted import Array
@@ -33,10 +33,11 @@ LOG_PACE, LOG_PACE_SD = 0.3, 1.2
 STEEPENING = 4.0
 # In one age the level wanders by at least this share of the way: when healthy, and more at the limit.
 HEALTHY_WANDER, WORN_WANDER = 0.04, 0.25
-# A prediction still matches while the level is within this share of the way from where it was expected.
-TOLERANCE = 0.1
-# This only keeps the exponential finite.
-LARGEST_LOG_PACE = 20.0
+# A prediction still matches while the level is within this share of the way from where it was expected,
+# plus what it has lately wandered by in this share of an age.
+TOLERANCE, TOLERATED_AGES = 0.1, 0.05
+# This only keeps the exponentials finite.
+LARGEST_LOG = 20.0
 
 
 class Past(NamedTuple):
@@ -48,7 +49,9 @@ class Past(NamedTuple):
     noise: float
     wander: float
     trend: float
-    least_age: float
+    age: float
+    """The machine's age now, or the time that it is known to have lasted if that is longer."""
+    usual_log_pace: float
 
 
 class Rig(Dynamics):
@@ -79,18 +82,19 @@ class Rig(Dynamics):
         if "way" in u:
             return Past(*(float(u[name]) for name in Past._fields))
         baseline = self.healthy[0] if self.healthy else self._limit * STEEPENING**-self._sign
-        return Past(baseline, self._limit - baseline, self.measurement_sd, 0.0, 1.0, self.lasted)
+        return Past(baseline, self._limit - baseline, self.measurement_sd, 0.0, 1.0, self.lasted, LOG_PACE)
 
     def has_trend(self, u: Inputs) -> bool:
         return bool(u.get("trend"))
 
     def tolerance(self, u: Inputs) -> float:
-        return TOLERANCE * abs(self.past(u).way)
+        past = self.past(u)
+        return TOLERANCE * abs(past.way) + math.sqrt(past.wander * TOLERATED_AGES * past.age)
 
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         past, (blur, pace) = self.past(u), rng.standard_normal((2, count))
         value = (past.baseline if math.isnan(reading) else reading) + past.noise * blur
-        return np.stack([value, LOG_PACE + LOG_PACE_SD * pace, np.zeros(count)])
+        return np.stack([value, past.usual_log_pace + LOG_PACE_SD * pace, np.zeros(count)])
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         """After a jump the pace is unknown again, but the age is not."""
@@ -111,7 +115,7 @@ class Rig(Dynamics):
         value, log_pace = self._worn(x, past, dt, noise) if past.trend else x[:2]
         if hazard := self.sudden if past.trend else 1.0:
             # A share (age / (age + wait)) ** hazard is still waiting after `wait`.
-            waits = np.expm1(np.minimum(-log_ndtr(noise[2]) / hazard, LARGEST_LOG_PACE))
+            waits = np.expm1(np.minimum(-log_ndtr(noise[2]) / hazard, LARGEST_LOG))
             share = np.maximum(waits * _age(x, past, 1e-6 * dt) / dt, 1e-6)
             # The straight line to this value meets the limit at that share of the step.
             value = np.where(share < 1, x[0] + (self._limit - x[0]) / share, value)
@@ -119,14 +123,15 @@ class Rig(Dynamics):
 
     def _worn(self, x: Array, past: Past, dt: float, noise: Array) -> tuple[Array, Array]:
         worn = np.clip((x[0] - past.baseline) / past.way, 0.0, 1.0)
-        ages = math.log1p(dt / _age(x, past, dt))
+        # A prediction keeps the present age as its scale, since damage does not slow down as it gets older.
+        ages = dt / (past.age or _age(x, past, dt))
         wander = (HEALTHY_WANDER + past.trend * WORN_WANDER * worn) * past.way
         value = x[0] + np.sqrt(wander**2 * ages + past.wander * dt) * noise[0]
         if past.trend:
-            value += past.way * ages * _slope(worn, x[1])
+            value += past.way * _climb(worn, ages * np.exp(np.minimum(x[1], LARGEST_LOG)))
         # The pace is forgotten over about an age, so a machine that has levelled off may climb again.
-        kept = math.exp(-ages)
-        return value, LOG_PACE + kept * (x[1] - LOG_PACE) + LOG_PACE_SD * math.sqrt(1 - kept**2) * noise[1]
+        kept, usual = math.exp(-ages), past.usual_log_pace
+        return value, usual + kept * (x[1] - usual) + LOG_PACE_SD * math.sqrt(1 - kept**2) * noise[1]
 
     def observe(self, x: Array, u: Inputs) -> Array:
         return np.asarray(x[0])
@@ -144,13 +149,12 @@ class Rig(Dynamics):
 
 def _age(x: Array, past: Past, least: float) -> float:
     """All particles are of one age."""
-    return max(float(x[2, 0]), past.least_age, least, 1e-100)
+    return max(float(x[2, 0]), past.age, least, 1e-100)
 
 
-def _slope(worn: Array, log_pace: Array) -> Array:
-    """The share of the way that the level climbs in an age."""
-    shape = (1 / (STEEPENING - 1) + worn) * math.log(STEEPENING)
-    return np.asarray(shape * np.exp(np.minimum(log_pace, LARGEST_LOG_PACE)))
+def _climb(worn: Array, span: Array) -> Array:
+    """The share of the way that is gained in a span, of which the whole climb takes 1."""
+    return np.asarray((1 / (STEEPENING - 1) + worn) * math.log(STEEPENING) * span)
 
 
 class RigPreprocessor(Preprocessor):
@@ -194,5 +198,16 @@ class RigPreprocessor(Preprocessor):
 
     def _past(self) -> Past:
         seen, sign = self._baseline, self._sign
-        way = sign * seen.way(self._limit)
-        return Past(sign * seen.level, way, seen.noise, seen.wander, float(seen.has_trend), self._rig.lasted)
+        way, age = sign * seen.way(self._limit), max(seen.age, self._rig.lasted)
+        pace = self._usual_log_pace(age) if seen.has_trend and seen.age else LOG_PACE
+        return Past(sign * seen.level, way, seen.noise, seen.wander, float(seen.has_trend), age, pace)
+
+    def _usual_log_pace(self, age: float) -> float:
+        """The trend's own mean pace counts as far as it has filled the life, and the prior for the rest."""
+        seen = self._baseline
+        since = seen.blocks[seen.last_healthy() :]
+        share = len(since) / len(seen.blocks) * seen.age / age
+        worn = min(max((max(since) - seen.level) / seen.way(self._limit), LEAST_RISE), 1.0)
+        climbed = math.log1p((STEEPENING - 1) * worn) / math.log(STEEPENING)
+        own = math.log(climbed / share) - LOG_PACE_SD**2 / 2  # a lognormal's median, from its mean
+        return LOG_PACE + share * (own - LOG_PACE)

@@ -282,6 +282,7 @@ def test_a_rig_says_that_it_has_no_trend_until_it_has_one(browser, launch, liste
     device.send("pfstream/rig/sample", write_samples(life[:60]))
     text_becomes(tab.page, "#facts", "Samples60")
     assert tab.page.inner_text("#left") == "No trend yet"
+    assert tab.page.locator("#pmf .bars").count() == 0
     assert "at least 1 h" in tab.page.inner_text("#interval")
     device.send("pfstream/rig/sample", write_samples(life[60:]))
     text_becomes(tab.page, "#left", "About")

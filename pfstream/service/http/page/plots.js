@@ -7,7 +7,7 @@ const TAIL = 0.025, UNSEEN_TAIL = 0.002;
 // The health chart looks ahead by at most this many times the cycles so far, to leave room for the past.
 const FURTHEST_AHEAD = 3;
 const percent = (share) => `${figure(100 * share)}%`;
-const isAhead = (asset) => asset.forecast && asset.status !== "failed";
+const isAhead = (asset) => asset.forecast && asset.status !== "failed" && asset.trend !== false;
 
 function past({ trail }, ...columns) {
   return trail.age.map((age, k) => [age - trail.age.at(-1), ...columns.map((column) => column[k])]);
@@ -53,7 +53,7 @@ function pmf(svg, { pmf: { start, step, mass }, beyond_horizon: beyond }, now, a
   chart.bars("ahead", shown.filter((bin) => bin[4] > TAIL && bin[3] < 1 - TAIL));
 }
 
-const noPmf = (asset) => (asset.status === "failed" ? "It has happened" : "No prediction yet");
+const noPmf = (asset) => (asset.status === "failed" ? "It has happened" : asset.trend === false ? "No trend yet" : "No prediction yet");
 
 function timePmf(svg, asset) {
   if (!isAhead(asset)) return noPmf(asset);

@@ -29,7 +29,7 @@ def test_any_stretch_gives_the_healthy_level_and_an_answer_that_holds(rows, verd
     table, summary = fitted(LIFE[:rows])
     assert verdict in summary[-1]
     assert table["parameters"]["healthy"] == pytest.approx([1.0, 1.05], abs=0.08)
-    assert table["parameters"]["measurement_sd"] == pytest.approx(0.05, rel=0.15 if rows > 100 else 1.5)
+    assert table["parameters"]["measurement_sd"] == pytest.approx(0.05, rel=0.15 if rows > 100 else 0.6)
     left = last_step(table, LIFE[:240]).remaining
     assert left.low < 61 < left.high < 450
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.wear.baseline import STEADY_READINGS, Baseline
+from pfstream.dynamics.wear.baseline import LEAST_NOISE, STEADY_READINGS, Baseline
 from pfstream.errors import InputError
 from pfstream.indicators.features import without_channel
 from pfstream.ingest.live.payloads import LEVELS
@@ -46,13 +46,15 @@ def fit_one_rig(run: Run, feature: str, limit: float, section: Mapping[str, Any]
             f"--threshold: {feature} starts at {start:.3g}, so {limit:g} is no worse than a healthy unit; "
             "give the level at failure, in the recording's unit"
         )
-    seen, noises = Baseline(abs(limit - start)), []
+    # Second differences take out a trend, and their median ignores jumps. 1.4826 turns it into an sd.
+    noise = 1.4826 * float(np.median(np.abs(np.diff(readings, 2)))) / 6**0.5
+    noise = max(noise, LEAST_NOISE * abs(limit - start))
+    seen = Baseline(noise)
     for age, reading in zip((run.t - run.t[0]).tolist(), readings.tolist(), strict=True):
         seen.age = age
         seen.add(sign * reading, sign * limit)
-        noises.append(seen.noise)
     healthy = seen.blocks[: seen.last_healthy() + 1] if seen.has_trend else seen.blocks
-    level, noise = sign * seen.level, median(noises)
+    level = sign * seen.level
     horizon = max(HORIZON_IN_STRETCHES * seen.age, YEAR_S / SECONDS_PER_UNIT.get(unit, 60.0))
     model = {
         "kind": "rig",

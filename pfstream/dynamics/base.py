@@ -77,6 +77,10 @@ class Dynamics(Settings, ABC):
         """New particles for a filter that has lost track of the readings. They may keep what `x` learnt."""
         return self.initial(x.shape[1], u, reading, rng)
 
+    def turn(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
+        """New particles for a filter whose readings stay to one side of it. Only asked if `can_turn`."""
+        return self.relocate(x, u, reading, rng)
+
     def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:
         """The guess at a gap, corrected by the first reading after it."""
         return gap
@@ -130,6 +134,20 @@ class Dynamics(Settings, ABC):
     def diffusion(self, name: str, x: Array) -> float | Array:
         """The variance that noise adds to a quantity in unit time, where it can cross and come back."""
         return 0.0
+
+    @property
+    def wears(self) -> bool:
+        """Whether the unit wears out, and does not just run empty.
+
+        If so, the tracker looks for stops and replacements, by comparing each sample with what new units
+        would read: `initial` with a NaN reading, through `observe`, `reading_sd` and `observe_other`.
+        """
+        return self.event == "failure" and not self.trips
+
+    @property
+    def can_turn(self) -> bool:
+        """Whether the trend may run at a rate, or in a direction, that the prior did not foresee."""
+        return False
 
     @property
     def measurements(self) -> tuple[str, ...]:

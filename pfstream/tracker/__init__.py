@@ -1,8 +1,9 @@
 """The numerics put together for one asset. Start with `Tracker._track` in `tracker`, which is the method.
 
 `timeline` decides what a sample's time means and undoes wrong dates. `parts` holds the tracker's smaller
-parts, and `failure` decides when the asset has failed. `results` is what comes out, and `schemas` describes
-the messages that carry it. This package may import the model file and the numerics, and does no I/O.
+parts, and `failure` decides when the asset has failed. For a kind that wears, `stops` and `replacement`
+compare the readings with those of a `new_part`. `results` is what comes out, and `schemas` describes the
+messages that carry it. This package may import the model file and the numerics, and does no I/O.
 """
 
 from pfstream.tracker.tracker import PendingPrediction, Tracker

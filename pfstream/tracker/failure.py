@@ -8,6 +8,8 @@ from pfstream.filters.averaging import INSISTENT_READINGS
 from pfstream.filters.belief import Belief
 from pfstream.prognosis.hazard import Hazard
 from pfstream.state import State, Stateful, Values
+from pfstream.tracker.new_part import NewParts
+from pfstream.weighted import Array, mean_and_sd
 
 # These are shares of the threshold. A surprising reading past it is believed if the one before was this near:
 # about what a cell's voltage falls in its last seconds under load.
@@ -17,11 +19,14 @@ TOUCHING = 0.0015
 # A pack was not empty if, with no further touch, it works for this long at more than this share above the
 # threshold. An empty one sags to it again sooner.
 RECOVERED_S, CLEAR = 60.0, 0.02
+# A worn unit has not failed after all if its estimate is back by this share of a new part's margin, and by
+# this many of its own sd. Less than that is a level that hovers at the threshold.
+BACK_SHARE, BACK_SD = 0.05, 3.0
 
 
 class FailureDetector(Stateful):
-    def __init__(self, dynamics: Dynamics, hazard: Hazard) -> None:
-        self.dynamics, self._hazard = dynamics, hazard
+    def __init__(self, dynamics: Dynamics, hazard: Hazard, new: NewParts) -> None:
+        self.dynamics, self._hazard, self._new = dynamics, hazard, new
         self._on = hazard.on or dynamics.watched
         self._trips = dynamics.trips and self._on == dynamics.measurement
         self._threshold = [self._on, hazard.direction, hazard.threshold]
@@ -31,22 +36,25 @@ class FailureDetector(Stateful):
         self.has_failed = False
         self.closest = math.inf
         """The least margin that the asset has lived through."""
+        self.margin = math.inf
+        """That of the latest estimate, in a kind that does not trip."""
         self._readings_past, self._last_margin = 0, math.inf
-        self._recovered_s = 0.0
+        self._recovered_s, self._was_cleared = 0.0, False
 
     def check(self, belief: Belief, observation: Observation) -> Notice | None:
-        """The notice of failure, on the sample that reaches it."""
+        """The notice of failure, on the sample that reaches it, or that the failure is over."""
         if observation.activity == "charging":
             self.renew()
-        if self.has_failed or observation.activity in ("idle", "charging"):
+        had_failed = self.has_failed
+        if (had_failed and not self.dynamics.wears) or observation.activity in ("idle", "charging"):
             return None
         if self._trips:
             self.has_failed = self._reading_trips(belief, observation)
         elif not belief.outliers:
-            level = belief.weights @ self.dynamics.quantity(self._on, belief.particles, observation.inputs)
-            margin = self._hazard.margin(float(level))
-            self.closest, self.has_failed = min(self.closest, margin), bool(self._hazard.is_behind(margin))
-        return self.notice if self.has_failed else None
+            self._follow_estimate(belief, observation)
+        if had_failed and not self.has_failed:
+            return Notice("failure_cleared", f"{self._on} is clear of {self._hazard.threshold:g} again")
+        return self.notice if self.has_failed and not had_failed else None
 
     @property
     def notice(self) -> Notice:
@@ -72,6 +80,8 @@ class FailureDetector(Stateful):
             "readings_past": self._readings_past,
             "last_margin": self._last_margin,
             "recovered_s": self._recovered_s,
+            "margin": self.margin,
+            "was_cleared": self._was_cleared,
         }
         return State({}, run)
 
@@ -80,12 +90,27 @@ class FailureDetector(Stateful):
             self.has_failed, self.closest = run["has_failed"], run["closest"]
             self._readings_past, self._last_margin = run["readings_past"], run["last_margin"]
             self._recovered_s = run.get("recovered_s", 0.0)
+            self.margin, self._was_cleared = run.get("margin", math.inf), run.get("was_cleared", False)
 
     def trip_margin(self, observation: Observation) -> float:
         """How far this reading is from tripping a cut-off; infinite if it could not."""
         if not self._trips or math.isnan(observation.reading) or observation.activity != "working":
             return math.inf
         return self._hazard.margin(observation.reading) - TOUCHING * abs(self._hazard.threshold)
+
+    def _follow_estimate(self, belief: Belief, observation: Observation) -> None:
+        levels = self.dynamics.quantity(self._on, belief.particles, observation.inputs)
+        self.margin = self._hazard.margin(float(belief.weights @ levels))
+        back_by = self._least_return(levels, belief, observation) if self.has_failed else 0.0
+        has_failed = bool(self._hazard.is_behind(self.margin - back_by))
+        self._was_cleared |= self.has_failed and not has_failed
+        self.has_failed = has_failed
+        # A level that came and went does not show that this unit can bear more than others.
+        self.closest = self.margin if self._was_cleared else min(self.closest, self.margin)
+
+    def _least_return(self, levels: Array, belief: Belief, observation: Observation) -> float:
+        way = self._new.under(observation.inputs).margin
+        return max(BACK_SHARE * way, BACK_SD * mean_and_sd(levels, belief.weights)[1])
 
     def _reading_trips(self, belief: Belief, observation: Observation) -> bool:
         is_outlier, nearby = bool(belief.outliers), NEARBY * abs(self._hazard.threshold)

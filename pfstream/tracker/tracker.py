@@ -5,8 +5,10 @@ So the same samples give the same results, live or in a replay.
 """
 
 import hashlib
+import math
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ from numpy.random import Generator
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
-from pfstream.dynamics.observation import Observation
+from pfstream.dynamics.observation import Notice, Observation
 from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
 from pfstream.filters.belief import Belief
@@ -31,14 +33,19 @@ from pfstream.planning.planner import Planner
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import SECONDS_PER_UNIT, Sample
-from pfstream.state import Stateful, Values
+from pfstream.state import Stateful, Values, get_states, set_states
 from pfstream.tracker.failure import FailureDetector
+from pfstream.tracker.new_part import NewParts
 from pfstream.tracker.parts import Estimator, Logbook, StandingPrediction
+from pfstream.tracker.replacement import ReplacementDetector
 from pfstream.tracker.results import Event, Message, Status, Step, plan_message
+from pfstream.tracker.stops import StopDetector
 from pfstream.tracker.timeline import TimedSample, Timeline
 
 # No model says anything useful about a step this far past its horizon, so it is probably a wrong date.
 LONGEST_STEP_IN_HORIZONS = 10
+# The parts that start again when a worn unit is replaced. The machine's clock and its load go on.
+OF_UNIT = ("preprocessor", "averager", "filter", "failure", "stops")
 
 
 class PendingPrediction(NamedTuple):
@@ -221,7 +228,10 @@ class Tracker:
         self._filter = FILTERS[self.model.filter_method](dynamics, settings.filter, filter_rng)
         self._estimator = Estimator(self._filter, self._preprocessor, self._learner)
         self._forecast = LoadForecast(dynamics, settings.forecast)
-        self._failure = FailureDetector(dynamics, settings.hazard)
+        new = NewParts(dynamics, settings.hazard)
+        self._failure = FailureDetector(dynamics, settings.hazard, new)
+        self._stops = StopDetector(dynamics, settings.hazard, new, self._preprocessor)
+        self._replacement = ReplacementDetector(new)
         self._standing = StandingPrediction(settings.update, self._forecast.longest_sample)
         self._predictor = Predictor(
             dynamics, settings.hazard, settings.prediction, prediction_rng, predictions
@@ -238,6 +248,9 @@ class Tracker:
             "predictor": self._predictor,
             "logbook": self._logbook,
         }
+        if dynamics.wears:
+            parts |= {"stops": self._stops, "replacement": self._replacement}
+        self._of_unit = {name: parts[name] for name in OF_UNIT if name in parts}
         self._timeline = Timeline(parts, LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
 
     def _adopt(self, model: Model) -> None:
@@ -266,7 +279,34 @@ class Tracker:
                 self._predictor.count = timed.predictions
             elif timed.undoes_settings:
                 self._standing.outdate("settings")
+        if self.model.dynamics.wears:
+            observation = self._screen(timed.sample, observation)
         return self._averager.add(observation, self._failure.trip_margin(observation), self._estimator.belief)
+
+    def _screen(self, sample: Sample, observation: Observation) -> Observation:
+        """Keep from the filter what is not this unit's wear: a stopped machine, or another part."""
+        logbook, failure = self._logbook, self._failure
+        observation = self._stops.screen(sample, observation, logbook.observation)
+        change = self._replacement.judge(observation, logbook.age, failure.margin, failure.has_failed)
+        if change is None:
+            return observation
+        if change == "suspected":
+            return replace(observation, readings=(math.nan,) * len(observation.readings))
+        if change == "replaced":
+            notice = Notice("part_replaced", "the readings are a new part's, so a new life begins")
+            logbook.age = self._replacement.replace(logbook.age, deepcopy(get_states(self._of_unit)))
+            life = get_states(Tracker(self.model, self.asset, self.seed)._of_unit)
+        else:
+            notice = Notice(
+                "replacement_undone", "the readings are the old part's again, so its life goes on"
+            )
+            logbook.age, life = self._replacement.undo()
+        logbook.note(sample.t, notice)
+        self._standing.outdate(notice.name)
+        # The inputs that are held, and the windows in an average, are the present ones whatever the part.
+        present = {"preprocessor": self._preprocessor.get_state().run}
+        set_states(self._of_unit, life.unit, life.run | present)
+        return self._preprocessor.read(sample, 0.0)
 
     def _review(self, t: float, observation: Observation) -> None:
         """Note what the new belief shows: an onset of wear, a failure, the end of a discharge."""
@@ -284,6 +324,8 @@ class Tracker:
             self._standing.outdate("resumed")
         if notice := self._failure.check(belief, observation):
             self._logbook.note(t, notice)
+            if not self._failure.has_failed:
+                self._standing.outdate("resumed")
 
     def _judge(self, observation: Observation) -> Verdict:
         """Whether a prediction is due."""

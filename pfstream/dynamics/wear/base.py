@@ -31,6 +31,8 @@ NEW_WITHIN_SD = 3.0
 CANDIDATES_PER_PARTICLE = 4
 # The logarithms of the slowest and the fastest pace that a lost filter tries: all but stopped, to sevenfold.
 LOST_PACES = (-8.0, 2.0)
+# A filter that lags tries up to this many times a new unit's rate, in either direction.
+TURNED_PACE = 2.0
 
 
 class Wear(Dynamics):
@@ -130,6 +132,19 @@ class Wear(Dynamics):
         if not self.rates:
             x[self.states.index("log_rate"), 2::3] += log_pace
         return self._placed_near(x, u, reading, rng)
+
+    @property
+    def can_turn(self) -> bool:
+        return bool(self.rates)
+
+    def turn(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
+        """Half keep their constants, in case only the level has moved."""
+        x = self._placed_near(x, u, reading, rng)
+        turned = self._placed_near(self.new_units(x[:, ::2].shape[1], rng), u, reading, rng)
+        rows = [self.states.index(name) for name in self.rates]
+        turned[rows] *= rng.uniform(-TURNED_PACE, TURNED_PACE, turned.shape[1])
+        x[:, ::2] = turned
+        return x
 
     def _placed_near(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         return self.placed(x, u, self.blurred(reading, rng.standard_normal(x.shape[1:])))

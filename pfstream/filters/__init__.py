@@ -1,7 +1,7 @@
 """Particle filters: from a stream of observations to a belief about the state.
 
 `bootstrap`, `unscented` and `marginal` are the filters, on the protocol in `base`. `averaging` slows a fast
-source down for them. This package may import `dynamics`.
+source down for them, and `transients` undoes a jump that did not last. This package may import `dynamics`.
 """
 
 from pfstream.dynamics import Dynamics

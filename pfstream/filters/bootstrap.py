@@ -8,7 +8,6 @@ time, with resampling and smoothing between (progressive correction: Musso, Oudj
 An *outlier*, far from every particle, is taken for a sensor's spike and is not weighed. If the next reading
 agrees with it, the particles were too close together. After a run of outliers the filter starts again.
 So it does if it *lags*: no reading is an outlier, but they all stay to one side of it.
-If the readings soon come back, the jump was a transient, and the belief from before it goes on.
 """
 
 import math
@@ -40,8 +39,6 @@ AGREEMENT = 4.0
 # The lag is a moving average of the misfits, each capped so that spikes do not count. With this weight for
 # the newest, chance gives it an sd of 0.2, so the limit is six of those.
 LAG_SHARE, LAG_CAP, MOST_LAG = 0.08, 2.5, 1.2
-# A transient lasts for at most this share of the time tracked before it, and ends within this many sd.
-LONGEST_TRANSIENT, BACK_WITHIN_SD = 0.5, 3.0
 # Misfits are held within this, so that their squares stay finite.
 FARTHEST = 1e100
 
@@ -78,20 +75,13 @@ class BootstrapFilter(ParticleFilter):
     _last_outlier = 0.0
     """The misfit of the latest outlier."""
     _outlier_run = 0
-    _lag = _tracked = _jumped_at = 0.0
-    _before_jump: Array | None = None
-    """Equally likely particles that ignore the readings since `_jumped_at`, in case those are a transient."""
+    _lag = 0.0
 
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         if belief is None:
             if math.isnan(reading):
                 return None
             return self.restart(self.dynamics.initial(self.settings.particles, u, reading, self.rng))
-        self._tracked += dt
-        if self._tracked > (1 + LONGEST_TRANSIENT) * self._jumped_at:
-            self._before_jump = None
-        elif self._before_jump is not None:
-            self._before_jump = self._moved(self._before_jump, u, dt)
         if self._is_depleted(belief):
             belief = self._evenly(self._resampled(belief.particles, belief.weights), belief.outliers)
         if math.isnan(reading):
@@ -110,13 +100,11 @@ class BootstrapFilter(ParticleFilter):
     def get_state(self, belief: Belief | None) -> State:
         unit, run = super().get_state(belief)
         run |= {"last_outlier": self._last_outlier, "outlier_run": self._outlier_run, "lag": self._lag}
-        run |= {"tracked": self._tracked, "jumped_at": self._jumped_at, "before_jump": self._before_jump}
         return State(unit, run)
 
     def set_state(self, unit: Values, run: Values) -> Belief | None:
         self._last_outlier, self._outlier_run = run["last_outlier"], run["outlier_run"]
-        self._lag, self._tracked = run.get("lag", 0.0), run.get("tracked", 0.0)
-        self._jumped_at, self._before_jump = run.get("jumped_at", 0.0), run.get("before_jump")
+        self._lag = run.get("lag", 0.0)
         return super().set_state(unit, run)
 
     def _lags(self, belief: Belief, u: Inputs, reading: float) -> bool:
@@ -152,8 +140,6 @@ class BootstrapFilter(ParticleFilter):
             self._outlier_run > 0 and 1 / AGREEMENT < innovation.misfit / self._last_outlier < AGREEMENT
         )
         self._last_outlier, self._outlier_run = innovation.misfit, self._outlier_run + 1
-        if is_confirmed and (back := self._after_transient(u, reading)):
-            return back
         if self._outlier_run >= self.settings.lost_after:
             return self._relocated(belief, u, reading)
         wear = abs(innovation.misfit - self._innovation(before, u, reading).misfit)
@@ -165,21 +151,6 @@ class BootstrapFilter(ParticleFilter):
         if abs(innovation.misfit) < STEPS_OF_LIKELY_WEAR * wear:
             belief = self._hedged(belief, self._widened_to(belief, innovation, u, reading))
         return replace(belief, outliers=before.outliers + 1)
-
-    def _relocated(self, belief: Belief, u: Inputs, reading: float) -> Belief:
-        if self.dynamics.wears and self._before_jump is None:
-            self._before_jump = belief.particles[:, systematic(belief.weights, len(belief.weights), self.rng)]
-            self._jumped_at = self._tracked
-        return super()._relocated(belief, u, reading)
-
-    def _after_transient(self, u: Inputs, reading: float) -> Belief | None:
-        """The belief from before the jump, if it explains this reading."""
-        if (moved := self._before_jump) is None:
-            return None
-        if self._innovation(Belief.of(moved, np.zeros(moved.shape[1])), u, reading).size > BACK_WITHIN_SD:
-            return None
-        self._before_jump = None
-        return self._weigh_in_parts(self.restart(moved), u, reading)
 
     def _widened_to(self, belief: Belief, innovation: Innovation, u: Inputs, reading: float) -> Belief:
         """The belief if the reading is right, and the particles were too close together."""

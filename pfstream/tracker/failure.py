@@ -109,6 +109,10 @@ class FailureDetector(Stateful):
         self.closest = self.margin if self._was_cleared else min(self.closest, self.margin)
 
     def _least_return(self, levels: Array, belief: Belief, observation: Observation) -> float:
+        """An estimate that has merely drifted back, with no reading to bear it out, ends no failure."""
+        misfits = self.dynamics.misfit(belief.particles, observation.inputs, observation.reading)
+        if not abs(belief.weights @ misfits) < BACK_SD:
+            return math.inf
         way = self._new.under(observation.inputs).margin
         return max(BACK_SHARE * way, BACK_SD * mean_and_sd(levels, belief.weights)[1])
 

@@ -3,6 +3,7 @@
 from pfstream.dynamics.observation import Notice, Observation, Preprocessor
 from pfstream.filters import ParticleFilter
 from pfstream.filters.belief import Belief
+from pfstream.filters.transients import TransientGuard
 from pfstream.learning.base import Learner
 from pfstream.prognosis.predictor import Prediction
 from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
@@ -18,6 +19,7 @@ class Estimator(Stateful):
 
     def __init__(self, particle_filter: ParticleFilter, preprocessor: Preprocessor, learner: Learner) -> None:
         self._filter, self._preprocessor, self._learner = particle_filter, preprocessor, learner
+        self._guard = TransientGuard(particle_filter) if particle_filter.dynamics.wears else None
         self.belief: Belief | None = None
 
     def weigh_gap(self, observation: Observation) -> None:
@@ -37,7 +39,7 @@ class Estimator(Stateful):
         before = self.belief
         if before and (particles := self._learner.between_runs(observation, before)) is not None:
             before = self._filter.restart(particles)
-        self.belief = after = self._filter.step(before, observation)
+        self.belief = after = (self._guard or self._filter).step(before, observation)
         if not (before and after and after.jumped):
             return None
         means = (float(belief.weights @ self.watched(belief, observation)) for belief in (before, after))
@@ -53,10 +55,13 @@ class Estimator(Stateful):
         return dynamics.quantity(dynamics.watched, belief.particles, observation.inputs)
 
     def get_state(self) -> State:
-        return self._filter.get_state(self.belief)
+        unit, run = self._filter.get_state(self.belief)
+        return State(unit, run | {"transient": self._guard.to_values()} if self._guard else run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.belief = self._filter.set_state(unit, run)
+        if self._guard:
+            self._guard.set_values(run.get("transient", {}))
 
 
 class StandingPrediction(Stateful):

@@ -136,6 +136,14 @@ def test_an_indicator_that_falls_to_a_threshold_of_zero_fails_there_and_is_repla
     assert [steps[k].remaining.median for k in (50, -1)] == approx([50, 51], rel=0.2)
 
 
+def test_one_rig_learns_a_new_baseline_after_a_stop_and_a_replacement():
+    life = 1.5 + 3.5 * np.maximum(np.linspace(-1, 1, 120), 0)
+    model = load_model("rig", QUICK | {"hazard": {"threshold": 4.5}})
+    steps = track(model, values(np.concatenate([life[:90], np.zeros(10), life[90:], np.full(30, 1.7)]), 0.03))
+    assert events(steps) == ["stopped", "failure_reached", "part_replaced"]
+    assert steps[-1].estimate["wear"].mean == approx(0, abs=0.03) and steps[-1].age == approx(29, abs=1)
+
+
 class TwoSensors(Linear):
     """The main sensor is nearly blind to wear."""
 

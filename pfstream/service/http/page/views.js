@@ -3,7 +3,7 @@
 import { plot } from "./plots.js";
 import { BATTERY_FACTS, PLAN_FACTS, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
 
-const BAD_NEWS = /refused|fault|raised|fail|end_of/;
+const BAD_NEWS = /refused|fault|raised|fail(?!ure_cleared)|end_of/;
 export const $ = (id) => document.getElementById(id);
 
 function newRow() {

@@ -31,7 +31,8 @@ class StopDetector(Stateful):
         """The observation as it is, or that of a stopped machine. `last` is the one before."""
         before, reading = last or observation, observation.reading
         # Zero means nothing on the scale of a reading that was worked out from others.
-        if reading == sample.values.get(self._dynamics.measurement) and self._is_zero(reading, before):
+        measured = (sample.values.get(self._dynamics.measurement), *(observation.features or {}).values())
+        if reading in measured and self._is_zero(reading, before):
             self._zeros, self._mean_zero = self._zeros + 1, self._smoothed(reading)
             if self._zeros == 1:
                 self._learnt = deepcopy(self._preprocessor.get_state().unit)

@@ -136,3 +136,22 @@ def test_a_new_limit_keeps_what_was_learnt():
     after = restored.step(Sample(220 * HOUR, {"rms": RAMP[220]}))
     assert after.trend
     assert after.remaining.median < before.remaining.median / 2
+
+
+def test_a_feature_at_zero_is_a_stop_and_spoils_no_baseline():
+    steps = track(np.concatenate([noisy(np.ones(60)), np.full(60, 0.01), noisy(np.ones(40))]))
+    assert (steps[119].status, steps[-1].status) == ("idle", "tracking")
+    assert not any(step.trend for step in steps)
+    assert steps[-1].estimate["wear"].mean == pytest.approx(0, abs=0.03)
+
+
+def test_a_new_part_begins_with_no_trend():
+    steps = track(noisy(np.concatenate([RAMP[100:], np.full(10, 4.8), np.ones(30)])))
+    assert events(steps) == ["onset", "failure_reached", "part_replaced"]
+    assert (steps[-1].status, steps[-1].trend, steps[-1].remaining.median) == ("tracking", False, None)
+
+
+def test_a_transient_past_the_limit_is_forgotten():
+    steps = track(noisy(np.repeat([1.0, 6.0, 1.0], [100, 8, 40])))
+    assert "failure_reached" in events(steps)
+    assert (steps[-1].status, steps[-1].trend) == ("tracking", False)

@@ -29,7 +29,7 @@ EARLY_READINGS = 40
 # A rise must also be this many sd of what the level does by chance.
 CLEAR_SD = 3.5
 # The mean size of a second difference of white noise, in its sd.
-_BEND_SIZE = math.sqrt(12 / math.pi)
+BEND_SIZE = math.sqrt(12 / math.pi)
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Baseline:
         if self.readings >= 3:
             first, second, third = self.latest[-3:]
             # The cap keeps a spike or a step from passing for noise.
-            size = min(abs(first - 2 * second + third) / _BEND_SIZE, 4 * self.noise)
+            size = min(abs(first - 2 * second + third) / BEND_SIZE, 4 * self.noise)
             self.noise += (size - self.noise) / min(self.readings - 1, NOISE_READINGS)
         self.noise = max(self.noise, LEAST_NOISE * way)
 

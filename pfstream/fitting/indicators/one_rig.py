@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.wear.baseline import LEAST_NOISE, STEADY_READINGS, Baseline
+from pfstream.dynamics.wear.baseline import BEND_SIZE, LEAST_NOISE, STEADY_READINGS, Baseline
 from pfstream.errors import InputError
 from pfstream.indicators.features import without_channel
 from pfstream.ingest.live.payloads import LEVELS
@@ -46,9 +46,7 @@ def fit_one_rig(run: Run, feature: str, limit: float, section: Mapping[str, Any]
             f"--threshold: {feature} starts at {start:.3g}, so {limit:g} is no worse than a healthy unit; "
             "give the level at failure, in the recording's unit"
         )
-    # Second differences take out a trend, and their median ignores jumps. 1.4826 turns it into an sd.
-    noise = 1.4826 * float(np.median(np.abs(np.diff(readings, 2)))) / 6**0.5
-    noise = max(noise, LEAST_NOISE * abs(limit - start))
+    noise = max(_noise(readings), LEAST_NOISE * abs(limit - start))
     seen = Baseline(noise)
     for age, reading in zip((run.t - run.t[0]).tolist(), readings.tolist(), strict=True):
         seen.age = age
@@ -79,6 +77,12 @@ def fit_one_rig(run: Run, feature: str, limit: float, section: Mapping[str, Any]
         _verdict(feature, now, (now - level) / (limit - level), seen.has_trend),
     ]
     return OneRig(model, summary)
+
+
+def _noise(readings: Array) -> float:
+    """Second differences take out a trend, and the cap keeps spikes and steps from passing for noise."""
+    sizes = np.abs(np.diff(readings, 2)) / BEND_SIZE
+    return float(np.minimum(sizes, 5 * np.median(sizes)).mean())
 
 
 def _verdict(feature: str, now: float, worn: float, has_trend: bool) -> str:

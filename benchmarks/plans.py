@@ -1,4 +1,4 @@
-"""Whether a plan's chance is honest, on the measured rides of the suite `range`.
+"""The range's error, and whether a plan's chance is honest, on the measured rides of the suite `range`.
 
     python benchmarks/plans.py DATA
 
@@ -19,26 +19,37 @@ from pfstream.model import build_model
 
 MULTIPLES = np.geomspace(0.3, 2.0, 30)
 BANDS = [0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
+# A plain plan is read off the range. A climb of a millimetre makes the same journey run its own paths.
+KINDS = [{}, {"climb_m": 0.001}]
 NAMES = {"current_a": "current", "voltage_v": "voltage"}
 
 
 def outcomes(run, data):
     words = run["model"].split()
     chemistry, cells, capacity_ah, threshold = words[2::2]
-    tracker = Tracker(
-        build_model(from_nameplate(chemistry, int(cells), float(capacity_ah), float(threshold)), "label")
-    )
+    label = from_nameplate(chemistry, int(cells), float(capacity_ah), float(threshold))
+    tracker = Tracker(build_model(label, "label"), seed=1)
     rows = np.genfromtxt(data / run["log"], delimiter=",", names=True)
-    truths = {t: km for t, km, _ in run["truth"]}
+    truths = {t: (km, stretch) for t, km, stretch in run["truth"]}
     for t, *values in rows[rows["time_s"] <= max(truths)].tolist():
         named = {
             NAMES.get(name, name): value for name, value in zip(rows.dtype.names[1:], values, strict=True)
         }
         step = tracker.step(Sample(t, named))
         if t in truths:
-            for km in (MULTIPLES * (step.range_km.median or 1.0)).tolist():
-                yield tracker.plan({"distance_km": km})["probability"], km <= truths[t]
+            low, median, high = step.range_km.low, step.range_km.median, step.range_km.high or np.inf
+            truth, stretch = truths[t]
+            plans = [
+                [*(tracker.plan({"distance_km": km} | kind)["probability"] for kind in KINDS), km <= truth]
+                for km in (MULTIPLES * median).tolist()
+            ]
             tracker.plan({})
+            yield run["log"], abs(median - truth) / stretch, low <= truth <= high, plans
+
+
+def band(given, arrived, low, high):
+    chosen = (given >= low) & (given < high)
+    return f"{chosen.sum()} | {given[chosen].mean():.0%} | {arrived[chosen].mean():.0%}"
 
 
 if __name__ == "__main__":
@@ -46,9 +57,13 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
     runs = json.loads((data / "lives.json").read_text())["range"]["runs"]
-    given, arrived = np.array([each for run in runs for each in outcomes(run, data)]).T
-    print("| Chance given | Plans | Mean chance | Arrived |\n|---|---|---|---|")
+    moments = [each for run in runs for each in outcomes(run, data)]
+    logs, errors, held, plans = map(np.array, zip(*moments, strict=True))
+    print("| Log | Error | Coverage |\n|---|---|---|")
+    for log, chosen in [*((run["log"], logs == run["log"]) for run in runs), ("All", slice(None))]:
+        print(f"| {log} | {errors[chosen].mean():.1%} | {held[chosen].mean():.2f} |")
+    *chances, arrived = np.concatenate(plans).T
+    print("\n| Chance given | Plain plans | Mean chance | Arrived | With a climb | Mean chance | Arrived |")
+    print("|---" * 7 + "|")
     for low, high in pairwise(BANDS):
-        chosen = (given >= low) & (given < high)
-        means = f"{given[chosen].mean():.0%} | {arrived[chosen].mean():.0%}"
-        print(f"| {low:.0%} to {high:.0%} | {chosen.sum()} | {means} |")
+        print(f"| {low:.0%} to {high:.0%} |", *(f"{band(each, arrived, low, high)} |" for each in chances))

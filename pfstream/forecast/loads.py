@@ -6,6 +6,7 @@ correlation, and an uncertainty of a quarter is sensible for a pace, as it is no
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from itertools import repeat
 
 import numpy as np
@@ -17,7 +18,7 @@ from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Inputs, Observation
 from pfstream.forecast import FORECASTERS, Forecaster, ForecastSettings, Stage
 from pfstream.forecast.focus import Focus
-from pfstream.forecast.history import History, Past
+from pfstream.forecast.history import History
 from pfstream.forecast.rider import Rider, with_speed
 from pfstream.forecast.unseen import greatest_stretch, with_unseen_peaks
 from pfstream.state import State, Stateful, Values, get_states, set_states
@@ -57,6 +58,8 @@ class LoadForecast(Stateful):
         self._focus = Focus() if is_battery else None
         self.rider = Rider(dynamics.usable_energy_j() / 3600) if isinstance(dynamics, Battery) else None
         self.longest_sample = LONGEST_SAMPLE_S if is_battery else math.inf
+        self.unseen_peaks_count = True
+        """Whether a peak between two samples could end the discharge."""
         self.samples = 0
         self.elapsed = self._interval = 0.0
 
@@ -150,9 +153,14 @@ class LoadForecast(Stateful):
             return {name: _steady(np.array([self._settings.usual[name].mean])) for name in self._chosen}
         return {name: self._forecasters[name].typical() for name in self._chosen}
 
-    def past_power(self) -> Past | None:
-        """All that is remembered of a battery's power."""
-        return self._forecasters["power"].history.past(since=0.0) if self.samples else None
+    def rehearse(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
+        """A battery's power as a prediction would draw it now. A draw teaches, so this one is a copy's."""
+        copy = deepcopy(self, {id(shared): shared for shared in (self._dynamics, self._settings)})
+        copy.choose()
+        (name,) = copy._chosen
+        volts = 1.0 if name == "power" else self._volts()
+        for load in copy._future(copy._forecasters[name], stages, paths, rng):
+            yield Load(*(volts * column for column in load))
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[dict[str, Load]]:
         each = {name: self._future(self._forecasters[name], stages, paths, rng) for name in self._chosen}
@@ -160,19 +168,22 @@ class LoadForecast(Stateful):
         futures = ({name: next(future) for name, future in each.items()} for _ in steps)
         if not (self.rider and self.rider.has_moved and self.samples):
             return futures
+        # A generator of its own leaves the time left the same, with or without a speed.
+        economy = self.rider.future(paths, np.random.default_rng(self.samples))
+        return with_speed(futures, stages, self._volts(), economy)
+
+    def _volts(self) -> float:
         power, current = (
             self._forecasters[name].history.past(0.0).mean.sum() for name in ("power", "current")
         )
-        # A generator of its own leaves the time left the same, with or without a speed.
-        economy = self.rider.future(paths, np.random.default_rng(self.samples))
-        return with_speed(futures, stages, power / current if current else 0.0, economy)
+        return float(power / current) if current else 0.0
 
     def _future(
         self, forecaster: Forecaster, stages: Sequence[Stage], paths: int, rng: Generator
     ) -> Iterator[Load]:
         if self.samples:
             future, history = forecaster.draw(stages, paths, rng), forecaster.history
-            greatest = greatest_stretch(history, self._interval)
+            greatest = greatest_stretch(history, self._interval) if self.unseen_peaks_count else 1.0
             if greatest == 1 or self._settings.scheduled_inputs():
                 return future
             return with_unseen_peaks(future, float(history.past().mean.mean()), greatest, paths, rng)

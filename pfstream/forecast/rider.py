@@ -2,7 +2,8 @@
 
 The energy is cut into blocks, and a Kalman filter follows the log of the km in a Wh. That is the sum of three
 parts: the rider's own level, which lasts; this ride's (wind, cargo, haste); and the present hill's. So a
-steep first kilometre is mostly put down to the hill.
+steep first kilometre is mostly put down to the hill. How large the three are is learnt as one factor, by
+checking each forecast against the ride that followed.
 """
 
 import math
@@ -38,6 +39,9 @@ BURST = 2.0
 LEAST_MOVING = 0.5
 # Once this many blocks have shown the rider's level, one that is this many sd off is taken for a steep hill.
 KNOWN_BLOCKS, STEEP_SD = 10, 3.0
+# A forecast is checked after this many blocks. The sds above count as the first few checks, and the number of
+# checks that is remembered covers about three packs.
+TRIAL_BLOCKS, FIRST_TRIALS, TRIALS = 10, 3, 30
 
 
 class Block(NamedTuple):
@@ -49,6 +53,15 @@ class Block(NamedTuple):
     """The integral of the speed over the distance."""
 
 
+class Trial(NamedTuple):
+    """A forecast of the next blocks' km in a Wh, and what they have given so far."""
+
+    log_mean: float = 0.0
+    variance: float = 1.0
+    wh: float = 0.0
+    km: float = 0.0
+
+
 class Rider(Stateful):
     def __init__(self, pack_wh: float) -> None:
         self.pack_wh = pack_wh
@@ -58,7 +71,8 @@ class Rider(Stateful):
         self.blocks = 0
         self.mean_kmh = self.cruising_kmh = self.top_kmh = 0.0
         """The mean over time in use; the mean over distance; and the highest such mean of a block."""
-        self._block = Block()
+        self._block, self._trial = Block(), Trial()
+        self._variance_factor = 1.0
 
     @property
     def expected_wh_per_km(self) -> float:
@@ -75,6 +89,7 @@ class Rider(Stateful):
         self._block = block = Block(*(total + gain for total, gain in zip(self._block, gains, strict=True)))
         if block.wh >= BLOCK * self.pack_wh:
             if block.moving_wh > LEAST_MOVING * block.wh:
+                self._check_forecast(block)
                 self._learn(block)
             self._block = Block()
 
@@ -83,8 +98,9 @@ class Rider(Stateful):
         self._covariance = np.diag([self._covariance[0, 0], *SD[1:] ** 2])
 
     def future(self, paths: int, rng: Generator) -> "Economy":
-        deviations = np.linalg.cholesky(self._covariance) @ rng.standard_normal((3, paths))
-        return Economy(self._mean[:, None], deviations, self.pack_wh, rng)
+        scale = math.sqrt(self._variance_factor)
+        deviations = scale * np.linalg.cholesky(self._covariance) @ rng.standard_normal((3, paths))
+        return Economy(self._mean[:, None], deviations, scale * SD, self.pack_wh, rng)
 
     def get_state(self) -> State:
         unit = {
@@ -93,6 +109,8 @@ class Rider(Stateful):
             "has_speed": self.has_speed,
             "has_moved": self.has_moved,
             "blocks": self.blocks,
+            "trial": self._trial,
+            "variance_factor": self._variance_factor,
             "speeds": [self.mean_kmh, self.cruising_kmh, self.top_kmh],
         }
         return State(unit, {"block": self._block})
@@ -101,6 +119,22 @@ class Rider(Stateful):
         self._mean, self._covariance, self._block = unit["mean"], unit["covariance"], Block(*run["block"])
         self.has_speed, self.has_moved, self.blocks = unit["has_speed"], unit["has_moved"], unit["blocks"]
         self.mean_kmh, self.cruising_kmh, self.top_kmh = unit["speeds"]
+        self._trial, self._variance_factor = Trial(*unit["trial"]), unit["variance_factor"]
+
+    def _check_forecast(self, block: Block) -> None:
+        """Flat roads and a steady rider narrow the forecast, and mountains widen it."""
+        done, place = divmod(self.blocks, TRIAL_BLOCKS)
+        if not place:
+            ahead = BLOCK * np.arange(TRIAL_BLOCKS)
+            hills = SD[2] ** 2 * np.exp(-np.abs(ahead - ahead[:, None]) / LASTS[2]).mean()
+            variance = self._covariance[:2, :2].sum() + hills + BLOCK_SD**2 / TRIAL_BLOCKS
+            self._trial = Trial(-math.log(self.expected_wh_per_km), float(variance))
+        log_mean, variance, wh, km = self._trial
+        self._trial = trial = Trial(log_mean, variance, wh + block.wh, km + block.km)
+        # The first forecast is only a guess from the pack's size, and says nothing of the rider.
+        if done and place == TRIAL_BLOCKS - 1:
+            surprise = min((math.log(trial.km / trial.wh) - log_mean) ** 2 / variance, STEEP_SD**2)
+            self._variance_factor += (surprise - self._variance_factor) / min(FIRST_TRIALS + done, TRIALS)
 
     def _learn(self, block: Block) -> None:
         wh, _, km, hours, speed_km = block
@@ -130,25 +164,25 @@ class Rider(Stateful):
 class Economy:
     """The km in a Wh on each path of a prediction, as the paths use energy."""
 
-    def __init__(self, mean: Array, deviations: Array, pack_wh: float, rng: Generator) -> None:
-        self._mean, self._deviations, self._pack_wh, self._rng = mean, deviations, pack_wh, rng
+    def __init__(self, mean: Array, deviations: Array, sd: Array, pack_wh: float, rng: Generator) -> None:
+        self._mean, self._deviations, self._sd, self._pack_wh, self._rng = mean, deviations, sd, pack_wh, rng
 
     def wh_per_km(self, wh: float) -> Array:
         """`step`, for a given distance. More of the energy than of the distance goes on climbs."""
-        return np.asarray(math.exp(-(SD[2] ** 2)) / self.step(wh))
+        return np.asarray(math.exp(-(self._sd[2] ** 2)) / self.step(wh))
 
     def step(self, wh: float, load_rank: float | Array = 0.0) -> Array:
         """For the next `wh`. `load_rank` says how high each path's load has been, as a standard normal."""
         kept = np.exp(-abs(wh) / self._pack_wh / LASTS)[:, None]
         self._mean = self._mean * np.vstack([[1.0], kept[1:]])
         noise = self._rng.standard_normal(self._deviations.shape)
-        self._deviations = kept * self._deviations + SD[:, None] * np.sqrt(1 - kept**2) * noise
+        self._deviations = kept * self._deviations + self._sd[:, None] * np.sqrt(1 - kept**2) * noise
         lasting, hill = self._deviations[0] + self._deviations[1], self._deviations[2]
         if isinstance(load_rank, np.ndarray):
             lasting = (
                 math.sqrt(1 - LOAD_CORRELATION**2) * lasting - LOAD_CORRELATION * lasting.std() * load_rank
             )
-        return np.asarray(np.exp(self._mean.sum() + lasting + hill - 0.5 * SD[2] ** 2))
+        return np.asarray(np.exp(self._mean.sum() + lasting + hill - 0.5 * self._sd[2] ** 2))
 
 
 def with_speed(

@@ -21,6 +21,11 @@ class PackReport(NamedTuple):
 
 
 class Learner(Stateful):
+    @property
+    def is_floor(self) -> bool:
+        """Whether the unit has worked on past its threshold, so that nothing trips there between samples."""
+        return False
+
     def between_runs(self, observation: Observation, belief: Belief) -> Array | None:
         """Called before a filter step. Returns particles if the filter should start again from them."""
         return None

@@ -20,6 +20,8 @@ LAST_S, NEAR = 30.0, 0.1
 AGREEMENT = 0.01
 # No cut-off is taken to be more exact than this share.
 LEAST_SCATTER = 0.003
+# A pack that has worked under the threshold for this long in all has no protection that trips there.
+FLOOR_S = 60.0
 
 
 class DischargeMeter(Stateful):
@@ -73,16 +75,25 @@ class DischargeMeter(Stateful):
 
 
 class CutOffLearner(Stateful):
-    """A pack's BMS or controller may cut off above the model's threshold, or exactly at it."""
+    """A pack's BMS or controller may cut off above the model's threshold, exactly at it, or well under it."""
 
     def __init__(self, hazard: Hazard) -> None:
         self._given = self.hazard = hazard
         self._ends: list[float] = []
         """The last voltages of discharges that looked cut off."""
         self._lowest, self._since_lowest_s = math.inf, 0.0
+        self._under_s, self._was_under = 0.0, False
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether nothing trips at the threshold, so that only a sample at it ends a discharge."""
+        return self._under_s >= FLOOR_S
 
     def add(self, observation: Observation) -> None:
-        if self._given.on != "voltage" or observation.activity != "working":
+        if self._given.on != "voltage" or self.is_floor:
+            return
+        self._count_time_under(observation)
+        if observation.activity != "working":
             return
         self._since_lowest_s += observation.dt
         voltage = (observation.worst or observation).reading
@@ -99,11 +110,24 @@ class CutOffLearner(Stateful):
         self._lowest, self._since_lowest_s = math.inf, 0.0
 
     def get_state(self) -> State:
-        return State({"ends": self._ends}, {"lowest": self._lowest, "since_lowest_s": self._since_lowest_s})
+        run = {"lowest": self._lowest, "since_lowest_s": self._since_lowest_s, "was_under": self._was_under}
+        return State({"ends": self._ends, "under": [self._given.threshold, self._under_s]}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self._lowest, self._since_lowest_s = run["lowest"], run["since_lowest_s"]
+        threshold, under_s = unit["under"]
+        if threshold <= self._given.threshold:  # work under a higher threshold says nothing of this one
+            self._under_s, self._was_under = under_s, run["was_under"]
         self._remember(unit["ends"])
+
+    def _count_time_under(self, observation: Observation) -> None:
+        is_under = observation.activity == "working" and observation.reading < self._given.threshold
+        # A single sample may show only the moment of a trip, so it takes two in a row.
+        if is_under and self._was_under and not observation.inputs.gap:
+            self._under_s += min(observation.dt, FLOOR_S / 3)
+        self._was_under = is_under
+        if self.is_floor:
+            self._remember([])
 
     def _is_disproved(self, end: float) -> bool:
         """The pack works on after a lower voltage than that."""
@@ -111,6 +135,10 @@ class CutOffLearner(Stateful):
 
     def _remember(self, ends: list[float]) -> None:
         self._ends, self.hazard, threshold = ends, self._given, self._given.threshold
+        if self.is_floor:
+            zone = {"unit_shift": 0.0, "unit_sd": min(self._given.unit_sd, LEAST_SCATTER * threshold)}
+            self.hazard = self._given.model_copy(update=zone)
+            return
         if self._given.on != "voltage" or len(ends) < FEWEST_ENDS or min(ends) < threshold:
             return
         if (scatter := statistics.stdev(ends)) < AGREEMENT * threshold:

@@ -53,6 +53,10 @@ class PackLearner(Learner):
         self._activity: Activity | None = None
         self._has_failed = self._was_cut_off = False
 
+    @property
+    def is_floor(self) -> bool:
+        return self._cut_off.is_floor
+
     def between_runs(self, observation: Observation, belief: Belief) -> Array | None:
         is_charging, was_charging = observation.activity == "charging", self._activity == "charging"
         anchor = None if is_charging else self._full.anchor

@@ -1,7 +1,7 @@
 """The chance of completing a plan: paths from the belief, run under the plan's load.
 
 A timed leg draws just what it says. A leg of distance draws the rider's usual energy for each km, changed by
-its speed and its climb, and swings about that as stretches of the rider's past did.
+its speed and its climb. Its swings and peaks come from the forecaster that gives the range its own.
 """
 
 import math
@@ -16,8 +16,8 @@ from pfstream.dynamics.battery.model import OFFSET
 from pfstream.filters.belief import Belief
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import Stage
-from pfstream.forecast.history import Past
-from pfstream.forecast.rider import Economy, Rider
+from pfstream.forecast.loads import LoadForecast
+from pfstream.forecast.rider import Rider
 from pfstream.learning.health import Gauge
 from pfstream.model import Model
 from pfstream.planning.plan import Leg
@@ -48,7 +48,7 @@ class Situation(NamedTuple):
     inputs: Inputs
     closest: float
     rider: Rider
-    powers: Past | None
+    forecast: LoadForecast
 
 
 def arrival(legs: Sequence[Leg], now: Situation, rng: Generator) -> tuple[float, Summary | None]:
@@ -80,30 +80,28 @@ def _speed(leg: Leg, rider: Rider) -> float:
 def _loads(
     legs: Sequence[Leg], stages: Sequence[Stage], now: Situation, rng: Generator
 ) -> Iterator[dict[str, Load]]:
-    economy, vehicle = now.rider.future(PATHS, rng), now.model.settings.vehicle
-    air = rng.uniform(*AIR_SHARE, PATHS)
-    mass_kg = vehicle.mass_for(now.rider.pack_wh) * rng.lognormal(0.0, CLIMB_SD, PATHS)
+    rider, vehicle = now.rider, now.model.settings.vehicle
+    economy, air = rider.future(PATHS, rng), rng.uniform(*AIR_SHARE, PATHS)
+    mass_kg = vehicle.mass_for(rider.pack_wh) * rng.lognormal(0.0, CLIMB_SD, PATHS)
+    ridden = [stage for leg, stage in zip(legs, stages, strict=True) if leg.distance_km]
+    swings = now.forecast.rehearse(ridden, PATHS, rng) if now.forecast.samples else None
     for leg, (dt, steps) in zip(legs, stages, strict=True):
         if leg.duration_s:
             name, draw = ("current", leg.current) if leg.power_w is None else ("power", leg.power_w)
             steady = np.full(PATHS, draw)
             yield from [{name: Load(steady, np.zeros(PATHS), steady)}] * steps
             continue
-        faster = leg.speed_kmh / (now.rider.cruising_kmh or FIRST_KMH) if leg.speed_kmh else 1.0
+        faster = leg.speed_kmh / (rider.cruising_kmh or FIRST_KMH) if leg.speed_kmh else 1.0
         lift = mass_kg * GRAVITY * (leg.climb_m or 0.0) / (dt * steps)
         climbing = lift / vehicle.efficiency if (leg.climb_m or 0.0) > 0 else lift
         for _ in range(steps):
-            level = _level_power(economy, leg.length / steps, dt, now.rider) * (1 + air * (faster**2 - 1))
+            wh_per_km = economy.wh_per_km(leg.length / steps * rider.expected_wh_per_km)
+            level = wh_per_km * _speed(leg, rider) * (1 + air * (faster**2 - 1))
             # A descent saves the energy of the level road at most, since few vehicles can count on more.
-            yield {"power": _swinging(np.maximum(level + climbing, 0.0), level, dt, now.powers, rng)}
-
-
-def _level_power(economy: Economy, km: float, dt: float, rider: Rider) -> Array:
-    return km * 3600 / dt * economy.wh_per_km(km * rider.expected_wh_per_km)
-
-
-def _swinging(mean: Array, level: Array, dt: float, powers: Past | None, rng: Generator) -> Load:
-    if powers is None:
-        return Load(mean, FIRST_SD * level, mean + (FIRST_PEAK - 1) * level)
-    _, sd, peak = powers.replay(rng.uniform(0.0, powers.span, PATHS), dt)
-    return Load(mean, sd, np.maximum(peak + mean - powers.mean.mean(), mean))
+            mean = np.maximum(level + climbing, 0.0)
+            if swings is None:
+                yield {"power": Load(mean, FIRST_SD * level, mean + (FIRST_PEAK - 1) * level)}
+            else:
+                _, sd, peak = next(swings)
+                extra = mean - wh_per_km * (rider.mean_kmh or FIRST_KMH)
+                yield {"power": Load(mean, sd, np.maximum(peak + extra, mean))}

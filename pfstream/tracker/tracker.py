@@ -256,6 +256,7 @@ class Tracker:
     def _adopt(self, model: Model) -> None:
         """Go on with the learnt model. Only predictions use its hazard: a failure is as the user gave it."""
         self._learnt_model, self._predictor.hazard = model, model.settings.hazard
+        self._forecast.unseen_peaks_count = not self._learner.is_floor
         for part in self._averager, self._filter, self._failure, self._predictor:
             part.dynamics = model.dynamics
         if isinstance(self._preprocessor, BatteryPreprocessor) and isinstance(model.dynamics, Battery):
@@ -349,8 +350,8 @@ class Tracker:
         belief, observation, rider = self._estimator.belief, self._logbook.observation, self._forecast.rider
         if not (belief and observation and rider and (pack := self._learner.report(observation, belief))):
             return None
-        closest, powers = self._failure.closest, self._forecast.past_power()
-        return Situation(self._learnt_model, pack.gauge, belief, observation.inputs, closest, rider, powers)
+        closest, forecast = self._failure.closest, self._forecast
+        return Situation(self._learnt_model, pack.gauge, belief, observation.inputs, closest, rider, forecast)
 
     def _defer(self, t: float) -> Step:
         assert self.last is not None  # a life's first sample never waits

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, Tracker
+from pfstream.checkpoint import dump, load
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.forecast import Stage
 from pfstream.forecast.loads import LoadForecast
@@ -210,3 +211,39 @@ def test_a_duty_cycle_is_given_no_unseen_peaks():
     forecast.choose()
     (load,) = next(forecast.draw([Stage(HOUR, 1)], 200, np.random.default_rng(0))).values()
     assert np.median(load.peak / load.mean) == pytest.approx(3.0 / 1.75, rel=0.08)
+
+
+def test_a_peak_is_the_steady_current_that_would_pull_this_pack_as_low():
+    circuit = pack().dynamics
+    reader, x = circuit.preprocessor(), np.zeros((len(circuit.states), 1))
+    x[circuit.states.index("ohmic")], x[circuit.states.index("k1")] = 0.1, 3.0
+    reader.read(Sample(0, {"current": 0.0, "voltage": 15.0}), 0.0)
+    reader.review(x, np.ones(1))
+    (usage,) = reader.read(Sample(1, {"current": 40.0, "voltage": 15.0}), 1.0).usage
+    series, branch = [0.1, 3.0] * circuit.curves(np.array([0.2]))[1:3, 0]
+    drop = 40.0 * (series + branch * (1 - np.exp(-1 / circuit.fast_s)))
+    assert usage.peaks["current"] == pytest.approx(drop / (series + branch))
+
+
+@pytest.mark.parametrize("works_on", [False, True])
+def test_a_pack_that_works_on_under_the_threshold_is_not_stopped_by_unseen_peaks(works_on):
+    def model(threshold):
+        table = merge(merge(from_nameplate("nmc", 4, CAPACITY_AH, threshold), QUICK), KNOWN)
+        return build_model(merge(table, {"update": {"max_age_share": 1.0}}), "pack")
+
+    def peak(tracker):
+        future = tracker._forecast.rehearse([Stage(HOUR, 1)], 200, np.random.default_rng(0))
+        return float(np.median(next(future).peak))
+
+    stream = samples(np.random.default_rng(2).gamma(3.0, 2.0, 130), 30)
+    volts = np.array([sample.values["voltage"] for sample in stream])
+    if not works_on:
+        stream = stream[: np.argmax(volts < 14.4) + 1]
+    tracker = Tracker(model(14.4))
+    for sample in stream:
+        tracker.step(sample)
+    seen = max(sample.values["current"] * sample.values["voltage"] for sample in stream)
+    for each in tracker, load(dump(tracker), model(14.4)):
+        assert (peak(each) < 1.1 * seen) == works_on
+        assert (each.last.model.settings.hazard.unit_sd < 0.05) == works_on
+    assert peak(load(dump(tracker), model(12.0))) > 1.3 * seen

@@ -264,3 +264,19 @@ def test_a_plans_chance_rises_during_a_first_charge():
     bike.go(120, 0.0, -300.0)
     assert bike.tracker.plan({"duration_s": 3600.0, "power_w": 200.0})["probability"] < 0.05
     assert bike.go(2400, 0.0, -300.0)[-1].plan.probability > 0.95
+
+
+def test_a_plan_with_legs_takes_its_peaks_from_the_forecaster():
+    def chance(method):
+        resistive = {"parameters": IDEAL | {"r0": [0.2, 0.2]}, "forecast": {"method": method}}
+        tracker = Tracker(load_model("ebike", QUICK | resistive | {"hazard": {"threshold": 33.0}}))
+        soc = 0.9
+        for k in range(400):
+            current = 25.0 if k % 100 == 50 else 5.0
+            soc -= current / 3600 / 14
+            values = {"current": current, "voltage": 30 + 12 * soc - 0.2 * current, "speed_kmh": KMH}
+            tracker.step(Sample(k, values))
+        return tracker.plan({"distance_km": 18.0, "climb_m": 1.0})["probability"]
+
+    # At 5 A the pack reaches 33 V after about 31 km, but a burst of 25 A does after 11.
+    assert chance("constant") > 0.8 and chance("bootstrap") < 0.2

@@ -37,6 +37,8 @@ class LoadMeter(Stateful):
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self.instant_share = pack.instant_share
+        self.instant_odds = 1.0
+        """The filter's factor on the series resistance, over its factor on the fast branch's."""
         self.current = 0.0
         self.voltage = 0.5 * (pack.empty_v + pack.full_v)
         self._fast_current = self._mean_square = self._swing_square = 0.0
@@ -57,7 +59,9 @@ class LoadMeter(Stateful):
         self.voltage = voltage = self.voltage if math.isnan(voltage) else voltage
         self._fast_current += -math.expm1(-dt / self._pack.fast_s) * (current - self._fast_current)
         # The peak is the steady current that would pull the voltage as low, so a brief one counts for less.
-        peak = self._fast_current + self.instant_share * (current - self._fast_current)
+        instant = self.instant_odds * self.instant_share
+        share = instant / (instant + 1 - self.instant_share)
+        peak = self._fast_current + share * (current - self._fast_current)
         loads = {"current": current, "power": current * voltage, "speed_kmh": speed}
         return roughness, Usage(dt, loads, {"current": peak, "power": peak * voltage})
 
@@ -66,6 +70,7 @@ class LoadMeter(Stateful):
             "current": self.current,
             "voltage": self.voltage,
             "fast_current": self._fast_current,
+            "instant_odds": self.instant_odds,
             "mean_square": self._mean_square,
             "swing_square": self._swing_square,
         }
@@ -74,6 +79,7 @@ class LoadMeter(Stateful):
     def set_state(self, unit: Values, run: Values) -> None:
         self.current, self.voltage, self._fast_current = run["current"], run["voltage"], run["fast_current"]
         self._mean_square, self._swing_square = run["mean_square"], run["swing_square"]
+        self.instant_odds = run.get("instant_odds", 1.0)
 
 
 class DrainDetector(Stateful):

@@ -244,7 +244,7 @@ class Battery(Circuit, PartlyLinear):
         return np.asarray(x[CAPACITY] * (soc + stretch))
 
     def preprocessor(self) -> Preprocessor:
-        return BatteryPreprocessor(self.pack(), self.nominal_inputs())
+        return BatteryPreprocessor(self.pack(), self.nominal_inputs(), resistance_factors)
 
     def _power(self, x: Array, u: Inputs, current: Load) -> Array:
         ocv, *resistances, _ = self.curves(x[SOC])

@@ -1,7 +1,7 @@
 """Works out what a pack is doing from its current and voltage: working, parked, charging or unobserved."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from pfstream.dynamics.battery.load import ActivityDetector, LoadMeter
 from pfstream.dynamics.battery.odometer import Odometer
@@ -29,10 +29,13 @@ WAKING_SAMPLES = 2
 
 
 class BatteryPreprocessor(Preprocessor):
-    def __init__(self, pack: Pack, nominal: Mapping[str, float | None]) -> None:
+    def __init__(
+        self, pack: Pack, nominal: Mapping[str, float | None], factors: Callable[[Array], Array]
+    ) -> None:
+        """`factors` picks the three resistances' factors out of a state."""
         # Ten times the short-circuit current can only be a wrong unit.
         super().__init__(["voltage"], nominal, limits={"current": 10 * pack.full_v / pack.resistance})
-        self._pack = pack
+        self._pack, self._factors = pack, factors
         self._wiring = WiringCheck(pack)
         self._gaps = GapDetector(pack)
         self._load = LoadMeter(pack)
@@ -86,6 +89,8 @@ class BatteryPreprocessor(Preprocessor):
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
         self._filter_steps += 1
+        ohmic, k1, _ = self._factors(particles.dot(weights)).tolist()
+        self._load.instant_odds = ohmic / k1
         self._gaps.steps_since += 1
         return ()
 

@@ -58,23 +58,22 @@ def cost(cycles):
     }
     use = {"fade": 0.0003, "mismatch": 0.0, "discharge_to": (0.2, 0.6), "charge_rate": 1.0}
     model = label("nmc", use, step=120.0, **few)
-    tracker, seconds, samples = Tracker(model), 0.0, 0
-    print("| Cycle | Health | True | ms a sample | Checkpoint, kB | Peak memory, MiB |\n" + "|---" * 6 + "|")
+    tracker, seconds, samples, held = Tracker(model), 0.0, 0, []
+    titles = "Cycle | Health | True | Coverage | ms a sample | Checkpoint, kB | Peak memory, MiB"
+    print(f"| {titles} |\n" + "|---" * 7 + "|")
     for number, cycle in groupby(simulate_cycles(model, cycles), lambda row: row[1].number):
         rows, start = list(cycle), time.process_time()
         for sample, _ in rows:
             tracker.step(sample).messages()
         seconds, samples = seconds + time.process_time() - start, samples + len(rows)
+        health, truth = tracker.last.estimate["health"], rows[-1][1].health
+        held.append(health.low <= truth <= health.high)
         if number % max(cycles // 5, 1) == 0:
-            health, memory = (
-                tracker.last.estimate["health"],
-                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-            )
-            figures = (
-                f"{1000 * seconds / samples:.2f} | {len(dump(tracker)) / 1000:.0f} | {memory / 1024:.0f}"
-            )
-            print(f"| {number} | {health.mean:.3f} | {rows[-1][1].health:.3f} | {figures} |", flush=True)
-            seconds, samples = 0.0, 0
+            kb, mib = len(dump(tracker)) / 1000, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            accuracy = f"{health.mean:.3f} | {truth:.3f} | {np.mean(held):.2f}"
+            costs = f"{1000 * seconds / samples:.2f} | {kb:.0f} | {mib:.0f}"
+            print(f"| {number} | {accuracy} | {costs} |", flush=True)
+            seconds, samples, held = 0.0, 0, []
 
 
 if __name__ == "__main__":

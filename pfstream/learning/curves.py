@@ -6,7 +6,7 @@ Gaussian. After each run it is widened for drift, and then updated from the run'
 steps, as in an iterated Kalman filter. The particle filter starts again from the result, so no sample counts
 twice.
 
-Shallow runs cannot tell a larger capacity from a flatter curve: see `least_capacity_sd`.
+Shallow runs cannot tell a larger capacity from a flatter curve: see `placement.py`.
 """
 
 import math
@@ -46,10 +46,6 @@ LEAP_CHANCE, LEAP_SD = 0.02, 0.2
 # A run whose errors are this many times the expected size teaches nothing. The fault may be in what was
 # learnt, so the belief then regains this share of its prior variance.
 WORST_MISFIT, UNLEARNING = 3.0, 0.1
-# The curves' prior is wide, so that an unusual cell does not bend the capacity. Cells differ by about this
-# share of it, and with all of it the intervals on simulated shallow cycles were twice as wide as they needed
-# to be.
-FLOOR_SPREAD = 0.7
 FEWEST_ROWS, MOST_ROUNDS = 5, 10
 # LFP's voltage rises by over this share above this SOC. That knee's width depends on the charger and on the
 # cells' balance, and fitting it would move the capacity a little further at each charge.
@@ -216,6 +212,10 @@ class CurveBelief:
         slopes, covariance = self._steady(soc, current)[1], self._given([SOC, CAPACITY])
         return np.asarray(np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0.0)))
 
+    def ocv_covariance(self, soc: Array) -> Array:
+        """Of the open-circuit voltage at these SOCs, for a known SOC and capacity."""
+        return np.asarray(_hats(soc) @ self._given([SOC, CAPACITY])[OCV, OCV] @ _hats(soc).T)
+
     def soc_sds(self) -> tuple[float, float]:
         """For a known capacity, how unsure is the pack's place on its curves, and the SOC of that place?"""
         place = self._given(list(range(CAPACITY, LASTING)))[SOC, SOC]
@@ -334,22 +334,11 @@ class CurveBelief:
         return _Solution(evidence, misfit, mean + root @ z, root @ np.linalg.solve(information, root.T))
 
 
-def least_capacity_sd(model: Battery, lowest: float, highest: float) -> float:
-    """How well any number of runs between two SOCs can show the capacity.
-
-    They give the voltage against the charge, and only the model's curve turns that into SOC. A linearised
-    belief slowly forgets this and grows too sure, above all on LFP's plateau, so this is its floor.
-    """
-    seen = (lowest - 0.01 <= KNOTS) & (min(highest + 0.01, highest_fitted(model)) >= KNOTS)
-    soc, covariance = KNOTS[seen], sum(_curve_priors(model), np.zeros((LASTING, LASTING)))[OCV, OCV]
-    above, below = (model.exact_curves(np.minimum(soc + step, 1.0))[0] for step in (0.005, -0.005))
-    # A stretch of the SOCs about the top, and a shift of them, which a full charge rules out.
-    effects = (above - below) / 0.01 * np.array([1 - soc, np.ones(len(soc))])
-    information = effects @ np.linalg.solve(FLOOR_SPREAD**2 * covariance[np.ix_(seen, seen)], effects.T)
-    information += np.diag(
-        [(model.capacity_sd**2 + 1e-6) ** -1, (ROW_SD if highest > 0.97 else LOST_SD) ** -2]
-    )
-    return math.sqrt(np.linalg.inv(information)[0, 0])
+def ocv_prior(model: Battery, soc: Array) -> Array:
+    """The prior covariance of the open-circuit voltage at these SOCs."""
+    broad, fine = _curve_priors(model)
+    hats = _hats(soc)
+    return np.asarray(hats @ (broad + fine)[OCV, OCV] @ hats.T)
 
 
 def highest_fitted(model: Battery) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from typing import NamedTuple
 
 from pfstream.dynamics.observation import Notice, Observation
 from pfstream.prognosis.hazard import Hazard
@@ -18,6 +19,9 @@ FEWEST_ENDS, MOST_ENDS = 3, 8
 LAST_S, NEAR = 30.0, 0.1
 # Those voltages must agree to this share, which people who stop by choice seldom do.
 AGREEMENT = 0.01
+# In a long life some agree by chance. So they must be this share of the recent discharges that came down to
+# within the second share of them.
+MAJORITY, RIVALS = 0.7, 0.05
 # No cut-off is taken to be more exact than this share.
 LEAST_SCATTER = 0.003
 # A pack that has worked under the threshold for this long in all has no protection that trips there.
@@ -74,13 +78,19 @@ class DischargeMeter(Stateful):
         self._is_spent = run["is_spent"]
 
 
+class End(NamedTuple):
+    """A discharge that came near the cut-off."""
+
+    lowest_v: float
+    looks_cut_off: bool
+
+
 class CutOffLearner(Stateful):
     """A pack's BMS or controller may cut off above the model's threshold, exactly at it, or well under it."""
 
     def __init__(self, hazard: Hazard) -> None:
         self._given = self.hazard = hazard
-        self._ends: list[float] = []
-        """The last voltages of discharges that looked cut off."""
+        self._ends: list[End] = []
         self._lowest, self._since_lowest_s = math.inf, 0.0
         self._under_s, self._was_under = 0.0, False
 
@@ -99,14 +109,16 @@ class CutOffLearner(Stateful):
         voltage = (observation.worst or observation).reading
         if voltage < self._lowest:
             self._lowest, self._since_lowest_s = voltage, 0.0
-        elif self._ends and self._since_lowest_s > LAST_S and self._is_disproved(min(self._ends)):
-            self._remember([])
+        elif self._since_lowest_s > LAST_S and any(map(self._is_disproved, self._ends)):
+            self._remember(
+                [End(end.lowest_v, False) if self._is_disproved(end) else end for end in self._ends]
+            )
 
     def end_discharge(self, is_whole: bool) -> None:
         threshold, voltage = self._given.threshold, max(self._lowest, self._given.threshold)
-        if is_whole and self._since_lowest_s <= LAST_S and voltage < (1 + NEAR) * threshold:
-            agreeing = [end for end in self._ends if abs(end - voltage) < 3 * AGREEMENT * threshold]
-            self._remember([*agreeing, voltage][-MOST_ENDS:])
+        if is_whole and voltage < (1 + NEAR + RIVALS) * threshold:
+            looks_cut_off = self._since_lowest_s <= LAST_S and voltage < (1 + NEAR) * threshold
+            self._remember([*self._ends, End(voltage, looks_cut_off)][-MOST_ENDS:])
         self._lowest, self._since_lowest_s = math.inf, 0.0
 
     def get_state(self) -> State:
@@ -118,7 +130,7 @@ class CutOffLearner(Stateful):
         threshold, under_s = unit["under"]
         if threshold <= self._given.threshold:  # work under a higher threshold says nothing of this one
             self._under_s, self._was_under = under_s, run["was_under"]
-        self._remember(unit["ends"])
+        self._remember([End(*end) for end in unit["ends"]])
 
     def _count_time_under(self, observation: Observation) -> None:
         is_under = observation.activity == "working" and observation.reading < self._given.threshold
@@ -129,21 +141,28 @@ class CutOffLearner(Stateful):
         if self.is_floor:
             self._remember([])
 
-    def _is_disproved(self, end: float) -> bool:
+    def _is_disproved(self, end: End) -> bool:
         """The pack works on after a lower voltage than that."""
-        return max(self._lowest, self._given.threshold) < end - AGREEMENT * self._given.threshold
+        threshold = self._given.threshold
+        return end.looks_cut_off and max(self._lowest, threshold) < end.lowest_v - AGREEMENT * threshold
 
-    def _remember(self, ends: list[float]) -> None:
+    def _remember(self, ends: list[End]) -> None:
         self._ends, self.hazard, threshold = ends, self._given, self._given.threshold
         if self.is_floor:
             zone = {"unit_shift": 0.0, "unit_sd": min(self._given.unit_sd, LEAST_SCATTER * threshold)}
             self.hazard = self._given.model_copy(update=zone)
             return
-        if self._given.on != "voltage" or len(ends) < FEWEST_ENDS or min(ends) < threshold:
+        stops = [end.lowest_v for end in ends if end.looks_cut_off]
+        if self._given.on != "voltage" or not stops or min(stops) < threshold:
             return
-        if (scatter := statistics.stdev(ends)) < AGREEMENT * threshold:
+        usual = statistics.median_low(stops)
+        agreeing = [stop for stop in stops if abs(stop - usual) < 2 * AGREEMENT * threshold]
+        near = sum(end.lowest_v < usual + RIVALS * threshold for end in ends)
+        if len(agreeing) < max(FEWEST_ENDS, MAJORITY * near):
+            return
+        if (scatter := statistics.stdev(agreeing)) < AGREEMENT * threshold:
             zone = {
-                "unit_shift": statistics.fmean(ends) - threshold,
-                "unit_sd": math.hypot(scatter * (1 + 1 / len(ends)), LEAST_SCATTER * threshold),
+                "unit_shift": statistics.fmean(agreeing) - threshold,
+                "unit_sd": math.hypot(scatter * (1 + 1 / len(agreeing)), LEAST_SCATTER * threshold),
             }
             self.hazard = self._given.model_copy(update=zone)

@@ -14,8 +14,9 @@ from pfstream.dynamics.battery import model as rows
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Inputs
 from pfstream.filters.belief import Belief
-from pfstream.learning.curves import CAPACITY, KNOTS, ROW_SD, SOC, CurveBelief, least_capacity_sd
+from pfstream.learning.curves import CAPACITY, KNOTS, ROW_SD, SOC, CurveBelief
 from pfstream.learning.health import Scale
+from pfstream.learning.placement import weigh_placements
 from pfstream.state import Values
 from pfstream.weighted import Array
 
@@ -36,20 +37,27 @@ class Seen(NamedTuple):
     lowest_lately: float = 1.0
 
 
-def learnt_parameters(curves: CurveBelief, seen: Seen, empty_soc: float, usual_current: float) -> Values:
-    """The parameters in which the learnt model differs from the rated one."""
+def learnt_parameters(
+    curves: CurveBelief, seen: Seen, empty_soc: float, usual_current: float
+) -> tuple[Values, Scale]:
+    """Those in which the learnt model differs from the rated one, and the uncertainty that they leave out."""
     soc = np.union1d(curves.model.soc, KNOTS)
     found = curves.curves(soc)
     # Where a curve is steep, the small error of SOC between two runs is a large one of voltage.
     scatter = np.hypot(ROW_SD * found["ocv"][-1], SOC_SD * np.gradient(found["ocv"], soc))
 
-    least_sd = least_capacity_sd(curves.model, seen.lowest, seen.highest)
-    unseen_share = min(1 - empty_soc / max(seen.lowest, 0.01), 1.0)
-    whole_sd = _beyond_scatter(max(curves.capacity_sd, least_sd))
-    usable_sd = _beyond_scatter(max(curves.usable_sd(empty_soc, usual_current), least_sd * unseen_share))
+    lowest = max(seen.lowest, 0.0)
+    others = weigh_placements(curves, lowest, seen.highest)
+    # The part of the charge under the lowest SOC seen that lies beyond the cut-off is of no use.
+    unusable = min(max(empty_soc, 0.0) / max(lowest, 0.01), 1.0)
+    usable = others.larger * (1 - unusable * others.lowest) + unusable * lowest
+    whole_sd = max(curves.capacity_sd, others.rms(np.log(others.larger)))
+    usable_sd = max(curves.usable_sd(empty_soc, usual_current), others.rms(np.log(usable)))
+    whole_sd, usable_sd = _beyond(whole_sd, CAPACITY_SD), _beyond(usable_sd, CAPACITY_SD)
     unsure_below = min(max(seen.lowest_lately, empty_soc + KNEE, KNEE), 1.0)
-    unsure_sd = min(usable_sd / max(unsure_below - empty_soc, KNEE), whole_sd / unsure_below, MOST_UNSURE_SD)
-    return {name: curve.tolist() for name, curve in found.items()} | {
+    unsure_span = max(unsure_below - empty_soc, KNEE)
+    unsure_sd = min(usable_sd / unsure_span, whole_sd / unsure_below, MOST_UNSURE_SD)
+    changes = {name: curve.tolist() for name, curve in found.items()} | {
         "soc": soc.tolist(),
         "ocv_sd": np.hypot(curves.voltage_sd(soc, usual_current), scatter).tolist(),
         "capacity_ah": curves.capacity_ah,
@@ -59,13 +67,9 @@ def learnt_parameters(curves: CurveBelief, seen: Seen, empty_soc: float, usual_c
         "unsure_below_soc": unsure_below,
         "unsure_sd": unsure_sd,
     }
-
-
-def learnt_scale(model: Battery, curves: CurveBelief, seen: Seen) -> Scale:
-    """The uncertainty that the learnt model leaves out, because it lies beyond the cut-off."""
-    whole_sd = _beyond_scatter(max(curves.capacity_sd, least_capacity_sd(curves.model, *seen[:2])))
-    left_out = whole_sd**2 - (model.unsure_sd * model.unsure_below_soc) ** 2
-    return Scale(curves.soc_sds()[1], math.sqrt(max(left_out, 0.0)))
+    stretch_sd = _beyond(whole_sd, unsure_sd * unsure_below)
+    health_sd = _beyond(usable_sd, unsure_sd * unsure_span)
+    return changes, Scale(curves.soc_sds()[1], stretch_sd, health_sd)
 
 
 def learnt_particles(model: Battery, curves: CurveBelief, belief: Belief, u: Inputs, rng: Generator) -> Array:
@@ -80,5 +84,6 @@ def learnt_particles(model: Battery, curves: CurveBelief, belief: Belief, u: Inp
     return x
 
 
-def _beyond_scatter(sd: float) -> float:
-    return math.sqrt(max(sd**2 - CAPACITY_SD**2, 0.0))
+def _beyond(sd: float, part_sd: float) -> float:
+    """What is left of an uncertainty without an independent part of it."""
+    return math.sqrt(max(sd**2 - part_sd**2, 0.0))

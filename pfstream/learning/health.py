@@ -30,6 +30,8 @@ class Scale(NamedTuple):
 
     shift_sd: float = 0.0
     stretch_sd: float = 0.0
+    health_sd: float = 0.0
+    """What the particles cannot hold of the health's uncertainty, as a share of it."""
 
 
 class Gauge(NamedTuple):
@@ -53,6 +55,7 @@ class Gauge(NamedTuple):
             larger = np.exp(self.scale.stretch_sd * scatter[::-1])
             rows["soc"] = clamp(1 - (1 - rows["soc"]) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
             rows["capacity_ah"] = rows["capacity_ah"] * larger
+            rows["health"] = rows["health"] * np.exp(self.scale.health_sd * scatter[::-1])
         return rows
 
 

@@ -18,10 +18,10 @@ from pfstream.learning.curves import (
     CurveBelief,
     Run,
     highest_fitted,
-    least_capacity_sd,
 )
-from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles, learnt_scale
+from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles
 from pfstream.learning.health import Scale
+from pfstream.learning.placement import least_capacity_sd
 from pfstream.learning.recorder import RunRecorder
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array, mean_and_sd
@@ -33,9 +33,6 @@ SHORTEST_RUN, LONGEST_RUN = 0.05, 1.5
 # A gap ends a run if the charge in it is more uncertain than this share of the capacity, or if it is this
 # long.
 HARMLESS_GAP, HARMLESS_GAP_S = 0.02, 1800.0
-# The curves' belief is one Gaussian, so it waits while the filter's SOC is less sure than this, as on LFP's
-# plateau.
-SURE_SOC_SD = 0.05
 # The chance that the count of charge is wrong: in any run, and for each hour that the logger is off.
 LEAST_DOUBT, DOUBT_AN_HOUR = 0.001, 0.005
 # The lowest SOC seen lately rises by this much in a cycle, since the pack ages under it unseen.
@@ -89,14 +86,14 @@ class Lessons(Stateful):
         """The SOC has jumped, so what was recorded before does not fit what follows."""
         self._recorder, self._doubt = RunRecorder(self.model.capacity_ah), 1.0
 
-    def ends_run(self, observation: Observation, belief: Belief, has_turned: bool) -> bool:
+    def ends_run(self, observation: Observation, has_turned: bool) -> bool:
         """Whether the run is over, before this observation."""
         if self._curves is None:
             return False
         if (gap := observation.inputs.gap) and self._breaks_run(gap, observation.dt):
             return True
         is_long = self._recorder.moved_ah > LONGEST_RUN * self.model.capacity_ah
-        return (has_turned or is_long) and self._can_teach(belief, None)
+        return (has_turned or is_long) and self._can_teach()
 
     def end_run(
         self, belief: Belief, anchor: Anchor | None, is_cut_off: bool, empty_soc: float, usual_current: float
@@ -107,7 +104,7 @@ class Lessons(Stateful):
         cycles = self._recorder.moved_ah / self.model.capacity_ah / 2
         curves, learnt = self._curves.drifted(cycles, self._recorder.seconds / 86400), None
         self._seen = self._seen._replace(lowest_lately=self._seen.lowest_lately + FORGETTING * cycles)
-        if self._can_teach(belief, anchor) and len(run.rows.voltage) >= FEWEST_ROWS:
+        if self._can_teach() and len(run.rows.voltage) >= FEWEST_ROWS:
             learnt = self._learn(curves, run, belief)
             if not learnt:
                 curves = curves.unlearnt()
@@ -115,8 +112,8 @@ class Lessons(Stateful):
         if learnt or anchor:
             self._doubt = LEAST_DOUBT
         if learnt:
-            self._use(learnt_parameters(learnt, self._seen, empty_soc, usual_current))
-            self.scale = learnt_scale(self.model, learnt, self._seen)
+            changes, self.scale = learnt_parameters(learnt, self._seen, empty_soc, usual_current)
+            self._use(changes)
         self._recorder = RunRecorder(self.model.capacity_ah)
         return learnt is not None
 
@@ -162,7 +159,7 @@ class Lessons(Stateful):
 
         It is kept out of the belief until a run reaches the knee, or the noise of a flat curve would move it.
         """
-        return least_capacity_sd(self._rated, min(lowest_soc, PLATEAU_SOC), 1.0) ** 2
+        return least_capacity_sd(self._rated, min(lowest_soc, PLATEAU_SOC)) ** 2
 
     def _learn(self, curves: CurveBelief, run: Run, belief: Belief) -> CurveBelief | None:
         x, weights, seen = belief.particles, belief.weights, self._seen
@@ -176,10 +173,8 @@ class Lessons(Stateful):
             self._seen = Seen(min(lowest, low), max(seen.highest, high), min(seen.lowest_lately, low))
         return learnt
 
-    def _can_teach(self, belief: Belief, anchor: Anchor | None) -> bool:
-        if self._recorder.moved_ah < SHORTEST_RUN * self.model.capacity_ah:
-            return False
-        return bool(anchor) or mean_and_sd(belief.particles[rows.SOC], belief.weights)[1] < SURE_SOC_SD
+    def _can_teach(self) -> bool:
+        return self._recorder.moved_ah >= SHORTEST_RUN * self.model.capacity_ah
 
     def _charge_in(self, gap: Gap, dt: float) -> tuple[float, float]:
         """The likelier charge drawn in a gap, and its sd."""

@@ -62,7 +62,7 @@ class PackLearner(Learner):
         anchor = None if is_charging else self._full.anchor
         has_turned = is_charging != was_charging or self._was_cut_off
         particles, health = None, self._health
-        if anchor or self._lessons.ends_run(observation, belief, has_turned):
+        if anchor or self._lessons.ends_run(observation, has_turned):
             if self._lessons.end_run(belief, anchor, self._was_cut_off, health.empty_soc, health.current):
                 particles = self._start_from_lesson(observation, belief)
             elif anchor:
@@ -70,7 +70,7 @@ class PackLearner(Learner):
         if was_charging and not is_charging:
             soc = anchor.soc if anchor else self._filling(observation, belief).soc
             self._charger.end(bool(anchor), soc, self._lessons.model.capacity_ah)
-            self._full.anchor = None
+            self._full.end_charge()
         return particles
 
     def note_jump(self, jump: Jump) -> None:

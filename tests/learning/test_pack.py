@@ -9,7 +9,10 @@ import pytest
 
 from pfstream import Sample, Tracker
 from pfstream.checkpoint import dump, load
+from pfstream.dynamics.observation import Gap, Inputs, Observation
 from pfstream.fitting.battery.nameplate import from_nameplate
+from pfstream.learning.discharges import CutOffLearner
+from pfstream.learning.full import FullDetector
 from pfstream.model import build_model
 from pfstream.settings import merge
 from pfstream.simulation import simulate_cycles
@@ -124,6 +127,48 @@ def test_health_stays_calibrated_on_shallow_cycles(chemistry):
         assert holds(step.estimate["health"], truth.health)
         if chemistry == "nmc":
             assert step.estimate["health"].mean == pytest.approx(truth.health, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("seed", "use"),
+    [(101, {"discharge_to": (0.4, 0.7)}), (107, {"discharge_to": (0.3, 0.5), "charge_to": (0.7, 0.85)})],
+    ids=["a large pack with a steep plateau", "never full and never empty"],
+)
+def test_lfps_plateau_does_not_make_health_sure(seed, use):
+    model = pack("lfp", NEVER, mismatch=1.0, start_capacity=1.0, **use)
+    step, _, truth = track(model, simulate_cycles(model, 4, seed))[-1]
+    health = step.estimate["health"]
+    assert holds(health, truth.health) and health.sd < 0.4 * health.mean
+
+
+@pytest.mark.parametrize(("volts", "is_full"), [([34.2] * 4, True), ([34.6, 34.3, 34.1, 34.0], False)])
+def test_a_low_lfp_charger_fills_the_pack_if_it_holds_its_voltage_as_the_current_falls(volts, is_full):
+    detector = FullDetector(pack("lfp").dynamics)
+    for current, voltage in zip([7.0, 4.0, 2.0, 0.7], volts, strict=True):
+        detector.add(current, voltage, resistance=0.09)
+    assert bool(detector.anchor) == is_full
+
+
+def test_an_unlogged_charge_is_noticed_from_deep_in_an_unsure_knee():
+    unsure = {"start_soc": 0.001, "ocv_sd": [5.0, *pack("lfp").dynamics.ocv_sd[1:]]}
+    battery, u = pack("lfp", {"parameters": unsure}).dynamics, Inputs(current=0.0, temperature_c=25.0)
+    u.gap = Gap(7.0, 0.0)
+    empty, weights = battery.initial(500, u, np.nan, np.random.default_rng(0)), np.full(500, 1 / 500)
+    assert not battery.has_jumped(empty, weights, u, 31.0, 7200.0)
+    assert battery.has_jumped(empty, weights, u, 34.0, 7200.0)
+
+
+@pytest.mark.parametrize(
+    ("ends", "cut_off"),
+    [([33.9, 33.3, 34.1, 32.5, 33.6, 32.7, 32.6], 30.0), ([32.5, 36.0, 32.7, 33.6, 35.0, 32.6], 32.6)],
+    ids=["scattered", "piled up"],
+)
+def test_stops_that_agree_are_a_cut_off_only_if_few_others_came_near(ends, cut_off):
+    learner = CutOffLearner(pack().settings.hazard)
+    for voltage in ends:
+        learner.add(Observation(1.0, (voltage,), Inputs(current=5.0)))
+        learner.end_discharge(is_whole=True)
+    assert learner.hazard.threshold + learner.hazard.unit_shift == pytest.approx(cut_off)
 
 
 def test_cycles_left_are_null_until_the_fade_shows_and_then_hold_the_truth():

@@ -51,6 +51,8 @@ LEAST_CHANCE = 0.05
 # After a gap, a voltage this many sd above a parked pack's means that it was charged. Besides the model's
 # own uncertainty, temperature and slow recovery move a resting voltage by about this share.
 RECHARGED_SD, RESTING_DRIFT = 3.0, 0.004
+# Every chemistry's steep fall to empty is under this SOC.
+KNEE_SOC = 0.2
 
 
 class Battery(Circuit, PartlyLinear):
@@ -140,8 +142,12 @@ class Battery(Circuit, PartlyLinear):
         """Whether the pack was charged in a gap. The filter's own guesses only allow for use going on."""
         if not u.gap or u.gap.current < 0 or dt < self.slow_s:
             return False
-        mean, sd = self._after_parking(x, weights, u)
-        return reading - mean > RECHARGED_SD * sd
+        # In the knee the curve is so unsure that any voltage would pass, but a fuller pack's is a bound too.
+        fuller = x.copy()
+        fuller[SOC] = np.maximum(x[SOC], KNEE_SOC)
+        fuller[CURVE_ERROR] *= self._ocv_sd_at(fuller[SOC]) / self._ocv_sd_at(x[SOC])
+        expected = (self._after_parking(each, weights, u) for each in (x, fuller))
+        return any(reading - mean > RECHARGED_SD * sd for mean, sd in expected)
 
     def _after_parking(self, x: Array, weights: Array, u: Inputs) -> tuple[float, float]:
         """The mean and sd of the voltage, if the pack has rested since `x`."""
@@ -269,7 +275,13 @@ class Battery(Circuit, PartlyLinear):
             unseen_sd = u.roughness.charge_sd
             # Counting errs by a third of a percent of the capacity in a whole discharge.
             counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
-            charge = (current - x[OFFSET]) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
+            offset = x[OFFSET]
+            if least(x[CHARGED]) > 0.5:
+                # The voltage settles after a charge, which an offset would explain as a drain. But a resting
+                # pack reads its sensor's offset, so that is no larger than the recent readings.
+                most = max(abs(float(current)), u.roughness.rms_current)
+                offset = offset.clip(-most, most)
+            charge = (current - offset) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
         after[SOC] -= charge / (3600 * self._capacity(x))
         clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
         moved = current * (dt / (3600 * self.capacity_ah * HYSTERESIS_SOC))

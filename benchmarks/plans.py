@@ -1,4 +1,4 @@
-"""The range's error, and whether a plan's chance is honest, on the measured rides of the suite `range`.
+"""Whether a plan's chance is honest, on the measured rides of the suite `range`.
 
     python benchmarks/plans.py DATA
 
@@ -30,21 +30,17 @@ def outcomes(run, data):
     label = from_nameplate(chemistry, int(cells), float(capacity_ah), float(threshold))
     tracker = Tracker(build_model(label, "label"), seed=1)
     rows = np.genfromtxt(data / run["log"], delimiter=",", names=True)
-    truths = {t: (km, stretch) for t, km, stretch in run["truth"]}
+    truths = {t: km for t, km, _ in run["truth"]}
     for t, *values in rows[rows["time_s"] <= max(truths)].tolist():
         named = {
             NAMES.get(name, name): value for name, value in zip(rows.dtype.names[1:], values, strict=True)
         }
         step = tracker.step(Sample(t, named))
         if t in truths:
-            low, median, high = step.range_km.low, step.range_km.median, step.range_km.high or np.inf
-            truth, stretch = truths[t]
-            plans = [
-                [*(tracker.plan({"distance_km": km} | kind)["probability"] for kind in KINDS), km <= truth]
-                for km in (MULTIPLES * median).tolist()
-            ]
+            for km in (MULTIPLES * (step.range_km.median or 1.0)).tolist():
+                chances = [tracker.plan({"distance_km": km} | kind)["probability"] for kind in KINDS]
+                yield *chances, km <= truths[t]
             tracker.plan({})
-            yield run["log"], abs(median - truth) / stretch, low <= truth <= high, plans
 
 
 def band(given, arrived, low, high):
@@ -57,13 +53,8 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
     runs = json.loads((data / "lives.json").read_text())["range"]["runs"]
-    moments = [each for run in runs for each in outcomes(run, data)]
-    logs, errors, held, plans = map(np.array, zip(*moments, strict=True))
-    print("| Log | Error | Coverage |\n|---|---|---|")
-    for log, chosen in [*((run["log"], logs == run["log"]) for run in runs), ("All", slice(None))]:
-        print(f"| {log} | {errors[chosen].mean():.1%} | {held[chosen].mean():.2f} |")
-    *chances, arrived = np.concatenate(plans).T
-    print("\n| Chance given | Plain plans | Mean chance | Arrived | With a climb | Mean chance | Arrived |")
+    *chances, arrived = np.array([each for run in runs for each in outcomes(run, data)]).T
+    print("| Chance given | Plain plans | Mean chance | Arrived | With a climb | Mean chance | Arrived |")
     print("|---" * 7 + "|")
     for low, high in pairwise(BANDS):
         print(f"| {low:.0%} to {high:.0%} |", *(f"{band(each, arrived, low, high)} |" for each in chances))

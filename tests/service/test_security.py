@@ -5,16 +5,21 @@ import base64
 import getpass
 import http.client
 import os
+import re
 import signal
 import socket
 import subprocess
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
+from paho.mqtt.client import topic_matches_sub
 from servers import HOST, free_port, require_program, wait_until
 
 from pfstream.errors import InputError
+from pfstream.ingest.columns.adapters import load_adapter, shipped_adapters
+from pfstream.ingest.live.topics import ASSET, load_device
 from pfstream.sample import Sample
 from pfstream.service.addresses import Address, Broker, parse_broker
 from pfstream.service.config import Flags, load_config
@@ -62,16 +67,18 @@ class GuardedMosquitto:
     """The shipped configuration and access list, with a second port that wants client certificates."""
 
     def __init__(self, folder: Path, pki: Path) -> None:
+        # With the list's examples turned on, as its comment says.
+        (folder / "acl").write_text(re.sub(r"(?m)^#(?=user|topic)", "", (SHIPPED / "acl").read_text()))
         self.port, self.tls_port, self.passwords = free_port(), free_port(), folder / "passwords"
         self.url, self.tls_url = f"mqtt://{HOST}:{self.port}", f"mqtts://{HOST}:{self.tls_port}"
         self.passwords.touch()
-        for user in ("pfstream", "operator", "bike7"):
+        for user in ("pfstream", "operator", "bike7", "venus", "shed"):
             self.set_password(user, PASSWORD)
         own = {
             "listener": f"{self.port} {HOST}",
             "persistence_location": f"{folder}/",
             "password_file": self.passwords,
-            "acl_file": SHIPPED / "acl",
+            "acl_file": folder / "acl",
         }
         shipped = (SHIPPED / "mosquitto.conf").read_text().splitlines()
         lines = [line for line in shipped if line.partition(" ")[0] not in own]
@@ -198,6 +205,32 @@ def test_the_access_list_keeps_a_device_to_its_own_samples(broker):
             return (await asyncio.wait_for(anext(operator.messages), 60)).topic.value
 
     assert asyncio.run(first_heard()) == "pfstream/bike7/sample"
+
+
+def test_the_access_list_lets_the_daemon_wake_venus_os_and_read_it(broker, launch, listen, setenv):
+    venus = listen(broker.port, "R/#", ("venus", PASSWORD))
+    venus.send("N/c0619ab1/system/0/Serial", {"value": "c0619ab1"}, retain=True)
+    setenv(mqtt_username="pfstream", mqtt_password=PASSWORD)
+    daemon = launch("run", "--adapter", "victron", "--adapter", "esphome", "--broker", broker.url)
+    wait_until(lambda: len({topic for topic, _ in venus.heard}) == 3, "the keep-alive and two read requests")
+    shed = listen(broker.port, "shed/#", ("shed", PASSWORD))
+    for name, value in ("Current", -3), ("Voltage", 39):
+        venus.send(f"N/c0619ab1/system/0/Dc/Battery/{name}", {"value": value})
+        shed.send(f"shed/sensor/battery_{name.lower()}/state", abs(value))
+    for asset in "c0619ab1", "shed":
+        wait_until(partial(daemon.wait_ready().metric, "pfstream_samples_accepted_total", asset=asset), asset)
+
+
+def test_the_access_list_lets_the_daemon_read_every_shipped_adapters_topics():
+    of_daemon = (SHIPPED / "acl").read_text().split("\nuser ")[1]
+    readable = re.findall(r"(?m)^topic read (.*)", of_daemon)
+    topics = [
+        topic for name in shipped_adapters() if load_adapter(name).mqtt for topic in load_device(name).topics
+    ]
+    assert topics
+    for topic in topics:
+        example = topic.replace(ASSET, "shed").replace("+", "me")
+        assert any(topic_matches_sub(allowed, example) for allowed in readable), topic
 
 
 @pytest.mark.parametrize("reader", ["bike7", "operator"])

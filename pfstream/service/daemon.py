@@ -90,6 +90,7 @@ class Daemon:
             self._pool.latencies,
             self._metrics,
             self._pool.restarts,
+            self._intake.adapters,
         )
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:

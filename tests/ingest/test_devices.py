@@ -8,7 +8,8 @@ from itertools import pairwise
 import pytest
 from servers import wait_until
 
-from pfstream.ingest.live.devices import Ignored, Translated, Translator
+from pfstream.ingest.live.devices import Translator
+from pfstream.ingest.live.joining import Ignored, Translated
 from pfstream.ingest.live.topics import Device, load_device
 from pfstream.model import load_model
 from pfstream.sample import Sample
@@ -51,14 +52,26 @@ def test_readings_that_arrive_together_are_one_sample_in_either_order(order):
 
 
 def test_at_different_rates_the_current_is_held_and_the_voltage_is_not():
-    messages = (0, AMPS, "1"), (0.5, VOLTS, "12.9"), (1, AMPS, "8"), (500, VOLTS, "12.5"), (501, AMPS, "2")
+    messages = (0, AMPS, "1"), (1, AMPS, "8"), (1.1, VOLTS, "12.9"), (2, AMPS, "3"), (2.7, VOLTS, "12.8")
     translator = shipped("esphome")
-    assert play(translator, *messages) == (
-        [{"t": 0, "current": 1}, {"t": 0.5, "current": 1, "voltage": 12.9}, {"t": 1, "current": 8}],
+    assert play(translator, *messages, (5, VOLTS, "12.7"), (500, VOLTS, "12.5"), (600, AMPS, "2")) == (
+        [
+            {"t": 0, "current": 1},
+            {"t": 1, "current": 8, "voltage": 12.9},
+            {"t": 2, "current": 3},
+            {"t": 2.7, "current": 3, "voltage": 12.8},
+            {"t": 5, "current": 3, "voltage": 12.7},
+        ],
         ["incomplete"],
     )
-    assert translator.flush(EPOCH + 501.1) == []
-    assert json.loads(translator.flush(EPOCH + 502)[0].payload)["current"] == 2
+    assert translator.flush(EPOCH + 600.1) == []
+    assert json.loads(translator.flush(EPOCH + 602)[0].payload)["current"] == 2
+
+
+def test_a_hold_that_is_given_is_kept_whatever_the_rhythm():
+    messages = (0, AMPS, "1"), (0, VOLTS, "12.9"), (20, VOLTS, "12.8"), (99, VOLTS, "12.7")
+    assert play(shipped("esphome"), *messages)[1] == []
+    assert play(shipped("esphome", hold_s=10), *messages)[1] == ["incomplete"]
 
 
 def test_a_device_that_publishes_on_change_keeps_its_charge():
@@ -88,14 +101,55 @@ def test_a_value_that_is_withdrawn_is_no_longer_held(gone):
     assert samples == [{"t": 0, "current": 2, "voltage": 52}]
 
 
-def test_a_retained_value_is_neither_a_sample_nor_held_and_nothing_outlives_a_connection():
+def retain(translator, topic, text):
+    assert [each.reason for each in translator.translate(topic, text.encode(), True, EPOCH)] == ["retained"]
+
+
+def test_a_retained_value_is_no_sample_but_holds_once_the_device_is_heard():
     translator, car = shipped("ovms"), "ovms/me/leaf/metric/v/b"
-    assert translator.translate(f"{car}/current", b"80", True, EPOCH)[0].reason == "retained"
-    volts = [(t, f"{car}/voltage", "380") for t in (1, 9)]
-    assert play(translator, *volts) == ([], ["incomplete"])
-    assert len(play(translator, (9, f"{car}/current", "5"))[0]) == 1
+    retain(translator, f"{car}/current", "80")
+    retain(translator, f"{car}/voltage", "399")
+    assert translator.flush(EPOCH + 5000) == []
+    volts = [(t, f"{car}/voltage", "380") for t in (5001, 5009)]
+    assert play(translator, *volts) == ([{"t": 5001, "current": 80, "voltage": 380}], [])
+
+
+def test_a_retained_value_yields_to_a_live_one_and_nothing_outlives_a_connection():
+    translator, car = shipped("ovms"), "ovms/me/leaf/metric/v/b"
+    play(translator, (0, f"{car}/current", "5"))
+    retain(translator, f"{car}/current", "80")
+    assert play(translator, (0.1, f"{car}/voltage", "380"))[0] == [{"t": 0, "current": 5, "voltage": 380}]
+    retain(translator, f"{car}/current", "80")
     translator.start_afresh()
-    assert play(translator, *((t + 20, *rest) for t, *rest in volts)) == ([], ["incomplete"])
+    assert play(translator, *((t, f"{car}/voltage", "380") for t in (20, 30))) == ([], ["incomplete"])
+
+
+def test_the_retained_voltage_of_a_device_that_sends_everything_is_never_used():
+    translator = shipped("esphome")
+    retain(translator, VOLTS, "14")
+    assert play(translator, (1, AMPS, "2"), (61, AMPS, "2")) == ([{"t": 1, "current": 2}], [])
+
+
+def test_retained_values_under_a_former_user_name_neither_hold_nor_shut_the_device_out():
+    translator = shipped("ovms")
+    retain(translator, "ovms/me/leaf/metric/v/b/current", "5")
+    for name in ("current", "voltage"):
+        retain(translator, f"ovms/former/leaf/metric/v/b/{name}", "99")
+    messages = *ovms_update(0, b_voltage=380), *ovms_update(9, b_current=6, b_voltage=379)
+    assert play(translator, *messages) == ([{"t": 9, "current": 6, "voltage": 379}], ["incomplete"])
+
+
+def test_a_heartbeat_repeats_the_inputs_only_if_no_reading_follows_it():
+    beats = [(t, "ovms/me/leaf/metric/m/monotonic", str(t)) for t in (0, 10, 20, 30, 40)]
+    readings = *ovms_update(10.5, b_current=-20, b_voltage=380), *ovms_update(32, b_current=7, b_voltage=379)
+    assert play(shipped("ovms"), *sorted([*beats, *readings])) == (
+        [
+            {"t": 10.5, "current": -20, "voltage": 380},
+            {"t": 20, "current": -20},
+            {"t": 32, "current": 7, "voltage": 379},
+        ],
+        [],
+    )
 
 
 def test_an_optional_reading_rides_along():

@@ -80,6 +80,21 @@ def test_on_one_server_roles_hand_over_a_battery_and_its_learning_when_stopped_o
         assert rig.listener.messages("pfstream/bike/state")[-1]["samples"] == 140
 
 
+def test_a_bridge_reports_a_silent_adapter_and_holds_a_retained_current(tmp_path):
+    car = "ovms/me/leaf/metric/v/b"
+    with Rig(tmp_path, servers=1, settings=(*SHORT, "stale_after_s=0.5")) as rig:
+        rig.nats.start()
+        rig.listener.send(f"{car}/current", 7, retain=True)
+        bridge, _ = rig.bridge("--adapter", "ovms", "--adapter", "tasmota"), rig.worker()
+        rig.wait_online()
+        wait_until(lambda: bridge.metric("pfstream_adapter_silent", adapter="tasmota"), "the warning")
+        assert "tele/+/SENSOR" in bridge.log
+        assert bridge.metric("pfstream_adapter_silent", adapter="ovms") == 0
+        rig.listener.send(f"{car}/voltage", 39, retain=True)
+        assert rig.listener.wait_for("pfstream/leaf/state", samples=1)["estimate"]["soc"]
+        assert bridge.metric("pfstream_adapter_messages_total", adapter="ovms") == 1
+
+
 def test_a_login_and_tls_reach_nats_and_a_wrong_password_is_told(tmp_path):
     make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
     names = f"-subj /CN=nats -addext subjectAltName=IP:{HOST}"

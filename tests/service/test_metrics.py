@@ -18,6 +18,7 @@ from pfstream.prognosis.distribution import EventTime
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import MetricsSettings
 from pfstream.service.http.metrics import Snapshot
+from pfstream.service.mqtt.adapters import AdapterStatus
 from pfstream.simulation import simulate
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "metrics.txt"
@@ -58,7 +59,8 @@ def snapshot():
         pack("quiet", "stale"),
         pack("bike"),
     ]
-    snapshot = Snapshot(summaries, True, 3, {"retained": 1}, 0.25, settings=SETTINGS)
+    adapters = {"ovms": AdapterStatus(7, is_silent=False), "victron": AdapterStatus(0, is_silent=True)}
+    snapshot = Snapshot(summaries, True, 3, {"retained": 1}, 0.25, settings=SETTINGS, adapters=adapters)
     snapshot.latencies.result.observe(0.004)
     snapshot.latencies.prediction.observe(0.2)
     return snapshot

@@ -1,132 +1,37 @@
 """Translates devices' own MQTT messages into ordinary sample payloads. The caller supplies the time.
 
-A device may send current and voltage on separate topics, a moment apart or at different rates. A voltage
-means little beside the wrong current, so readings that arrive together are joined into one sample. It is
-sent as soon as it is complete, or else, after `join_s`, with the last inputs that were received.
+It finds each message's asset and reads its numbers. `joining` makes samples of them.
 """
 
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.columns.motion_titles import MOTION, SPEED
-from pfstream.ingest.live.payloads import MEASUREMENTS
-from pfstream.ingest.live.topics import ASSET, ASSET_RULE, Device, asset_in, is_asset_id, subscription
+from pfstream.ingest.live.joining import Ignored, Joiner, Outcome, Received
+from pfstream.ingest.live.topics import (
+    ASSET,
+    ASSET_RULE,
+    Device,
+    Reading,
+    asset_in,
+    is_asset_id,
+    subscription,
+)
 
 MOST_ASSETS = 10_000  # This bounds memory, and matches the daemon's default limit on assets.
 LARGEST_PAYLOAD = 65_536  # A message that holds a few readings is far smaller.
 BLANKS = ("", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a")
 _ABSENT = object()
-# Samples that arrive in one instant are dated this far apart, since each needs a later time.
-INSTANT_S = 1e-5
-SPEED_HOLD_S = 10.0  # By judgement: a vehicle can stop, or reach its usual speed, in about this time.
-
-
-class Translated(NamedTuple):
-    asset: str
-    payload: bytes
-
-
-class Ignored(NamedTuple):
-    reason: str
-    topic: str
-    cause: str
-
-
-Outcome = Translated | Ignored
-
-
-class Received(NamedTuple):
-    value: float
-    """NaN if the device has none."""
-    at: float
-    topic: str
 
 
 @dataclass
-class Joiner:
-    """One asset's latest readings, and the sample that is being put together from them."""
+class Matches:
+    """How many messages have come on the topics of one adapter's readings and heartbeat."""
 
-    asset: str
-    device: Device
-    latest: dict[str, Received] = field(default_factory=dict)
-    joined: list[str] = field(default_factory=list)
-    began: float = -math.inf
-    dated: float = -math.inf
-    kept_alive: float = -math.inf
-
-    def receive(self, fresh: dict[str, Received], now: float) -> Iterator[Outcome]:
-        needed = [name for name, reading in self.device.readings.items() if not reading.optional]
-        yield from self.flush(math.inf if fresh.keys() & self.joined else now)
-        if joining := [name for name in needed if name in fresh]:
-            if not self.joined:
-                yield from self._end_silence(now)
-                self.began = now
-            self.joined += joining
-        self.latest |= fresh
-        if len(self.joined) == len(needed) and not self._awaits_motion():
-            yield from self.flush(math.inf)
-
-    def flush(self, now: float) -> Iterator[Outcome]:
-        if not self.joined or 0 <= now - self.began <= self.device.join_s:
-            return
-        values, topic = self._values(self.began), self.latest[self.joined[0]].topic
-        self.joined = []
-        if lacking := self._lacking(values):
-            cause = (
-                f"there is no recent {lacking}; if that lasts, check {self.device.readings[lacking].topic}"
-            )
-            yield Ignored("incomplete", topic, cause)
-        elif any(not self.device.readings[name].optional for name in values):
-            yield self._sample(self.began, values)
-
-    def other_source(self, name: str, received: Received) -> str | None:
-        """Return another topic that already gives this reading, which a `+` in a pattern makes possible."""
-        last = self.latest.get(name)
-        conflicts = last and last.topic != received.topic and received.at - last.at <= self.device.hold_s
-        return last.topic if last and conflicts else None
-
-    def _awaits_motion(self) -> bool:
-        """Whether a speed or a distance came with earlier readings, and has yet to come with these."""
-        ages = (self.began - self.latest[name].at for name in MOTION if name in self.latest)
-        return any(self.device.join_s < age <= self.device.hold_s for age in ages)
-
-    def _end_silence(self, now: float) -> Iterator[Translated]:
-        """Repeat the old inputs just before a change, or a tracker would apply the new ones to the gap."""
-        device = self.device
-        if device.on_change and device.period_s and 2 * device.period_s <= now - self.began <= device.hold_s:
-            values = self._values(now)
-            if values and not self._lacking(values):
-                yield self._sample(now - device.period_s, values)
-
-    def _values(self, t: float) -> dict[str, float]:
-        return {
-            name: received.value
-            for name, received in self.latest.items()
-            if math.isfinite(received.value)
-            and (name in self.joined or self._still_holds(name, t - received.at))
-        }
-
-    def _still_holds(self, name: str, age: float) -> bool:
-        # A device that sends only changes says nothing while parked, so its speed of 0 stays true.
-        if name == SPEED and age > SPEED_HOLD_S and (self.latest[name].value or not self.device.on_change):
-            return False
-        # An old measurement would be mistaken for the response to a new load.
-        return self.device.on_change or (name not in MEASUREMENTS and age <= self.device.hold_s)
-
-    def _lacking(self, values: dict[str, float]) -> str | None:
-        inputs = (name for name, reading in self.device.readings.items() if not reading.optional)
-        return next((name for name in inputs if name not in values and name not in MEASUREMENTS), None)
-
-    def _sample(self, t: float, values: dict[str, float]) -> Translated:
-        self.dated = self.dated + INSTANT_S if -INSTANT_S < self.dated - t < 1 else t
-        # As a date, it suits a model of any time unit.
-        record = {"t": datetime.fromtimestamp(self.dated, UTC).isoformat(), **values}
-        return Translated(self.asset, json.dumps(record, separators=(",", ":")).encode())
+    live: int = 0
+    retained: int = 0
 
 
 class Translator:
@@ -134,6 +39,7 @@ class Translator:
 
     def __init__(self, devices: Sequence[Device], most_assets: int = MOST_ASSETS) -> None:
         self.devices = devices
+        self.matches = [Matches() for _ in devices]
         self._most_assets = most_assets
         self._joiners: dict[tuple[int, str], Joiner] = {}
         self.start_afresh()
@@ -144,11 +50,12 @@ class Translator:
 
     def start_afresh(self) -> None:
         """Messages may have been missed, so no reading still holds and every keep-alive is due."""
-        known = [*self._joiners]
+        for joiner in self._joiners.values():
+            joiner.start_afresh()
         for index, device in enumerate(self.devices):
             if alive := device.keep_alive:
-                known += [(index, asset) for asset in (*alive.assets, device.asset) if asset]
-        self._joiners = {(index, asset): Joiner(asset, self.devices[index]) for index, asset in known}
+                for asset in filter(None, (*alive.assets, device.asset)):
+                    self._joiners.setdefault((index, asset), Joiner(asset, device))
 
     def translate(self, topic: str, payload: bytes, retained: bool, arrived: float) -> list[Outcome]:
         """Translate one message. `arrived` is in Unix seconds."""
@@ -162,15 +69,14 @@ class Translator:
                 continue
             joiner = self._joiner(index, asset)
             try:
-                if fresh := _read(joiner, topic, payload, retained, arrived):
-                    outcomes += joiner.receive(fresh, arrived)
+                outcomes += _receive(joiner, self.matches[index], topic, payload, retained, arrived)
             except SampleRefused as refusal:
                 outcomes.append(Ignored(refusal.reason, topic, str(refusal)))
         return outcomes
 
     def flush(self, now: float) -> list[Outcome]:
         """Return the samples that are overdue. Otherwise each would wait for its asset's next message."""
-        return [each for joiner in self._joiners.values() if joiner.joined for each in joiner.flush(now)]
+        return [each for joiner in self._joiners.values() if joiner.is_waiting for each in joiner.flush(now)]
 
     def keep_alives(self, now: float) -> list[tuple[str, str]]:
         """The topics and payloads that are due to be published."""
@@ -189,15 +95,33 @@ class Translator:
         return joiner
 
 
-def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: float) -> dict[str, Received]:
-    here = {
-        name: reading
-        for name, reading in joiner.device.readings.items()
-        if asset_in(topic, reading.topic, joiner.device.asset) == joiner.asset
-    }
-    if here and retained:
-        raise SampleRefused("retained", "it is an old, retained value; the device's next one will count")
-    fresh = {}
+def _receive(
+    joiner: Joiner, matches: Matches, topic: str, payload: bytes, retained: bool, arrived: float
+) -> Iterator[Outcome]:
+    def is_on(pattern: str | None) -> bool:
+        return pattern is not None and asset_in(topic, pattern, joiner.device.asset) == joiner.asset
+
+    here = {name: reading for name, reading in joiner.device.readings.items() if is_on(reading.topic)}
+    if not here:
+        if is_on(joiner.device.heartbeat) and not retained:
+            matches.live += 1
+            yield from joiner.receive_heartbeat(arrived)
+    elif retained:
+        matches.retained += 1
+        joiner.retain(_read(here, topic, payload, arrived))
+        yield Ignored("retained", topic, "it is an old, retained value; samples begin with a live message")
+    else:
+        matches.live += 1
+        fresh = _read(here, topic, payload, arrived)
+        for name, received in fresh.items():
+            if other := joiner.other_source(name, received):
+                cause = f"{other:.200} gives this asset's {name} too; name one topic"
+                raise SampleRefused("ambiguous", cause)
+        yield from joiner.receive(fresh, arrived)
+
+
+def _read(here: dict[str, Reading], topic: str, payload: bytes, arrived: float) -> dict[str, Received]:
+    found = {}
     for name, reading in here.items():
         try:
             number = read_number(payload, reading.path)
@@ -206,15 +130,11 @@ def _read(joiner: Joiner, topic: str, payload: bytes, retained: bool, arrived: f
                 raise
             number = math.nan  # The message's other readings are still good.
         if number is not None:
-            fresh[name] = Received(reading.convert(number), arrived, topic)
-            if other_source := joiner.other_source(name, fresh[name]):
-                raise SampleRefused(
-                    "ambiguous", f"{other_source:.200} gives this asset's {name} too; name one topic"
-                )
-    if here and not fresh:
+            found[name] = Received(reading.convert(number), arrived, topic)
+    if not found:
         paths = " or ".join(path for reading in here.values() for path in reading.path)
         raise SampleRefused("no_reading", f"it has no {paths}; if it is a sensor to follow, set its path")
-    return fresh
+    return found
 
 
 def read_number(payload: bytes, paths: Sequence[str]) -> float | None:

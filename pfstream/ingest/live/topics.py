@@ -101,13 +101,15 @@ class Device(Settings):
     asset: AssetId | None = None
     """The id for topics that hold none."""
     join_s: float = Field(0.25, ge=0)
-    """Readings that arrive within this time were taken together."""
-    hold_s: PositiveFloat = 150.0
-    """How long an input stays valid."""
+    """Readings that arrive within this time were taken together. Their rhythm may make it longer."""
+    hold_s: PositiveFloat | None = None
+    """How long an input stays valid. None leaves that to its topic's rhythm."""
     on_change: bool = False
     """The device leaves out what has not changed, so a reading stays valid until the next."""
     period_s: PositiveFloat | None = None
     """How often such a device looks for a change."""
+    heartbeat: Pattern | None = None
+    """A topic on which such a device publishes whenever it looks, even if no reading has changed."""
     keep_alive: KeepAlive | None = None
 
     @model_validator(mode="after")
@@ -124,13 +126,15 @@ class Device(Settings):
 
     @property
     def topics(self) -> list[str]:
-        found_on = [self.keep_alive.found_on] if self.keep_alive and self.keep_alive.found_on else []
-        return [*(reading.topic for reading in self.readings.values()), *found_on]
+        others = filter(None, (self.heartbeat, self.keep_alive.found_on if self.keep_alive else None))
+        return [*(reading.topic for reading in self.readings.values()), *others]
 
     def describe(self) -> list[tuple[str, str]]:
         rows = [(name, reading.describe()) for name, reading in self.readings.items()]
         if self.asset:
             rows.append(("asset", self.asset))
+        if self.heartbeat:
+            rows.append(("heartbeat", self.heartbeat))
         if alive := self.keep_alive:
             rows.append(("keep-alive", f"{', '.join(alive.publish)}, every {alive.every_s:g} s"))
         return rows

@@ -5,12 +5,10 @@ waveform is cut into several windows. An asset can stop between any two of these
 """
 
 import math
-import traceback
 import zlib
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from statistics import median_low
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.live.payloads import (
@@ -28,7 +26,7 @@ from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.assets.plans import answer_plan
 from pfstream.service.assets.record import RECORD_VERSION, AssetState, read_record, write_record
-from pfstream.service.logs import RateLimiter
+from pfstream.service.assets.refusals import RefusalReporter
 from pfstream.service.storage.records import (
     BlockLookup,
     Checkpoint,
@@ -42,14 +40,6 @@ from pfstream.weighted import effective_size
 
 # `process` also stops at a prediction. Both limits keep a busy asset from holding up the others for long.
 STEPS_AT_ONCE = 32
-# Enough refusals in a minute to show what is wrong with a device. The rest are summarised.
-REFUSALS_REPORTED = 10
-# An asset is stale after this many of its usual intervals, so that a few lost messages raise no alarm.
-MISSED_INTERVALS = 5
-# The median of this many gaps between arrivals ignores two odd ones, and soon follows a new rate.
-RECENT_GAPS = 5
-# Until an asset's rate is known, allow for one that reports daily.
-UNKNOWN_RATE_SECONDS = SECONDS_PER_UNIT["d"]
 
 
 class Asset:
@@ -66,7 +56,7 @@ class Asset:
         self._state = AssetState()
         self._plot = PlotSampler()
         self._duplicates = DuplicateDetector(find_blocks)
-        self._refusal_limiter = RateLimiter(REFUSALS_REPORTED)
+        self._refusals = RefusalReporter(name, self._arrival_unless_replayed)
         # The entry in progress, and what is left of it.
         self._entry = JournalEntry("sample", b"", 0.0)
         self._records: deque[object] = deque()
@@ -150,13 +140,15 @@ class Asset:
         self._finish(output)
         return output
 
-    def tick(self, now: float, least_silence: float) -> AssetOutput:
+    def tick(self, now: float, listening_since: float, least_silence: float) -> AssetOutput:
         """Report what only time can bring: a summary of refusals, or that the asset has gone stale."""
         output, state = AssetOutput(self.name), self._state
-        self._summarise_refusals(now, output)
+        self._refusals.summarise(now, output)
         if self._tracker and (message := state.message) and message["status"] not in ("stale", "failed"):
-            silence = now - (state.last_arrival or 0.0)
-            if silence > least_silence and silence > self._allowed_silence(self._tracker):
+            silence, listened = now - (state.arrivals.last or 0.0), now - listening_since
+            # It may have reported while nobody listened, so half of the silence must have been witnessed.
+            is_overdue = min(silence, 2 * listened) > self._allowed_silence(self._tracker)
+            if is_overdue and min(silence, listened) > least_silence:
                 state.message, self._must_publish_state = message | {"status": "stale"}, True
                 self._unsaved_steps += 1
                 output.add_event(Event(self.name, message["t"], "stale", f"no sample for {silence:,.0f} s"))
@@ -186,11 +178,8 @@ class Asset:
         return encode(state.message) != encode(stored)
 
     def _allowed_silence(self, tracker: Tracker) -> float:
-        """In seconds. Arrivals count too, because a device may send in batches, and cycles have no length."""
-        intervals = [median_low(gaps)] if (gaps := self._state.arrival_gaps) else []
-        if (usual := tracker.usual_interval) and (seconds := SECONDS_PER_UNIT.get(tracker.model.time_unit)):
-            intervals.append(usual * seconds)
-        return MISSED_INTERVALS * max(intervals) if intervals else UNKNOWN_RATE_SECONDS
+        usual, seconds = tracker.usual_interval, SECONDS_PER_UNIT.get(tracker.model.time_unit)
+        return self._state.arrivals.allowed_silence(usual * seconds if usual and seconds else None)
 
     def _advance(self, output: AssetOutput) -> None:
         """Take one step: filter the next window or record, opening the entry if it is a new one."""
@@ -244,14 +233,12 @@ class Asset:
         return reasons[0] if reasons else None
 
     def _accept(self, step: Step, output: AssetOutput) -> None:
-        state, arrived = self._state, self._entry.arrived
+        state = self._state
         state.accepted += 1
         if not step.is_deferred:
             self._newest_step = step
             state.health.add(step)
-        if state.last_arrival is not None and arrived > state.last_arrival:
-            state.arrival_gaps = [*state.arrival_gaps, arrived - state.last_arrival][-RECENT_GAPS:]
-        state.last_arrival = arrived
+        state.arrivals.add(self._entry.arrived, is_measured=not math.isnan(step.reading))
         self._report_step(step, output)
         if step.predicted and step.prediction:
             output.messages.append(("prediction", encode(step.prediction_message())))
@@ -279,7 +266,7 @@ class Asset:
             try:
                 self._tracker.plan(waiting.fields)
             except InputError as refusal:  # the sample has chosen a model that is not a battery
-                self._refuse_command(refusal, waiting.id, output)
+                self._refusals.report_command(refusal, waiting.id, output)
                 self._publish_plan(None, output)
         return self._tracker
 
@@ -287,7 +274,7 @@ class Asset:
         try:
             command = read_command(payload)
         except SampleRefused as refusal:
-            self._refuse_command(refusal, None, output)
+            self._refusals.report_command(refusal, None, output)
             return
         if isinstance(command, PlanCommand):
             self._plan(command, output)
@@ -300,7 +287,7 @@ class Asset:
             tracker = self._tracker or Tracker(self._models.choose(self.name, ["voltage"]), self.name)
             answer = answer_plan(tracker, command)
         except (InputError, SampleRefused) as refusal:
-            self._refuse_command(refusal, command.id, output)
+            self._refusals.report_command(refusal, command.id, output)
             return
         self._state.waiting_plan = command if command.fields and not self._tracker else None
         self._publish_plan(answer, output)
@@ -309,10 +296,6 @@ class Asset:
         """None withdraws the retained one."""
         output.messages.append(("plan", encode(message) if message else ""))
         self._state.plan = message
-
-    def _refuse_command(self, refusal: Exception, plan_id: str | None, output: AssetOutput) -> None:
-        event = Event(self.name, None, "command_refused", str(refusal))
-        self._report_refusal(event, "command", output, **({} if plan_id is None else {"id": plan_id}))
 
     def _reset(self, output: AssetOutput) -> None:
         self._publish_state(output)
@@ -344,7 +327,7 @@ class Asset:
             self._tracker.model if self._tracker else None,
             None if self._recovery_end else state.message,
             last.prediction.number if last and last.prediction else 0,
-            state.last_arrival,
+            state.arrivals.last,
             state.accepted,
             dict(state.refused),
             dict(state.predictions),
@@ -374,28 +357,13 @@ class Asset:
         reasons: list[str] = []
         try:
             yield reasons
-        except SampleRefused as refusal:
-            reasons.append(refusal.reason)
-            self._report_refusal(Event(self.name, t, "sample_refused", str(refusal)), refusal.reason, output)
-        except Exception as fault:
-            reasons.append("fault")
-            message = f"internal error ({type(fault).__name__}); see the daemon's log, and reset if it lasts"
-            if self._report_refusal(Event(self.name, t, "fault", message), "fault", output):
-                output.tracebacks.append(traceback.format_exc())
+        except Exception as error:
+            reasons.append(self._refusals.report_error(error, t, output))
         self._state.refused.update(reasons)
 
-    def _report_refusal(self, event: Event, reason: str, output: AssetOutput, **fields: str) -> bool:
-        """Returns False if the event is left out, because of a replay or the rate limit."""
-        if self._entry.position <= self._announced and self._recovery_end > self.position:
-            return False
-        self._summarise_refusals(self._entry.arrived, output)
-        if is_allowed := self._refusal_limiter.allow(reason, self._entry.arrived):
-            output.add_event(event, **fields)
-        return is_allowed
-
-    def _summarise_refusals(self, now: float, output: AssetOutput) -> None:
-        if summary := self._refusal_limiter.summary(now):
-            output.add_event(Event(self.name, None, "refusals_summarised", summary))
+    def _arrival_unless_replayed(self) -> float | None:
+        is_replayed = self._entry.position <= self._announced and self._recovery_end > self.position
+        return None if is_replayed else self._entry.arrived
 
 
 def _stated_time(record: object) -> float | None:

@@ -17,6 +17,7 @@ from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
 from pfstream.ingest.live.payloads import PlanCommand
 from pfstream.model import Model
 from pfstream.reports.health import HealthHistory
+from pfstream.service.assets.arrivals import Arrivals
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.storage.records import Checkpoint
 from pfstream.tracker import Tracker
@@ -32,8 +33,7 @@ class AssetState:
     accepted: int = 0
     refused: Counter[str] = field(default_factory=Counter)
     predictions: Counter[str] = field(default_factory=Counter)
-    last_arrival: float | None = None
-    arrival_gaps: list[float] = field(default_factory=list)
+    arrivals: Arrivals = field(default_factory=Arrivals)
     message: Message | None = None
     """The latest state message of this life."""
     life_began: int = 0
@@ -66,8 +66,10 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         "accepted": state.accepted,
         "refused": state.refused,
         "predictions": state.predictions,
-        "last_arrival": state.last_arrival,
-        "arrival_gaps": state.arrival_gaps,
+        "last_arrival": state.arrivals.last,
+        "arrival_gaps": state.arrivals.gaps,
+        "arrival_pauses": state.arrivals.pauses,
+        "opening": state.arrivals.opening,
         "state": state.message,
         "life_began": state.life_began,
         "latest_t": state.latest_t,
@@ -96,8 +98,12 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         accepted=header["accepted"],
         refused=Counter(header["refused"]),
         predictions=Counter(header["predictions"]),
-        last_arrival=header["last_arrival"],
-        arrival_gaps=header["arrival_gaps"],
+        arrivals=Arrivals(
+            header["last_arrival"],
+            header["arrival_gaps"],
+            header.get("arrival_pauses", []),
+            header.get("opening", []),
+        ),
         message=header["state"],
         life_began=header["life_began"],
         latest_t=header["latest_t"],

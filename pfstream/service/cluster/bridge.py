@@ -189,6 +189,7 @@ class Bridge(Role):
             ignored=dict(self._intake.ignored),
             lag_seconds=max(lags.values(), default=0.0),
             store_trouble=self.trouble,
+            adapters=self._intake.adapters,
             role=self.name,
             is_active=bool(connection),
             lags=lags,

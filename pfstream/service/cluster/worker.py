@@ -170,11 +170,9 @@ class Partition:
         self._housekeeping_due = now + HOUSEKEEPING_SECONDS
         overdue = takewhile(lambda name: now - unsaved[name][1] > worker.settings.checkpoint_s, unsaved)
         await self._save(list(overdue)[:CHECKPOINTS_AT_ONCE])
-        # Silence says nothing about an asset while no bridge is listening, or while we are behind.
-        could_hear = time.time() - worker.listening_since > worker.config.settings.stale_after_s
         is_current = time.time() - (self.waiting_since or math.inf) < HOUSEKEEPING_SECONDS
         result = WorkerOutput()
-        await self._run(partial(self.consumer.tick, result, lambda asset: could_hear and is_current))
+        await self._run(partial(self.consumer.tick, result, worker.listening_since, lambda asset: is_current))
         await self._publish(result.outputs)
 
     async def _save(self, names: list[str]) -> None:

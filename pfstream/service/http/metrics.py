@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import MetricsSettings
+from pfstream.service.mqtt.adapters import AdapterStatus
 from pfstream.service.workers.pool import Latencies
 
 BOUNDS = ("low", "median", "high")
@@ -75,6 +76,7 @@ class Snapshot(Collector):
     latencies: Latencies = field(default_factory=Latencies)
     settings: MetricsSettings = field(default_factory=MetricsSettings)
     worker_restarts: int = 0
+    adapters: Mapping[str, AdapterStatus] = field(default_factory=dict)
 
     @property
     def trouble(self) -> str | None:
@@ -91,6 +93,7 @@ class Snapshot(Collector):
             yield from self._batteries()
             yield self._risks()
         yield from self._traffic()
+        yield from self._adapters()
         yield from self._health()
         yield from self.latencies.collect()
 
@@ -174,6 +177,15 @@ class Snapshot(Collector):
         yield _counter("samples_refused", "Samples set aside.", refused, *by, "reason")
         yield _counter("predictions", "Predictions made.", predictions, *by, "reason")
         yield _counter("messages_ignored", "Messages that reached no asset.", ignored, "reason")
+
+    def _adapters(self) -> Iterator[Metric]:
+        silent = _gauge("adapter_silent", "1 if a device adapter has matched no message of late.", "adapter")
+        messages: dict[tuple[str, ...], int] = {}
+        for name, status in self.adapters.items():
+            silent.add_metric([name], int(status.is_silent))
+            messages[name,] = status.messages
+        yield _counter("adapter_messages", "Live messages on a device adapter's topics.", messages, "adapter")
+        yield silent
 
     def _health(self) -> Iterator[Metric]:
         for name, meaning, value in (

@@ -1,5 +1,6 @@
 """MQTT: the `client`, the daemon's `connection`, the `intake` of messages and the `publisher` of results.
 
 Also the `embedded` broker, discovery for `home_assistant`, a `feed` that sends samples as a device would,
-and a sender of `plans`. This package may import `workers`, `config`, `assets` and `storage`.
+a sender of `plans`, and a watch on the device `adapters`.
+This package may import `workers`, `config`, `assets` and `storage`.
 """

@@ -69,7 +69,7 @@ class MqttConnection:
                 self.ready.clear()
                 self.ready_since = math.inf
                 self._writer.flush(everything=True)
-                self._translator.start_afresh()
+                self._writer.intake.start_afresh()
             await asyncio.sleep(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, LONGEST_RETRY_SECONDS)
 

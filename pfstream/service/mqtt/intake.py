@@ -13,11 +13,13 @@ from dataclasses import dataclass, field
 import structlog
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.live.devices import Ignored, Outcome, Translator
+from pfstream.ingest.live.devices import Translator
+from pfstream.ingest.live.joining import Ignored, Outcome
 from pfstream.ingest.live.payloads import check_size
 from pfstream.ingest.live.topics import ASSET_RULE, is_asset_id
 from pfstream.service.config import Config
 from pfstream.service.logs import RateLimiter
+from pfstream.service.mqtt.adapters import AdapterStatus, AdapterWatch
 from pfstream.service.mqtt.client import Received, Session
 from pfstream.service.storage.records import OVERHEAD_BYTES, AssetEntry, JournalEntry, ReceivedEntry
 from pfstream.service.storage.store import RECEIPT_BYTES_KEPT
@@ -53,6 +55,20 @@ class Intake:
         self._assets, self._most_assets = set(assets), config.settings.limits.assets
         self._warned: set[tuple[str, str]] = set()
         self._limiter = RateLimiter(IGNORED_LOGGED)
+        self._watches = [
+            AdapterWatch(name, device, matches, config.settings.stale_after_s)
+            for (name, device), matches in zip(config.devices.items(), self.translator.matches, strict=True)
+        ]
+
+    @property
+    def adapters(self) -> dict[str, AdapterStatus]:
+        return {watch.name: watch.status for watch in self._watches}
+
+    def start_afresh(self) -> None:
+        """The connection has ended, so devices' messages may be missed."""
+        self.translator.start_afresh()
+        for watch in self._watches:
+            watch.pause()
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[AssetEntry]:
         if (ours := self.topics.split(topic)) is None:
@@ -74,9 +90,12 @@ class Intake:
         return []
 
     def flush(self, now: float, *, everything: bool = False) -> list[AssetEntry]:
-        """Release the device readings and log summaries that have waited long enough. Call this often."""
+        """Release the device readings and warnings that have waited long enough. Call this often."""
         if summary := self._limiter.summary(now):
             log.warning("messages ignored", summary=summary)
+        if not everything:
+            for watch in self._watches:
+                watch.check(now)
         return self._from_devices(self.translator.flush(float("inf") if everything else now), now)
 
     def _admit(self, asset: str, channel: Inbound, payload: bytes, now: float) -> list[AssetEntry]:

@@ -121,12 +121,15 @@ class JournalConsumer:
         result.has_more = bool(self._queued)
         return result
 
-    def tick(self, result: WorkerOutput, may_go_stale: Callable[[Asset], bool]) -> None:
-        """Add the summaries of refusals that are due, and the assets that have gone stale."""
-        now = time.time()
+    def tick(self, result: WorkerOutput, listening_since: float, is_current: Callable[[Asset], bool]) -> None:
+        """Add the summaries of refusals that are due, and the assets that have gone stale.
+
+        Silence says nothing about an asset while nobody is listening, or while its entries may be unread.
+        """
+        now, least_silence = time.time(), self._settings.stale_after_s
         for asset in self.assets.values():
-            least_silence = self._settings.stale_after_s if may_go_stale(asset) else math.inf
-            if (output := asset.tick(now, least_silence)).messages:
+            since = listening_since if is_current(asset) else math.inf
+            if (output := asset.tick(now, since, least_silence)).messages:
                 result.outputs.append(output)
                 result.summaries.append(asset.summary)
 

@@ -85,9 +85,8 @@ class StoreWorker:
             self._consumer.schedule(name)
         if began >= self._housekeeping_due:
             self._housekeeping_due = began + HOUSEKEEPING_SECONDS
-            # Silence means nothing while we are disconnected, or have not read the whole journal.
-            could_hear = is_at_end and time.time() - listening_since > self._settings.stale_after_s
-            self._consumer.tick(result, lambda a: could_hear and not (a.backlog or a.name in self._fed_to))
+            since = listening_since if is_at_end else math.inf
+            self._consumer.tick(result, since, lambda each: not (each.backlog or each.name in self._fed_to))
             self._prune(result)
         waiting = self._consumer.waiting
         result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end

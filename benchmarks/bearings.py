@@ -12,8 +12,9 @@ from statistics import NormalDist, fmean, median
 
 import numpy as np
 
-from pfstream.fitting.indicators.learn import learn_indicator, read_feature_runs
+from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.fitting.indicators.onset import fit_lifetimes
+from pfstream.fitting.indicators.pca import learn_indicator
 from pfstream.model import build_model
 from pfstream.sample import Sample
 from pfstream.tracker import Tracker

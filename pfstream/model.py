@@ -168,8 +168,8 @@ class Model:
     def inputs(self) -> dict[str, float | None]:
         """What a sample may carry besides its main measurement, with None for what it must carry."""
         optional = (*self.dynamics.other_measurements, *self.dynamics.optional_inputs)
-        if self.settings.indicator and self.settings.indicator.features.speed_rpm:
-            optional += (SPEED,)
+        if indicator := self.settings.indicator:
+            optional += (*indicator.condition_names, *([SPEED] if indicator.features.speed_rpm else []))
         return dict(self.dynamics.inputs) | dict.fromkeys(optional, math.nan)
 
     @property

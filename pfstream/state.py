@@ -16,7 +16,7 @@ Values = dict[str, Any]
 # The modules of the shipped filters and forecasters, which declare their state. The package's name cannot
 # tell them from a user's, because the first release had users put theirs in the package too.
 _SHIPPED = {
-    *(f"pfstream.filters.{name}" for name in ("base", "bootstrap", "marginal", "unscented")),
+    *(f"pfstream.filters.{name}" for name in ("base", "bootstrap", "curve", "marginal", "unscented")),
     *(f"pfstream.forecast.{name}" for name in ("base", "baselines", "markov", "repeat")),
 }
 _GIVEN_BY_BASE_CLASSES = {"dynamics", "history", "name", "rng", "settings"}

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 Numbers = TypeVar("Numbers", float, Array)
 
 # Quantiles come from a histogram with this many bins. If the interval spans fewer than the second number,

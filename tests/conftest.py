@@ -1,5 +1,6 @@
 import io
 import os
+import platform
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -12,6 +13,12 @@ from servers import PFSTREAM, Daemon, Listener, Mosquitto
 from pfstream.cli import main
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+
+
+def pytest_configure():
+    """Sort as the machine that recorded the fixtures did. With AVX-512, NumPy breaks ties otherwise."""
+    if platform.machine() in ("x86_64", "AMD64"):
+        os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4")
 
 
 @pytest.fixture(autouse=True)

@@ -37,7 +37,11 @@ SCHEDULE = {"schedule": {"time": [0, 50], "current": [5, 9]}}
 
 CASES = {
     **{name: (name, {}) for name in shipped_models()},
-    **{f"filter {name}": ("ebike", {"filter": {"method": name}}) for name in FILTERS},
+    **{
+        f"filter {name}": ("fleet-curve" if name == "curve" else "ebike", {"filter": {"method": name}})
+        for name in FILTERS
+    },
+    "a fleet's curve in a general filter": ("fleet-curve", {"filter": {"method": "bootstrap"}}),
     **{f"forecaster {name}": ("ebike", {"forecast": {"method": name, **SCHEDULE}}) for name in FORECASTERS},
     "averaging": ("ebike", {"averaging": {"rate_hz": 1.0}, "alerts": {"low": {"within": 9000.0}}}),
     "fleet regression": (

@@ -30,6 +30,7 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
             time_unit=model.time_unit,
             options=replace(options, window=options.window or indicator.window),
             features=indicator.names,
+            conditions=indicator.condition_names,
             usual_rate_hz=indicator.sample_rate_hz,
         )
     if is_waveform:

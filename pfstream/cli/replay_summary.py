@@ -204,6 +204,10 @@ class ReplaySummary:
         if last.features:
             behind = ", ".join(f"{name} {value:.4g}" for name, value in last.features.items())
             yield f"  indicator: {last.reading:.4g}, from {behind}"
+        if len(last.drivers) > 1:
+            yield "  moved most by " + ", ".join(
+                f"{name} ({part:+.2g})" for name, part in last.drivers.items()
+            )
 
     def _maintenance(self, last: Step) -> Iterator[str]:
         if (advice := last.maintenance) is None:

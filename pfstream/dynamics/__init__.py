@@ -11,6 +11,7 @@ from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.dynamics.fade.model import CapacityFade
 from pfstream.dynamics.observation import Inputs
 from pfstream.dynamics.wear.crack import Crack
+from pfstream.dynamics.wear.fleet_curve import FleetCurve
 from pfstream.dynamics.wear.fuel_cell import FuelCell
 from pfstream.dynamics.wear.onset import Onset
 from pfstream.dynamics.wear.regenerative import Regenerative
@@ -32,6 +33,7 @@ KINDS: dict[str, type[Dynamics]] = {
     Cubic.kind: Cubic,
     Onset.kind: Onset,
     Rig.kind: Rig,
+    FleetCurve.kind: FleetCurve,
 }
 
 __all__ = ["KINDS", "Dynamics", "Inputs", "Load"]

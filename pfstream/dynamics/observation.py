@@ -42,6 +42,10 @@ class Inputs(dict[str, float | Array]):
     roughness = Roughness()
     is_flat = False
     """The readings show no wear, so the unit is taken not to be wearing."""
+    clock_age: float | None = None
+    """At a unit's first reading: its age, if its clock began with its life."""
+    guessed_variances: tuple[float, ...] = ()
+    """What each reading's variance gains because missing sensors had to be guessed."""
 
     def updated(self, values: Mapping[str, float | Array]) -> "Inputs":
         """A copy with new values for some inputs."""
@@ -109,6 +113,10 @@ class Observation:
     """The machine stands still: it does not wear, and its readings say nothing of its health."""
     features: Mapping[str, float] | None = None
     """The features behind the reading, if that is a condition indicator."""
+    drivers: Mapping[str, float] = field(default_factory=dict)
+    """The features that have moved the indicator most, each with its part of it."""
+    doubt: float = 0.0
+    """The relative error that a prediction gains because readings have had to be guessed or set aside."""
     fleet_opinion: FleetOpinion | None = None
     gains: Mapping[str, float] = field(default_factory=dict)
     """What this step added to each of the kind's totals, such as the energy drawn."""
@@ -132,6 +140,8 @@ class Observation:
             "is_flat": self.inputs.is_flat,
             "activity": self.activity,
             "features": self.features,
+            "drivers": list(self.drivers.items()),
+            "doubt": self.doubt,
             "fleet_opinion": self.fleet_opinion,
         }
 
@@ -146,6 +156,8 @@ class Observation:
             inputs,
             activity=values["activity"],
             features=values["features"],
+            drivers=dict(values.get("drivers", ())),
+            doubt=values.get("doubt", 0.0),
             fleet_opinion=values["fleet_opinion"] and FleetOpinion(*values["fleet_opinion"]),
         )
 

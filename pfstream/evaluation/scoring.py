@@ -245,6 +245,12 @@ class Scores(NamedTuple):
     alpha_lambda: float | None = None
     horizon: float | None = None
 
+    @property
+    def loss(self) -> float:
+        """The weighted interval score (Bracher et al. 2021), which is least for a calibrated prediction."""
+        assert self.error is not None and self.interval_score is not None
+        return (0.5 * self.error + TAIL * self.interval_score) / 1.5
+
 
 class Checkpoint(NamedTuple):
     """The answer that stood at a share of the life: the sample's time, and the end that it predicted."""
@@ -290,9 +296,13 @@ def quick_score(model: Model, truth: Truth, shares: Sequence[float] = CHECKPOINT
     """Score a tracker that sees one row in `stride`, and predicts only at these shares of the life."""
     samples = list(islice(samples_of(truth.run), 0, None, stride))
     steps = predict_at(model, samples, [truth.start + share * truth.life for share in shares])
-    record = _backtest_of([_answer(step.t, step.remaining) for step in steps])
+    return score_answers([_answer(step.t, step.remaining) for step in steps], truth, shares)
+
+
+def score_answers(answers: ArrayLike, truth: Truth, shares: Sequence[float] = CHECKPOINTS) -> Scores:
+    """Score a row for each share of the life: the time, and the low, median and high of the time left."""
     # The prognostic horizon would need an answer at every sample.
-    return score(record, truth, Criteria(tuple(shares)))._replace(horizon=None)
+    return score(_backtest_of(answers), truth, Criteria(tuple(shares)))._replace(horizon=None)
 
 
 def prognostic_horizon(record: Backtest, truth: Truth, band: float) -> float:

@@ -20,6 +20,7 @@ from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.pola import fit_battery_pola
 from pfstream.fitting.fade.fit import fit_capacity_fade
 from pfstream.fitting.fleet import fit_fleet
+from pfstream.fitting.fleet.curves import fit_fleet_curve
 from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
 from pfstream.fitting.fleet.recipes import RECIPES, despiked
 from pfstream.fitting.outcome import NOTHING, Fit, Fitter, Given, Life, Outcome, check_given, decide
@@ -38,10 +39,11 @@ CANDIDATES = (
     "cubic",
     "capacity-fade",
     "regenerative",
+    "fleet-curve",
 )
 # A kind must lower a simpler one's loss by this share. A few folds cannot resolve a smaller gain.
 CLEAR_WIN = 0.03
-# These bound the search, which fits each of eight kinds once a fold, so that it takes seconds.
+# These bound the search, which fits each of nine kinds once a fold, so that it takes seconds.
 FOLDS, MOST_SCORED_IN_A_FOLD, MOST_SAMPLES = 3, 5, 250
 QUICK = {"prediction": {"paths": 200, "steps": 40}, "filter": {"particles": 1000}}
 # A lone unit is fitted on this share of its life, which leaves three checkpoints to score it at.
@@ -66,7 +68,7 @@ def fit_logs(
     # An input that a log lacks stays unknown, until the fit has a nominal value for it.
     inputs = {
         name: given.get(name, level) if is_battery or level is None else math.nan
-        for name, level in dynamics.inputs.items()
+        for name, level in ({} if kind == "fleet-curve" else dynamics.inputs).items()
     }
     runs = read_runs(
         logs,
@@ -113,7 +115,7 @@ def fit_auto(lives: Sequence[Life], threshold: float, given: Given = NOTHING) ->
             refusals[kind] = refusal
     if not scores:
         raise next(iter(refusals.values()))
-    losses = {kind: _loss(each) for kind, each in scores.items()}
+    losses = {kind: each.loss for kind, each in scores.items()}
     best = next(kind for kind, loss in losses.items() if loss <= min(losses.values()) * (1 + CLEAR_WIN))
     model, notes = FITTERS[best](lives, threshold, used := _known_to(best, given))
     table = [
@@ -133,6 +135,7 @@ FITTERS: dict[str, Fitter] = {
     "capacity-fade": fit_capacity_fade,
     **{kind: partial(fit_fleet, kind) for kind in RECIPES},
     "fuel-cell": fit_fuel_cell,
+    "fleet-curve": fit_fleet_curve,
     "auto": fit_auto,
 }
 
@@ -196,12 +199,6 @@ def _cross_validate(kind: str, lives: Sequence[Life], threshold: float, given: G
         others = [life for k, life in enumerate(ordered) if k % folds != number]
         scores += fold(others, ordered[number::folds], CHECKPOINTS)
     return mean_scores(scores)
-
-
-def _loss(scores: Scores) -> float:
-    """The weighted interval score (Bracher et al. 2021), which is least for a calibrated prediction."""
-    assert scores.error is not None and scores.interval_score is not None
-    return (0.5 * scores.error + 0.025 * scores.interval_score) / 1.5
 
 
 def _beginning(life: Life) -> Life:

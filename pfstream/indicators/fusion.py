@@ -7,20 +7,27 @@ A feature's score is its monotonicity plus its trendability (Coble 2010), scaled
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from pfstream.indicators.conditions import ConditionSettings
 from pfstream.indicators.features import FeatureSettings
 from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Flags
 
 # A feature on a log scale stops here, so that a zero stays finite.
 SMALLEST = 1e-30
 # Features that score this much are kept, as in the thesis in docs/methods.md; or else the best few.
 CUT, BEST_FEW = 0.6, 3
+# A feature's part of the indicator is averaged over about ten windows, and this many are named.
+NEWEST_SHARE, MOST_DRIVERS = 0.1, 5
+# With no learnt moments, features are taken to move as their weights say, but for this share of their
+# variance.
+OWN_VARIANCE = 0.1
+PLAUSIBLE_SD = 8.0
 
 
 class Term(Settings):
@@ -30,6 +37,8 @@ class Term(Settings):
     centre: float = 0.0
     sd: PositiveFloat = 1.0
     log: bool = False
+    signatures: tuple[float, ...] | None = None
+    """Its weight in each fault signature, for the kind `fleet-curve`."""
 
     def level(self, feature: float) -> float:
         return math.log(max(feature, SMALLEST)) if self.log else feature
@@ -48,42 +57,122 @@ class IndicatorSettings(Settings):
     """The median of this many first windows is the unit's own healthy level, and replaces each `centre`."""
     features: FeatureSettings = Field(default_factory=FeatureSettings)
     terms: dict[str, Term] = Field(min_length=1)
+    moments: tuple[tuple[float, ...], ...] | None = None
+    """The mean product of each two terms' (level − centre) / sd, from which a missing one is guessed."""
+    conditions: ConditionSettings | None = None
+    stopped_below: dict[str, float] | None = None
+    """The machine is stopped if a condition is under its level here, or if most of the features are."""
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        count = len(self.terms)
+        if len({len(term.signatures or ()) for term in self.terms.values()}) > 1:
+            raise ValueError("terms: their signatures differ in number; give each term as many")
+        if self.moments and [len(row) for row in self.moments] != [count] * count:
+            raise ValueError(f"moments: they do not fit the terms; give {count} by {count}, or remove them")
+        return self
+
+    @property
+    def condition_names(self) -> tuple[str, ...]:
+        return tuple(self.conditions.columns) if self.conditions else ()
+
+    def is_stopped(self, values: Mapping[str, float]) -> bool:
+        limits = (self.stopped_below or {}).items()
+        low = {name: abs(values[name]) < limit for name, limit in limits if values.get(name) is not None}
+        features = [low.get(name, False) for name in self.terms]
+        return any(low.get(name) for name in self.condition_names) or 2 * sum(features) > max(
+            len(features), 2
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.terms)
 
 
+class Reading(NamedTuple):
+    values: tuple[float, ...]
+    """The indicator, then any fault signatures."""
+    guessed_variances: tuple[float, ...] = ()
+    missing: float = 0.0
+    """The share of the indicator's weight that is in missing features."""
+
+
 class Indicator(Stateful):
     """Follows one unit, a window at a time."""
 
     def __init__(self, settings: IndicatorSettings) -> None:
-        self._settings = settings
-        self._gains = np.array([term.weight / term.sd for term in settings.terms.values()])
-        self._healthy = np.array([term.centre for term in settings.terms.values()])
+        self._settings, terms = settings, settings.terms.values()
+        self._weights = np.array([[term.weight, *(term.signatures or ())] for term in terms]).T
+        self._sds = np.array([term.sd for term in terms])
+        self._healthy = self._centres = np.array([term.centre for term in terms])
         self._first: list[Array] = []
         self._latest: list[Array] = []
+        self._parts = np.zeros(len(terms))
 
     def update(self, features: Mapping[str, float]) -> float:
-        """The indicator after this window. NaN, with no change, if a feature is missing or not finite."""
-        terms = self._settings.terms
-        if not all(math.isfinite(features.get(name, math.nan)) for name in terms):
-            return math.nan
-        levels = np.array([term.level(features[name]) for name, term in terms.items()])
+        return self.read(features).values[0]
+
+    def read(self, features: Mapping[str, float]) -> Reading:
+        """Take in a window. A missing feature is guessed from the others. With none, nothing changes."""
+        levels = self._levels(features)
+        missing = ~np.isfinite(levels)
+        if missing.all():
+            return Reading((math.nan,) * len(self._weights), missing=1.0)
         if len(self._first) < self._settings.baseline:
-            self._first.append(levels)
-            self._healthy = np.median(self._first, axis=0)
+            self._first.append(np.where(missing, math.nan, levels))
+            self._find_healthy()
+        variances: tuple[float, ...] = ()
+        if missing.any():
+            levels[missing], variances = self._guess(levels, missing)
         self._latest = [*self._latest, levels][-self._settings.average :]
-        return float(self._gains @ (np.mean(self._latest, axis=0) - self._healthy))
+        rises = np.mean(self._latest, axis=0) - self._healthy
+        gains = self._weights / self._sds
+        self._parts = self._parts + NEWEST_SHARE * ~missing * (gains[0] * rises - self._parts)
+        share = np.abs(self._weights[0]) @ missing / (np.abs(self._weights[0]).sum() or 1.0)
+        return Reading(tuple(float(gain @ rises) for gain in gains), variances, float(share))
+
+    def is_plausible(self, features: Mapping[str, float]) -> bool:
+        """Whether a unit of the fleet, of any age, might give these features."""
+        spreads = self._sds * np.sqrt(np.diag(self._settings.moments) if self._settings.moments else 1.0)
+        return not (np.abs(self._levels(features) - self._healthy) > PLAUSIBLE_SD * spreads).any()
+
+    @property
+    def drivers(self) -> dict[str, float]:
+        """The features that have moved the indicator most, each with its part of it; the largest first."""
+        largest = np.argsort(-np.abs(self._parts), kind="stable")[:MOST_DRIVERS]
+        return {self._settings.names[k]: self._parts.item(k) for k in largest.tolist() if self._parts[k]}
 
     def get_state(self) -> State:
-        return State({"names": self._settings.names, "first": self._first}, {"latest": self._latest})
+        unit = {"names": self._settings.names, "first": self._first}
+        return State(unit, {"latest": self._latest, "parts": self._parts})
 
     def set_state(self, unit: Values, run: Values) -> None:
         order = [unit["names"].index(name) for name in self._settings.names]
         self._first, self._latest = ([row[order] for row in rows] for rows in (unit["first"], run["latest"]))
+        self._parts = run.get("parts", self._parts)[order]
         if self._first:
-            self._healthy = np.median(self._first, axis=0)
+            self._find_healthy()
+
+    def _levels(self, features: Mapping[str, float]) -> Array:
+        terms = self._settings.terms
+        return np.array([term.level(features.get(name, math.nan)) for name, term in terms.items()])
+
+    def _find_healthy(self) -> None:
+        first = np.array(self._first)
+        median = np.nanmedian if np.isnan(first).any() else np.median
+        self._healthy = median(np.where(np.isnan(first).all(axis=0), self._centres, first), axis=0)
+
+    def _guess(self, levels: Array, missing: Flags) -> tuple[Array, tuple[float, ...]]:
+        """The missing levels, by regression on the others, and the variance that this adds to each value."""
+        weights, known = self._weights[0], ~missing
+        moments = np.array(
+            self._settings.moments or np.outer(weights, weights) + OWN_VARIANCE * np.diag(weights**2 + 1e-9)
+        )
+        slopes = np.linalg.lstsq(moments[known][:, known], moments[known][:, missing], rcond=1e-9)[0].T
+        rises = slopes @ ((levels - self._healthy) / self._sds)[known]
+        left = moments[missing][:, missing] - slopes @ moments[known][:, missing]
+        variances = np.maximum((self._weights[:, missing] @ left * self._weights[:, missing]).sum(axis=1), 0)
+        return self._healthy[missing] + self._sds[missing] * rises, tuple(variances.tolist())
 
 
 class Rank(NamedTuple):

@@ -81,16 +81,18 @@ def open_recording(
     time_unit: TimeUnit | None = None,
     options: RecordingOptions = _NO_OPTIONS,
     features: Collection[str] = (),
+    conditions: Collection[str] = (),
     usual_rate_hz: float | None = None,
 ) -> Recording:
     """Open a file or a folder. With no `time_unit`, times are in a table's own unit, or in seconds.
 
-    A model supplies the rest: the `features` that a table must have, and the rate of a file that has none.
+    A model supplies the rest: the `features` and `conditions` to read from a table, and the rate of a file
+    that has none.
     """
     path = Path(path)
     if holds_waveforms(path) or options.sample_rate_hz or (path.is_file() and starts_with_numbers(path)):
         return Recording(str(path), _Windows(path, time_unit or "s", options, usual_rate_hz))
-    return Recording(str(path), FeatureTable(path, time_unit, options.log, features))
+    return Recording(str(path), FeatureTable(path, time_unit, options.log, features, conditions))
 
 
 class _Windows:
@@ -201,10 +203,15 @@ _NOT_FEATURES = ROW_COUNTERS | {"window"}
 
 
 class FeatureTable:
-    """A table with a row for each window and a column for each feature. It must have the `wanted` ones."""
+    """A table with a row for each window and a column for each feature. It must have most `wanted` ones."""
 
     def __init__(
-        self, path: Path, time_unit: TimeUnit | None, options: LogOptions, wanted: Collection[str]
+        self,
+        path: Path,
+        time_unit: TimeUnit | None,
+        options: LogOptions,
+        wanted: Collection[str],
+        conditions: Collection[str] = (),
     ) -> None:
         cure = "name the time column with --column time=NAME, or give a waveform's --sample-rate"
         self._table = table = Table(path, lambda column: is_time_column(column, options), cure)
@@ -226,7 +233,9 @@ class FeatureTable:
         self._clock, self.time_unit = time_reader(table, layout.time, time_unit, options)
         self._unit_column, self._only_unit = layout.unit_under_test, options.unit
         numeric = [column for column in numeric if column != self._unit_column]
-        columns = self._chosen(numeric, wanted, options) if wanted else {c.title: c for c in numeric}
+        columns = (
+            self._chosen(numeric, wanted, conditions, options) if wanted else {c.title: c for c in numeric}
+        )
         self._readers = [
             (name, column.index, NumberReader(table, column, options.decimal).read)
             for name, column in columns.items()
@@ -246,14 +255,16 @@ class FeatureTable:
         return values
 
     def _chosen(
-        self, numeric: list[Column], wanted: Collection[str], options: LogOptions
+        self, numeric: list[Column], wanted: Collection[str], conditions: Collection[str], options: LogOptions
     ) -> dict[str, Column]:
-        """Choose the wanted features or, if some are absent, a ready-made indicator."""
+        """Choose the wanted features or, if most are absent, a ready-made indicator."""
         titled = {squash(c.title): c for c in numeric} | {c.title: c for c in numeric}
-        titles = {name: options.columns.get(name.lower(), name) for name in (*wanted, *LEVELS, "value")}
+        titles = {
+            name: options.columns.get(name.lower(), name) for name in (*wanted, *conditions, *LEVELS, "value")
+        }
         found = {name: titled.get(title) or titled.get(squash(title)) for name, title in titles.items()}
-        for needed, optional in (wanted, LEVELS), (["value"], ()):
-            if all(found[name] for name in needed):
+        for needed, optional in (wanted, (*conditions, *LEVELS)), (["value"], ()):
+            if 2 * sum(bool(found[name]) for name in needed) > len(needed):
                 return {name: column for name in (*needed, *optional) if (column := found[name])}
         missing = next(name for name in wanted if not found[name])
         raise InputError(

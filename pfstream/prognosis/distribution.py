@@ -66,6 +66,13 @@ class EventTime:
         survival = 1.0 - 0.5 * (self.cumulative[1:] + self.cumulative[:-1])
         return np.concatenate([[0.0], (np.diff(self.times) * survival).cumsum()])
 
+    def with_room(self, factor: float) -> "EventTime":
+        """With times up to this factor past the last, so that a blur can reach them."""
+        if self.beyond_horizon > 1e-6:
+            return self
+        later = self.times[-1] * np.linspace(1, max(factor, 1.001), 20)[1:]
+        return EventTime(np.append(self.times, later), np.pad(self.cumulative, (0, len(later)), "edge"))
+
     def blurred(self, share: float) -> "EventTime":
         """With a lognormal error of this relative size on every time."""
         stretched = np.interp(

@@ -161,9 +161,11 @@ class Predictor(Stateful):
             event_time = at_step_ends(event_time)
         if observation.fleet_opinion:
             event_time = event_time.blended(*observation.fleet_opinion)
-        if self.settings.timing_sd:
-            event_time = event_time.blurred(self.settings.timing_sd)
-            totals = {name: total.blurred(self.settings.timing_sd) for name, total in totals.items()}
+        if observation.doubt:
+            event_time = event_time.with_room(math.exp(2 * observation.doubt))
+        if blur := math.hypot(self.settings.timing_sd, observation.doubt):
+            event_time = event_time.blurred(blur)
+            totals = {name: total.blurred(blur) for name, total in totals.items()}
         self.count += 1
         median = event_time.remaining(0.0).median
         self._last_end = median and forecast.elapsed + median

@@ -1,4 +1,4 @@
-"""The reports of `fit`, `prior` and `indicator`."""
+"""The reports of `fit` and `prior`."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,13 +11,12 @@ from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.errors import SampleRefused
 from pfstream.evaluation.scoring import samples_of, without_predictions
 from pfstream.evaluation.truth import measured_threshold
-from pfstream.fitting.indicators.learn import LearntIndicator
 from pfstream.fitting.lifetimes.prior import Refined
 from pfstream.fitting.outcome import Life
 from pfstream.ingest.lifetimes import Lifetimes
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
-from pfstream.reports.chart import COLOURS, Bar, Chart, bars, time_title
+from pfstream.reports.chart import Chart, time_title
 from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Step
@@ -189,46 +188,3 @@ def _histogram(chart: Chart, label: str, colour: str, draws: Array) -> None:
     x, y = np.repeat(edges, 2), np.pad(np.repeat(counts / counts.max(), 2), 1)
     chart.draw("band", "", colour, x, 0.0, y)
     chart.draw("line", label, colour, x, y)
-
-
-_RUN_COLOURS = COLOURS[:-1]  # Red is kept for the threshold.
-
-
-def indicator_report(model: Model, learnt: LearntIndicator, summary: Sequence[str]) -> str:
-    scores = [
-        Bar(rank.name, rank.score, f"{rank.score:.2f}", "blue" if rank.kept else "grey")
-        for rank in learnt.ranking
-    ]
-    note = f"The blue features are kept. The indicator holds {learnt.explained:.0%} of their variance."
-    terms = learnt.model["indicator"]["terms"]
-    rows = [
-        (name, *(f"{figure:.2f}" for figure in figures), f"{terms[name]['weight']:.2f}" if kept else "")
-        for name, *figures, kept in learnt.ranking
-    ]
-    return page(
-        f"Indicator of {model.name}",
-        panels([bars("Feature ranking", scores, note, full=1.0), _traces(model, learnt).html()]),
-        paragraphs(summary),
-        heading("Features"),
-        table([("feature", "monotonicity", "trendability", "score", "weight"), *rows]),
-    )
-
-
-def rig_report(model: Model, run: Run, summary: Sequence[str]) -> str:
-    feature, (healthy, _) = (model.settings.parameters[key] for key in ("feature", "healthy"))
-    chart = Chart("The feature so far", time_title(model.time_unit), feature)
-    chart.draw("line", run.name, _RUN_COLOURS[0], run.t, run.values[feature])
-    chart.level("healthy", healthy, "grey")
-    chart.level("limit", model.settings.hazard.threshold)
-    return page(f"Baseline of {run.name}", panels([chart.html()]), paragraphs(summary))
-
-
-def _traces(model: Model, learnt: LearntIndicator) -> Chart:
-    chart = Chart("The indicator over each run", time_title(model.time_unit), "indicator")
-    if len(learnt.traces) > len(_RUN_COLOURS):
-        chart.note = f"The first {len(_RUN_COLOURS)} of {len(learnt.traces):,} runs are drawn."
-    for trace, colour in zip(learnt.traces, _RUN_COLOURS, strict=False):
-        chart.draw("line", trace.name, colour, trace.t, trace.value)
-    chart.level("wear begins", model.settings.parameters["onset_level"], "grey")
-    chart.level("threshold", model.settings.hazard.threshold)
-    return chart

@@ -4,7 +4,7 @@ Both have α-λ plots (Saxena et al. 2010): the time left, against a cone that n
 A replay's other five panels are those of figure 1 in the paper on future loads (docs/methods.md).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -83,9 +83,20 @@ def replay_report(
     charts = [draw.state(), draw.match(), draw.count(), draw.error(), draw.width(), draw.time_left()]
     if run.ranges.last:
         charts.insert(0, _range_chart(model, run, life))
-    parts += [paragraphs(about_run), panels(chart.html() for chart in charts)]
+    parts += [
+        paragraphs(about_run),
+        panels(
+            [*(chart.html() for chart in charts), *_drivers(history.last.drivers if history.last else {})]
+        ),
+    ]
     title = f"Replay of {PurePath(name).name or name}"
     return page(title, *parts, heading("Details"), transcript(summary[3:]))
+
+
+def _drivers(parts: Mapping[str, float]) -> list[str]:
+    rows = [Bar(name, abs(part), f"{part:+.2g}", "blue") for name, part in parts.items()]
+    note = "Each one's part of the indicator at the end of the log."
+    return [bars("What moves the indicator most", rows, note)] if len(rows) > 1 else []
 
 
 def _life_charts(model: Model, history: ReplayHistory) -> list[str]:

@@ -12,6 +12,8 @@ from pfstream.weighted import Array
 
 # No prediction expects a charge, so each soon stops matching. One for each 6% of SOC or so is enough.
 CHARGING_HALF_WIDTH = 0.08
+# A prediction is made again when the doubt about the readings has moved by this much.
+DOUBT_STEP = 0.05
 
 
 class Estimator(Stateful):
@@ -75,12 +77,16 @@ class StandingPrediction(Stateful):
         self.age = Age(0.0, 0, 0.0)
         self.in_use = True
         self._outdated_by: str | None = None
+        self._doubt = 0.0
 
     def observe(self, observation: Observation) -> None:
         in_use = observation.activity in ("working", "pausing")
         if in_use != self.in_use or (in_use and observation.inputs.gap):
             self.outdate("resumed" if in_use else "stopped")
         self.in_use = in_use
+        if abs(observation.doubt - self._doubt) > DOUBT_STEP:
+            self._doubt = observation.doubt
+            self.outdate("readings")
         if in_use:
             self.age = self.age.after(observation.dt, max(observation.dt / self._longest_sample, 1))
 
@@ -108,12 +114,14 @@ class StandingPrediction(Stateful):
             "age": self.age,
             "in_use": self.in_use,
             "outdated_by": self._outdated_by,
+            "doubt": self._doubt,
         }
         return State({}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.prediction = run["prediction"] and Prediction.from_values(run["prediction"])
         self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
+        self._doubt = run.get("doubt", 0.0)
 
 
 class Logbook(Stateful):

@@ -87,6 +87,8 @@ class Step:
     planned: bool = False
     moved_km: float = 0.0
     """The distance that a vehicle has covered since the step before."""
+    drivers: Mapping[str, float] = field(default_factory=dict)
+    """The features that have moved the indicator most, each with its part of it; the largest first."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -209,6 +211,7 @@ class Step:
         if self.model.settings.indicator:
             message["indicator"] = self.reading if math.isfinite(self.reading) else None
             message["features"] = dict(self.features)
+            message["drivers"] = [{"name": name, "part": part} for name, part in self.drivers.items()]
         return message
 
     def prediction_message(self) -> Message:

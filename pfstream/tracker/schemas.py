@@ -64,6 +64,11 @@ class Envelope(BaseModel):
     asset: str
 
 
+class Driver(BaseModel):
+    name: str
+    part: float
+
+
 class State(Envelope):
     """An asset's estimate after a sample. Later releases may add fields."""
 
@@ -84,6 +89,7 @@ class State(Envelope):
     trend: bool | None = None
     indicator: float | None = None
     features: dict[str, float] | None = None
+    drivers: list[Driver] | None = None
 
 
 class Prediction(Envelope):

@@ -403,6 +403,7 @@ class Tracker:
             age=self._logbook.age,
             reading=observation.reading,
             features=observation.features or {},
+            drivers=observation.drivers,
             gained=self._logbook.gained,
             wh_per_km=rider.expected_wh_per_km if rider and rider.has_moved else None,
             plan=self._planner.answer,

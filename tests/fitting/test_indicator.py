@@ -10,8 +10,9 @@ from scipy import stats
 
 from pfstream.dynamics.wear.onset import Lifetimes
 from pfstream.errors import InputError
-from pfstream.fitting.indicators.learn import Threshold, learn_indicator, moving_average, read_feature_runs
+from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.fitting.indicators.onset import LOG_SHAPE_SD, USUAL_SHAPE, fit_lifetimes
+from pfstream.fitting.indicators.pca import Threshold, learn_indicator, moving_average
 from pfstream.indicators.fusion import Indicator, IndicatorSettings, monotonicity, rank
 from pfstream.ingest.logs import Run
 from pfstream.model import build_model

@@ -7,7 +7,8 @@ import pytest
 from pytest import approx
 
 from pfstream import Tracker, load_model, simulate
-from pfstream.fitting.indicators.learn import learn_indicator, read_feature_runs
+from pfstream.fitting.indicators.feature_runs import read_feature_runs
+from pfstream.fitting.indicators.pca import learn_indicator
 from pfstream.indicators.features import FeatureSettings, features
 from pfstream.indicators.motor import DRIVE, OUTER_RACE
 from pfstream.ingest.live.payloads import read_sample, split_records, write_samples

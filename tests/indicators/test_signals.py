@@ -124,8 +124,15 @@ def test_ready_made_features_give_what_their_windows_give(clean):
     rows = [Sample(s.t, features(s.signal, RATE, settings.features)) for s in LIFE]
     assert [step.messages() for step in track(map(over_the_wire, rows))] == clean
     assert tuple(clean[-1][-1]["features"]) == settings.names
-    with pytest.raises(SampleRefused, match="is missing"):
-        track([Sample(0.0, {settings.names[0]: 5.0})])
+
+
+def test_a_missing_feature_is_guessed_from_the_others():
+    settings = MOTOR.settings.indicator
+    rows = [Sample(s.t, features(s.signal, RATE, settings.features, settings.names)) for s in LIFE]
+    fewer = [Sample(row.t, {name: row.values[name] for name in settings.names[1:]}) for row in rows]
+    whole, guessed = (track(each[:-1])[-1] for each in (rows, fewer))
+    assert 0 < abs(guessed.reading - whole.reading) < MOTOR.dynamics.measurement_sd
+    assert guessed.status == whole.status == "tracking"
 
 
 def test_no_later_window_affects_an_earlier_answer(quick_cli, tmp_path):

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.io import savemat, wavfile
 
 from pfstream.errors import InputError
-from pfstream.fitting.indicators.learn import read_feature_runs
+from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import open_recording
 

@@ -81,6 +81,7 @@ export function showAsset(asset) {
   const facts = [
     [title(asset.watched ?? "state"), levelOf(asset)],
     ...("cycles" in asset ? Object.entries(BATTERY_FACTS).map(([name, read]) => [name, ...read(asset)]) : []),
+    ["Moved most by", asset.drivers?.length > 1 && asset.drivers.slice(0, 3).map(({ name }) => name).join(", ")],
     ["Samples", asset.samples.toLocaleString("en")],
     ["Predictions", asset.predictions.toLocaleString("en")],
     ["Model", asset.model],

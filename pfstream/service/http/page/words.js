@@ -1,7 +1,7 @@
 // Figures in plain words. Text reaches the page only through `element` and `say`, never as markup.
 
 export const SECONDS = { s: 1, min: 60, h: 3600, d: 86400 };
-const NAMES = { soc: "Charge", pace: "Pace of wear", value: "Condition", current: "Current (A)", power: "Power (W)" };
+const NAMES = { soc: "Charge", pace: "Pace of wear", value: "Condition", wear: "Life used", current: "Current (A)", power: "Power (W)" };
 const TONES = { tracking: "good", charging: "good", stale: "warn", failed: "bad" };
 // The chances of arriving that `pfstream plan` calls safe, and under which the shipped alert fires.
 const SAFE = 0.95, AT_RISK = 0.8;
@@ -39,7 +39,7 @@ export const title = (name) => (Object.hasOwn(NAMES, name) ? NAMES[name] : space
 export const figure = (value, digits = 3) => value.toLocaleString("en", { maximumSignificantDigits: digits });
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (share) => `${Math.round(100 * share)}%`;
-export const level = (name, value) => (name === "soc" ? percent(value) : figure(value));
+export const level = (name, value) => (name === "soc" || name === "wear" ? percent(value) : figure(value));
 
 const whole = (value) => Math.round(value).toLocaleString("en");
 const range = (low, high, show) => (low === null ? "" : high === null ? `at least ${show(low)}` : `${show(low)} to ${show(high)}`);

@@ -1,0 +1,182 @@
+"""Turn recordings into runs of features, without the windows that a tracker would refuse."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfstream.errors import InputError, SampleRefused
+from pfstream.indicators.features import (
+    SPEED,
+    FeatureSettings,
+    features,
+    find_settings,
+    is_feature,
+    without_channel,
+)
+from pfstream.indicators.fusion import IndicatorSettings
+from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
+from pfstream.ingest.live.payloads import LEVELS
+from pfstream.ingest.logs import LogTimes, Run, Skipped
+from pfstream.ingest.options import RecordingOptions
+from pfstream.ingest.recordings import Recording, open_recording
+from pfstream.sample import Sample, TimeUnit
+from pfstream.settings import Table, validate
+
+# Wear makes a machine louder, so one whose signal falls to this share of the quietest unit's has stopped.
+IDLE_SHARE = 0.2
+# A column that is blank more often than this is dropped, since dropping its blank rows would cost too many.
+MOST_BLANK = 0.1
+FEWEST_WINDOWS = 10  # A baseline takes three, and a trend needs several more.
+
+
+class Window(NamedTuple):
+    t: float
+    features: Mapping[str, float]
+    level: float
+    """The RMS, which tells a running machine from a stopped one. NaN if a table has no such column."""
+
+
+class FeatureRuns(NamedTuple):
+    runs: list[Run]
+    section: Table
+    """What the recordings say of the model's `[indicator]` section."""
+    notes: list[str]
+
+
+def read_feature_runs(
+    paths: Sequence[Path],
+    options: RecordingOptions | None = None,
+    given: Mapping[str, Any] | None = None,
+    report: Callable[[float], None] = lambda fraction: None,
+) -> FeatureRuns:
+    """A run for each recording, or for each unit of a table. `given` overrides what the first window says."""
+    section: Table = dict(given or {})
+    check_given_settings(section)
+    units: list[tuple[str, list[Window], Counter[str]]] = []
+    time_unit: TimeUnit | None = None
+    for done, path in enumerate(paths):
+        report(done / len(paths))
+        recording = open_recording(path, time_unit=time_unit, options=options or RecordingOptions())
+        time_unit = recording.time_unit
+        units += _read(recording, section)
+    if "features" in section:
+        section["features"] = {key: each for key, each in section["features"].items() if each is not None}
+    usual = [np.median([window.level for window in windows]) for _, windows, _ in units]
+    section.setdefault("idle_rms", IDLE_SHARE * float(np.nan_to_num(np.min(usual))))
+    runs = [_run(*unit, time_unit or "s", section["idle_rms"]) for unit in units]
+    notes = [
+        f"{name}: left out " + ", ".join(f"{count} {reason}" for reason, count in refused.items())
+        for name, _, refused in units
+        if refused
+    ]
+    return FeatureRuns(runs, section, notes)
+
+
+def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window], Counter[str]]]:
+    by_unit: dict[str | None, list[Window]] = {}
+    refused: dict[str | None, Counter[str]] = defaultdict(Counter)
+    times: dict[str | None, LogTimes] = defaultdict(LogTimes)
+    why = ""
+    for row in recording.rows():
+        if isinstance(row, Skipped):
+            refused[next(reversed(by_unit), None)][row.reason] += 1
+            continue
+        try:
+            window = _describe(row.sample, section)
+            t, undone = times[row.unit].add(Sample(window.t, window.features))
+        except SampleRefused as refusal:
+            refused[row.unit][refusal.reason] += 1
+            why = why or str(refusal)
+        else:
+            windows = by_unit.setdefault(row.unit, [])
+            windows[len(windows) - undone :] = [window._replace(t=t)]
+            refused[row.unit] += Counter(wrong_date=undone)
+    for unit, windows in by_unit.items():
+        if times[unit].ends_on_wrong_date():
+            del windows[-1]
+            refused[unit]["wrong_date"] += 1
+    if not by_unit:
+        raise InputError(f"{recording.name}: no usable window: {why}")
+    if None not in by_unit:
+        refused[next(iter(by_unit))] += refused[None]
+    return [
+        (recording.name + (f", unit {unit}" if unit else ""), windows, refused[unit])
+        for unit, windows in by_unit.items()
+    ]
+
+
+def _describe(sample: Sample, section: Table) -> Window:
+    """The first good window settles the rate, length and channels that all others must have."""
+    if sample.signal is None:
+        levels = [abs(value) for name, value in sample.values.items() if without_channel(name) in LEVELS]
+        return Window(sample.t, sample.values, max(levels, default=np.nan))
+    signal = np.atleast_2d(sample.signal)[: section.get("channels")]
+    require_usable(signal)
+    require_unclipped(signal)
+    rate_hz = require_rate(sample.sample_rate_hz, section.get("sample_rate_hz"))
+    section.setdefault("sample_rate_hz", rate_hz)
+    channels = section.setdefault("channels", len(signal))
+    points = section.setdefault("window", signal.shape[1])
+    if len(signal) < channels or signal.shape[1] < points:
+        message = f"it is smaller than {channels} channel(s) of {points} points; give --channel or --window"
+        raise SampleRefused("too_short", message)
+    signal = signal[:, :points]
+    speed_rpm, chosen = sample.values.get(SPEED), section.get("features", {})
+    if not {"supply_hz", SPEED} <= chosen.keys():
+        section["features"] = find_settings(signal, rate_hz, speed_rpm) | chosen
+    settings = validate(FeatureSettings, section["features"], "--set", "indicator.features")
+    found = features(signal, rate_hz, settings, speed_rpm=speed_rpm)
+    return Window(sample.t, {**sample.values, **found}, float(signal.std(axis=1).max()))
+
+
+def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: TimeUnit, idle: float) -> Run:
+    """Idle time is not counted, as in a tracker."""
+    t = np.array([window.t for window in windows])
+    is_idle = np.array([window.level < idle for window in windows])
+    t = t - np.append(0.0, (np.diff(t) * is_idle[1:]).cumsum())
+    columns = {
+        key: np.array([each.features.get(key, np.nan) for each in windows]) for key in windows[0].features
+    }
+    columns = {key: each for key, each in columns.items() if np.mean(~np.isfinite(each)) <= MOST_BLANK}
+    is_blank = ~np.isfinite([t, *columns.values()]).all(axis=0) & ~is_idle
+    refused += Counter(idle=int(is_idle.sum()), not_finite=int(is_blank.sum()))
+    kept = np.flatnonzero(~is_idle & ~is_blank)
+    return Run(name, time_unit, t[kept], {key: each[kept] for key, each in columns.items()}, refused.total())
+
+
+def check_given_settings(section: Table) -> IndicatorSettings:
+    """Check the settings that a user gave, before there are any terms."""
+    if "terms" in section:
+        raise InputError("--set: indicator.terms: these are learnt; edit the model file afterwards")
+    return validate(IndicatorSettings, section | {"terms": {"any": {"weight": 0.0}}}, "--set", "indicator")
+
+
+def symptoms(names: Sequence[str], section: Table) -> list[str]:
+    """Without what was recorded beside a waveform, such as its speed or its number."""
+    if "channels" not in section:
+        return list(names)
+    settings = check_given_settings(section).features
+    return [name for name in names if is_feature(name, settings)] or list(names)
+
+
+def shared_features(runs: Sequence[Run], constant: bool = False) -> list[str]:
+    """The features that every run has throughout. Those that vary in no run count only if `constant`."""
+    for run in runs:
+        if len(run.t) < FEWEST_WINDOWS:
+            raise InputError(
+                f"{run.name}: only {len(run.t)} usable window(s); "
+                f"give a recording with {FEWEST_WINDOWS} or more, from new to worn"
+            )
+    names = [
+        name
+        for name in runs[0].values
+        if all(name in run.values and np.isfinite(run.values[name]).all() for run in runs)
+    ]
+    if not (varying := [name for name in names if any(np.ptp(run.values[name]) > 0 for run in runs)]):
+        raise InputError(
+            f"{runs[0].name}: no feature both changes and is in every recording; give recordings of one sort"
+        )
+    return names if constant else varying

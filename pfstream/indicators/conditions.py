@@ -1,0 +1,188 @@
+"""Operating conditions: how a machine is run, as opposed to how worn it is.
+
+Speed, load and ambient temperature move the sensors far more than early wear does. Their learnt effect is
+taken out of each feature, which then reads as it would under the usual conditions. Some also set the pace
+of wear. Under a condition that was never seen, the effect is unknown, so the readings are set aside.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from pfstream.dynamics.observation import Notice
+from pfstream.errors import SampleRefused
+from pfstream.sample import LARGEST_VALUE
+from pfstream.settings import Settings
+from pfstream.state import State, Stateful, Values
+from pfstream.weighted import Array, Flags
+
+# Each new condition is announced once, if it is this far, in `scale`, from the last few that were.
+ANOTHER_CONDITION, MOST_REMEMBERED = 0.25, 16
+
+
+class Condition(Settings):
+    centre: float
+    scale: PositiveFloat
+    low: float
+    high: float
+    """Outside `low` to `high`, the condition is one that was never seen."""
+    acts: bool = True
+    """Whether the features depend on it. If not, it is only watched."""
+    wear: float = 0.0
+    """What each `scale` above `centre` adds to the logarithm of the pace."""
+
+
+class Effect(Settings):
+    weights: tuple[float, ...]
+    """One for each term of `ConditionSettings.terms`."""
+    log: bool = False
+    """Whether the effect multiplies the feature, and does not add to it."""
+
+    def removed(self, feature: Array, terms: Array) -> Array:
+        effect = terms @ self.weights
+        return np.asarray(feature * np.exp(-effect) if self.log else feature - effect)
+
+
+class ConditionSettings(Settings):
+    columns: dict[str, Condition] = Field(min_length=1)
+    points: tuple[tuple[float, ...], ...] = ()
+    """Operating points: a level for each of the columns that act."""
+    regime_reach: PositiveFloat | None = None
+    """If given, the machine runs only within this many `scale` of the points, as in a few regimes."""
+    effects: dict[str, Effect] = Field(default_factory=dict)
+    usual_pace: PositiveFloat = 1.0
+    """The pace with every condition at its centre."""
+    held: bool = True
+    """Whether conditions change so seldom that one which is left out of a sample keeps its last value."""
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if any(len(point) != self.acting.sum() for point in self.points):
+            raise ValueError("points: one does not fit the columns; give a level for each column that acts")
+        if self.regime_reach and not self.points:
+            raise ValueError("regime_reach: there are no points; list the regimes there, or remove it")
+        count = self.terms(np.zeros((1, len(self.columns)))).shape[1]
+        for name in (name for name, effect in self.effects.items() if len(effect.weights) != count):
+            raise ValueError(f"effects.{name}.weights: they do not fit the points; give {count}")
+        return self
+
+    @cached_property
+    def acting(self) -> Flags:
+        return np.array([column.acts for column in self.columns.values()])
+
+    @property
+    def sets_pace(self) -> bool:
+        return any(column.wear for column in self.columns.values())
+
+    def scaled(self, levels: Array) -> Array:
+        """From a row of levels for each sample, with a column for each condition."""
+        return np.asarray((levels - self.of_each("centre")) / self.of_each("scale"))
+
+    def distances(self, scaled: Array) -> Array:
+        """From each sample to each point, along the conditions that the sample has."""
+        centres, scales = (self.of_each(key)[self.acting] for key in ("centre", "scale"))
+        points = (np.reshape(self.points, (len(self.points), len(centres))) - centres) / scales
+        return np.asarray(np.sqrt(np.nansum(np.square(scaled[:, None, self.acting] - points), axis=2)))
+
+    def terms(self, scaled: Array) -> Array:
+        """Which regime each sample is in; or else the terms of a cubic spline through the points."""
+        distances = self.distances(scaled)
+        if self.regime_reach:
+            return np.asarray(np.eye(len(self.points))[distances.argmin(axis=1)])
+        return np.column_stack([np.ones(len(scaled)), scaled[:, self.acting], distances**3])
+
+    def pace(self, scaled: Array) -> Array:
+        """Beyond what was seen, a condition wears as it did at the edge."""
+        seen = np.clip(np.nan_to_num(scaled), *(self.scaled(self.of_each(key)) for key in ("low", "high")))
+        return np.asarray(self.usual_pace * np.exp(seen @ self.of_each("wear")))
+
+    def of_each(self, key: str) -> Array:
+        return np.array([getattr(column, key) for column in self.columns.values()])
+
+
+class Corrected(NamedTuple):
+    features: Mapping[str, float]
+    """As under the usual conditions; empty if the conditions are unknown or were never seen."""
+    pace: float
+    notice: Notice | None = None
+
+
+class Conditions(Stateful):
+    """Follows how one unit is run."""
+
+    def __init__(self, settings: ConditionSettings) -> None:
+        self.settings = settings
+        self._last = np.full(len(settings.columns), math.nan)
+        self._announced: list[Array] = []
+
+    def check(self, values: Mapping[str, float]) -> None:
+        """Refuse readings that can never be used, because the conditions are not sent."""
+        known = np.where(np.isnan(levels := self._levels(values)), self._last, levels)
+        if not self._suffice(known):
+            missing = np.isnan(known) & self.settings.acting
+            name = list(self.settings.columns)[missing.argmax()]
+            cure = "send it with the readings, which depend on it"
+            raise SampleRefused("missing_input", f"the operating condition {name} is missing; {cure}")
+
+    def correct(
+        self,
+        values: Mapping[str, float],
+        features: Mapping[str, float],
+        are_plausible: Callable[[Mapping[str, float]], bool],
+    ) -> Corrected:
+        settings, levels = self.settings, self._levels(values)
+        self._last = np.where(np.isnan(levels), self._last, levels)
+        scaled = settings.scaled(self._last if settings.held else levels)[None]
+        pace = settings.pace(scaled).item()
+        if not self._suffice(scaled[0]):
+            return Corrected({}, pace)
+        terms, corrected = settings.terms(scaled)[0], dict(features)
+        for name in settings.effects.keys() & features.keys():
+            corrected[name] = float(settings.effects[name].removed(np.asarray(features[name]), terms))
+        is_new = self._find_new(scaled)
+        # A column with no known effect may be a broken sensor, so it counts only if the features agree.
+        matters = settings.acting | (settings.of_each("wear") != 0)
+        if (is_new & matters).any() or (is_new.any() and not are_plausible(corrected)):
+            return Corrected({}, pace, self._announce(np.nan_to_num(scaled[0]), is_new))
+        return Corrected(corrected, pace)
+
+    def get_state(self) -> State:
+        return State({"announced": self._announced}, {"last": self._last})
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self._announced, self._last = unit["announced"], run["last"]
+
+    def _levels(self, values: Mapping[str, float]) -> Array:
+        levels = np.array([values.get(name, math.nan) for name in self.settings.columns], dtype=float)
+        return np.where(np.abs(levels) < LARGEST_VALUE, levels, math.nan)
+
+    def _suffice(self, levels: Array) -> bool:
+        """A spline needs every condition that acts. Some of them may be enough to tell the regime."""
+        is_known = ~np.isnan(levels[self.settings.acting])
+        return bool(is_known.any() if self.settings.regime_reach else is_known.all())
+
+    def _find_new(self, scaled: Array) -> Flags:
+        """Which conditions have a level that was never seen."""
+        settings = self.settings
+        levels = scaled[0] * settings.of_each("scale") + settings.of_each("centre")
+        is_new = (levels < settings.of_each("low")) | (levels > settings.of_each("high"))
+        if settings.regime_reach and (settings.distances(scaled) < settings.regime_reach).sum() != 1:
+            is_new |= settings.acting & ~np.isnan(levels)
+        return np.asarray(is_new)
+
+    def _announce(self, scaled: Array, is_new: Flags) -> Notice | None:
+        scaled = np.arcsinh(scaled) * is_new  # far from what was seen, only the order of size matters
+        if any(np.abs(scaled - known).max() < ANOTHER_CONDITION for known in self._announced):
+            return None
+        self._announced = [*self._announced, scaled][-MOST_REMEMBERED:]
+        named = zip(self.settings.columns, self._last.tolist(), is_new, strict=True)
+        unseen = ", ".join(f"{name} = {level:.6g}" for name, level, new in named if new)
+        return Notice(
+            "unseen_condition",
+            f"the model has never seen the machine run at {unseen}, so those readings are set aside and the "
+            "interval is wider; if that is usual, learn the model again with logs that have it",
+        )

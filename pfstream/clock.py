@@ -29,6 +29,8 @@ JUMP_INTERVALS = 5.0
 LATE_INTERVALS = 100
 # A jump can be undone until this many samples have agreed with it. Each costs its caller a saved state.
 UNDOABLE_SAMPLES = 3
+# A shorter step counts as this long, so that dividing by it cannot overflow.
+SHORTEST_STEP = 1 / LARGEST_VALUE
 
 
 @dataclass
@@ -134,7 +136,10 @@ class Clock:
 
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
         is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)
-        return Tick(t, min(dt, self._longest), digest, is_jump)
+        return Tick(t, self._limited(dt), digest, is_jump)
+
+    def _limited(self, dt: float) -> float:
+        return min(max(dt, SHORTEST_STEP), self._longest)
 
     def _judge_earlier(self, t: float, digest: int, now: float) -> Tick:
         usual = self.usual_interval or 0.0
@@ -147,7 +152,7 @@ class Clock:
         if len(self._earlier) < RESTART_RUN:
             self._refuse(t, digest, "time_goes_back", f"t goes back from {now:.15g} to {t:.15g}")
         # The refused samples' time has passed too. How long the restart itself took cannot be known.
-        return Tick(t, min(usual + t - self._earlier[0], self._longest), digest, restarts=True)
+        return Tick(t, self._limited(usual + t - self._earlier[0]), digest, restarts=True)
 
     def _refuse(self, t: float, digest: int, reason: str, message: str) -> NoReturn:
         # Remember it, or samples that were out of order would look like a restart when they are sent again.

@@ -27,6 +27,8 @@ CAPACITY_SD, SOC_SD, RESISTANCE_SD, ODD_SHARE = 0.011, 0.004, 0.15, 0.03
 KNEE = 0.15
 # Beyond this, the lognormal of the unsure charge would have an absurd tail.
 MOST_UNSURE_SD = 0.8
+# An sd of a capacity's logarithm that says that nothing is known. A far larger one would overflow.
+UNKNOWN_SD = 2.0
 
 
 class Seen(NamedTuple):
@@ -53,7 +55,7 @@ def learnt_parameters(
     usable = others.larger * (1 - unusable * others.lowest) + unusable * lowest
     whole_sd = max(curves.capacity_sd, others.rms(np.log(others.larger)))
     usable_sd = max(curves.usable_sd(empty_soc, usual_current), others.rms(np.log(usable)))
-    whole_sd, usable_sd = _beyond(whole_sd, CAPACITY_SD), _beyond(usable_sd, CAPACITY_SD)
+    whole_sd, usable_sd = (_beyond(min(sd, UNKNOWN_SD), CAPACITY_SD) for sd in (whole_sd, usable_sd))
     unsure_below = min(max(seen.lowest_lately, empty_soc + KNEE, KNEE), 1.0)
     unsure_span = max(unsure_below - empty_soc, KNEE)
     unsure_sd = min(usable_sd / unsure_span, whole_sd / unsure_below, MOST_UNSURE_SD)

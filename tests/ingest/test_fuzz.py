@@ -13,6 +13,7 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.forecast.history import BINS, History
 from pfstream.ingest.live.payloads import read_command, read_sample, require_object, split_records
 from pfstream.model import load_model, shipped_models
+from pfstream.sample import Sample
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import encode
@@ -120,3 +121,16 @@ def test_the_work_of_a_gap_grows_no_faster_than_its_logarithm(monkeypatch, memor
     history.add(2.0, 1e9)
     assert len(closed) < most_bins
     assert history.past().mean == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize("first", [[], [1.0]], ids=["forward", "after a restart of the clock"])
+def test_a_step_too_short_to_divide_by_is_tracked(first):
+    tracker, times = Tracker(load_model("ebike", SMALL)), [*first, *(5e-324 * n for n in range(7)), 2.0, 3.0]
+    assert sum(offer(tracker, Sample(t, {"current": 5.0, "voltage": 39.0})) for t in times) >= 6
+
+
+def test_a_lesson_from_a_load_that_empties_the_pack_at_once_leaves_health_finite():
+    tracker = Tracker(load_model("ebike", SMALL))
+    for t, amps in [*((t, 5000.0) for t in range(10)), (1e14, 5.0), (1e14 + 1, 5.0), (1e14 + 2, 5.0)]:
+        offer(tracker, Sample(t, {"current": amps, "voltage": 39.45}))
+    assert tracker.last.t == 1e14 + 2

@@ -2,7 +2,7 @@
 
 python benchmarks/fuzz_payloads.py [--seconds 600] [--first 0] [--cases N]
 
-A case is one asset's stream, drawn from its number alone, so `--first N --cases 1` repeats it. Most messages
+A case is one asset's stream, drawn from its number, so `--first N --cases 1` repeats it. Most messages
 start as simulated ones and are then spoilt. Each goes through the daemon's own `Asset`, which parses it,
 tracks it and is now and then restored from its checkpoint. Anything but a result or a refusal is a finding:
 an exception, a numerical warning, a message that is not strict JSON, or a step over the limits below.
@@ -36,7 +36,7 @@ from pfstream.service.assets.asset import Asset
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.storage.records import JournalEntry
-from pfstream.simulation import simulate
+from pfstream.simulation import simulate, simulate_cycles
 
 MOST_CPU_SECONDS, MOST_MEMORY_BYTES = 10.0, 2_500_000_000
 # An array may hold 100,000 samples, and each is a step of its own. The rest of one is left unread.
@@ -109,9 +109,17 @@ def life(name: str) -> list[dict[str, Any]]:
     return [json.loads(payloads.write_samples([sample])) for sample in samples]
 
 
+@cache
+def cycles(name: str) -> list[dict[str, Any]]:
+    """A battery's discharges and charges, thinned so that a case reaches what it learns between them."""
+    samples = [sample for sample, _ in simulate_cycles(model_named(name), 3)]
+    return [json.loads(payloads.write_samples([sample])) for sample in samples[:: len(samples) // 240]]
+
+
 def samples(rng: Random, name: str, wildness: float) -> Iterator[dict[str, Any]]:
     """Part of a simulated life, on a clock that may be wrong, with readings that stick."""
-    records = life(name)[rng.choice([0, rng.randrange(len(life(name)))]) :: rng.choice([1, 1, 5])]
+    whole = cycles(name) if name in ("ebike", "lfp-12v") and rng.random() < 0.5 else life(name)
+    records = whole[rng.choice([0, rng.randrange(len(whole))]) :: rng.choice([1, 1, 5])]
     start, pace = rng.choice([0.0, 0.0, EPOCH, number(rng)]), rng.choice([1, 1, 1, 60, abs(number(rng))])
     moves, stuck = rng.random() < 0.5, {}
     for record in records[: rng.choice([5, 30, 120])]:

@@ -86,7 +86,7 @@ def evaluate(
     changes = parse_overrides(assignments or [])
     loaded = load_model(model, changes)
     chosen = choose_variants(loaded, forecaster or (), filters or (), resampler or ())
-    notes = []
+    notes: list[str] = []
     with progress("Evaluating") as report:
         runs = read_runs(
             logs,
@@ -95,6 +95,7 @@ def evaluate(
             inputs=loaded.inputs,
             options=log,
         )
+        notes += dict.fromkeys(f"{run.name}: {doubt.message}" for run in runs for doubt in run.doubts)
         truths = find_truths(runs, loaded, threshold, outcome, end or ())
         if discharges and len(kept := first_scored(truths, discharges)) < len(truths):
             notes.append(f"--discharges {discharges} leaves out the last {len(truths) - len(kept):,}")

@@ -65,8 +65,16 @@ def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     elif report["units"] > 1 or "sensors" in report:
         yield "units", f"{report['units']:,}"
     yield "longest" if report["units"] > 1 else "duration", f"{report['duration']:,.7g} {report['time_unit']}"
+    if gaps := report.get("gaps"):
+        longest = f"the longest is {gaps['longest']:,.7g} s, before line {gaps['longest_line']}"
+        yield "gaps", f"{gaps['count']:,}, of {gaps['duration']:,.7g} s in all; {longest}"
     if "charge_ah" in report:
-        yield "net charge", f"{report['charge_ah']:.4g} Ah, discharge positive"
+        yield (
+            "net charge",
+            f"{report['charge_ah']:.4g} Ah, discharge positive" + (", without the gaps" if gaps else ""),
+        )
+    for warning in report.get("warnings", ()):
+        yield "warning", warning
     if "advice" in report:
         yield "next", report["advice"]
 

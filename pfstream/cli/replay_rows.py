@@ -68,6 +68,7 @@ def print_replay(
     _print_lines([] if as_json else summary.lines(), flush=True)
     for line in summary.skipped.lines() if as_json else ():
         print(line, file=sys.stderr)
+    _warn(log)
     if charts:
         charts.write(summary)
 
@@ -95,6 +96,12 @@ def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> 
             prefix=prefix,
         )
     print(f"Published {count:,} samples to {prefix}/{asset}/sample.", *skipped.lines(), sep="\n")
+    _warn(log)
+
+
+def _warn(log: Source) -> None:
+    for doubt in log.doubts if isinstance(log, Log) else ():
+        print(f"{log.name}: {doubt.message}", file=sys.stderr)
 
 
 def _print_lines(lines: Iterable[str], flush: bool) -> bool:

@@ -18,6 +18,7 @@ from pfstream.evaluation.truth import Truth
 from pfstream.fitting.battery.ageing import fit_over_life
 from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.pola import fit_battery_pola
+from pfstream.fitting.checks import check_runs
 from pfstream.fitting.fade.fit import fit_capacity_fade
 from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.fleet.curves import fit_fleet_curve
@@ -76,13 +77,22 @@ def fit_logs(
         measurement=dynamics.measurement,
         inputs=inputs,
         options=options or LogOptions(),
+        is_battery=is_battery,
     )
+    doubts = check_runs(runs, dynamics.measurement, threshold)
+    lives, (model, notes) = _fit_runs(kind, runs, dynamics.measurement, threshold, outcome, given)
+    return lives, Fit(model, [*doubts, *notes])
+
+
+def _fit_runs(
+    kind: str, runs: Sequence[Run], measurement: str, threshold: float, outcome: Outcome | None, given: Given
+) -> tuple[list[Life], Fit]:
     if kind == "battery":
         return _fit_packs(runs, threshold, outcome, given)
     if kind == "fuel-cell":
         lives = decide_stacks(runs, threshold, outcome, given)
     else:
-        lives = [decide(run, dynamics.measurement, threshold, outcome) for run in runs]
+        lives = [decide(run, measurement, threshold, outcome) for run in runs]
     return lives, FITTERS.get(kind, partial(fit_own_kind, kind))(lives, threshold, given)
 
 

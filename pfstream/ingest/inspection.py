@@ -11,6 +11,7 @@ from pfstream.ingest.columns.makers import open_table
 from pfstream.ingest.columns.motion import Motion
 from pfstream.ingest.columns.motion_titles import symbol
 from pfstream.ingest.columns.titles import READINGS, TIME_UNITS, Column, Unit
+from pfstream.ingest.gaps import Gaps
 from pfstream.ingest.lifetimes import Lifetimes, is_outcome, read_lifetimes
 from pfstream.ingest.logs import Log, Row, Skipped
 from pfstream.ingest.options import LogOptions
@@ -42,9 +43,10 @@ class _Totals(NamedTuple):
 class _Tally:
     """Adds up one unit's rows. Recent totals are kept, so that a wrongly dated row can be taken back."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds_per_unit: float) -> None:
         self._times = LogTimes()
-        self.history: deque[_Totals] = deque(maxlen=RECENT_ROWS)
+        self.history: deque[_Totals] = deque()
+        self.gaps = Gaps(seconds_per_unit)
 
     def add(self, row: Row, measurement: str | None, skipped: dict[str, Report]) -> None:
         history, values = self.history, row.sample.values
@@ -65,10 +67,18 @@ class _Tally:
         repeats = last.repeats + is_repeat
         unmeasured = last.unmeasured + (measurement is not None and math.isnan(values[measurement]))
         history.append(_Totals(row.line, last.start, t, current, charge, last.rows + 1, repeats, unmeasured))
+        if len(history) > RECENT_ROWS:
+            self._settle(history.popleft())
 
     def finish(self, skipped: dict[str, Report]) -> None:
         if self._times.ends_on_wrong_date():
             self._take_back(1, "the last row is dated far after all the others", skipped)
+        for totals in self.history:
+            self._settle(totals)
+        self.gaps.finish()
+
+    def _settle(self, totals: _Totals) -> None:
+        self.gaps.add(totals.line, totals.t, totals.charge)
 
     def _take_back(self, times: int, why: str, skipped: dict[str, Report]) -> None:
         wrong = [self.history.pop() for _ in range(times)]
@@ -94,10 +104,10 @@ def inspect_file(path: str, options: LogOptions) -> Report:
 
 
 def _totals(
-    rows: Iterable[Row | Skipped], measurement: str | None
-) -> tuple[list[_Totals], dict[str, Report]]:
-    """Each unit's totals, and the skipped rows by reason."""
-    tallies: dict[str | None, _Tally] = defaultdict(_Tally)
+    rows: Iterable[Row | Skipped], measurement: str | None, seconds: float | None = None
+) -> tuple[list[_Totals], list[Gaps], dict[str, Report]]:
+    """Each unit's totals and gaps, and the skipped rows by reason. Gaps need the `seconds` in a time unit."""
+    tallies: dict[str | None, _Tally] = defaultdict(lambda: _Tally(seconds or 0.0))
     skipped: dict[str, Report] = {}
     for row in rows:
         if isinstance(row, Row):
@@ -106,11 +116,12 @@ def _totals(
             _count(skipped, [row])
     for tally in tallies.values():
         tally.finish(skipped)
-    return [tally.history[-1] for tally in tallies.values() if tally.history], skipped
+    kept = [tally for tally in tallies.values() if tally.history]
+    return [tally.history[-1] for tally in kept], [tally.gaps for tally in kept], skipped
 
 
 def _of_sensors(table: SensorTable) -> Report:
-    units, skipped = _totals(table, None)
+    units, _, skipped = _totals(table, None)
     if not units:
         raise InputError(f"{table.name}: no row has a usable time; check the time column, and any --unit")
     sensors = [
@@ -135,10 +146,10 @@ def _of_sensors(table: SensorTable) -> Report:
 
 
 def _of_log(log: Log) -> Report:
-    units, skipped = _totals(log, log.measurement)
     seconds = SECONDS_PER_UNIT.get(log.time_unit) if log.signer else None
+    units, gaps, skipped = _totals(log, log.measurement, seconds)
     duration = max((unit.t - unit.start for unit in units), default=math.inf) * (seconds or 1.0)
-    charge = sum(unit.charge for unit in units)
+    charge = sum(unit.charge for unit in units) - sum(each.charge for each in gaps)
     if not math.isfinite(duration + charge * (seconds or 1.0)):
         raise InputError(
             f"{log.name}: its numbers are too large to add up; check the columns and their units"
@@ -156,7 +167,16 @@ def _of_log(log: Log) -> Report:
         "duration": duration,
         "time_unit": "s" if seconds else log.time_unit,
         "skipped": skipped,
+        "warnings": [doubt.message for doubt in log.doubts],
     }
+    if gaps := [each for each in gaps if each.count]:
+        longest = max(gaps, key=lambda each: each.longest)
+        report["gaps"] = {
+            "count": sum(each.count for each in gaps),
+            "duration": sum(each.seconds for each in gaps),
+            "longest": longest.longest,
+            "longest_line": longest.longest_line,
+        }
     if log.signer:
         report["sign"], report["sign_reason"] = log.signer.explain()
     if log.motion and (left_out := _left_out(log.motion)):

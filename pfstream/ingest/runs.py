@@ -3,15 +3,18 @@
 import math
 from array import array
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.clock import Clock
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.scales import Doubt
+from pfstream.ingest.formats.sheets import Skipped
 from pfstream.sample import Sample, TimeUnit
 
 RECENT_ROWS = 5000  # This is more than the 4,096 samples that a clock remembers.
@@ -66,6 +69,26 @@ class LogTimes:
         return last > max(self.latest + self._offset - last - self._first, VAST_STEPS * max(steps))
 
 
+@dataclass
+class Loss:
+    """Rows of data that were skipped one after another."""
+
+    after: int  # how many of the run's rows come before them
+    first: Skipped
+    rows: int = 1
+
+
+class Setback(NamedTuple):
+    """A row whose time is not later than that of the row above it."""
+
+    line: int
+    after: int  # how many of the run's rows come before it
+    t: float
+    t_above: float
+    reading: float
+    reading_above: float
+
+
 @dataclass(frozen=True)
 class Run:
     """One asset's record, with `t` rising.
@@ -78,6 +101,9 @@ class Run:
     t: NDArray[np.float64]
     values: dict[str, NDArray[np.float64]]
     skipped: int
+    losses: tuple[Loss, ...] = ()
+    setbacks: tuple[Setback, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
 
 class RunBuilder:
@@ -87,16 +113,32 @@ class RunBuilder:
         self, measurement: str, inputs: Mapping[str, float | None], unheld: Mapping[str, float]
     ) -> None:
         self.skipped, self._unheld = 0, unheld
+        self._measurement = measurement
+        self._losses: list[Loss] = []
+        self._setbacks: list[Setback] = []
+        self._above = -math.inf, math.nan  # the last row's time and reading
         self._times, self._t = LogTimes(), array("d")
         # As in a tracker, an absent input keeps its last value, or its nominal one.
         self._latest = {name: math.nan if nominal is None else nominal for name, nominal in inputs.items()}
         self._values = {name: array("d") for name in (*inputs, measurement)}
 
-    def add(self, sample: Sample) -> None:
+    def skip(self, *rows: Skipped) -> None:
+        for row in rows:
+            self.skipped += 1
+            if row.is_data and self._losses and self._losses[-1].after == len(self._t):
+                self._losses[-1].rows += 1
+            elif row.is_data:
+                self._losses.append(Loss(len(self._t), row))
+
+    def add(self, line: int, sample: Sample) -> None:
+        reading = sample.values[self._measurement]
+        (t_above, reading_above), self._above = self._above, (sample.t, reading)
+        if sample.t <= t_above:
+            self._setbacks.append(Setback(line, len(self._t), sample.t, t_above, reading, reading_above))
         try:
             t, undone = self._times.add(sample)
-        except SampleRefused:
-            self.skipped += 1
+        except SampleRefused as refusal:
+            self.skip(Skipped(line, refusal.reason, str(refusal), is_data=refusal.reason != "duplicate"))
             return
         if undone:
             self._take_back(undone)
@@ -114,10 +156,11 @@ class RunBuilder:
             del column[-rows:]
         self._latest = {name: column[-1] for name, column in self._values.items()}
 
-    def to_run(self, name: str, time_unit: TimeUnit) -> Run:
+    def to_run(self, name: str, time_unit: TimeUnit, doubts: Sequence[Doubt]) -> Run:
         if self._times.ends_on_wrong_date():
             self._take_back(1)
         if not self._t:
             raise InputError(f"{name}: its times are too large to use; check the time column and its unit")
         values = {key: np.array(column) for key, column in self._values.items()}
-        return Run(name, time_unit, np.array(self._t), values, self.skipped)
+        faults = tuple(self._losses), tuple(self._setbacks), tuple(doubts)
+        return Run(name, time_unit, np.array(self._t), values, self.skipped, *faults)

@@ -8,7 +8,7 @@ import pytest
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import load_adapter, shipped_adapters
-from pfstream.ingest.columns.signs import STRETCH_ROWS
+from pfstream.ingest.columns.physics import STRETCH_ROWS
 from pfstream.ingest.logs import LogOptions, open_log
 
 LOAD = [0, 0, 2, 2, 2, 5, 5, 5, -1, -1, -1, 0]
@@ -173,10 +173,9 @@ def test_a_doubt_names_the_flag_that_settles_it(read, header, rows, flag, option
     assert (current[0] in (0, 2), voltage[0]) == (True, 4)
 
 
-def test_an_unsigned_current_with_no_state_is_not_guessed_at(read):
+def test_an_unsigned_current_with_no_state_takes_its_directions_from_the_voltage(read):
     rows = simulate(np.repeat([0.0, 2, 0, -2, 0], [20, 20, 20, 200, 2]), noise=0)
-    with pytest.raises(InputError, match="--sign"):
-        read("time,I,U", abs(rows))
+    assert read("time,I,U", abs(rows))[1].tolist() == rows[:, 1].tolist()
 
 
 @pytest.mark.parametrize("rate", [1, 5, 10])

@@ -155,7 +155,7 @@ def test_an_unusable_file_says_why(read, content, keywords, cause):
 
 def test_bad_rows_are_skipped_and_the_rest_are_read(read):
     rows = read(f"{CLEAN}3,,3.8\n4,1,inf\n5,1,high\n6,1\n7,1,5,3,7\nTotal,1,2\n1,2,3\n")
-    assert [reason for _, reason in rows[3:-1]] == ["missing", "not_finite", *["malformed"] * 4]
+    assert [reason for _, reason in rows[3:-1]] == ["missing", "not_finite", *["malformed"] * 3, "summary"]
     assert rows[3][0] == 5
     assert rows[-1] == (1, {"current": 2, "voltage": 3})
 

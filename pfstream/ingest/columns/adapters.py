@@ -34,6 +34,7 @@ class LogHints(Settings):
     dates: DateOrder | None = None
     wraps_at_midnight: bool = False
     rates_hz: tuple[PositiveFloat, ...] = ()  # at which a logger with no time column may write
+    interval: str | None = None  # the line above the header that gives the seconds between rows
 
     def recognises(self, columns: Sequence[Column]) -> bool:
         return any(all(titled(columns, title) for title in group) for group in self.recognise)

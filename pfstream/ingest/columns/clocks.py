@@ -8,10 +8,12 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import is_date
 from pfstream.ingest.columns.layout import TimeColumn
 from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.stamps import first_time
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import TimeReader
-from pfstream.ingest.columns.titles import Column
+from pfstream.ingest.columns.titles import Column, squash
 from pfstream.ingest.formats.sheets import Cell, as_text
+from pfstream.ingest.options import parse_number
 from pfstream.sample import SECONDS_PER_UNIT, TimeUnit
 
 _MINUTE = 1 / 1440  # of a day
@@ -95,7 +97,33 @@ def _differ(columns: Sequence[Column], cells: Sequence[Cell], above: Sequence[Ce
 
 def with_midnights(clock: TimeReader, table: Table, time: TimeColumn, unit: TimeUnit) -> TimeReader:
     """Make the clock run on through midnight, if it may be a time of day."""
-    first = table.first_value(time.column)
+    first = first_time(table, time.column)
     if unit == "cycle" or time.date or is_date(first):
         return clock
     return across_midnight(clock, 86400 / SECONDS_PER_UNIT[unit], time.wraps_at_midnight or ":" in first)
+
+
+def rate_from_preamble(table: Table, time: Column, label: str) -> float | None:
+    """The rows a second that a line above the header gives, for a time column that is empty."""
+    if any(
+        as_text(cells[time.index])
+        for cells in itertools.islice(table.opening(), 1)
+        if time.index < len(cells)
+    ):
+        return None
+    for cells in reversed(table.preamble):
+        if len(cells) > 1 and squash(cells[0]) == squash(label):
+            seconds = parse_number(cells[1].replace(",", "."))
+            return 1 / seconds if 0 < seconds < math.inf and math.isfinite(1 / seconds) else None
+    return None
+
+
+def in_blank_rows(clock: TimeReader, time: Column) -> TimeReader:
+    """Count only the rows that leave the time empty. The others are the header of another segment."""
+
+    def read(cells: Sequence[Cell], unit: str | None) -> float:
+        if text := as_text(cells[time.index]):
+            raise SampleRefused("malformed", f"{time.title} is {text[:40]!r}, where the other rows have none")
+        return clock(cells, unit)
+
+    return read

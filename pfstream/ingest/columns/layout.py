@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import LogHints
+from pfstream.ingest.columns.labels import UNIT_TITLES, find_labels
 from pfstream.ingest.columns.motion_titles import MOTION
+from pfstream.ingest.columns.physics import sagging
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import (
     CALENDAR,
@@ -36,13 +38,11 @@ from pfstream.sample import TimeUnit
 NO_HINTS = LogHints()
 
 _TIMES = (ELAPSED, CALENDAR, CYCLES, STEP_TIME)
-_UNIT_UNDER_TEST = frozenset({"unit", "unitid", "asset", "assetid", "specimen", "serial", "serialnumber"})
 ROW_COUNTERS = frozenset({"", "index", "id", "row", "no", "unnamed0", "datapoint"})
 _STEP = re.compile(r"(?:step|cycle|cyc)(?:index|id|no|number|count)?|ns|line|schritt")
 _STATE = re.compile(
     r".*(?:state|status|mode|direction)|md|(?:step)?(?:type|name)|step|command|zustand|.*状态"
 )
-_MOST_VOLTS = 1000  # Hardly any pack exceeds this, so a larger bare number is likely millivolts.
 _CLOCK_FORMAT = re.compile(r".*(?:hh|mm|yy|iso|utc|gmt).*|hms|hminsms|datetime|date|time")
 
 
@@ -128,14 +128,17 @@ def find_layout(
         hints.rates_hz and not any(is_time_column(c, options) for c in table.columns)
     )
     time = None if is_counted else finder.time(time_unit, prefer_time=measurement == "voltage")
-    unit_under_test = finder.one("unit", finder.candidates("unit"), is_needed=options.unit is not None)
-    readings = {}
+    # A cycler's clock starts again with each step, so in a battery's log that does not show a new unit.
+    unit_under_test = finder.unit_under_test(time, any_title=measurement != "voltage")
+    readings: dict[str, ReadingColumn] = {}
     for name in (*wanted, measurement):
-        if column := finder.one(name, finder.candidates(name), name in required or name == measurement):
+        candidates = finder.candidates(name)
+        if name == "voltage" and "current" in readings:
+            candidates = finder.voltages_under(readings["current"].column)
+        if column := finder.one(name, candidates, name in required or name == measurement):
             readings[name] = finder.reading(name, column, name in required)
     if not (measurement == "voltage" and "current" in readings):
         return Layout(time, unit_under_test, measurement, readings, (), ())
-    finder.require_volts(readings["voltage"])
     steps, states = map(finder.candidates, ("step", "state"))
     used = [reading.column for reading in readings.values()]
     motion = finder.motion(used) if may_move else None
@@ -151,6 +154,8 @@ class ColumnFinder:
             if found and role not in self._chosen:
                 self._chosen[role] = found[:1]
         taken = [column for role in self._chosen.keys() - {"step"} for column in self._chosen[role]]
+        # Some loggers repeat the time beside each channel.
+        taken += [c for time in self._chosen.get("time", ()) for c in table.columns if c.title == time.title]
         taken += [column for title in hints.ignore for column in titled(table.columns, title)]
         self._free = [column for column in table.columns if column not in taken]
 
@@ -165,7 +170,7 @@ class ColumnFinder:
         if role in self._chosen:
             return self._chosen[role]
         if role == "unit":
-            return [column for column in self._free if squash(column.title) in _UNIT_UNDER_TEST]
+            return [column for column in self._free if squash(column.title) in UNIT_TITLES]
         if role == "value":
             return self._indicators()
         if pattern := {"step": _STEP, "state": _STATE}.get(role):
@@ -173,6 +178,25 @@ class ColumnFinder:
         if role in READINGS:
             return likeliest(self._free, role)
         return [column for column in self._free if is_named(column, Quantity((squash(role),), {}))]
+
+    def voltages_under(self, current: Column) -> list[Column]:
+        """The likeliest voltages, but never one that ignores the load where another sags under it."""
+        best = self.candidates("voltage")
+        rivals = [column for column in self._free if column != current and likeliest([column], "voltage")]
+        if "voltage" in self._chosen or len(rivals) < 2 or (self._table.is_pipe and len(best) == 1):
+            return best
+        return sagging(self._table, current, best, rivals, self._options.decimal)
+
+    def unit_under_test(self, time: TimeColumn | None, any_title: bool) -> Column | None:
+        found = self.candidates("unit")
+        if not found and "unit" not in self._chosen:
+            free = [c for c in self._free if not is_time_column(c, self._options) and not _is_reading(c)]
+            # The only other column is the measurement, however its values repeat.
+            any_title = any_title and len(free) + ("value" in self._chosen) > 1
+            if column := find_labels(self._table, free, time.column if time else None, any_title):
+                found = [column]
+                self._free.remove(column)
+        return self.one("unit", found, is_needed=self._options.unit is not None)
 
     def motion(self, used: Sequence[Column]) -> MotionColumns:
         chosen = {role: self._chosen[role] for role in MOTION if role in self._chosen}
@@ -218,15 +242,6 @@ class ColumnFinder:
         unit = unit or (CYCLES.units["cycle"] if quantity is CYCLES else None)
         return TimeColumn(column, unit, date, self._hints.wraps_at_midnight)
 
-    def require_volts(self, voltage: ReadingColumn) -> None:
-        """Refuse bare millivolts instead of guessing, since the current's unit is then unknown too."""
-        first = "" if voltage.unit else self._table.first_value(voltage.column)
-        if re.fullmatch(r"\d{4,}(?:\.0*)?", first) and float(first) > _MOST_VOLTS:
-            raise InputError(
-                f"{self._table.name}: {voltage.column.title} starts at {first}, in no stated unit; "
-                "give the units, as in --column-unit voltage=mV --column-unit current=mA"
-            )
-
     def reading(self, role: str, column: Column, is_required: bool) -> ReadingColumn:
         if quantity := READINGS.get(role):
             return ReadingColumn(column, self.unit_of(role, column, quantity), quantity.units, is_required)
@@ -253,7 +268,7 @@ class ColumnFinder:
         left = [
             column
             for column in self._free
-            if squash(column.title) not in _UNIT_UNDER_TEST | ROW_COUNTERS
+            if squash(column.title) not in UNIT_TITLES | ROW_COUNTERS
             and not any(is_named(column, quantity) for quantity in (*_TIMES, *READINGS.values()))
         ]
         if len(left) == 1:
@@ -261,7 +276,7 @@ class ColumnFinder:
         if numeric := [column for column in left if self._table.first_value(column)]:
             return numeric
         # A rig may log nothing but such readings as its current, speed and temperature.
-        readings = [c for c in self._free if any(is_named(c, quantity) for quantity in READINGS.values())]
+        readings = [c for c in self._free if _is_reading(c)]
         return readings if len(readings) > 1 else []
 
     def _may_be_a_clock(self, column: Column) -> bool:
@@ -311,6 +326,10 @@ class ColumnFinder:
             f"{self._table.name}: the unit of {column.title} is unclear ({' or '.join(stated)}); "
             f"give it with --column-unit {role}=UNIT, one of {_examples(quantity)}"
         )
+
+
+def _is_reading(column: Column) -> bool:
+    return any(is_named(column, quantity) for quantity in READINGS.values())
 
 
 def _examples(quantity: Quantity) -> str:

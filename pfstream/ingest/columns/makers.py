@@ -6,9 +6,11 @@ from pathlib import Path
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter, load_adapter, shipped_log_adapters
 from pfstream.ingest.columns.layout import is_time_column
+from pfstream.ingest.columns.shapes import flatten, widen
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import (
     Column,
+    has_battery_readings,
     likeliest,
     split_title,
     squash,
@@ -17,6 +19,12 @@ from pfstream.ingest.options import LogOptions
 
 
 def open_table(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
+    table, adapter = _with_adapter(path, options)
+    widen(table, options)
+    return table, adapter
+
+
+def _with_adapter(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
     if options.adapter is None:
         return _recognised(path, options)
     if options.adapter == "none":
@@ -71,4 +79,6 @@ def _table(path: str | Path, options: LogOptions, adapters: Sequence[Adapter], h
         cure = f"no column is called {options.columns['time']}, so check --column time=NAME"
     elif has_no_time:
         cure = "name the measurement with --column voltage=NAME or --column value=NAME"
-    return Table(path, is_key, cure)
+    table = Table(path, is_key, cure, is_complete=has_battery_readings)
+    flatten(table)
+    return table

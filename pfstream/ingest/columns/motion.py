@@ -34,7 +34,6 @@ from pfstream.ingest.formats.sheets import Cell, as_text
 from pfstream.ingest.options import LogOptions
 
 # These are all judgements.
-STRETCH_ROWS = 10_000  # as for the sign: a logger may run for a long while before the ride starts
 _ENOUGH_MOVES = 200  # rows in which a column shows movement
 _FEWEST_MOVES = 5  # With fewer, a distance is only good for telling metres from km.
 _FASTEST_KMH = 400.0  # A typical speed above this is a shaft's, or is in some smaller unit.

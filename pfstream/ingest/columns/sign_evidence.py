@@ -5,17 +5,25 @@ A battery's voltage drops when the load steps up, and sinks while the load lasts
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from statistics import median
 from typing import NamedTuple
 
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from pfstream.weighted import Array
+
 # These thresholds are judgements. The tests check them on simulated logs and on the measured loggers' files.
 _SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # z-scores; the first is high because it is tested at every step
-_LEAST_LOAD_STEP = 0.2  # as a share of the current
+LEAST_LOAD_STEP = 0.2  # as a share of the current
 _LONGEST_LOAD_STEP_S = 5.0  # over a longer time, drift would hide the response
 _LOAD_STEPS_OF_A_RIDE = 50  # enough to overrule a maker's stated sign
-_FEWEST_ROWS = 10  # to tell a response from noise
+FEWEST_ROWS = 10  # to tell a response from noise
 NEGLIGIBLE = 0.05  # as a share of the largest current
+MOST_WILD_ROWS = 8  # or 2% of a long stretch
+WILD_CURRENT, _WILD_VOLTAGE = 3.0, 0.3  # times the largest of the other currents; as a share of the median
 _CLEAR_RESPONSE = 0.005  # as a share of the voltage: more than a meter's jitter
 _DRIFT, _DRIFT_WHEN_STEADY = 0.02, 0.0002  # as a share of the voltage, which a changing load moves too
 _LARGE_DRIFT = 0.05  # as a share of the voltage: more than it recovers at rest
@@ -26,6 +34,7 @@ class Verdict(NamedTuple):
     why: str
     is_by_state: bool = False  # the current has no sign, and each row's state gives it one
     is_firm: bool = False  # stated by a maker or a state column, so that a few odd rows do not overturn it
+    against: str = ""  # the reason of a verdict that this one overruled
 
 
 class _LoadStep(NamedTuple):
@@ -37,6 +46,7 @@ class Evidence:
     """Collects the opening rows. A finding is the factor that makes discharge positive, or else 0."""
 
     def __init__(self) -> None:
+        self._rows: list[tuple[float, float, float, float]] = []
         self._currents: list[float] = []
         self._directions: list[float] = []
         self._voltages: list[float] = []
@@ -46,6 +56,7 @@ class Evidence:
         self._votes = self._squared_votes = 0.0
 
     def add(self, seconds: float, current: float, voltage: float, direction: float) -> None:
+        self._rows.append((seconds, current, voltage, direction))
         self._currents.append(current)
         self._directions.append(direction)
         if not voltage > 0:
@@ -54,13 +65,13 @@ class Evidence:
         step = _LoadStep(current - was_current, voltage - was_voltage)
         share = abs(step.current) / (max(abs(current), abs(was_current)) or 1.0)
         if (
-            share > _LEAST_LOAD_STEP
+            share > LEAST_LOAD_STEP
             and 0 <= seconds - then < _LONGEST_LOAD_STEP_S
             and voltage == self._voltages[-1]
         ):
             return  # a logger may repeat the last voltage on the row where the current steps
         # A resistor's current follows the voltage in proportion; a battery's voltage moves far less.
-        is_step = share > _LEAST_LOAD_STEP and abs(step.voltage) < 0.3 * share * max(voltage, was_voltage)
+        is_step = share > LEAST_LOAD_STEP and abs(step.voltage) < 0.3 * share * max(voltage, was_voltage)
         if is_step:
             self._steps.append(step)
             product = step.current * step.voltage
@@ -68,7 +79,7 @@ class Evidence:
             self._squared_votes += abs(product)
         elif self._voltages:
             self._jitter.append(abs(voltage - self._voltages[-1]))
-        if share > _LEAST_LOAD_STEP or not 0 <= seconds - then < _LONGEST_LOAD_STEP_S:
+        if share > LEAST_LOAD_STEP or not 0 <= seconds - then < _LONGEST_LOAD_STEP_S:
             self._anchor = seconds, current, voltage
         self._voltages.append(voltage)
 
@@ -76,22 +87,68 @@ class Evidence:
     def is_sure(self) -> bool:
         return self._votes**2 > _SURE_SCORE**2 * self._squared_votes
 
+    @property
+    def times(self) -> set[float]:
+        return {seconds for seconds, *_ in self._rows}
+
+    @property
+    def total(self) -> float:
+        return sum(self._currents)
+
+    @property
+    def largest(self) -> float:
+        return max(map(abs, self._currents), default=0.0)
+
+    @property
+    def is_never_negative(self) -> bool:
+        return min(self._currents, default=0.0) >= -NEGLIGIBLE * self.largest
+
+    def without_wild_rows(self) -> "Evidence":
+        """Leave out a few rows that are far from all the others, unless they are the only load."""
+        if not self._rows:
+            return self
+        _, currents, volts, _ = np.array(self._rows).T
+        is_wild = wild_rows(currents, volts)
+        kept = list(compress(self._rows, ~is_wild))
+        if len(kept) == len(self._rows) or not any(current for _, current, _, _ in kept):
+            return self
+        tame = Evidence()
+        for row in kept:
+            tame.add(*row)
+        is_telling = tame._is_answered() or abs(tame._drift(tame._noise)) > _DRIFT
+        level = median(self._voltages or [0.0])
+        is_pulse = self._is_answered() and bool((abs(volts[is_wild] - level) < _WILD_VOLTAGE * level).all())
+        return self if is_pulse and not is_telling else tame
+
+    @property
+    def _noise(self) -> float:
+        return median(self._jitter or [0.0])
+
+    def _large_steps(self) -> list[_LoadStep]:
+        least = 2 * NEGLIGIBLE * self.largest
+        return [step for step in self._steps if abs(step.current) > least]
+
+    def _is_answered(self) -> bool:
+        """Whether the voltage follows the load's steps, by more than a meter's jitter."""
+        steps = self._large_steps()
+        is_clear = any(abs(step.voltage) > _CLEAR_RESPONSE * self._voltages[0] for step in steps)
+        return self.is_sure or (is_clear and bool(self._step_response(steps, self._noise)))
+
     def verdict(self, presumed: Verdict | None) -> Verdict | None:
         """`presumed` is what an adapter or the header suggests. It yields only to good evidence."""
-        least = NEGLIGIBLE * max(map(abs, self._currents))
+        least = NEGLIGIBLE * self.largest
         rows = zip(self._currents, self._directions, strict=True)
         stated = [current * direction for current, direction in rows if direction and abs(current) > least]
-        if stated and min(self._currents) >= -least:
+        if stated and self.is_never_negative:
             return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
         if stated:
             presumed = Verdict(_sign(sum(stated)), "the state column says so", is_firm=True)
         by_steps = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
         if self.is_sure:
-            return by_steps
-        if presumed and len(self._voltages) < _FEWEST_ROWS:
+            return _over(by_steps, presumed)
+        if presumed and len(self._voltages) < FEWEST_ROWS:
             return presumed
-        steps = [step for step in self._steps if abs(step.current) > 2 * least]
-        noise = median(self._jitter or [0.0])
+        steps, noise = self._large_steps(), self._noise
         response, drift = self._step_response(steps, noise), self._drift(noise)
         trend = -_sign(drift * sum(self._currents))
         # One step in a handful of rows cannot be told from the drift.
@@ -104,10 +161,14 @@ class Evidence:
         if presumed is None or presumed.factor == found.factor:
             return found
         is_discharge = found.factor * sum(self._currents) > 0.8 * sum(map(abs, self._currents))
+        is_clear = bool(response) and self._is_answered()
         if presumed.is_firm:
-            return found if is_discharge and len(steps) >= _LOAD_STEPS_OF_A_RIDE else presumed
-        is_clear = response and any(abs(step.voltage) > _CLEAR_RESPONSE * self._voltages[0] for step in steps)
-        return found if is_clear or is_discharge or abs(drift) > _LARGE_DRIFT else presumed
+            wins = is_discharge and len(steps) >= _LOAD_STEPS_OF_A_RIDE
+        else:
+            wins = is_clear or is_discharge or abs(drift) > _LARGE_DRIFT
+        if wins:
+            return _over(found, presumed)
+        return presumed._replace(against=found.why) if is_clear or abs(drift) > _LARGE_DRIFT else presumed
 
     def _step_response(self, steps: Sequence[_LoadStep], noise: float) -> float:
         """Find the sign from many steps that lean one way, or from a few that agree and exceed the noise."""
@@ -138,5 +199,34 @@ class Evidence:
         return whole / first if goes_on and abs(whole) > least * first else 0.0
 
 
+@np.errstate(all="ignore")
+def wild_rows(currents: Array, volts: Array) -> NDArray[np.bool_]:
+    """Rows whose current dwarfs all others, or that leave the level around them, if there are only a few."""
+    few, sizes = min(max(MOST_WILD_ROWS, len(currents) // 50), len(currents) // 3), np.abs(currents)
+    largest = np.sort(sizes)[-1 - few]
+    is_wild: NDArray[np.bool_] = sizes > (WILD_CURRENT * largest or math.inf)
+    volts = np.where(volts > 0, volts, np.nan)
+    level = float(np.median(volts[volts > 0])) if (volts > 0).any() else math.nan
+    for is_far in (
+        np.abs(volts - level) > _WILD_VOLTAGE * level,
+        np.abs(currents - _around(currents)) > largest / 2,
+        np.abs(volts - _around(np.nan_to_num(volts, nan=level))) > _LARGE_DRIFT * level,
+    ):
+        if (is_wild | is_far).sum() <= few:
+            is_wild |= is_far
+    return is_wild
+
+
+def _around(numbers: Array) -> Array:
+    """The running median, which the most wild rows in a row do not move."""
+    padded = np.pad(numbers, MOST_WILD_ROWS, "reflect")
+    return np.asarray(np.median(sliding_window_view(padded, 2 * MOST_WILD_ROWS + 1), axis=1))
+
+
 def _sign(number: float) -> float:
     return float((number > 0) - (number < 0))
+
+
+def _over(verdict: Verdict, other: Verdict | None) -> Verdict:
+    is_overruled = other and other.is_firm and other.factor != verdict.factor
+    return verdict._replace(against=other.why) if other and is_overruled else verdict

@@ -1,27 +1,28 @@
 """Finds which way a log's current runs, and makes discharge positive.
 
-A battery's voltage drops when the load steps up, and sinks while the load lasts. Rows are held back only
-until the steps make the sign certain, so later rows cannot change it.
+Rows are held back only until `sign_evidence` makes the sign certain, so later rows cannot change it.
 """
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, repeat
 from typing import cast
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter
-from pfstream.ingest.columns.sign_evidence import NEGLIGIBLE, Evidence, Verdict
+from pfstream.ingest.columns.physics import STRETCH_ROWS
+from pfstream.ingest.columns.sign_evidence import FEWEST_ROWS, NEGLIGIBLE, Evidence, Verdict
 from pfstream.ingest.columns.tables import Row
 from pfstream.ingest.columns.titles import Column, words
+from pfstream.ingest.columns.unsigned import ByState, ByVoltage
 from pfstream.ingest.formats.sheets import Skipped
 from pfstream.ingest.options import LogOptions, Sign
 
 FACTORS: dict[Sign, float] = {"discharge-positive": 1.0, "discharge-negative": -1.0}
 STATE = " state"  # The key of a row's direction until the row is signed. No input has a space in its name.
 
-STRETCH_ROWS = 10_000  # the most rows that are held back
 
 Rows = Iterator[Row | Skipped]
 
@@ -40,25 +41,8 @@ def direction_of(state: str) -> float:
     return 1.0 if any(map(_DISCHARGE.fullmatch, said)) else -1.0 * any(map(_CHARGE.fullmatch, said))
 
 
-class ByState:
-    """Signs a current row by row. A log that began with one direction only may yet turn out to be signed."""
-
-    def __init__(self, factor: float) -> None:
-        self._factor, self._largest = factor, 0.0
-        self._has_turned = self.is_signed = False
-
-    def __call__(self, current: float, direction: float) -> float:
-        self._largest = max(self._largest, current)
-        if current < -NEGLIGIBLE * self._largest and self._largest and not self._has_turned:
-            self.is_signed = True
-        elif current > 0 and direction == -self._factor and not self.is_signed:
-            self._factor = direction
-            self._has_turned |= current > NEGLIGIBLE * self._largest
-        return self._factor * current
-
-
 class Signer:
-    """Applies the sign to a log's rows."""
+    """Applies the sign to a log's rows. `counted` is what the log's own count of Ah says of it."""
 
     def __init__(
         self,
@@ -67,29 +51,45 @@ class Signer:
         seconds_per_unit: float,
         options: LogOptions,
         adapter: Adapter | None,
+        counted: Verdict | None = None,
+        may_wait: bool = True,
     ) -> None:
         self._name, self._title, self._seconds_per_unit = name, current.title, seconds_per_unit
         self._by_state: ByState | None = None
-        self._rest: Row | None = None  # the last row before any current flowed
-        self._presumed: Verdict | None = None
-        self._verdict = Verdict(FACTORS[options.sign], "--sign says so") if options.sign else None
+        self._by_voltage: ByVoltage | None = None
+        self._rest: deque[Row] = deque(maxlen=FEWEST_ROWS)  # the last rows before any current flowed
+        self._given = Verdict(FACTORS[options.sign], "--sign says so") if options.sign else None
+        self._verdict = None if may_wait else self._given
+        self._counted, self._presumed, self._is_chosen = counted, counted, False
         if adapter and adapter.log and adapter.log.sign:
-            self._presumed = Verdict(
-                FACTORS[adapter.log.sign], f"the adapter {adapter.name} says so", is_firm=True
-            )
-        self._is_chosen = options.adapter is not None and self._presumed is not None
+            stated = Verdict(FACTORS[adapter.log.sign], f"the adapter {adapter.name} says so", is_firm=True)
+            self._is_chosen = options.adapter is not None
+            if self._is_chosen or not counted or counted.factor == stated.factor:
+                self._presumed = stated
 
     def explain(self) -> tuple[str | None, str]:
         """The convention of the rows read so far, and why."""
-        if self._verdict is None:
+        if (verdict := self._verdict or self._given) is None:
             return None, "no current flows"
-        sign = next(sign for sign, factor in FACTORS.items() if factor == self._verdict.factor)
+        if self._by_voltage and self._by_voltage.has_turned:
+            return "unsigned", "the voltage shows which loads charge and which discharge"
+        sign = next(sign for sign, factor in FACTORS.items() if factor == verdict.factor)
         if self._by_state is None:
-            return sign, self._verdict.why
+            return sign, verdict.why
+        return (sign, "the state column says so") if self._by_state.is_signed else ("unsigned", verdict.why)
+
+    def doubt(self) -> str | None:
+        """What in the rows read so far speaks for the other sign."""
+        sign, why = self.explain()
+        if self._verdict is None or sign == "unsigned":
+            return None
+        is_miscounted = self._counted and self._counted.factor != self._verdict.factor
+        against = self._verdict.against or (self._counted.why if self._counted and is_miscounted else "")
+        if not against:
+            return None
+        other = next(name for name in FACTORS if name != sign)
         return (
-            (sign, "the state column says so")
-            if self._by_state.is_signed
-            else ("unsigned", self._verdict.why)
+            f"{self._title!r} is read as {sign} ({why}), but may be {other} ({against}); choose with --sign"
         )
 
     def signed(self, rows: Rows) -> Rows:
@@ -102,15 +102,17 @@ class Signer:
                     break
                 if isinstance(row, Row):
                     _values(row).pop(STATE, None)
-                    self._rest = row
+                    self._rest.append(row)
                 yield row
             if not held:
                 return
             self._verdict = self._decide(held, rows)
-        factor = self._verdict.factor
-        by_state = self._by_state = ByState(factor) if self._verdict.is_by_state else None
         rows, held = chain(iter(held), rows), []
-        for row in rows:
+        factors = (
+            self._by_voltage.factors(rows) if self._by_voltage else zip(rows, repeat(self._verdict.factor))
+        )
+        by_state = self._by_state
+        for row, factor in factors:
             if isinstance(row, Row):
                 values = _values(row)
                 direction = values.pop(STATE, 0.0)
@@ -120,25 +122,61 @@ class Signer:
 
     def _decide(self, held: list[Row | Skipped], rows: Rows) -> Verdict:
         """Decide the sign from the opening rows, which are added to `held`."""
-        evidence, total = Evidence(), 0.0
-        unit = cast(Row, held[0]).unit
-        for row in chain([self._rest] if self._rest else [], held[:], _kept(rows, held)):
-            if isinstance(row, Row) and row.unit == unit and "current" in (values := row.sample.values):
-                seconds = row.sample.t * self._seconds_per_unit
-                evidence.add(seconds, values["current"], values["voltage"], values.get(STATE, 0.0))
-                total += values["current"]
-            if evidence.is_sure or len(held) >= STRETCH_ROWS:
-                break
+        every = self._gather(held, rows, held[0])
+        evidence = every.without_wild_rows()
         title = "_".join(self._title.lower().split())
-        is_own_title = title == "current_a" or (title in ("current", "current_ma") and total > 0)
+        is_own_title = title == "current_a" or (title in ("current", "current_ma") and evidence.total > 0)
         by_title = Verdict(1.0, "the title is pfstream's own, and the voltage does not say otherwise")
-        verdict = evidence.verdict(self._presumed or (by_title if is_own_title else None))
+        presumed = self._presumed or (by_title if is_own_title else None)
+        verdict = evidence.verdict(presumed) or every.verdict(presumed)
+        if verdict and verdict.is_by_state:
+            self._by_state = ByState(verdict.factor, evidence.largest)
+            return verdict
+        if chosen := self._given or (self._presumed if self._is_chosen else None):
+            is_opposed = verdict and verdict.factor != chosen.factor and verdict is not by_title
+            return chosen._replace(against=verdict.why) if verdict and is_opposed else chosen
+        if evidence.is_never_negative:
+            verdict = self._allow_turns(evidence, held, verdict)
         if verdict is None:
             raise InputError(
                 f"{self._name}: the opening rows do not show whether {self._title} is positive on discharge "
                 "or on charge; say which with --sign discharge-positive or --sign discharge-negative"
             )
-        return self._presumed if self._presumed and self._is_chosen and not verdict.is_by_state else verdict
+        return verdict
+
+    def _gather(self, held: list[Row | Skipped], rows: Rows, first: Row | Skipped) -> Evidence:
+        evidence, unit = Evidence(), cast(Row, first).unit
+        for row in chain(self._rest, held[:], _kept(rows, held)):
+            if isinstance(row, Row) and row.unit == unit and "current" in (values := row.sample.values):
+                seconds = row.sample.t * self._seconds_per_unit
+                evidence.add(seconds, values["current"], values["voltage"], values.get(STATE, 0.0))
+            if evidence.is_sure or len(held) >= STRETCH_ROWS:
+                break
+        return evidence
+
+    def _allow_turns(
+        self, evidence: Evidence, held: list[Row | Skipped], verdict: Verdict | None
+    ) -> Verdict | None:
+        """A current that is never negative may have no sign at all. If so, only its first load needs one."""
+
+        def follower(factor: float) -> ByVoltage:
+            return ByVoltage(factor, evidence.largest, self._seconds_per_unit, self._rest)
+
+        times, seconds = evidence.times, self._seconds_per_unit
+        tame: list[Row | Skipped] = [r for r in held if isinstance(r, Row) and r.sample.t * seconds in times]
+        for factor in FACTORS.values():
+            factors = [each for _, each in follower(factor).factors(tame)]
+            if -factor not in factors:
+                continue
+            before = self._gather(tame[: factors.index(-factor)], iter(()), held[0])
+            if before.largest <= NEGLIGIBLE * evidence.largest:
+                if verdict and verdict.is_firm and verdict.factor == factor:
+                    return verdict  # Its very first load disagrees, so this is a doubt and not a turn.
+            elif (first := before.verdict(None)) and first.factor == factor:
+                verdict = first
+                break
+        self._by_voltage = follower(verdict.factor) if verdict else None
+        return verdict
 
 
 def _kept(rows: Rows, held: list[Row | Skipped]) -> Rows:

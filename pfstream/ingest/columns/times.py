@@ -10,6 +10,7 @@ from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import Calendar, hour_of_day, is_date, spreadsheet_moment
 from pfstream.ingest.columns.layout import TimeColumn
 from pfstream.ingest.columns.numbers import NumberReader
+from pfstream.ingest.columns.stamps import first_time
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import TIME_UNITS, Unit, squash
 from pfstream.ingest.formats.sheets import Cell, as_text
@@ -32,7 +33,7 @@ def time_reader(
     table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
 ) -> tuple[TimeReader, TimeUnit]:
     """Return the reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
-    first = table.first_value(time.column)
+    first = first_time(table, time.column)
     has_dates = time.date is not None or is_date(first)
     if time.unit is None and squash(time.column.title).startswith("date"):
         has_dates = has_dates or bool(spreadsheet_moment(first))

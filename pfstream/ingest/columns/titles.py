@@ -71,13 +71,13 @@ _CENTI, _MILLI, _MICRO = Unit(Fraction(1, 100)), Unit(Fraction(1, 10**3)), Unit(
 
 TIME_UNITS = spelt(
     {
-        "s sec secs second seconds": Unit(),
-        "ms msec millis milliseconds": _MILLI,
-        "us usec micros microseconds": _MICRO,
-        "ns nanoseconds": Unit(Fraction(1, 10**9)),
-        "min mins minute minutes": Unit(Fraction(60)),
-        "h hr hrs hour hours": Unit(Fraction(3600)),
-        "d day days": Unit(Fraction(86400)),
+        "s sec secs second seconds sek sekunde sekunden secondes segundos 秒": Unit(),
+        "ms msec msecs millis millisec millisecs millisecond milliseconds millisekunden 毫秒": _MILLI,
+        "us usec usecs micros microsec microsecs microsecond microseconds": _MICRO,
+        "ns nsec nanos nanosecond nanoseconds": Unit(Fraction(1, 10**9)),
+        "min mins minute minutes minuten minutos 分钟": Unit(Fraction(60)),
+        "h hr hrs hour hours stunde stunden heures horas 小时": Unit(Fraction(3600)),
+        "d day days tage": Unit(Fraction(86400)),
         "cycle cycles": Unit(counts_cycles=True),
         "kcycles kilocycles": Unit(Fraction(1000), counts_cycles=True),
     }
@@ -92,13 +92,14 @@ WHOLE_TEST = Quantity(
 ELAPSED = Quantity(
     frozenset(WHOLE_TEST.names)
     | word_set("time t runtime operatingtime operating age uptime timeboot timeofday zeit tiempo tijd 时间")
-    | word_set("seconds secs millis milliseconds micros minutes hours days"),
+    | word_set("seconds secs msec millis millisecond milliseconds micros microseconds minutes hours days")
+    | word_set("flighttime flytime osdflytime logtime sampletime timesinceboot"),
     TIME_UNITS,
 )
 CALENDAR = Quantity(
     word_set("timestamp datetime date dateandtime localtime systemtime absolutetime realtime epochtime")
     | word_set("unixtime unixtimestamp utc utctime timeutc datetimeutc timestamputc")
-    | word_set("datum zeitstempel fecha 日期"),
+    | word_set("dpttime lastchanged lastupdated datum zeitstempel fecha 日期"),
     TIME_UNITS,
 )
 STEP_TIME = Quantity(("steptime", "relativetime", "steptimeelapsed"), TIME_UNITS)
@@ -109,12 +110,24 @@ READINGS: Mapping[str, Quantity] = {
     "current": Quantity(
         ("current", "i", "amps", "batterycurrent", "packcurrent", "cellcurrent"),
         spelt(
-            {"a amp amps ampere amperes": Unit(), "ma mamps milliamps": _MILLI, "ua": _MICRO, "ca": _CENTI}
+            {
+                "a amp amps ampere amperes": Unit(),
+                "ma mamp mamps milliamp milliamps milliampere milliamperes": _MILLI,
+                "ua microamp microamps microampere microamperes": _MICRO,
+                "ca": _CENTI,
+            }
         ),
     ),
     "voltage": Quantity(
         ("voltage", "v", "u", "volts", "batteryvoltage", "packvoltage", "cellvoltage"),
-        spelt({"v volt volts": Unit(), "mv mvolts millivolts": _MILLI, "uv": _MICRO, "cv": _CENTI}),
+        spelt(
+            {
+                "v volt volts": Unit(),
+                "mv mvolt mvolts millivolt millivolts": _MILLI,
+                "uv": _MICRO,
+                "cv": _CENTI,
+            }
+        ),
     ),
     "temperature_c": Quantity(
         ("temperature", "temp", "t", "batterytemperature", "celltemperature"),
@@ -156,7 +169,9 @@ _OF_A_CELL = word_set("cell cells ch channel")
 _OF_SOMETHING_ELSE = word_set(
     "motor phase axis set setpoint target control command limit max maximum min minimum peak nominal rated "
     "charge charging charger chg discharge discharging dchg solar pv panel ac grid aux starter mid midpoint "
-    "delta diff ripple cutoff ocv open throttle servo rx ref reference offset shunt output out"
+    "delta diff ripple cutoff ocv open throttle servo rx ref reference offset shunt output out "
+    # A logger, a radio and a receiver have batteries of their own.
+    "tx txbat txbt txbatt transmitter radio rc remote receiver logger phone tablet rtc backup bec vcc mcu"
 )
 
 
@@ -198,6 +213,10 @@ def likeliest(columns: Iterable[Column], role: str) -> list[Column]:
     ranked = [(rank, column) for column in columns if (rank := _rank(column, role)) is not None]
     best = min((rank for rank, _ in ranked), default=None)
     return [column for rank, column in ranked if rank == best]
+
+
+def has_battery_readings(columns: Sequence[Column]) -> bool:
+    return all(likeliest(columns, role) for role in ("current", "voltage"))
 
 
 def listed(columns: Sequence[Column], joint: str = ", ") -> str:

@@ -6,7 +6,7 @@ cells, so that its numbers and dates are never written out and parsed again.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from itertools import chain
 from typing import Any, NamedTuple
@@ -41,6 +41,7 @@ class Skipped:
     line: int
     reason: str
     message: str
+    is_data: bool = field(default=False, compare=False)  # it stood for a stretch of the log's time
 
 
 Record = tuple[int, str | list[Cell] | Skipped]  # a row's number, and its line, its cells or its fault

@@ -85,8 +85,8 @@ def test_other_tables(tmp_path, content, expected):
 SENSORS = "unit,cycle,load,s1,s2,note\nA,1,5,0.5,7,ok\nA,2,5,,8,ok\nB,1,5,0.7,ERR,ok\nB,4,5,0.9,9,ok\n"
 
 
-def test_a_table_of_several_sensors_is_described(cli):
-    report = json.loads(cli("inspect", "-", "--json", input=SENSORS).stdout)
+def test_a_table_of_several_sensors_is_described(quick_cli):
+    report = json.loads(quick_cli("inspect", "-", "--json", input=SENSORS).stdout)
     assert [report[key] for key in ("kind", "units", "rows", "duration")] == ["sensors", 2, 4, 3]
     assert report["columns"]["time"]["title"] == "cycle"
     assert [tuple(sensor.values()) for sensor in report["sensors"]] == [
@@ -94,7 +94,7 @@ def test_a_table_of_several_sensors_is_described(cli):
         ("s1", 1, False, 0.5, 0.9),
         ("s2", 1, False, 7, 9),
     ]
-    text = cli("inspect", "-", input=SENSORS).stdout
+    text = quick_cli("inspect", "-", input=SENSORS).stdout
     for expected in ("3: load, s1, s2", "1: load (5)", "s1 (1 missing)", "pfstream indicator"):
         assert expected in text
 

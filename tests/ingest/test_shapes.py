@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from logged import AMPS, DATES, ROWS, SECONDS, TRUTH, VOLTS, columns, lines
+from logged import AMPS, DATES, ROWS, SECONDS, TRUTH, VOLTS, Files, columns, lines
 from test_formats import matlab, workbook
 
 from pfstream.errors import InputError
@@ -13,6 +13,11 @@ from pfstream.ingest.logs import LogOptions, open_log, read_runs
 PLAIN = lines("Time (s),Current (A),Voltage (V)", ROWS)
 STEPS = (SECONDS // 120 + 1).astype(int)
 PROGRAMME = "Step,Mode,Time (s),Current (A),Voltage (V)\n" + "".join(f"{n},CC,60,2,3\n" for n in range(9))
+
+
+@pytest.fixture
+def files(tmp_path):
+    return Files(tmp_path)
 
 
 def quoted(text, padding=""):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from logged import AMPS, DATES, SECONDS, TRUTH, VOLTS, columns, drawn, lines, volts_under
+from logged import AMPS, DATES, SECONDS, TRUTH, VOLTS, Files, columns, drawn, lines, volts_under
 
 AH = drawn(AMPS)
 MS, MA, MV = (SECONDS * 1000).astype(int), (AMPS * 1000).astype(int), (VOLTS * 1000).round(1)
@@ -20,6 +20,11 @@ UNSTATED = {
     "millivolts, by the physics": ("time,I,U", SECONDS, AMPS, MV),
     "all three, by the physics": ("time,I,U", MS, MA, MV),
 }
+
+
+@pytest.fixture
+def files(tmp_path):
+    return Files(tmp_path)
 
 
 @pytest.mark.parametrize("log", UNSTATED)

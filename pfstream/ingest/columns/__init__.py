@@ -1,8 +1,13 @@
 """What a table's columns mean.
 
-`tables` finds the header in a sheet and gives the rows below it. `titles` knows the names of quantities and
-their units, `adapters` adds what a maker's header leaves out, and `layout` gives each column its role.
-`numbers` and `times` turn cells into floats, and `signs` makes the discharge current positive.
+- Rows: `headers` finds the header in a sheet, `tables` gives the rows below it, `shapes` flattens nested and
+  long tables, and `makers` opens a log with the one of the `adapters` that fits it.
+- Roles: `titles` knows the names of quantities and their units, and `layout` gives each column its role.
+  `labels` finds the unit under test, and `motion` the speed and the distance.
+- Cells: `numbers`, `times` and `dates` turn them into floats. `clocks` and `stamps` mend a logger's clock,
+  and `sparse` joins readings that have a row each.
+- A battery: `scales` checks its units against the `witnesses` in the log and against `physics`. `signs` makes
+  its discharge positive, by `sign_evidence` or, for a current with no sign, by `unsigned`.
 
 From `ingest`, this package may import `formats` and `options`.
 """

@@ -116,7 +116,7 @@ class Observation:
     drivers: Mapping[str, float] = field(default_factory=dict)
     """The features that have moved the indicator most, each with its part of it."""
     doubt: float = 0.0
-    """The relative error that a prediction gains because readings have had to be guessed or set aside."""
+    """The relative error that a prediction gains from guessed readings, or from a unit unlike its fleet."""
     fleet_opinion: FleetOpinion | None = None
     gains: Mapping[str, float] = field(default_factory=dict)
     """What this step added to each of the kind's totals, such as the energy drawn."""

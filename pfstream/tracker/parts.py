@@ -86,7 +86,7 @@ class StandingPrediction(Stateful):
         self.in_use = in_use
         if abs(observation.doubt - self._doubt) > DOUBT_STEP:
             self._doubt = observation.doubt
-            self.outdate("readings")
+            self.outdate("doubt")
         if in_use:
             self.age = self.age.after(observation.dt, max(observation.dt / self._longest_sample, 1))
 

@@ -3,7 +3,13 @@ import pytest
 from scipy import stats
 
 from pfstream import Sample
-from pfstream.dynamics.fade.experience import Experience, ExperiencePreprocessor, unit_traits
+from pfstream.dynamics.fade.experience import (
+    Experience,
+    ExperiencePreprocessor,
+    traits,
+    unit_traits,
+    usual_distance,
+)
 from pfstream.prognosis.distribution import EventTime
 
 
@@ -33,6 +39,13 @@ def test_the_fleet_knows_the_life_of_a_cell_like_its_own(life, age):
 def test_it_has_no_opinion_of_a_cell_that_is_first_seen_worn():
     ages, readings = curve(800)
     assert opinion(ages[600:700], readings[600:700]) is None
+
+
+def test_a_cell_unlike_the_fleet_is_doubted():
+    fleet = FLEET.model_copy(update={"usual_distance": usual_distance(FLEET.traits)})
+    alike, unlike = (traits(*(column[:400] for column in curve(800, knee)), 0.8) for knee in (6.0, 1.0))
+    assert fleet.doubt(alike) == FLEET.doubt(unlike) == 0
+    assert fleet.doubt(unlike) > 0.3
 
 
 def test_a_blend_of_two_lognormals_is_the_lognormal_between_them():

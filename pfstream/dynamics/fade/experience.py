@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from pfstream.dynamics.observation import FleetOpinion, Observation, Preprocessor
 from pfstream.sample import Sample
@@ -30,7 +30,12 @@ BANDWIDTH, NEIGHBOURS, RIDGE = 0.25, 50, 0.25
 # The regression is costly and changes slowly, so it is run again when the cell is 1% older.
 GROWTH_BETWEEN_LOOKS = 1.01
 # A blend errs less than its parts. This brings its cross-validated coverage down to about 0.95.
-SHARPENING = 0.85
+# The second is for a model that doubts unlike cells apart, and so need not allow for them in every interval.
+SHARPENING, SHARPENING_IF_ALIKE = 0.85, 0.72
+# A cell is unlike its fleet when its few nearest cells are this many times as far as is usual. The relative
+# error of its prediction then grows with the log of that, up to a limit. Checked by leaving out one batch of
+# cells.
+NEAREST_CELLS, UNLIKE_FROM, DOUBT_SLOPE, MOST_DOUBT = 3, 1.3, 0.7, 0.7
 
 
 def traits(ages: Array, readings: Array, worn_out: float) -> Array:
@@ -52,6 +57,8 @@ class Experience(Settings):
     """A cell that is first seen under this is not new, so its age is unknown."""
     traits: tuple[tuple[float, ...], ...] = Field(min_length=2, repr=False)
     """For each failed cell, its traits at each of `PHASES` in turn."""
+    usual_distance: PositiveFloat | None = None
+    """How far a cell usually is from the nearest others. Without it, no cell counts as unlike them."""
 
     @model_validator(mode="after")
     def _check_size(self) -> "Experience":
@@ -79,9 +86,31 @@ class Experience(Settings):
         # The spread is that of each cell about a fit to the others.
         others = np.linalg.solve(all_squares - squares, (products.sum(axis=0) - products)[..., None])
         errors = outcome - (design @ others)[..., 0]
-        sd = SHARPENING * math.sqrt(float((near * errors**2).sum() / near.sum()))
+        sd = (SHARPENING_IF_ALIKE if self.usual_distance else SHARPENING) * math.sqrt(
+            float((near * errors**2).sum() / near.sum())
+        )
         strangeness = float((near * (apart**2).mean(axis=2)).sum() / near.sum())
         return float(np.clip(mean, -6, 6)), sd, self.weight / (1 + (strangeness / 4) ** 2)
+
+    def doubt(self, now: Array) -> float:
+        """The relative error that a cell with these traits adds by being unlike the fleet."""
+        if self.usual_distance is None:
+            return 0.0
+        times = _distance(self._table, now, self._table.std(axis=(0, 1))) / self.usual_distance
+        return min(DOUBT_SLOPE * math.log(max(times / UNLIKE_FROM, 1.0)), MOST_DOUBT)
+
+
+def usual_distance(fleet: Sequence[Sequence[float]]) -> float:
+    table = np.reshape(fleet, (len(fleet), len(PHASES), -1))
+    scales, cells = table.std(axis=(0, 1)), range(0, len(table), len(table) // 50 + 1)
+    distances = [_distance(np.delete(table, k, 0), now, scales) for k in cells for now in table[k, ::4]]
+    return max(float(np.median(distances)), 0.02)  # simulated cells can be all but equal
+
+
+def _distance(table: Array, now: Array, scales: Array) -> float:
+    """To the nearest cells, each at the phase of its life in which it was most alike."""
+    squares = np.square((table - now) / (scales + 1e-9)).mean(axis=2).min(axis=1)
+    return math.sqrt(np.sort(squares)[:NEAREST_CELLS].mean())
 
 
 def unit_traits(ages: Array, readings: Array, worn_out: float) -> Sequence[float]:
@@ -97,7 +126,7 @@ class ExperiencePreprocessor(Preprocessor):
         self._experience, self._worn_out = experience, worn_out
         self._ages: list[float] = []
         self._readings: list[float] = []
-        self._age = self._looked_at = self._life = self._sd = self._weight = 0.0
+        self._age = self._looked_at = self._life = self._sd = self._weight = self._doubt = 0.0
 
     def read(self, sample: Sample, dt: float) -> Observation:
         observation = super().read(sample, dt)
@@ -106,11 +135,13 @@ class ExperiencePreprocessor(Preprocessor):
             self._keep(observation.reading)
         if self._weight and self._life > self._age:
             observation.fleet_opinion = FleetOpinion(self._life - self._age, self._sd, self._weight)
+        observation.doubt = self._doubt
         return observation
 
     def get_state(self) -> State:
         unit = {"ages": np.array(self._ages), "readings": np.array(self._readings), "age": self._age}
         unit |= {"looked_at": self._looked_at, "opinion": [self._life, self._sd, self._weight]}
+        unit |= {"doubt": self._doubt}
         return State(unit, super().get_state().run)
 
     def set_state(self, unit: Values, run: Values) -> None:
@@ -118,6 +149,7 @@ class ExperiencePreprocessor(Preprocessor):
         self._ages, self._readings = unit["ages"].tolist(), unit["readings"].tolist()
         self._age, self._looked_at = unit["age"], unit["looked_at"]
         self._life, self._sd, self._weight = unit["opinion"]
+        self._doubt = unit.get("doubt", 0.0)
 
     def _keep(self, reading: float) -> None:
         if len(self._ages) >= MOST_READINGS:
@@ -131,3 +163,4 @@ class ExperiencePreprocessor(Preprocessor):
             now = traits(np.array(self._ages), np.array(self._readings), self._worn_out)
             mean, self._sd, self._weight = self._experience.expect(now)
             self._life = self._age * (1 + math.exp(mean))
+            self._doubt = self._experience.doubt(now)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfstream.dynamics.fade.experience import FEWEST_READINGS, unit_traits
+from pfstream.dynamics.fade.experience import FEWEST_READINGS, unit_traits, usual_distance
 from pfstream.dynamics.fade.model import CONSTANTS
 from pfstream.errors import InputError
 from pfstream.fitting.fade.curves import (
@@ -100,11 +100,13 @@ def _experience(failed: Sequence[tuple[Array, Array]], count: int, worn_out: flo
     if len(failed) < FEWEST_FOR_EXPERIENCE:
         return {}
     starts = np.array([np.median(readings[:10]) for _, readings in failed])
+    traits = [unit_traits(*log, worn_out) for log in failed]
     experience = {
         # Censored cells are the long-lived ones, and the regression cannot see them.
         "weight": EXPERIENCE_WEIGHT * len(failed) / (len(failed) + 5) * (len(failed) / count) ** 2,
         "least_start": float(starts.min() - 0.15 * (starts.min() - worn_out)),
-        "traits": [unit_traits(*log, worn_out) for log in failed],
+        "usual_distance": usual_distance(traits),
+        "traits": traits,
     }
     return {"experience": experience}
 

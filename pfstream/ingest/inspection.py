@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import Layout, SeveralSensors
+from pfstream.ingest.columns.finder import SeveralSensors
+from pfstream.ingest.columns.layout import Layout
 from pfstream.ingest.columns.makers import open_table
 from pfstream.ingest.columns.motion import Motion
 from pfstream.ingest.columns.motion_titles import symbol

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import is_date
-from pfstream.ingest.columns.layout import ColumnFinder, TimeColumn, is_time_column
+from pfstream.ingest.columns.finder import ColumnFinder, TimeColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader

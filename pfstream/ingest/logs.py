@@ -17,8 +17,9 @@ from pfstream.ingest.columns.clocks import (
     rate_from_preamble,
     with_midnights,
 )
+from pfstream.ingest.columns.finder import NO_HINTS, TimeColumn
 from pfstream.ingest.columns.labels import Labels
-from pfstream.ingest.columns.layout import NO_HINTS, TimeColumn, find_layout
+from pfstream.ingest.columns.layout import find_layout
 from pfstream.ingest.columns.makers import open_table
 from pfstream.ingest.columns.motion import Motion
 from pfstream.ingest.columns.motion_titles import MOTION
@@ -130,8 +131,10 @@ class Log:
     @property
     def doubts(self) -> list[Doubt]:
         """What was inferred, and what disagrees. Those about the sign are known once rows have been read."""
-        sign = self.signer and self.signer.doubt()
-        return [*self._doubts, *([Doubt(sign)] if sign else [])]
+        others = [self.signer.doubt() if self.signer else None]
+        if rows := self._table.passed_over:
+            others.append(f"{rows:,} rows above the log, under another header, are left out")
+        return [*self._doubts, *map(Doubt, filter(None, others))]
 
     @property
     def fraction_read(self) -> float | None:

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import ColumnFinder, ReadingColumn, is_time_column
+from pfstream.ingest.columns.finder import ColumnFinder, ReadingColumn, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader

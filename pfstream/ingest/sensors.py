@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from pfstream.errors import SampleRefused
-from pfstream.ingest.columns.layout import ROW_COUNTERS, find_layout, is_time_column
+from pfstream.ingest.columns.finder import ROW_COUNTERS, is_time_column
+from pfstream.ingest.columns.layout import find_layout
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Row, Table
 from pfstream.ingest.columns.times import time_reader

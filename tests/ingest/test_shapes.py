@@ -112,6 +112,20 @@ LAYOUTS = {
         "{name},{value},{date}Z",
         ("sensor.jk_current", "sensor.jk_voltage", "sensor.jk_soc"),
     ),
+    "one entity after another": lines(
+        "entity_id,state,last_changed",
+        [
+            *zip(["bms_current"] * 36, AMPS, DATES, strict=True),
+            *zip(["bms_voltage"] * 36, VOLTS, DATES, strict=True),
+        ],
+    ),
+    "ArduPilot": "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns\n"
+    "FMT, 70, 40, BAT, QBfff, TimeUS,Inst,Volt,VoltR,Curr\nFMT, 71, 20, GPS, Qf, TimeUS,Spd\n"
+    + "".join(f"GPS, {t * 1e6:.0f}, 3\nBAT, {t * 1e6:.0f}, 0, {v}, 4, {i}\n" for t, i, v in ROWS),
+    "one clock, written twice": columns("Fly time,Fly time [s],I,U", CLOCK, *TRUTH.T),
+    "a date and an epoch": columns(
+        "Date/Time,epoch time,mAmps,Volts", DATES, SECONDS + 1.7e9, AMPS * 1e3, VOLTS
+    ),
     "a column of units": long_form("time_s,name,value,unit", "{t},{name},{value},{unit}"),
     "current, then voltage": lines("t,I,U", (r for t, i, v in ROWS for r in ((t, i, ""), (t + 0.1, "", v)))),
     "voltage, then current": lines("t,I,U", (r for t, i, v in ROWS for r in ((t, "", v), (t + 0.1, i, "")))),
@@ -161,6 +175,11 @@ def test_every_layout_gives_the_same_samples(files, layout):
 def test_a_pipe_finds_the_header_below_a_step_list(cli):
     report = json.loads(cli("inspect", "-", "--json", input="Test 7\nStep,Time\n1,60\n2,60\n" + PLAIN).stdout)
     assert (report["rows"], report["duration"]) == (36, 700)
+
+
+def test_a_shorter_log_above_the_one_that_is_read_is_reported(files):
+    [warning] = files.report(lines("t,I,U", ROWS[:7]) + PLAIN)["warnings"]
+    assert "7 rows" in warning
 
 
 def test_rows_stamped_zero_are_counted(files):

@@ -10,6 +10,7 @@ MS, MA, MV = (SECONDS * 1000).astype(int), (AMPS * 1000).astype(int), (VOLTS * 1
 UNSTATED = {
     "minutes, by the dates": ("Test Time,I,U,Date", SECONDS / 60, AMPS, VOLTS, DATES),
     "hours, by the epoch": ("Test Time,I,U,Unix Time", SECONDS / 3600, AMPS, VOLTS, SECONDS + 1.7e9),
+    "minutes, by the time of day": ("Elapsed,I,U,Clock", SECONDS / 60, AMPS, VOLTS, [d[11:] for d in DATES]),
     "a wrong title, by the dates": ("Time (s),I,U,Saved", MS, AMPS, VOLTS, DATES),
     "minutes, by the count": ("time,Amps,U,Amp-hr", SECONDS / 60, AMPS, VOLTS, AH),
     "milliseconds, by the count": ("time,I,U,Used (mAh)", MS, AMPS, VOLTS, (AH * 1000).round()),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import is_date
-from pfstream.ingest.columns.layout import TimeColumn
+from pfstream.ingest.columns.finder import TimeColumn
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.stamps import first_time
 from pfstream.ingest.columns.tables import Table

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
 from pfstream.errors import InputError, SampleRefused
-from pfstream.ingest.columns.layout import TimeColumn
+from pfstream.ingest.columns.finder import TimeColumn
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.formats.sheets import Cell, as_text
 from pfstream.ingest.options import DateOrder

@@ -51,7 +51,7 @@ class Found:
     header: Header
     above: list[list[str]]
     below: list[Record]  # the rows under the header that were read to confirm it
-    passed_over: int = 0  # the rows of other tables above it
+    passed_over: int = 0  # the rows of tables above it that could be logs too
 
 
 @dataclass
@@ -83,7 +83,7 @@ class HeaderFinder:
         best = max(headers, key=lambda h: (h.rows > 0, h.is_complete, h.rows))
         check_columns(self.name, len(best.columns))
         above = [best.texts(row) for _, row in seen[: best.at] if not isinstance(row, Skipped)]
-        passed_over = sum(header.rows for header in headers if header.at < best.at)
+        passed_over = sum(header.rows for header in headers if header.at < best.at and header.is_complete)
         return Found(sheet, best, above, seen[best.start :], passed_over)
 
     def _has_seen_enough(self, headers: list[Header], records: int) -> bool:

@@ -40,7 +40,7 @@ def find_labels(table: Table, free: Sequence[Column], time: Column | None, any_t
         for cells in table.first_rows()
         if len(cells) >= len(table.columns) and not table.is_summary(cells, 0)
     ]
-    times = [_as_number(cells[time.index]) for cells in rows] if time else []
+    times = [sort_key(cells[time.index]) for cells in rows] if time else []
     if not (faults := _steps_back(times, [""] * len(times))):
         others = []
     names = {column: _filled([as_text(cells[column.index]) for cells in rows]) for column in titled + others}
@@ -52,16 +52,16 @@ def find_labels(table: Table, free: Sequence[Column], time: Column | None, any_t
                 return column
     for column in filter(names.__contains__, titled):
         cells, title = names[column], squash(column.title)
-        is_text = not any(_as_number(cell) is not None for cell in cells)
+        is_text = not any(sort_key(cell) is not None for cell in cells)
         is_sure = _SURE_TITLE.fullmatch(title) and (
             len(set(cells)) == 1 or not re.fullmatch("cell|motor", title)
         )
-        if (is_text or is_sure) and not _recur(cells):
+        if (is_text or is_sure) and not recur(cells):
             return column
     return None
 
 
-def _as_number(cell: Cell) -> float | str | None:
+def sort_key(cell: Cell) -> float | str | None:
     """A time that can be put in order: a number, or a date or a duration of the kind that sorts as text."""
     text = as_text(cell)
     try:
@@ -96,7 +96,7 @@ def _are_names(cells: Sequence[str]) -> bool:
     )
 
 
-def _recur(cells: Sequence[str]) -> bool:
+def recur(cells: Sequence[str]) -> bool:
     """Whether names come back after others, as states and readings do."""
     blocks = [name for name, _ in groupby(cells)]
     return len(blocks) > 1.2 * len(set(blocks))

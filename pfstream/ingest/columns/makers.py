@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import Adapter, load_adapter, shipped_log_adapters
-from pfstream.ingest.columns.layout import is_time_column
+from pfstream.ingest.columns.finder import is_time_column
 from pfstream.ingest.columns.shapes import flatten, widen
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.titles import (

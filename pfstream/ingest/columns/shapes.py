@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import islice, takewhile
 
+from pfstream.errors import InputError
+from pfstream.ingest.columns.finder import is_time_column
 from pfstream.ingest.columns.headers import indent
+from pfstream.ingest.columns.labels import recur, sort_key
 from pfstream.ingest.columns.tables import Cells, Rows, Table, holds_data
 from pfstream.ingest.columns.titles import Column, has_battery_readings, squash, word_set, words
-from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
+from pfstream.ingest.formats.sheets import Cell, Skipped, as_text, check_columns
 from pfstream.ingest.formats.text import looks_like_value
 from pfstream.ingest.options import LogOptions
 
@@ -19,6 +22,7 @@ _SIGNALS = word_set(
 # These may name a unit under test instead, so they count only if they name a battery's readings.
 _LABELS = word_set("name channel key tag id type item measurement series label")
 _UNITS = word_set("unit units uom unitofmeasurement einheit")
+_MOST_SORTED = 1_000_000
 
 
 def flatten(table: Table) -> None:
@@ -67,13 +71,15 @@ def widen(table: Table, options: LogOptions) -> None:
     if not value or not name or chosen & {squash(value.title), squash(name.title)}:
         return
     width, stated = len(table.columns), {}
-    for cells in table.first_rows():
+    is_grouped = _is_grouped(table, name)
+    for cells in table.opening(_MOST_SORTED) if is_grouped else table.first_rows():
         if len(cells) >= width and (label := as_text(cells[name.index])) and not looks_like_value(label):
             stated[label] = as_text(cells[units.index]) if units else ""
     if len(stated) < 2:
         return
     if units and squash(units.title) == "unit" and _varies_within_a_reading(table, name, units):
         units, stated = None, dict.fromkeys(stated, "")
+    check_columns(table.name, len(stated))
     kept = [column for column in table.columns if column not in (name, value, units)]
     places = {label: len(kept) + at for at, label in enumerate(stated)}
     titles = _short([*stated]) if not chosen & set(map(squash, stated)) else [*stated]
@@ -81,10 +87,12 @@ def widen(table: Table, options: LogOptions) -> None:
     if not (squash(name.title) in _SIGNALS or has_battery_readings(added)):
         return
 
+    time = next((column for column in kept if is_time_column(column, options)), None)
+
     def by_moment(rows: Rows) -> Rows:
         joined: list[Cell] = []
         line = 0
-        for row in rows:
+        for row in _by_time(table.name, rows, time) if is_grouped and time else rows:
             if isinstance(row, Skipped):
                 yield row
             elif len(row.cells) <= max(name.index, value.index):
@@ -101,6 +109,27 @@ def widen(table: Table, options: LogOptions) -> None:
             yield Cells(line, joined)
 
     table.reshape([*(replace(column, index=at) for at, column in enumerate(kept)), *added], by_moment)
+
+
+def _is_grouped(table: Table, name: Column) -> bool:
+    """Whether a file gives all of one sensor's readings before the next one's."""
+    labels = [as_text(cells[name.index]) for cells in table.first_rows() if name.index < len(cells)]
+    return not table.is_pipe and squash(name.title) in _SIGNALS and not recur(labels)
+
+
+def _by_time(name: str, rows: Rows, time: Column) -> Rows:
+    def order(row: Cells | Skipped) -> tuple[str, float]:
+        key = (
+            sort_key(row.cells[time.index])
+            if isinstance(row, Cells) and time.index < len(row.cells)
+            else None
+        )
+        return (key, 0.0) if isinstance(key, str) else ("", key or 0.0)
+
+    held = list(islice(rows, _MOST_SORTED + 1))
+    if len(held) > _MOST_SORTED:
+        raise InputError(f"{name}: over {_MOST_SORTED:,} rows, one sensor after another; sort them by time")
+    yield from sorted(held, key=order)
 
 
 def _titled(table: Table, titles: frozenset[str]) -> Column | None:

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import Calendar, hour_of_day, is_date, spreadsheet_moment
-from pfstream.ingest.columns.layout import TimeColumn
+from pfstream.ingest.columns.finder import TimeColumn
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.stamps import first_time
 from pfstream.ingest.columns.tables import Table

@@ -108,7 +108,7 @@ CYCLES = Quantity(("cycle", "cycles", "cycleindex", "cyclenumber", "cycleno", "c
 # Keyed by the names that payloads use.
 READINGS: Mapping[str, Quantity] = {
     "current": Quantity(
-        ("current", "i", "amps", "batterycurrent", "packcurrent", "cellcurrent"),
+        ("current", "i", "amps", "mamps", "milliamps", "batterycurrent", "packcurrent", "cellcurrent"),
         spelt(
             {
                 "a amp amps ampere amperes": Unit(),
@@ -119,7 +119,17 @@ READINGS: Mapping[str, Quantity] = {
         ),
     ),
     "voltage": Quantity(
-        ("voltage", "v", "u", "volts", "batteryvoltage", "packvoltage", "cellvoltage"),
+        (
+            "voltage",
+            "v",
+            "u",
+            "volts",
+            "mvolts",
+            "millivolts",
+            "batteryvoltage",
+            "packvoltage",
+            "cellvoltage",
+        ),
         spelt(
             {
                 "v volt volts": Unit(),

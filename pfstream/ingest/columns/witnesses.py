@@ -9,7 +9,7 @@ import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.columns.dates import is_date, spreadsheet_moment
-from pfstream.ingest.columns.layout import TimeColumn
+from pfstream.ingest.columns.finder import TimeColumn
 from pfstream.ingest.columns.physics import held, numbers_in
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader
@@ -22,6 +22,7 @@ _FEWEST_MOVES = 4  # of a witness, before it is believed
 _AGREEING = 0.7  # the share of its moves that must give about the same ratio
 _AH = re.compile(r"(m|milli)?(?:ahr?|amp(?:ere)?s?(?:hrs?|hours?))")
 _AMP_HOURS = re.compile(r"\b(m|milli)?(?:ahr?|amp(?:ere)?s? ?(?:hrs?|hours?))$")
+_CLOCK = re.compile(r"\d+:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?")
 _OUT = re.compile(r"dis(?:charg|ch?g).*|dchg|used|consumed|drawn")
 _IN = re.compile(r"charg(?:e|ed|ing)|chg")
 
@@ -40,7 +41,7 @@ def by_dates(table: Table, rows: Opening, time: Column, t: Array, options: LogOp
     for column in table.columns:
         first = as_text(rows[0][column.index]) if rows else ""
         is_stamp = is_named(column, CALENDAR) and (re.match(r"\d{10}", first) or spreadsheet_moment(first))
-        if column != time and (is_stamp or (":" in first and is_date(first))):
+        if column != time and (is_stamp or (":" in first and is_date(first)) or _CLOCK.fullmatch(first)):
             dates = np.full(len(rows), math.nan)
             for row, seconds in enumerate(_seconds(table, rows, column, options)):
                 dates[row] = seconds

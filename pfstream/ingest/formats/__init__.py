@@ -1,8 +1,8 @@
 """File formats: from bytes to sheets of rows, or to a waveform.
 
 `TableFile` tells the format from a file's content, so a pipe or a wrong extension does no harm. `text`,
-`json`, `matlab` and `binary` (xlsx and Parquet) then give the sheets that `sheets` defines. `waveforms`
-reads the files of a recording.
+`json`, `ardupilot`, `matlab` and `binary` (xlsx and Parquet) then give the sheets that `sheets` defines.
+`waveforms` reads the files of a recording.
 
 Nothing here knows what a column means, so this package imports nothing else from `ingest`.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO
 
 from pfstream.errors import InputError
+from pfstream.ingest.formats import ardupilot
 from pfstream.ingest.formats.binary import parquet_sheets, workbook_sheets
 from pfstream.ingest.formats.json import json_records
 from pfstream.ingest.formats.matlab import matlab_sheets
@@ -65,9 +66,11 @@ class TableFile(TextFile):
         for magic, read in _BINARY.items():
             if stream.peek(len(magic)).startswith(magic):
                 return read(self._seekable(stream), self.name)
-        is_json = _JSON.match(opening_text(stream)) is not None
+        opening = opening_text(stream)
         text = self._cleanup.enter_context(self._decoded(stream))
-        return [Sheet(json_records(text, self.name) if is_json else self._lines(text))]
+        if ardupilot.OPENING.match(opening):
+            return [Sheet(ardupilot.battery_records(self._lines(text), self.name))]
+        return [Sheet(json_records(text, self.name) if _JSON.match(opening) else self._lines(text))]
 
     def _guarded(self, records: Iterator[Record]) -> Iterator[Record]:
         with self._explained():

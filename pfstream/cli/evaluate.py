@@ -2,7 +2,9 @@
 
 import json
 import math
-from typing import Annotated
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -18,7 +20,11 @@ from pfstream.cli.options import (
 )
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
-from pfstream.ingest.options import LogOptions
+from pfstream.ingest.options import LogOptions, RecordingOptions
+
+if TYPE_CHECKING:
+    from pfstream.ingest.logs import Run
+    from pfstream.model import Model
 
 
 @with_flags(log_options)
@@ -88,7 +94,7 @@ def evaluate(
     chosen = choose_variants(loaded, forecaster or (), filters or (), resampler or ())
     notes: list[str] = []
     with progress("Evaluating") as report:
-        runs = read_runs(
+        runs = _sensor_runs(logs, loaded, log) or read_runs(
             logs,
             time_unit=loaded.time_unit,
             measurement=loaded.dynamics.measurement,
@@ -120,3 +126,16 @@ def evaluate(
         print(*lines_of(comparison, notes), sep="\n")
     if report_path:
         write_report(report_path, comparison_report(comparison, notes))
+
+
+def _sensor_runs(logs: Sequence[str], model: "Model", log: LogOptions) -> "list[Run]":
+    """The runs, if the model makes its own indicator and the logs hold the sensors or waveforms for that."""
+    from pfstream.fitting.indicators.feature_runs import read_feature_runs
+
+    if not (indicator := model.settings.indicator) or "value" in log.columns or "-" in logs:
+        return []
+    known = indicator.model_dump(include={"sample_rate_hz", "idle_rms", "features"})
+    known = {name: value for name, value in known.items() if value is not None}
+    options = RecordingOptions(window=indicator.window, log=log)
+    runs = read_feature_runs([*map(Path, logs)], options, known, time_unit=model.time_unit).runs
+    return runs if all(run.values.keys() & set(indicator.names) for run in runs) else []

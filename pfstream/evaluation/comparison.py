@@ -51,6 +51,8 @@ def choose_variants(
     if not (forecasters or filters or resamplers):
         if model.dynamics.inputs:
             forecasters = [ALL]
+        elif model.filter_method == "curve":  # it never resamples, and no other filter suits its kind
+            filters = ["curve"]
         else:
             filters = resamplers = [ALL]
     axes = (

@@ -157,7 +157,7 @@ def find_truths(
     threshold = measured_threshold(model) if threshold is None else threshold
 
     def truth_of(run: Run) -> Truth:
-        if threshold is not None:
+        if threshold is not None and model.dynamics.measurement in run.values:
             life = decide(run, model.dynamics.measurement, threshold, outcome)
             return Truth(run, life.last_t, life.failed, life.why)
         if outcome:

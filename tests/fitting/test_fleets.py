@@ -216,6 +216,8 @@ def test_the_command_compares_the_methods_and_its_model_replays(quick_cli, tmp_p
     assert {"fleet-curve", "pca", "age"} <= {line.split(" ")[0] for line in said.splitlines()}
     assert "age alone" in (tmp_path / "report.html").read_text()
     assert load_model(model).kind == "fleet-curve"
+    scored = quick_cli("evaluate", write(pump(101), tmp_path), "--model", model).stdout
+    assert "pump101.csv: failed at" in scored
     worn = write(rows_of(pump(100, "bearing"), end=0.9), tmp_path)
     said = quick_cli("replay", worn, "--model", model, "--report", tmp_path / "replay.html").stdout
     assert "moved most by vibration" in said

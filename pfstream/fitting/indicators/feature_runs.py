@@ -51,12 +51,12 @@ def read_feature_runs(
     options: RecordingOptions | None = None,
     given: Mapping[str, Any] | None = None,
     report: Callable[[float], None] = lambda fraction: None,
+    time_unit: TimeUnit | None = None,
 ) -> FeatureRuns:
     """A run for each recording, or for each unit of a table. `given` overrides what the first window says."""
     section: Table = dict(given or {})
     check_given_settings(section)
     units: list[tuple[str, list[Window], Counter[str]]] = []
-    time_unit: TimeUnit | None = None
     for done, path in enumerate(paths):
         report(done / len(paths))
         recording = open_recording(path, time_unit=time_unit, options=options or RecordingOptions())

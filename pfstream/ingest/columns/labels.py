@@ -20,6 +20,7 @@ _SURE_TITLE = re.compile(
     rf"(?:{_THING})(?:id|no|nr|num|number|name|label)?|(?:battery|pack|module|part)(?:id|no|nr|number|name|sn)"
 )
 _LIKELY_TITLE = re.compile(rf"(?:{_THING}|{_MAYBE_A_THING})?(?:id|no|nr|num|number|name|label)?")
+_OUTER_COLUMNS = 10
 _MEASURED = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*(?:e[-+]?\d+)?", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad]")
 _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
@@ -32,7 +33,11 @@ def find_labels(table: Table, free: Sequence[Column], time: Column | None, any_t
     With `any_title`, the first of these is enough.
     """
     titled = [column for column in free if column.title and _LIKELY_TITLE.fullmatch(squash(column.title))]
-    others = [column for column in free if column not in titled] if any_title and not table.is_pipe else []
+    # A unit's name is among the first columns or the last, however many sensors lie between.
+    ends = dict.fromkeys(
+        [*free[:_OUTER_COLUMNS], *free[-_OUTER_COLUMNS:]] if any_title and not table.is_pipe else ()
+    )
+    titled, others = titled[:_OUTER_COLUMNS], [column for column in ends if column not in titled]
     if not titled and not others:
         return None
     rows = [

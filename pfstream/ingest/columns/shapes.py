@@ -10,7 +10,7 @@ from pfstream.ingest.columns.headers import indent
 from pfstream.ingest.columns.labels import recur, sort_key
 from pfstream.ingest.columns.tables import Cells, Rows, Table, holds_data
 from pfstream.ingest.columns.titles import Column, has_battery_readings, squash, word_set, words
-from pfstream.ingest.formats.sheets import Cell, Skipped, as_text, check_columns
+from pfstream.ingest.formats.sheets import Cell, Skipped, as_text
 from pfstream.ingest.formats.text import looks_like_value
 from pfstream.ingest.options import LogOptions
 
@@ -22,7 +22,7 @@ _SIGNALS = word_set(
 # These may name a unit under test instead, so they count only if they name a battery's readings.
 _LABELS = word_set("name channel key tag id type item measurement series label")
 _UNITS = word_set("unit units uom unitofmeasurement einheit")
-_MOST_SORTED = 1_000_000
+_MOST_SORTED, _MOST_NAMES = 1_000_000, 500
 
 
 def flatten(table: Table) -> None:
@@ -72,14 +72,13 @@ def widen(table: Table, options: LogOptions) -> None:
         return
     width, stated = len(table.columns), {}
     is_grouped = _is_grouped(table, name)
-    for cells in table.opening(_MOST_SORTED) if is_grouped else table.first_rows():
+    for cells in table.ahead(_MOST_SORTED) if is_grouped else table.first_rows():
         if len(cells) >= width and (label := as_text(cells[name.index])) and not looks_like_value(label):
             stated[label] = as_text(cells[units.index]) if units else ""
-    if len(stated) < 2:
+    if not 2 <= len(stated) <= _MOST_NAMES:
         return
     if units and squash(units.title) == "unit" and _varies_within_a_reading(table, name, units):
         units, stated = None, dict.fromkeys(stated, "")
-    check_columns(table.name, len(stated))
     kept = [column for column in table.columns if column not in (name, value, units)]
     places = {label: len(kept) + at for at, label in enumerate(stated)}
     titles = _short([*stated]) if not chosen & set(map(squash, stated)) else [*stated]

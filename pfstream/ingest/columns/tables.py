@@ -18,6 +18,7 @@ from pfstream.ingest.formats.text import join_quoted, looks_like_value
 from pfstream.sample import Sample
 
 _LOG_TO_SUMMARY = 5  # By judgement, a sheet this many times larger than the others is the log they summarise.
+_MOST_OPENING_CELLS = 1_000_000  # This bounds the time and memory that guesses about a wide table take.
 _SUMMARIES = word_set(
     "total totals subtotal sum overall average averages avg mean median min minimum max maximum std stdev "
     "stddev sd count summe gesamt ergebnis gesamtergebnis mittelwert moyenne totale totaal 合计 总计"
@@ -76,7 +77,7 @@ class Table:
         )
         self._opening: list[Cells | Skipped] = []
         self._unended_line = 0
-        self._summaries: dict[tuple[int, str], bool] = {}
+        self._names: dict[int, set[Cell]] = {}  # by column, the labels that come too often for a summary
 
     def reshape(self, columns: list[Column], convert: Callable[[Rows], Rows]) -> None:
         """From now on give the rows as `convert` does, under these columns."""
@@ -94,6 +95,10 @@ class Table:
 
     def opening(self, rows: int = OPENING_ROWS) -> Iterator[Sequence[Cell]]:
         """Yield the first rows, some perhaps short of cells. Reads no further ahead than the caller does."""
+        return self.ahead(min(rows, _MOST_OPENING_CELLS // max(len(self.columns), 1)))
+
+    def ahead(self, rows: int) -> Iterator[Sequence[Cell]]:
+        """Like `opening`, however wide the table is."""
         return (row.cells for row in self._opening_rows(rows) if isinstance(row, Cells))
 
     def opening_cells(self, column: Column) -> Iterator[str]:
@@ -133,11 +138,12 @@ class Table:
         label = cells[index] if index < len(cells) else ""
         if not isinstance(label, str) or label[:1].isdigit() or not _is_summary_word(label):
             return False
-        if (index, label) not in self._summaries:
-            same = [index < len(row) and row[index] == label for row in self.first_rows()]
-            is_name = any(map(all, pairwise(same))) or (sum(same) > 2 and not _TOTAL.search(label))
-            self._summaries[index, label] = not is_name
-        return self._summaries[index, label]
+        if index not in self._names:
+            labels = [row[index] for row in self.first_rows() if index < len(row)]
+            often = (each for each, count in Counter(labels).items() if count > 2)
+            self._names[index] = {a for a, b in pairwise(labels) if a == b}
+            self._names[index] |= {each for each in often if not _TOTAL.search(as_text(each))}
+        return label not in self._names[index]
 
     def _opening_rows(self, rows: int) -> Iterator[Cells | Skipped]:
         for index in range(rows):

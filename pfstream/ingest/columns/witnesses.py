@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pfstream.ingest.options import LogOptions
 from pfstream.weighted import Array
 
 _FEWEST_MOVES = 4  # of a witness, before it is believed
+_MOST_COUNTERS = 8
 _AGREEING = 0.7  # the share of its moves that must give about the same ratio
 _AH = re.compile(r"(m|milli)?(?:ahr?|amp(?:ere)?s?(?:hrs?|hours?))")
 _AMP_HOURS = re.compile(r"\b(m|milli)?(?:ahr?|amp(?:ere)?s? ?(?:hrs?|hours?))$")
@@ -67,10 +69,14 @@ class Counters:
     """The columns that count charge, beside `charge`, which is the current's integral in Ah."""
 
     def __init__(self, table: Table, rows: Opening, charge: Array, options: LogOptions) -> None:
-        self._moves = {
-            column: _moves(numbers_in(table, rows, column, options.decimal), charge)
+        counters = (
+            column
             for column in table.columns
             if _ah_per_count(column) or (_direction(column) and "capacity" in words(column.title))
+        )
+        self._moves = {
+            column: _moves(numbers_in(table, rows, column, options.decimal), charge)
+            for column in islice(counters, _MOST_COUNTERS)
         }
 
     def ratio(self) -> Ratio | None:

@@ -6,11 +6,13 @@ from logged import AMPS, DATES, SECONDS, TRUTH, VOLTS, Files, columns, drawn, li
 
 AH = drawn(AMPS)
 MS, MA, MV = (SECONDS * 1000).astype(int), (AMPS * 1000).astype(int), (VOLTS * 1000).round(1)
+WIDE = {ord(each): ord(each) + 0xFEE0 for each in "0123456789."}
 
 UNSTATED = {
     "minutes, by the dates": ("Test Time,I,U,Date", SECONDS / 60, AMPS, VOLTS, DATES),
     "hours, by the epoch": ("Test Time,I,U,Unix Time", SECONDS / 3600, AMPS, VOLTS, SECONDS + 1.7e9),
     "minutes, by the time of day": ("Elapsed,I,U,Clock", SECONDS / 60, AMPS, VOLTS, [d[11:] for d in DATES]),
+    "in full-width digits": ("time,I,U,Date", [f"{t}.0".translate(WIDE) for t in MS], AMPS, VOLTS, DATES),
     "a wrong title, by the dates": ("Time (s),I,U,Saved", MS, AMPS, VOLTS, DATES),
     "minutes, by the count": ("time,Amps,U,Amp-hr", SECONDS / 60, AMPS, VOLTS, AH),
     "milliseconds, by the count": ("time,I,U,Used (mAh)", MS, AMPS, VOLTS, (AH * 1000).round()),

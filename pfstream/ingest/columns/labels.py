@@ -108,8 +108,8 @@ def recur(cells: Sequence[str]) -> bool:
 
 
 def _tidy(name: str) -> str:
-    # A data frame writes the id 101 as 101.0.
-    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", name)).split()).removesuffix(".0")
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", name.replace("&nbsp;", " ")))
+    return " ".join(text.split()).removesuffix(".0")  # A data frame writes the id 101 as 101.0.
 
 
 def _key(name: str) -> str:

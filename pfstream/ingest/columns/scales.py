@@ -5,6 +5,7 @@ The log's own dates come first, then its count of Ah, and then what any battery 
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -33,7 +34,7 @@ _CLOSE = 1.25  # Two columns agree within this factor. The nearest units are ten
 _FAR = 1.8  # A counter that samples faster than the log may differ from its sum by less than this.
 _MOST_VOLTS = 1000  # Hardly any pack exceeds this, so a larger bare number is in some smaller unit.
 _SURELY_MILLIVOLTS = 2000  # Below this, it may as well be the centivolts of a drone's pack.
-_BARE_NUMBER = re.compile(r"[-+]?[\d.,' ]+(?:[eE][-+]?\d+)?")
+_BARE_NUMBER = re.compile(r"[-+−]?[\d.,' ]+(?:[eE][-+]?\d+)?")
 
 
 class Doubt(NamedTuple):
@@ -68,7 +69,7 @@ class Scales:
         self._unknown = {
             role
             for role, column in self._columns.items()
-            if not self._units[role] and _BARE_NUMBER.fullmatch(table.first_value(column))
+            if not self._units[role] and _is_bare(table.first_value(column))
         }
         self._confirmed = {
             role for role in _UNITS if role not in self._columns or role in options.column_units
@@ -86,7 +87,7 @@ class Scales:
 
     def _is_a_count(self, column: Column) -> bool:
         first = first_time(self._table, column)
-        return bool(_BARE_NUMBER.fullmatch(first)) and not re.match(r"\d{10}|\d\d?\.\d\d?\.", first)
+        return _is_bare(first) and not re.match(r"\d{10}|\d\d?\.\d\d?\.", first)
 
     def _read(self, role: str) -> Array:
         reading = self.layout.readings[role]
@@ -225,8 +226,13 @@ class Scales:
 def states_units(table: Table, layout: Layout) -> bool:
     """Whether there is no unit to find, so that a short look at the rows is enough to check them."""
     time = layout.time
-    is_time_clear = not time or time.unit or not _BARE_NUMBER.fullmatch(first_time(table, time.column))
+    is_time_clear = not time or time.unit or not _is_bare(first_time(table, time.column))
     return bool(is_time_clear) and all(layout.readings[role].unit for role in ("current", "voltage"))
+
+
+def _is_bare(cell: str) -> bool:
+    """Whether the cell is a number with no unit."""
+    return _BARE_NUMBER.fullmatch(unicodedata.normalize("NFKC", cell)) is not None
 
 
 def _agree(a: float, b: float) -> bool:

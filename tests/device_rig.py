@@ -27,6 +27,7 @@ class DeviceRig:
         self.samples: list[dict] = []
         self.stale_at: list[float] = []
         self.state: dict = {}
+        self._checkpoints = {}
 
     def play(self, messages: Iterable[Message], until: float = 0.0) -> "DeviceRig":
         for t, topic, text in sorted(messages):
@@ -40,9 +41,11 @@ class DeviceRig:
     def restart(self, missed: Iterable[Message], until: float) -> "DeviceRig":
         """Stop now, and start again from the checkpoints at `until`."""
         self._track(self.intake.flush(EPOCH + self.now, everything=True))
-        stopped, self.intake, self.consumer = self.consumer, Intake(self.config), JournalConsumer(self.config)
-        for name in stopped.assets:
-            assert self.consumer.restore(name, stopped.checkpoint(name).checkpoint, "")[0].is_usable
+        for name in self.consumer.assets:
+            self._hear(self.consumer.checkpoint(name))
+        self.intake, self.consumer = Intake(self.config), JournalConsumer(self.config)
+        for name, saved in self._checkpoints.items():
+            assert self.consumer.restore(name, saved, "")[0].is_usable
         self.now = self._listening_since = until
         self.retained |= {topic: text for _, topic, text in sorted(missed)}
         for topic, text in self.retained.items():
@@ -70,6 +73,8 @@ class DeviceRig:
     def _hear(self, output: AssetOutput) -> None:
         assert not [event for event in output.events if event.name in ("fault", "sample_refused")]
         self.stale_at += [self.now for event in output.events if event.name == "stale"]
+        if output.checkpoint:
+            self._checkpoints[output.asset] = output.checkpoint
         for channel, text in output.messages:
             if channel == "state":
                 self.state = json.loads(text)

@@ -37,6 +37,8 @@ BURST = 2.0
 # A block teaches nothing unless this share of its energy was used in motion. The vehicle may have stood with
 # its heater on, or its GPS may have had no fix.
 LEAST_MOVING = 0.5
+# A metre an hour is not motion. At a far lower speed, a block's distance would round to zero.
+STILL_KMH = 0.001
 # Once this many blocks have shown the rider's level, one that is this many sd off is taken for a steep hill.
 KNOWN_BLOCKS, STEEP_SD = 10, 3.0
 # A forecast is checked after this many blocks. The sds above count as the first few checks, and the number of
@@ -83,9 +85,9 @@ class Rider(Stateful):
         speed, hours = usage.loads.get("speed_kmh", math.nan), usage.dt / 3600
         if math.isnan(speed):
             return
-        self.has_speed, self.has_moved = True, self.has_moved or speed > 0
+        self.has_speed, self.has_moved = True, self.has_moved or speed > STILL_KMH
         wh = usage.loads["power"] * hours
-        gains = Block(wh, wh * (speed > 0), speed * hours, hours, speed * speed * hours)
+        gains = Block(wh, wh * (speed > STILL_KMH), speed * hours, hours, speed * speed * hours)
         self._block = block = Block(*(total + gain for total, gain in zip(self._block, gains, strict=True)))
         if block.wh >= BLOCK * self.pack_wh:
             if block.moving_wh > LEAST_MOVING * block.wh:

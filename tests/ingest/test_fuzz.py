@@ -134,3 +134,10 @@ def test_a_lesson_from_a_load_that_empties_the_pack_at_once_leaves_health_finite
     for t, amps in [*((t, 5000.0) for t in range(10)), (1e14, 5.0), (1e14 + 1, 5.0), (1e14 + 2, 5.0)]:
         offer(tracker, Sample(t, {"current": amps, "voltage": 39.45}))
     assert tracker.last.t == 1e14 + 2
+
+
+def test_a_speed_too_small_to_give_a_distance_is_standing_still():
+    tracker = Tracker(load_model("ebike", SMALL))
+    for t in range(0, 1200, 60):
+        step = tracker.step(Sample(t, {"current": 8.0, "voltage": 39.0, "speed_kmh": 5e-324}))
+    assert step.wh_per_km is None

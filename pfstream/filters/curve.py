@@ -25,8 +25,9 @@ from pfstream.weighted import Array, mean_and_sd
 # The first reading chooses the particles among this many times as many guesses.
 CANDIDATES_PER_PARTICLE = 10
 # A unit that still runs has probably not reached its end, but the readings may show that it has.
-# A particle's weight falls to this share as its wear passes 1, over about this width.
-CHANCE_PAST_THE_END, END_WIDTH = 0.003, 0.01
+# A particle's weight falls to this share as its wear passes 1, over about this width, and then by e in each
+# of these.
+CHANCE_PAST_THE_END, END_WIDTH, OVERDUE_WIDTH = 0.003, 0.01, 0.05
 _TRIANGLE = np.triu_indices(SHAPES)
 
 
@@ -46,7 +47,12 @@ class CurveFilter(ParticleFilter):
 
     def step(self, belief: Belief | None, observation: Observation) -> Belief | None:
         if belief is None:
-            return None if math.isnan(observation.reading) else self._start(observation)
+            # Sensors that cannot be used yet still show that a unit is running, and its fleet tells its life.
+            return (
+                self._start(observation)
+                if observation.features or not math.isnan(observation.reading)
+                else None
+            )
         x = self.dynamics.advance(belief.particles, observation.inputs, observation.dt, np.zeros(0))
         if not self._take_in(x, observation, belief.weights):
             return self._belief(x, belief.outliers if math.isnan(observation.reading) else 0)
@@ -77,6 +83,7 @@ class CurveFilter(ParticleFilter):
         means, slopes = self.dynamics.curves_at(x)
         variance = self.dynamics.measurement_sd**2 + np.square(slopes[0]).sum(axis=0)
         likelihood = -0.5 * (np.square(observation.reading - means[0]) / variance + np.log(variance))
+        likelihood = np.nan_to_num(likelihood)
         # Choosing by the root of the probability keeps some particles for what is unlikely so far.
         log_chance = 0.5 * (prior + likelihood)
         chosen = systematic(Belief.of(x, log_chance).weights, count, self.rng)
@@ -129,4 +136,5 @@ class CurveFilter(ParticleFilter):
 
     def _belief(self, x: Array, outliers: int = 0) -> Belief:
         running = 0.5 + 0.5 * np.tanh((1 - x[WEAR]) / END_WIDTH)
-        return Belief.of(x, self._evidence + np.log(running + CHANCE_PAST_THE_END), outliers)
+        overdue = np.maximum(x[WEAR] - 1, 0.0) / OVERDUE_WIDTH
+        return Belief.of(x, self._evidence + np.log(running + CHANCE_PAST_THE_END) - overdue, outliers)

@@ -6,8 +6,9 @@ of wear. Under a condition that was never seen, the effect is unknown, so the re
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,6 +40,8 @@ class Condition(Settings):
 class Effect(Settings):
     weights: tuple[float, ...]
     """One for each term of `ConditionSettings.terms`."""
+    needs: tuple[str, ...] = ()
+    """The conditions without which the feature cannot be used."""
     log: bool = False
     """Whether the effect multiplies the feature, and does not add to it."""
 
@@ -119,14 +122,14 @@ class Conditions(Stateful):
         self._last = np.full(len(settings.columns), math.nan)
         self._announced: list[Array] = []
 
-    def check(self, values: Mapping[str, float]) -> None:
-        """Refuse readings that can never be used, because the conditions are not sent."""
-        known = np.where(np.isnan(levels := self._levels(values)), self._last, levels)
-        if not self._suffice(known):
-            missing = np.isnan(known) & self.settings.acting
-            name = list(self.settings.columns)[missing.argmax()]
-            cure = "send it with the readings, which depend on it"
-            raise SampleRefused("missing_input", f"the operating condition {name} is missing; {cure}")
+    def check(self, values: Mapping[str, float], features: Mapping[str, float]) -> None:
+        """Refuse a sample if none of its features can be used, because their conditions are never sent."""
+        missing = self._missing(np.where(np.isnan(levels := self._levels(values)), self._last, levels))
+        if missing and not self._usable(features, missing):
+            cure = "send that with the readings, which depend on it"
+            raise SampleRefused(
+                "missing_input", f"the operating condition {', '.join(missing)} is missing; {cure}"
+            )
 
     def correct(
         self,
@@ -138,10 +141,10 @@ class Conditions(Stateful):
         self._last = np.where(np.isnan(levels), self._last, levels)
         scaled = settings.scaled(self._last if settings.held else levels)[None]
         pace = settings.pace(scaled).item()
-        if not self._suffice(scaled[0]):
+        if not (corrected := self._usable(features, self._missing(scaled[0]))):
             return Corrected({}, pace)
-        terms, corrected = settings.terms(scaled)[0], dict(features)
-        for name in settings.effects.keys() & features.keys():
+        terms = settings.terms(scaled if settings.regime_reach else np.nan_to_num(scaled))[0]
+        for name in settings.effects.keys() & corrected.keys():
             corrected[name] = float(settings.effects[name].removed(np.asarray(features[name]), terms))
         is_new = self._find_new(scaled)
         # A column with no known effect may be a broken sensor, so it counts only if the features agree.
@@ -160,10 +163,16 @@ class Conditions(Stateful):
         levels = np.array([values.get(name, math.nan) for name in self.settings.columns], dtype=float)
         return np.where(np.abs(levels) < LARGEST_VALUE, levels, math.nan)
 
-    def _suffice(self, levels: Array) -> bool:
-        """A spline needs every condition that acts. Some of them may be enough to tell the regime."""
-        is_known = ~np.isnan(levels[self.settings.acting])
-        return bool(is_known.any() if self.settings.regime_reach else is_known.all())
+    def _missing(self, levels: Array) -> list[str]:
+        """The conditions that act, and are unknown. Some of them may be enough to tell the regime."""
+        is_missing = np.isnan(levels) & self.settings.acting
+        if self.settings.regime_reach and is_missing.sum() < self.settings.acting.sum():
+            return []
+        return list(compress(self.settings.columns, is_missing))
+
+    def _usable(self, features: Mapping[str, float], missing: Sequence[str]) -> dict[str, float]:
+        lost = {name for name, effect in self.settings.effects.items() if set(effect.needs) & set(missing)}
+        return {name: value for name, value in features.items() if name not in lost}
 
     def _find_new(self, scaled: Array) -> Flags:
         """Which conditions have a level that was never seen."""

@@ -61,7 +61,7 @@ class IndicatorSettings(Settings):
     """The mean product of each two terms' (level − centre) / sd, from which a missing one is guessed."""
     conditions: ConditionSettings | None = None
     stopped_below: dict[str, float] | None = None
-    """The machine is stopped if a condition is under its level here, or if most of the features are."""
+    """The machine is stopped if a condition and a feature are under their levels here, or most features."""
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -79,10 +79,11 @@ class IndicatorSettings(Settings):
     def is_stopped(self, values: Mapping[str, float]) -> bool:
         limits = (self.stopped_below or {}).items()
         low = {name: abs(values[name]) < limit for name, limit in limits if values.get(name) is not None}
-        features = [low.get(name, False) for name in self.terms]
-        return any(low.get(name) for name in self.condition_names) or 2 * sum(features) > max(
-            len(features), 2
-        )
+        features = [low[name] for name in self.terms if name in low]
+        # A speed of zero while every sensor reads as usual is more likely a broken tachometer.
+        if any(low.get(name) for name in self.condition_names):
+            return any(features) or not features
+        return 2 * sum(features) > max(len(self.terms), 2)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -78,7 +78,7 @@ class IndicatorPreprocessor(Preprocessor):
         if found == {}:
             self._readings_in(sample)
         elif found and self._conditions:
-            self._conditions.check(sample.values)
+            self._conditions.check(sample.values, found)
         self._inputs_in(sample)
         return found
 
@@ -129,7 +129,10 @@ class IndicatorPreprocessor(Preprocessor):
 
     def _ready_made(self, values: Mapping[str, float]) -> dict[str, float] | None:
         levels = [value for name, value in values.items() if without_channel(name) in LEVELS]
-        if levels and all(abs(level) < self._settings.idle_rms for level in levels):
+        # The level of a stop is that of the loudest channel, so a quieter one alone cannot show it.
+        if len(levels) >= self._settings.channels and all(
+            abs(level) < self._settings.idle_rms for level in levels
+        ):
             return None
         found = {name: values[name] for name in self._settings.names if values.get(name) is not None}
         for name in (name for name, value in found.items() if abs(value) >= LARGEST_VALUE):

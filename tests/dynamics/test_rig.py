@@ -151,6 +151,11 @@ def test_a_new_part_begins_with_no_trend():
     assert (steps[-1].status, steps[-1].trend, steps[-1].remaining.median) == ("tracking", False, None)
 
 
+def test_one_long_transient_does_not_hide_later_wear():
+    levels = np.concatenate([np.repeat([1.0, 5.0, 1.0], [100, 40, 40]), np.linspace(1.0, 2.5, 80)])
+    assert track(noisy(levels))[-1].trend
+
+
 def test_a_transient_past_the_limit_is_forgotten():
     steps = track(noisy(np.repeat([1.0, 6.0, 1.0], [100, 8, 40])))
     assert "failure_reached" in events(steps)

@@ -16,6 +16,7 @@ from pfstream.evaluation.scoring import mean_scores, predict_at, quick_score, sa
 from pfstream.evaluation.truth import Truth
 from pfstream.fitting.indicators import conditions, validation
 from pfstream.fitting.indicators.choice import Request, learn_machine
+from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.fitting.indicators.pca import Threshold
 from pfstream.model import build_model
 from pfstream.settings import merge
@@ -157,8 +158,54 @@ def test_without_a_sensor_it_uses_the_rest_and_widens(absent):
 
 
 def test_readings_without_their_conditions_are_refused():
-    with pytest.raises(SampleRefused, match="operating condition speed is missing"):
-        Tracker(pumps()).step(Sample(1.0, dict.fromkeys(SENSORS, 5.0)))
+    with pytest.raises(SampleRefused, match="operating condition speed, ambient is missing"):
+        Tracker(pumps()).step(Sample(1.0, dict.fromkeys(SENSORS[:4], 5.0)))
+
+
+def test_a_missing_condition_costs_only_the_sensors_that_depend_on_it():
+    run = rows_of(pump(100, "bearing"), end=0.9)
+    run.values["ambient"][:] = math.nan
+    assert list(last_step(pumps(), run).drivers)[:1] == ["vibration"]
+    assert "temperature" not in last_step(pumps(), run).drivers
+
+
+def test_an_unseen_condition_from_the_start_gets_the_fleets_life():
+    step = last_step(pumps(), rows_of(pump(100, speeds=[2600]), end=0.1))
+    assert step.remaining.median + step.t == pytest.approx(LIFE, rel=0.2)
+
+
+def test_a_part_replaced_in_mid_life_is_not_taken_for_a_failure():
+    old, new, tracker = rows_of(pump(100), end=0.75), rows_of(pump(102), end=0.4), Tracker(pumps())
+    steps = [
+        tracker.step(each) for run in (old, replace(new, t=new.t + old.t[-1])) for each in samples_of(run)
+    ]
+    assert "failed" not in {step.status for step in steps}
+    assert steps[-1].remaining.median > 0.3 * LIFE
+
+
+def test_blank_and_absurd_cells_cost_no_sensor(tmp_path):
+    runs = [pump(seed) for seed in range(6)]
+    truth = runs[2].values["vibration"][10:40].copy()
+    runs[0].values["leak"][5], runs[2].values["vibration"][10:40] = -999.0, math.nan
+    read, _, (note,) = read_feature_runs([write(run, tmp_path) for run in runs])
+    assert note.endswith("30 of vibration, 1 of leak")
+    assert abs(read[0].values["leak"][5] - 0.2) < 0.1
+    assert np.std(read[2].values["vibration"][10:40] - truth) < 0.3 * np.std(truth)
+
+
+def test_units_that_are_run_together_are_refused(tmp_path):
+    texts = [write(pump(seed), tmp_path).read_text().splitlines() for seed in range(4)]
+    (tmp_path / "all.csv").write_text(
+        "\n".join([texts[0][0], *(line for text in texts for line in text[1:])])
+    )
+    with pytest.raises(InputError, match="--column unit=NAME"):
+        read_feature_runs([tmp_path / "all.csv"])
+
+
+def test_several_healthy_runs_give_a_rig_or_a_warning():
+    healthy = [pump(seed, speeds=[1500], wear_shows=0) for seed in range(2)]
+    assert learn(healthy, method="auto", threshold=Threshold(4.0, "vibration")).model["kind"] == "rig"
+    assert "--threshold FEATURE=X" in learn(healthy, method="auto", conditions=["ambient"]).summary[-1]
 
 
 def test_restored_at_every_sample_it_gives_the_same_messages():

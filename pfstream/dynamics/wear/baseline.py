@@ -8,6 +8,7 @@ Everything here rises with wear: the caller turns a falling feature over.
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import groupby
 from statistics import fmean, median
 
 import numpy as np
@@ -115,5 +116,8 @@ class Baseline:
 
     def _harmless(self, known: Sequence[float]) -> float:
         """A level that it has often come back from since running in, as under a daily load."""
-        past = sorted(self.blocks[len(self.blocks) // 4 : self.last_healthy()]) or [self.level]
-        return max([past[int(0.9 * (len(past) - 1))], *known])
+        past = self.blocks[len(self.blocks) // 4 : self.last_healthy()] or [self.level]
+        high = sorted(past)[int(0.9 * (len(past) - 1))]
+        spells = groupby(past, lambda block: block > (self.level + high) / 2)
+        peaks = sorted(max(blocks) for is_high, blocks in spells if is_high)
+        return max([min(high, peaks[-2]) if len(peaks) > 1 else self.level, *known])  # once is not often

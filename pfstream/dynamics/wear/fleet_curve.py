@@ -2,7 +2,8 @@
 
 `wear` is the share of its life that a unit has used. Its readings are a curve over that share: the mean curve
 of its fault mode, plus a part that goes with a longer life, plus a few ways in which units differ, each
-weighted by a standard normal `shape` state. The curves are straight between `knots`, and past the last.
+weighted by a standard normal `shape` state. The curves are straight between `knots`. Past the last, the mean
+goes on as it was going, and the rest stay as they are.
 """
 
 import math
@@ -112,7 +113,7 @@ class FleetCurve(Dynamics):
         mode = np.clip(np.rint(x[MODE]), 0, len(self.modes) - 1).astype(np.intp)
         knot, beyond = place_among(self._knots, np.clip(x[WEAR], 0.0, MOST_WEAR))
         levels, slopes = self._table
-        piece = mode * (len(self.knots) - 1) + knot
+        piece = mode * len(self.knots) + knot
         terms = levels.take(piece, axis=2) + beyond * slopes.take(piece, axis=2)
         longer = (x[LOG_LIFE] - self._log_lives[mode]) / self._log_life_sds[mode]
         return terms[:, 0] + longer * terms[:, 1], terms[:, 2:]
@@ -160,7 +161,7 @@ class FleetCurve(Dynamics):
 
     @cached_property
     def _knots(self) -> Array:
-        return np.array(self.knots)
+        return np.append(self.knots, MOST_WEAR)
 
     @cached_property
     def _log_lives(self) -> Array:
@@ -177,7 +178,12 @@ class FleetCurve(Dynamics):
         for mode, own in zip(self.modes, terms, strict=True):
             own[0], own[1] = mode.mean, mode.longer_life or 0.0
             own[2 : 2 + len(mode.shapes)] = mode.shapes or 0.0
-        terms = terms.transpose(2, 1, 0, 3)
+        back = max(len(self.knots) - 4, 0)
+        last = terms[..., -1:].copy()
+        last[:, 0, :, 0] += (
+            (terms[:, 0, :, -1] - terms[:, 0, :, back]) * (MOST_WEAR - 1) / (1 - self.knots[back])
+        )
+        terms = np.concatenate([terms, last], axis=3).transpose(2, 1, 0, 3)
         flat = (*terms.shape[:2], -1)
         return terms[..., :-1].reshape(flat), np.diff(terms).reshape(flat)
 

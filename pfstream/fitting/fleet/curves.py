@@ -121,9 +121,12 @@ def fit_fleet_curve(lives: Sequence[Life], threshold: float, given: Given = NOTH
 
 
 def describe_lives(model: Table) -> str:
-    *modes, _ = model["parameters"]["modes"]
+    *modes, unlike = model["parameters"]["modes"]
     lives = ", ".join(f"{mode['life']:.4g} ({mode['share']:.0%})" for mode in modes)
-    return f"the units fall into {len(modes)} group(s), with a median life in {model['time_unit']} of {lives}"
+    return (
+        f"the units fall into {len(modes)} group(s), with a median life in {model['time_unit']} of {lives}; "
+        f"the next unit has a chance of {unlike['share']:.0%} of being unlike them"
+    )
 
 
 class Normal(NamedTuple):

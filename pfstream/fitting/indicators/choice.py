@@ -13,7 +13,7 @@ from pfstream.fitting.fleet.curves import FEWEST_FAILURES
 from pfstream.fitting.indicators import conditions as how
 from pfstream.fitting.indicators.feature_runs import shared_features, symptoms
 from pfstream.fitting.indicators.fleet import learn_fleet
-from pfstream.fitting.indicators.health_index import ended_early
+from pfstream.fitting.indicators.health_index import ended_early, shows_wear
 from pfstream.fitting.indicators.learnt import Curve, Learnt, Listing
 from pfstream.fitting.indicators.one_rig import fit_one_rig, suits_one_rig
 from pfstream.fitting.indicators.pace import find_pace
@@ -57,19 +57,17 @@ def learn_machine(
     """`section` is what is known of `[indicator]`. Runs end in failure unless there is a threshold."""
     if request.threshold and request.method == FLEET_CURVE:
         raise InputError("--method fleet-curve: it learns from units that ran to failure; remove --threshold")
-    feature = request.threshold and request.threshold.feature
-    if feature and suits_one_rig(runs, feature):
-        names = [name for name, column in runs[0].values.items() if np.isfinite(column).all()]
-    else:
-        names = shared_features(runs, constant=True)
+    limit, feature = request.threshold or (0.0, None)
+    is_rig = feature is not None and suits_one_rig(runs, feature, limit)
+    names = list(runs[0].values) if is_rig else shared_features(runs, constant=True)
     runs, stops = without_stops(runs, names)
     candidates = _possible_conditions(runs, names, section, request)
     is_worn = not request.threshold and "channels" not in section
     told = [name for name in request.conditions if name != NONE]
     conditions = how.find_conditions(runs, names, () if request.conditions else candidates, told, is_worn)
 
-    if request.threshold and feature and suits_one_rig(runs, feature):
-        learnt = _learn_rig(runs[0], feature, request.threshold.level, section, conditions)
+    if feature and is_rig:
+        learnt = _learn_rig(runs, feature, limit, section, conditions)
     elif request.threshold:
         learnt = _learn_pca([Life(run, True, "") for run in runs], section, request, conditions)
     else:
@@ -82,6 +80,11 @@ def learn_machine(
     used = indicator.get("conditions", {}).get("columns", {})
     if limits := stopped_below(runs, [*(name for name in used if used[name]["acts"]), *indicator["terms"]]):
         indicator.setdefault("stopped_below", limits)
+    if not is_rig and not shows_wear([how.corrected(run, conditions) for run in runs], indicator["terms"]):
+        cure = "if the machines have not failed, give a limit with --threshold FEATURE=X"
+        learnt = learnt._replace(
+            summary=[*learnt.summary, f"WARNING: no sensor shows wear over these runs; {cure}"]
+        )
     said = [f"left out {stops} rows in which the machine stood still"] * bool(stops)
     return learnt._replace(summary=[*said, *_describe_conditions(used), *learnt.summary])
 
@@ -109,11 +112,20 @@ def _counts(runs: Sequence[Run], name: str) -> bool:
 
 
 def _learn_rig(
-    run: Run, feature: str, limit: float, section: Table, conditions: ConditionSettings | None
+    runs: Sequence[Run], feature: str, limit: float, section: Table, conditions: ConditionSettings | None
 ) -> Learnt:
-    run = how.corrected(run, conditions)
+    run = how.corrected(max(runs, key=lambda run: len(run.t)), conditions)
     model, summary = fit_one_rig(run, feature, limit, section | how.section_for(conditions, [feature], False))
     levels = {"healthy": model["parameters"]["healthy"][0], "limit": limit}
+    if len(runs) > 1:
+        del model["parameters"]["healthy"], model["parameters"]["lasted"]
+        summary.append(
+            f"none of the {len(runs)} runs has worn far, so each machine will learn its own baseline live"
+        )
+    if "channels" not in section and (likely := how.likely_conditions([run], list(run.values), feature)):
+        summary.append(
+            f"{feature} moves with {', '.join(likely)}; if that says how it is run, name it with --condition"
+        )
     return Learnt(model, summary, [Curve(run.name, run.t, run.values[feature])], levels)
 
 
@@ -202,6 +214,8 @@ def _choose(lives: Sequence[Life], routes: Mapping[str, Route], report: Callable
         verdict += ", since no other is clearly better"
     if scored and scores[best].loss * margin > BEATS_AGE * scores[AGE].loss:
         verdict += "\nnothing clearly beats age alone: these sensors give little warning of a failure"
+    if unscored := [name for name in routes if scored and name not in scored]:
+        verdict += f"\n{' and '.join(unscored)} cannot be learnt once a unit is left out, for too few failed"
     censored = [life for life in lives if not life.failed]
     description = f"Learnt from {failures} run(s) to failure" + f" and {len(censored)} censored" * bool(
         censored

@@ -100,7 +100,7 @@ def find_conditions(
     If the units are `worn` at their ends, the conditions that are found must make that easier to see.
     """
     for name in (name for name in told if name not in names):
-        raise InputError(f"--condition {name}: no such column is in every recording; {suggest(name, names)}")
+        raise InputError(f"--condition {name}: no column of numbers has that name; {suggest(name, names)}")
     if not (told or candidates):
         return None
     if len(told) >= len(names):
@@ -158,6 +158,13 @@ def switched_columns(runs: Sequence[Run], names: Sequence[str]) -> list[str]:
         if turns >= 4 and np.median(np.abs(np.diff(column))) < 0.02 * (high - low):
             found.append(name)
     return found
+
+
+def likely_conditions(runs: Sequence[Run], names: Sequence[str], feature: str) -> list[str]:
+    """The columns that explain much of one feature. Each is a condition, or a sensor that moves with it."""
+    if min(len(run.t) for run in runs) < FEWEST_ROWS:
+        return []
+    return [name for name in names if name != feature and _gain(Fleet(runs, [name, feature]), [], name) > TIE]
 
 
 def ends_apart(runs: Sequence[Run], name: str) -> bool:
@@ -292,7 +299,8 @@ def _effects(fleet: Fleet, settings: ConditionSettings, names: Sequence[str]) ->
     """For each column that the conditions move, an effect that adds or one that multiplies: the better."""
     if not settings.acting.any():
         return {}
-    terms = settings.terms(settings.scaled(fleet.table(settings.columns)))
+    levels = settings.scaled(fleet.table(settings.columns))
+    terms = settings.terms(levels)
     rows = fleet.table(names)
     is_positive = rows.min(axis=0) > 0
     logs = np.log(np.where(is_positive, rows, 1.0))
@@ -301,10 +309,20 @@ def _effects(fleet: Fleet, settings: ConditionSettings, names: Sequence[str]) ->
     left = np.mean((quick - quick_terms @ weights) ** 2, axis=0)
     # The mean effect is none. Every regime's term together, or a spline's first, is a constant.
     weights[slice(None) if settings.regime_reach else 0] -= terms.mean(axis=0) @ weights
+    # What each column would gain if one condition were taken to be at its centre.
+    errors = {
+        name: np.mean(
+            ((terms - settings.terms(levels * (np.arange(levels.shape[1]) != k)))[::5] @ weights) ** 2, axis=0
+        )
+        for k, name in enumerate(settings.columns)
+    }
     effects = {}
     for k, name in enumerate(names):
         log = bool(is_positive[k] and left[k + len(names)] * np.exp(2 * logs[:, k].mean()) < left[k])
         best = k + log * len(names)
         if 1.05 * left[best] < np.mean(quick[:, best] ** 2):
-            effects[name] = Effect(weights=tuple(weights[:, best].tolist()), log=log)
+            needs = tuple(
+                each for each, error in errors.items() if error[best] > left[best] or settings.regime_reach
+            )
+            effects[name] = Effect(weights=tuple(weights[:, best].tolist()), needs=needs, log=log)
     return effects

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.fitting.indicators.blanks import mend_blanks
 from pfstream.indicators.features import (
     SPEED,
     FeatureSettings,
@@ -24,11 +25,12 @@ from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import Recording, open_recording
 from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, validate
+from pfstream.weighted import Array
 
 # Wear makes a machine louder, so one whose signal falls to this share of the quietest unit's has stopped.
 IDLE_SHARE = 0.2
-# A column that is blank more often than this is dropped, since dropping its blank rows would cost too many.
-MOST_BLANK = 0.1
+# A file whose time starts again more often than this, and repeats more of its rows, holds several units.
+MOST_RESTARTS, MOST_REPEATED = 1, 0.2
 FEWEST_WINDOWS = 10  # A baseline takes three, and a trend needs several more.
 
 
@@ -72,18 +74,20 @@ def read_feature_runs(
         for name, _, refused in units
         if refused
     ]
-    return FeatureRuns(runs, section, notes)
+    runs, mended = mend_blanks(runs, are_measured="channels" not in section)
+    return FeatureRuns(runs, section, [*notes, *mended])
 
 
 def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window], Counter[str]]]:
     by_unit: dict[str | None, list[Window]] = {}
     refused: dict[str | None, Counter[str]] = defaultdict(Counter)
     times: dict[str | None, LogTimes] = defaultdict(LogTimes)
-    why = ""
+    why, clock = "", []
     for row in recording.rows():
         if isinstance(row, Skipped):
             refused[next(reversed(by_unit), None)][row.reason] += 1
             continue
+        clock += [row.sample.t] if row.unit is None else []
         try:
             window = _describe(row.sample, section)
             t, undone = times[row.unit].add(Sample(window.t, window.features))
@@ -94,6 +98,7 @@ def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window],
             windows = by_unit.setdefault(row.unit, [])
             windows[len(windows) - undone :] = [window._replace(t=t)]
             refused[row.unit] += Counter(wrong_date=undone)
+    _require_one_unit(recording.name, np.array(clock))
     for unit, windows in by_unit.items():
         if times[unit].ends_on_wrong_date():
             del windows[-1]
@@ -106,6 +111,15 @@ def _read(recording: Recording, section: Table) -> list[tuple[str, list[Window],
         (recording.name + (f", unit {unit}" if unit else ""), windows, refused[unit])
         for unit, windows in by_unit.items()
     ]
+
+
+def _require_one_unit(name: str, t: Array) -> None:
+    restarts = np.count_nonzero(np.diff(t) < -0.2 * np.ptp(t)) if len(t) else 0
+    if restarts > MOST_RESTARTS and np.mean(t < np.maximum.accumulate(t)) > MOST_REPEATED:
+        raise InputError(
+            f"{name}: its time starts again {restarts} times, so it seems to hold several units; "
+            "name the column that tells them apart with --column unit=NAME"
+        )
 
 
 def _describe(sample: Sample, section: Table) -> Window:
@@ -140,10 +154,8 @@ def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: Tim
     columns = {
         key: np.array([each.features.get(key, np.nan) for each in windows]) for key in windows[0].features
     }
-    columns = {key: each for key, each in columns.items() if np.mean(~np.isfinite(each)) <= MOST_BLANK}
-    is_blank = ~np.isfinite([t, *columns.values()]).all(axis=0) & ~is_idle
-    refused += Counter(idle=int(is_idle.sum()), not_finite=int(is_blank.sum()))
-    kept = np.flatnonzero(~is_idle & ~is_blank)
+    refused += Counter(idle=int(is_idle.sum()))
+    kept = np.flatnonzero(~is_idle)
     return Run(name, time_unit, t[kept], {key: each[kept] for key, each in columns.items()}, refused.total())
 
 

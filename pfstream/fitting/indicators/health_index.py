@@ -5,7 +5,7 @@ then move over their lives hold all that can be known. The index is the one alon
 and the others are fault signatures.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -72,6 +72,11 @@ def learn_health_index(runs: Sequence[Run], names: Sequence[str]) -> HealthIndex
     turned = np.linalg.qr(np.column_stack([towards_end, np.eye(len(towards_end))]))[0]
     end = float(rises.mean(axis=0) @ turned[:, 0])
     return index._replace(weights=index.weights @ axes @ turned / (end if abs(end) > 0.1 else 0.1))
+
+
+def shows_wear(runs: Sequence[Run], names: Collection[str]) -> bool:
+    """Whether any sensor moves further over a run than its noise would take it."""
+    return bool(_whitened(runs, list(names))[0].rises.max() > LEAST_SIGNATURE)
 
 
 def ended_early(runs: Sequence[Run], names: Sequence[str]) -> Flags:

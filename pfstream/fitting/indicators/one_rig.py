@@ -22,6 +22,8 @@ from pfstream.weighted import Array
 # The life is unknown, so the horizon is generous: this many times the stretch, and at least a year.
 HORIZON_IN_STRETCHES, YEAR_S = 1000, 365 * 86400
 PREDICTION_STEPS = 50
+# Runs that have all gone less than this share of the way to the limit are healthy stretches.
+LEAST_WEAR = 0.2
 
 
 class OneRig(NamedTuple):
@@ -30,10 +32,16 @@ class OneRig(NamedTuple):
     summary: list[str]
 
 
-def suits_one_rig(runs: Sequence[Run], feature: str | None) -> bool:
-    """Whether there is one machine and a limit on a named feature. One life says nothing of how lives differ,
-    so this holds even if the run has reached the limit."""
-    return len(runs) == 1 and feature is not None
+def suits_one_rig(runs: Sequence[Run], feature: str, limit: float) -> bool:
+    """Whether the runs can say nothing of how lives differ: there is only one, or none has worn far."""
+
+    def has_worn(readings: Array) -> bool:
+        start, end = (
+            np.median(part) for part in (readings[: len(readings) // 5 + 1], readings[-STEADY_READINGS:])
+        )
+        return bool((end - start) * np.sign(limit - start) > LEAST_WEAR * abs(limit - start))
+
+    return len(runs) == 1 or not any(has_worn(_readings(run, feature)) for run in runs)
 
 
 def fit_one_rig(run: Run, feature: str, limit: float, section: Mapping[str, Any] | None = None) -> OneRig:

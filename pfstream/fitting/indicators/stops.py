@@ -13,7 +13,7 @@ NEAR_ZERO, WELL_ABOVE = 0.12, 0.2
 
 
 def without_stops(runs: Sequence[Run], names: Sequence[str]) -> tuple[list[Run], int]:
-    """The runs less the rows in which most columns are near zero, and their time; and how many those are."""
+    """The runs less the rows in which many columns are near zero, and their time; and how many those are."""
     columns = {name: np.abs(np.concatenate([run.values[name] for run in runs])) for name in names}
     usual = {name: float(np.quantile(column, 0.75)) for name, column in columns.items()}
     # A column that wears up from nothing passes through every level. One that stops has a gap.
@@ -21,7 +21,8 @@ def without_stops(runs: Sequence[Run], names: Sequence[str]) -> tuple[list[Run],
     kept = []
     for run in runs:
         low = sum(np.abs(run.values[name]) < NEAR_ZERO * usual[name] for name in gapped)
-        runs_on = np.broadcast_to(2 * low < max(len(names), 3), run.t.shape)
+        # Two settings may well be zero together in a running machine, unless there is little else.
+        runs_on = np.broadcast_to(low < max(min(len(names) / 2, 3), len(names) / 3, 2), run.t.shape)
         t = run.t - (np.diff(run.t, prepend=run.t[0]) * ~runs_on).cumsum()
         kept.append(
             replace(run, t=t[runs_on], values={name: each[runs_on] for name, each in run.values.items()})

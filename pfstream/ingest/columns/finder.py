@@ -50,7 +50,7 @@ class SeveralSensors(InputError):
     def __init__(self, name: str, columns: Sequence[Column]) -> None:
         super().__init__(
             f"{name}: value could be {listed(columns, ' or ')}; learn a model from all the sensors with "
-            "`pfstream indicator`, or choose one with --column value=NAME"
+            "`pfstream indicator` and give it as --model, or choose one with --column value=NAME"
         )
         self.columns = columns
 

@@ -82,8 +82,9 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
     if any(name in record for name in fields.features):
         names += [name for name in LEVELS if name in record]
     # A bare time is a predict-only step. But `{}` would be dated now and lock out the device's own clock,
-    # and another kind's reading means that the asset has the wrong model.
-    if not names and (record.get("t") is None or any(name in record for name in MEASUREMENTS)):
+    # and another kind's reading, or a feature of another name, means that the asset has the wrong model.
+    is_stray = any(name in record for name in MEASUREMENTS) or (fields.features and len(record) > 1)
+    if not names and (record.get("t") is None or is_stray):
         inputs = [name for name in fields.inputs if name not in MOTION]
         wanted = " and ".join((*inputs, fields.measurement))
         if fields.features:

@@ -28,6 +28,10 @@ CANDIDATES_PER_PARTICLE = 10
 # A particle's weight falls to this share as its wear passes 1, over about this width, and then by e in each
 # of these.
 CHANCE_PAST_THE_END, END_WIDTH, OVERDUE_WIDTH = 0.003, 0.01, 0.05
+# No curve heals, so readings that stay on the healthy side are another part's. A cumulative sum of their sd
+# past the first figure (Page 1954) starts the filter again at the second; by chance, once in about 100,000
+# readings.
+HEALING_SLACK, HEALED = 1.0, 5.0
 _TRIANGLE = np.triu_indices(SHAPES)
 
 
@@ -40,7 +44,9 @@ class CurveFilter(ParticleFilter):
         super().__init__(dynamics, settings, rng)
         self._evidence, self._means = np.zeros(0), np.zeros((SHAPES, 0))
         self._covariances = np.zeros((SHAPES, SHAPES, 0))
-        self._noise_gains = np.ones(len(dynamics.measurements))
+        self._noise_gains, self._healing = np.ones(len(dynamics.measurements)), 0.0
+        start, *_, end = self.dynamics.modes[0].mean[0]
+        self._worse = math.copysign(1.0, end - start)
 
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         return self.step(belief, Observation(dt, (reading,), u))
@@ -54,10 +60,12 @@ class CurveFilter(ParticleFilter):
                 else None
             )
         x = self.dynamics.advance(belief.particles, observation.inputs, observation.dt, np.zeros(0))
-        if not self._take_in(x, observation, belief.weights):
-            return self._belief(x, belief.outliers if math.isnan(observation.reading) else 0)
-        if belief.outliers + 1 < self.settings.lost_after:
-            return self._belief(x, belief.outliers + 1)
+        is_outlier = self._take_in(x, observation, belief.weights)
+        if math.isnan(observation.reading):
+            return self._belief(x, belief.outliers)
+        outliers = belief.outliers + 1 if is_outlier else 0
+        if outliers < self.settings.lost_after and self._healing < HEALED:
+            return self._belief(x, outliers)
         return replace(self._start(observation), jumped=True)
 
     def restart(self, particles: Array) -> Belief:
@@ -67,11 +75,11 @@ class CurveFilter(ParticleFilter):
     def get_state(self, belief: Belief | None) -> State:
         unit, run = super().get_state(belief)
         unit |= {"evidence": self._evidence, "means": self._means, "noise_gains": self._noise_gains}
-        return State(unit | {"covariances": self._covariances[_TRIANGLE]}, run)
+        return State(unit | {"covariances": self._covariances[_TRIANGLE]}, run | {"healing": self._healing})
 
     def set_state(self, unit: Values, run: Values) -> Belief | None:
         self._forget(unit["evidence"])
-        self._means, self._noise_gains = unit["means"], unit["noise_gains"]
+        self._means, self._noise_gains, self._healing = unit["means"], unit["noise_gains"], run["healing"]
         self._covariances[_TRIANGLE] = self._covariances[_TRIANGLE[::-1]] = unit["covariances"]
         return super().set_state(unit, run)
 
@@ -94,7 +102,7 @@ class CurveFilter(ParticleFilter):
         return self._belief(x)
 
     def _forget(self, evidence: Array) -> None:
-        self._evidence, self._means = evidence, np.zeros((SHAPES, len(evidence)))
+        self._evidence, self._means, self._healing = evidence, np.zeros((SHAPES, len(evidence))), 0.0
         self._covariances = np.repeat(np.eye(SHAPES)[:, :, None], len(evidence), axis=2)
 
     def _take_in(self, x: Array, observation: Observation, weights: Array | None) -> bool:
@@ -129,6 +137,9 @@ class CurveFilter(ParticleFilter):
         """The squared innovation of the whole belief, in sd. It also teaches how noisy this unit is."""
         mean, spread = mean_and_sd(innovation, weights)
         surprise = mean**2 / (variance + spread**2)
+        if channel == 0:
+            healthier = min(-self._worse * mean / math.sqrt(variance + spread**2), FULL_TRUST_SD)
+            self._healing = max(self._healing + healthier - HEALING_SLACK, 0.0)
         self._noise_gains = gains = self._noise_gains.copy()
         excess = min(surprise, self.settings.wild_sd**2) - 1
         gains[channel] = min(max(gains[channel] * (1 + NOISE_LEARNING_RATE * excess), 1.0), 1e4)

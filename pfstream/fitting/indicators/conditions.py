@@ -109,7 +109,7 @@ def find_conditions(
     few = Fleet(runs[:: len(fleet.young) // MOST_ROWS_SEARCHED + 1], names)
     acting = [name for name in dict.fromkeys(told) if np.ptp(fleet.columns[name])]
     while len(acting) < min(MOST_CONDITIONS, len(names) - 1):
-        gains = {name: _gain(few, acting, name) for name in candidates if name not in acting}
+        gains = {name: _gain(few, acting, name, worn) for name in candidates if name not in acting}
         if not any(gains.values()):
             break
         # A sensor explains its cause as well as the cause explains it, but only the sensor drifts with wear.
@@ -223,14 +223,14 @@ def _gaps(ordered: Array, values: Array, nearest: int) -> Array:
     return np.asarray(np.partition(gaps, nearest - 1, axis=1)[:, nearest - 1])
 
 
-def _gain(fleet: Fleet, acting: Sequence[str], name: str) -> float:
-    """How much quieter the other columns get with one more condition. 0 if it hides their wear."""
+def _gain(fleet: Fleet, acting: Sequence[str], name: str, worn: bool = False) -> float:
+    """How much quieter the other columns get with one more condition. 0 if it hides `worn` units' wear."""
     rest = [other for other in fleet.columns if other != name and other not in acting]
     if not np.ptp(fleet.columns[name]):
         return 0.0
     before, after = (_without(fleet, chosen, rest) for chosen in (acting, [*acting, name]))
     ratios = fleet.variances(before) / fleet.variances(after)
-    if np.linalg.norm(fleet.rises(after)) < 0.8 * np.linalg.norm(fleet.rises(before)) - 1:
+    if worn and np.linalg.norm(fleet.rises(after)) < 0.8 * np.linalg.norm(fleet.rises(before)) - 1:
         return 0.0
     return float(np.log(ratios[ratios > LEAST_GAIN]).sum())
 

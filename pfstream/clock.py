@@ -2,13 +2,14 @@
 
 A long step, or *time jump*, may be a real gap or a wrong date, and only later samples can tell. So it is
 accepted, and undone if they go on from before it. A clock that has restarted shows as a run of new samples
-with earlier, rising times. Trackers and the readers of whole logs both follow this rule.
+with earlier, rising times. One that is then put right, or is set for the first time, jumps ahead although no
+time has passed. Trackers and the readers of whole logs both follow this rule.
 """
 
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -29,6 +30,12 @@ JUMP_INTERVALS = 5.0
 LATE_INTERVALS = 100
 # A jump can be undone until this many samples have agreed with it. Each costs its caller a saved state.
 UNDOABLE_SAMPLES = 3
+# The longest and the latest of the jumps over `LATE_INTERVALS` can be undone for this many.
+LONGEST_BURST = 100
+# Unix seconds from 2001 to 2103. No asset is silent for twenty years, so such a step to a date sets a clock.
+DATES_S, LONGEST_SILENCE_S = (1e9, 4.2e9), 20 * 365 * 86400.0
+# A clock that went back is put right if it returns to where it was, within this share of the way.
+RETURN_SHARE = 0.1
 # A shorter step counts as this long, so that dividing by it cannot overflow.
 SHORTEST_STEP = 1 / LARGEST_VALUE
 
@@ -41,6 +48,12 @@ class TimeJump:
     """The recent intervals before the jump."""
     samples: int = 0
     """How many samples have been accepted from the jump on."""
+    is_kept: bool = False
+    """Whether it can still be undone after `UNDOABLE_SAMPLES`."""
+
+    @property
+    def is_long(self) -> bool:
+        return self.end - self.start > LATE_INTERVALS * (_median(self.intervals) or math.inf)
 
 
 class Tick(NamedTuple):
@@ -51,15 +64,19 @@ class Tick(NamedTuple):
     digest: int
     is_jump: bool = False
     restarts: bool = False
+    """The clock has been changed, so `dt` is not the step of `t`."""
     undoes: TimeJump | None = None
 
 
 class Clock:
-    """`judge` a sample, then `accept` it if it proves usable. No step is longer than `longest`."""
+    """`judge` a sample, then `accept` it if it proves usable. No step is longer than `longest`.
 
-    def __init__(self, longest: float = math.inf) -> None:
+    Only with `seconds_per_unit` can it tell that a time is a date.
+    """
+
+    def __init__(self, longest: float = math.inf, seconds_per_unit: float | None = None) -> None:
         self.t: float | None = None
-        self._longest = longest
+        self._longest, self._seconds_per_unit = longest, seconds_per_unit or 0.0
         self._digests = np.zeros(REMEMBERED_SAMPLES, np.uint64)
         self._remembered, self._latest_remembered = 0, -math.inf
         self._intervals: list[float] = []
@@ -68,6 +85,8 @@ class Clock:
         """The times of the latest samples that were refused for going back, while they keep rising."""
         self._far_ahead = math.inf
         """The time of a sample that was refused for a step over `longest`, until another agrees with it."""
+        self._went_back: tuple[float, float] | None = None
+        """The time before the latest restart, and the same moment on the restarted clock."""
 
     @property
     def usual_interval(self) -> float | None:
@@ -75,16 +94,19 @@ class Clock:
 
     @property
     def undoable(self) -> list[TimeJump]:
-        return [jump for jump in self._jumps if jump.samples <= UNDOABLE_SAMPLES]
+        return [jump for jump in self._jumps if jump.samples <= UNDOABLE_SAMPLES or jump.is_kept]
+
+    def has_seen(self, sample: Sample) -> bool:
+        return sample.t <= self._latest_remembered and np.uint64(_digest(sample)) in self._digests
 
     def judge(self, sample: Sample, check: Callable[[Sample], object] = lambda sample: None) -> Tick:
         """Raises `SampleRefused`. So must `check`, for a sample too faulty to be evidence about the clock."""
         t = sample.t
         if not abs(t) < LARGEST_VALUE:
             raise SampleRefused("not_finite", f"t is {t:g}, which is not a usable time")
-        digest = _digest(sample)
-        if t <= self._latest_remembered and np.uint64(digest) in self._digests:
+        if self.has_seen(sample):
             raise SampleRefused("duplicate", f"the sample at t = {t:.15g} has come before")
+        digest = _digest(sample)
         if self.t is None:
             return Tick(t, 0.0, digest)
         if t == self.t:
@@ -92,12 +114,28 @@ class Clock:
         if t < self.t:
             check(sample)
             return self._judge_earlier(t, digest, self.t)
-        if t - self.t > self._longest and not 0 < t - self._far_ahead <= self._longest:
+        return self._judge_later(sample, digest, self.t, check)
+
+    def _judge_later(
+        self, sample: Sample, digest: int, now: float, check: Callable[[Sample], object]
+    ) -> Tick:
+        t, usual = sample.t, self.usual_interval or 0.0
+        if self._went_back:
+            left, restarted = self._went_back
+            unseen = t - left - (now - restarted)
+            if abs(unseen) < RETURN_SHARE * (left - restarted) and t - now > JUMP_INTERVALS * usual:
+                return Tick(t, min(max(unseen, usual), self._longest), digest, restarts=True)
+        seconds = self._seconds_per_unit
+        is_set = (t - now) * seconds > LONGEST_SILENCE_S and DATES_S[0] < t * seconds < DATES_S[1]
+        longest = min(self._longest, LONGEST_SILENCE_S / seconds) if is_set else self._longest
+        if t - now > longest and not 0 < t - self._far_ahead <= longest:
             check(sample)
             self._far_ahead = t
-            limit = f"more than the limit of {self._longest:g}; it is believed once the next sample agrees"
-            self._refuse(t, digest, "time_jumps", f"t jumps from {self.t:.15g} to {t:.15g}, {limit}")
-        return self._forward(t, digest, t - self.t, self._intervals)
+            limit = f"more than the limit of {longest:g}; it is believed once the next sample agrees"
+            self._refuse(t, digest, "time_jumps", f"t jumps from {now:.15g} to {t:.15g}, {limit}")
+        if is_set:
+            return Tick(t, 2 * usual or t - self._far_ahead, digest, restarts=True)
+        return self._forward(t, digest, t - now, self._intervals)
 
     def accept(self, tick: Tick) -> None:
         if undone := tick.undoes:
@@ -105,13 +143,15 @@ class Clock:
             self._jumps = [jump for jump in self._jumps if jump.end < undone.end]
         if tick.restarts:
             self._jumps = []
+            self._went_back = (self.t, tick.t - tick.dt) if self.t is not None and tick.t < self.t else None
         elif self.t is not None:
             if tick.is_jump:
                 self._jumps.append(TimeJump(self.t, tick.t, self._intervals))
             self._intervals = [*self._intervals[1 - RECENT_INTERVALS :], tick.dt]
-        self._jumps = [jump for jump in self._jumps if jump.samples < LATE_INTERVALS]
+        self._jumps = [jump for jump in self._jumps if jump.samples <= LONGEST_BURST]
         for jump in self._jumps:
             jump.samples += 1
+        self._keep_long_jumps()
         self.t, self._earlier, self._far_ahead = tick.t, [], math.inf
         self._remember(tick.t, tick.digest)
 
@@ -122,9 +162,10 @@ class Clock:
             "remembered": self._remembered,
             "latest_remembered": self._latest_remembered,
             "intervals": self._intervals,
-            "jumps": [[jump.start, jump.end, jump.intervals, jump.samples] for jump in self._jumps],
+            "jumps": [astuple(jump) for jump in self._jumps],
             "earlier": self._earlier,
             "far_ahead": self._far_ahead,
+            "went_back": self._went_back,
         }
 
     def set_values(self, values: Values) -> None:
@@ -133,6 +174,13 @@ class Clock:
         self._remembered, self._latest_remembered = values["remembered"], values["latest_remembered"]
         self._jumps = [TimeJump(*jump) for jump in values["jumps"]]
         self._earlier, self._far_ahead = values["earlier"], values["far_ahead"]
+        self._went_back = values.get("went_back")
+
+    def _keep_long_jumps(self) -> None:
+        """Choose among the jumps that are about to become final, and those that were kept before."""
+        rivals = [j for j in self._jumps if j.is_kept or (j.samples == UNDOABLE_SAMPLES + 1 and j.is_long)]
+        for jump in rivals:
+            jump.is_kept = jump is rivals[-1] or jump is max(rivals, key=lambda j: j.end - j.start)
 
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
         is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)
@@ -151,8 +199,15 @@ class Clock:
             self._earlier = [*self._earlier, t] if self._earlier and t > self._earlier[-1] else [t]
         if len(self._earlier) < RESTART_RUN:
             self._refuse(t, digest, "time_goes_back", f"t goes back from {now:.15g} to {t:.15g}")
+        if jump and jump.is_kept and self._goes_on_from_before(jump):
+            return self._forward(t, digest, t - jump.start, jump.intervals)._replace(undoes=jump)
         # The refused samples' time has passed too. How long the restart itself took cannot be known.
         return Tick(t, self._limited(usual + t - self._earlier[0]), digest, restarts=True)
+
+    def _goes_on_from_before(self, jump: TimeJump) -> bool:
+        """Whether the earlier times begin about where the clock would be, had it not jumped."""
+        burst = (jump.samples + 1) * (_median(jump.intervals) or 0.0)
+        return 0 < self._earlier[0] - jump.start < burst + RETURN_SHARE * (jump.end - jump.start)
 
     def _refuse(self, t: float, digest: int, reason: str, message: str) -> NoReturn:
         # Remember it, or samples that were out of order would look like a restart when they are sent again.

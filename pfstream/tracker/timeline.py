@@ -2,13 +2,14 @@
 
 Before each time jump, the tracker's state is copied. A checkpoint must stay small however many jumps are
 pending, so it holds only the oldest copy and the few samples since, which are tracked again on loading.
+A long jump stays undoable for more samples than is worth tracking again, so its copy is stored beside them.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
 
-from pfstream.clock import Clock, Tick
+from pfstream.clock import UNDOABLE_SAMPLES, Clock, Tick
 from pfstream.dynamics.observation import Notice
 from pfstream.sample import Sample
 from pfstream.state import State, Stateful, Values, get_states, set_states
@@ -32,8 +33,8 @@ class TimedSample(NamedTuple):
 class Timeline:
     """`judge` a sample, then `accept` it if it proves usable."""
 
-    def __init__(self, parts: Mapping[str, Stateful], longest_step: float) -> None:
-        self.clock = Clock(longest_step)
+    def __init__(self, parts: Mapping[str, Stateful], clock: Clock) -> None:
+        self.clock = clock
         self._parts = parts
         self._saved: dict[float | None, State] = {}
         """The state before each jump that can still be undone, by the time that it jumped from."""
@@ -57,7 +58,8 @@ class Timeline:
             message = f"t = {jump.end:.15g} was a wrong date; tracking goes on from {jump.start:.15g}"
             before, notice = jump.start, Notice("time_corrected", message)
         elif tick.restarts:
-            message = f"the clock went back from {before:.15g} and is running again; tracking goes on"
+            way = "went back" if before is not None and sample.t < before else "was set forward"
+            message = f"the clock {way} from {before:.15g} and is running again; tracking goes on"
             notice = Notice("clock_restarted", message)
         jumps_from = before if tick.is_jump else None
         timed = TimedSample(sample, tick.dt, predictions, notice, jumps_from, undoes_settings)
@@ -67,12 +69,13 @@ class Timeline:
     def accept(self, timed: TimedSample, tick: Tick) -> None:
         self.clock.accept(tick)
         self._saved = {jump.start: self._saved[jump.start] for jump in self.clock.undoable}
-        if self._saved:
+        recent = [jump.start for jump in self.clock.undoable if jump.samples <= UNDOABLE_SAMPLES]
+        if recent:
             # The caller may use its dictionary or its array again for the next sample.
             timed = timed._replace(sample=Sample(*deepcopy(_sample_values(timed.sample))))
         self._since_saved.append(timed)
-        # Keep only the samples since the oldest jump that can still be undone.
-        while self._since_saved and self._since_saved[0].jumps_from not in self._saved:
+        # Keep only the samples since the oldest recent jump.
+        while self._since_saved and self._since_saved[0].jumps_from not in recent:
             del self._since_saved[0]
 
     def note_prediction(self, t: float, reason: str) -> None:
@@ -90,7 +93,6 @@ class Timeline:
             "run": run,
             "clock": self.clock.to_values(),
             "pending": [[_sample_values(each.sample), *each[1:]] for each in self._since_saved],
-            # Only a version-1 checkpoint gives a saved state without the samples that followed it.
             "saved": [
                 [jump.start, *self._saved[jump.start]]
                 for jump in self.clock.undoable

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pfstream.clock import Clock
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
 from pfstream.dynamics.observation import Notice, Observation
@@ -251,7 +252,8 @@ class Tracker:
         if dynamics.wears:
             parts |= {"stops": self._stops, "replacement": self._replacement}
         self._of_unit = {name: parts[name] for name in OF_UNIT if name in parts}
-        self._timeline = Timeline(parts, LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon)
+        longest = LONGEST_STEP_IN_HORIZONS * settings.prediction.horizon
+        self._timeline = Timeline(parts, Clock(longest, SECONDS_PER_UNIT.get(settings.time_unit)))
 
     def _adopt(self, model: Model) -> None:
         """Go on with the learnt model. Only predictions use its hazard: a failure is as the user gave it."""

@@ -10,7 +10,7 @@ from pfstream.checkpoint import dump, load
 from pfstream.errors import SampleRefused
 from pfstream.indicators.windows import WindowCutter
 from pfstream.model import load_model
-from pfstream.sample import Sample
+from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 
@@ -98,8 +98,54 @@ def test_a_real_gap_is_taken_at_once_and_a_vast_one_when_confirmed(model, life):
     tracker, reasons, events = feed(model, life[:50] + shifted(life[50:], 40_000))
     assert not reasons and "time_corrected" not in events
     assert tracker.usual_interval == 1
-    tracker, reasons, _ = feed(model, life[:50] + shifted(life[50:], 1.7e9))
+    tracker, reasons, _ = feed(model, life[:50] + shifted(life[50:], 2e8))
     assert (reasons, tracker.last.samples) == (["time_jumps"], 99)
+
+
+def year(model):
+    return 365 * 86400 / SECONDS_PER_UNIT[model.time_unit]
+
+
+def dated(model, samples):
+    return shifted(samples, 55 * year(model))
+
+
+def assert_unharmed(last, steady):
+    assert last.status == "tracking" and last.age == pytest.approx(steady.age, abs=1)
+    assert steady.remaining.low < last.remaining.median < steady.remaining.high
+    for name, estimate in steady.estimate.items():
+        assert estimate.low <= last.estimate[name].mean <= estimate.high
+
+
+@pytest.mark.parametrize(("years", "count"), [(1, 10), (0.03, 4), (1, 45), (40, 10), (-1, 10), (-55, 45)])
+def test_a_burst_of_wrong_dates_does_not_age_the_asset(model, life, years, count):
+    life = dated(model, life)
+    burst = shifted(life[30 : 30 + count], years * year(model))
+    tracker = feed(model, life[:30] + burst + life[30 + count :])[0]
+    assert_unharmed(tracker.last, feed(model, life)[0].last)
+
+
+def test_a_burst_is_undone_after_a_real_gap_and_across_checkpoints(model, life):
+    life = life[:10] + shifted(life[10:50], 300)
+    samples = life[:20] + shifted(life[20:30], year(model)) + life[30:]
+    (restored, *outcome), (steady, *expected) = feed(model, samples, True), feed(model, samples)
+    assert outcome == expected and "time_corrected" in outcome[1]
+    assert (
+        restored.last.estimate == steady.last.estimate == feed(model, life[:20] + life[34:])[0].last.estimate
+    )
+
+
+def test_one_straggler_does_not_undo_a_long_gap(model, life):
+    samples = life[:30] + shifted(life[31:], 500)
+    tracker, reasons, _ = feed(model, [*samples[:50], life[30], *samples[50:]])
+    assert reasons == ["time_goes_back"]
+    assert tracker.last.estimate == feed(model, samples)[0].last.estimate
+
+
+def test_a_clock_that_is_first_set_from_the_network_does_not_age_the_asset(model, life):
+    tracker, reasons, events = feed(model, life[:10] + dated(model, life[10:]))
+    assert (reasons, events) == (["time_jumps"], ["clock_restarted"])
+    assert_unharmed(tracker.last, feed(model, life)[0].last)
 
 
 def test_a_checkpoint_holds_the_clocks_doubts(model, life):

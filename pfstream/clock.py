@@ -155,6 +155,9 @@ class Clock:
         self.t, self._earlier, self._far_ahead = tick.t, [], math.inf
         self._remember(tick.t, tick.digest)
 
+    def settle(self) -> None:
+        self._jumps = []
+
     def to_values(self) -> Values:
         return {
             "t": self.t,

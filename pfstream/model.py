@@ -21,6 +21,7 @@ from pfstream.indicators.features import SPEED
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.indicators.motor import Motor
 from pfstream.ingest.live.payloads import Fields
+from pfstream.ingest.units import SampleUnits
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
@@ -126,6 +127,7 @@ class ModelFile(Settings):
     kind: str
     description: str = ""
     time_unit: TimeUnit = "s"
+    samples: SampleUnits = Field(default_factory=SampleUnits)
     indicator: IndicatorSettings | None = None
     parameters: Table
     hazard: Hazard
@@ -176,7 +178,7 @@ class Model:
     def fields(self) -> Fields:
         """What a sample may carry."""
         features = self.settings.indicator.names if self.settings.indicator else ()
-        return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features)
+        return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features, self.settings.samples)
 
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
@@ -240,6 +242,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     if isinstance(dynamics, Rig):
         dynamics = dynamics.towards(settings.hazard.threshold, settings.hazard.direction == "rising")
     _check_forecast(name, settings.forecast, dynamics)
+    _check_units(name, settings, dynamics)
     _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
     _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
@@ -333,6 +336,17 @@ def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynam
             # If the fault is not in an ignored column, name only the columns that would be of use.
             read_schedule(str(file), time_unit, followed)
             raise
+
+
+def _check_units(source: str, settings: ModelFile, dynamics: Dynamics) -> None:
+    units, counts_cycles = settings.samples, settings.time_unit == "cycle"
+    if units.cycle_s and not counts_cycles:
+        raise InputError(f"{source}: samples.cycle_s: the model does not count cycles; remove it")
+    if units.time_unit and counts_cycles and not units.cycle_s:
+        raise InputError(f"{source}: samples.time_unit: the model counts cycles; give samples.cycle_s too")
+    for key, name in ("current_unit", "current"), ("sign", "current"), ("voltage_unit", "voltage"):
+        if getattr(units, key) and name not in (*dynamics.inputs, *dynamics.measurements):
+            raise InputError(f"{source}: samples.{key}: the kind {dynamics.kind} reads no {name}; remove it")
 
 
 def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics) -> None:

@@ -72,6 +72,8 @@ def read(data: bytes, model: Model, seed: int = 0) -> tuple[Tracker, bool]:
             raise ChangedModel("the model has changed")
         tracker = Tracker(model, values["asset"], values.get("seed", seed))
         tracker.set_values(values)
+        if tracker.is_cured_of_all_its_past:
+            raise ChangedModel("the samples' units have changed")
     except ChangedModel:
         raise
     except Exception as error:  # a user's part may raise anything from `set_state`

@@ -204,8 +204,8 @@ def _preprocessor(old: Values, model: Model) -> State:
             paused = {"paused": _usage(old["_paused"])}
             parts = {
                 "wiring": State(
-                    _take(old["_wiring"], "announced good_readings swings together"),
-                    _take(old["_wiring"], "odd_readings last charged_ah voltage_at_plug_in"),
+                    _take(old["_wiring"], "announced good_readings"),
+                    _take(old["_wiring"], "odd_readings"),
                 ),
                 "gaps": State(
                     _take(old, "usual_dt"), _take(old, "steps_since=steps_since_gap length_s=last_gap_s")

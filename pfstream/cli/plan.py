@@ -130,7 +130,7 @@ def _replay(path: str, tracker: "Tracker", options: LogOptions) -> None:
                 skipped.add(outcome)
                 continue
             for event in outcome.events:
-                if event.name in ("wrong_sign", "wrong_voltage"):
+                if event.name in ("wrong_sign", "wrong_unit", "wrong_voltage"):
                     print(f"Warning: {event.message}", file=sys.stderr)
     for line in skipped.lines():
         print(line, file=sys.stderr)

@@ -183,6 +183,8 @@ class ReplaySummary:
         left = last.remaining
         if self._failed_at is not None:
             return f"No time left: {self._event} was reached at {self._time(self._failed_at)}."
+        if last.misread:
+            return f"No prediction: {'. Also, '.join(each.message for each in last.misread)}."
         if left is None:
             return f"No prediction: the log ends while the tracker is still {last.status}."
         if last.trend is False and left.low is not None:

@@ -181,7 +181,7 @@ class LiveHistory:
         """Take in some events, and the state that followed them."""
         for event in events:
             self._add_event(event, now)
-            if event.name == "reset":
+            if event.name in ("reset", "wrong_unit", "wrong_sign"):
                 self._forecast = None
                 self._clear()
         if point is None:

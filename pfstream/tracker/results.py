@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -17,12 +17,13 @@ from pfstream.planning.planner import PlanAnswer
 from pfstream.prognosis.distribution import TAIL, EventTime, Summary
 from pfstream.prognosis.maintenance import Advice, Alert, AlertState
 from pfstream.prognosis.predictor import Prediction
+from pfstream.tracker.cures import Misreading
 from pfstream.weighted import summaries
 
 SCHEMA = 1
 
 Message = dict[str, Any]
-Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale"]
+Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale", "misconfigured"]
 
 encode = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
 
@@ -89,6 +90,8 @@ class Step:
     """The distance that a vehicle has covered since the step before."""
     drivers: Mapping[str, float] = field(default_factory=dict)
     """The features that have moved the indicator most, each with its part of it; the largest first."""
+    misread: Sequence[Misreading] = ()
+    """Why the status is `misconfigured`."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -183,7 +186,9 @@ class Step:
     def _announce(self, name: str, alert: AlertState) -> Event:
         watch, unit = self.model.settings.alerts[name], self.model.time_unit
         why = "there is no plan" if watch.plan else "a new life has begun"
-        if alert.probability is not None:
+        if self.misread:
+            why = "the samples are misread, so the risk is unknown"
+        elif alert.probability is not None:
             span = "before the plan is done" if watch.plan else f"within {watch.within_km or 0:g} km"
             if watch.within:
                 span = f"within {watch.within:g} {'cycles' if unit == 'cycle' else unit}"
@@ -201,7 +206,12 @@ class Step:
             "remaining": self.remaining and self.remaining._asdict(),
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
         }
-        if self.pack:
+        if self.misread:
+            message["misread"] = [
+                {"what": each.what, "message": each.message, "settings": each.settings}
+                for each in self.misread
+            ]
+        if self.pack or (self.misread and "energy_wh" in self.model.dynamics.totals):
             for name in ("energy_wh", "range_km", "to_full", "life_cycles"):
                 spread = getattr(self, name)
                 message[name] = spread and spread._asdict()

@@ -69,6 +69,12 @@ class Driver(BaseModel):
     part: float
 
 
+class Misreading(BaseModel):
+    what: Literal["t", "current", "voltage", "sign"]
+    message: str
+    settings: list[str]
+
+
 class State(Envelope):
     """An asset's estimate after a sample. Later releases may add fields."""
 
@@ -90,6 +96,7 @@ class State(Envelope):
     indicator: float | None = None
     features: dict[str, float] | None = None
     drivers: list[Driver] | None = None
+    misread: list[Misreading] | None = None
 
 
 class Prediction(Envelope):

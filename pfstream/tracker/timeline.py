@@ -78,6 +78,11 @@ class Timeline:
         while self._since_saved and self._since_saved[0].jumps_from not in recent:
             del self._since_saved[0]
 
+    def settle(self) -> None:
+        """Make every time jump so far final."""
+        self.clock.settle()
+        self._saved, self._since_saved = {}, []
+
     def note_prediction(self, t: float, reason: str) -> None:
         """Record a prediction that no sample caused, so that loading makes it again in its place."""
         if self._since_saved:

@@ -6,7 +6,7 @@ So the same samples give the same results, live or in a replay.
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import astuple, replace
@@ -18,7 +18,7 @@ from numpy.random import Generator
 from pfstream.clock import Clock
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
-from pfstream.dynamics.observation import Notice, Observation
+from pfstream.dynamics.observation import Inputs, Notice, Observation
 from pfstream.filters import FILTERS
 from pfstream.filters.averaging import Averager
 from pfstream.filters.belief import Belief
@@ -35,6 +35,7 @@ from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.state import Stateful, Values, get_states, set_states
+from pfstream.tracker.cures import Misreading
 from pfstream.tracker.failure import FailureDetector
 from pfstream.tracker.new_part import NewParts
 from pfstream.tracker.parts import Estimator, Logbook, StandingPrediction
@@ -42,6 +43,7 @@ from pfstream.tracker.replacement import ReplacementDetector
 from pfstream.tracker.results import Event, Message, Status, Step, plan_message
 from pfstream.tracker.stops import StopDetector
 from pfstream.tracker.timeline import TimedSample, Timeline
+from pfstream.tracker.units import UnitCheck
 
 # No model says anything useful about a step this far past its horizon, so it is probably a wrong date.
 LONGEST_STEP_IN_HORIZONS = 10
@@ -66,6 +68,8 @@ class Tracker:
         self.model, self.asset, self.seed = model, asset, seed
         self._raised_alerts: list[str] = []
         self._planner = Planner(int(_generator(seed, asset).integers(2**53)))
+        self._units = UnitCheck(model)
+        self._before_suspicion: Values | None = None
         maintenance = model.settings.maintenance
         self._begin_life(samples=0, predictions=0, age=maintenance.initial_age if maintenance else 0.0)
 
@@ -76,6 +80,8 @@ class Tracker:
 
     def filter(self, sample: Sample) -> Step | PendingPrediction:
         """The quick half of `step`. A `PendingPrediction` must go to `predict` before anything else."""
+        if not self._timeline.clock.has_seen(sample) and (held := self._check_units(sample)):
+            return held
         timed, tick = self._timeline.judge(sample, self._predictor.count, self._preprocessor.check)
         observation = self._preprocess(timed)
         self._timeline.accept(timed, tick)
@@ -116,6 +122,11 @@ class Tracker:
         """The median time between recent samples, in the model's unit. None until a life has had two."""
         return self._timeline.clock.usual_interval
 
+    @property
+    def is_cured_of_all_its_past(self) -> bool:
+        """Whether new settings may mend the samples of a life that has had only misread ones."""
+        return bool(self._units.found) and self._units.has_new_settings and not self._logbook.observation
+
     def windows(self, chunk: Sample) -> list[Sample]:
         """What to `step` for a chunk of a continuous waveform: the windows that it completes, if any.
 
@@ -129,6 +140,7 @@ class Tracker:
             self.asset, self._timeline.clock.t, "reset", "tracking starts again with the next sample"
         )
         self._begin_life(self._logbook.samples, self._predictor.count, age=0.0)
+        self._units, self._before_suspicion = UnitCheck(self.model), None
         if self._planner.is_due(is_news=True):
             self._answer_plan()  # the plan goes on, but the old pack's chance does not
         return event
@@ -161,17 +173,40 @@ class Tracker:
             "predicted": self.last.predicted,
             "samples": self.last.samples,
             "events": [astuple(event)[1:] for event in self.last.events],
+            "misread": self.last.misread,
         }
         cutter = self._cutter and self._cutter.to_values()
         return self._timeline.to_values() | {
             "cutter": cutter,
             "planner": self._planner.to_values(),
             "raised_alerts": self._raised_alerts,
+            "units": self._units.to_values(),
+            "before_suspicion": self._before_suspicion,
             "last": last,
         }
 
     def set_values(self, values: Values) -> None:
         """Make a new tracker go on from what `to_values` gave."""
+        self._restore(values)
+        if self._cutter:
+            self._cutter.set_values(values["cutter"])
+        self._raised_alerts = values["raised_alerts"]
+        self._units.set_values(values.get("units"))
+        self._before_suspicion = values.get("before_suspicion")
+        if "planner" in values:
+            self._planner.set_values(values["planner"])
+        if last := values["last"]:
+            misread = [Misreading(*each) for each in last.get("misread", ())]
+            if self._failure.has_failed and last.get("status", "failed") != "failed" and not misread:
+                self._logbook.note(last["t"], self._failure.notice)  # those samples reached a new threshold
+            events = tuple(Event(self.asset, *event) for event in last["events"])
+            if misread:
+                step = self._held(last["t"], misread, events)
+            else:
+                step = self._result(last["t"], last["match"], last["predicted"], events)
+            self.last = replace(step, samples=last["samples"], alerts=step.judge_alerts(self._raised_alerts))
+
+    def _restore(self, values: Values) -> None:
         for timed in self._timeline.restore(values):
             # A daemon survives a sample on which a user's kind fails, so that sample may be among these.
             with suppress(Exception):
@@ -181,21 +216,10 @@ class Tracker:
             for t, reason in timed.predicted_again:
                 with suppress(Exception):
                     self._predict_again(t, reason)
-        if self._cutter:
-            self._cutter.set_values(values["cutter"])
-        self._raised_alerts = values["raised_alerts"]
-        if "planner" in values:
-            self._planner.set_values(values["planner"])
-        if last := values["last"]:
-            if self._failure.has_failed and last.get("status", "failed") != "failed":
-                self._logbook.note(last["t"], self._failure.notice)  # those samples reached a new threshold
-            events = tuple(Event(self.asset, *event) for event in last["events"])
-            step = self._result(last["t"], last["match"], last["predicted"], events)
-            self.last = replace(step, samples=last["samples"], alerts=step.judge_alerts(self._raised_alerts))
 
     def predict_again(self, reason: str) -> Step | None:
         """Replace the standing prediction at once, as when the hazard or the forecaster has been changed."""
-        if self.last is None:
+        if self.last is None or self.last.misread:
             return None
         self._timeline.note_prediction(self.last.t, reason)
         return self._predict_again(self.last.t, reason)
@@ -269,6 +293,57 @@ class Tracker:
             self._standing.outdate("resumed")
         self._failure.renew()
         self._logbook.age = 0.0
+
+    def _check_units(self, sample: Sample) -> Step | None:
+        """The sample's step, if it is misread and so must go no further."""
+        units, was_held = self._units, bool(self._units.found)
+        notices = units.judge(sample)
+        if not units.found:
+            self._logbook.note(sample.t, *notices)
+            if not (units.is_proven and units.is_suspicious):
+                self._before_suspicion = None
+            elif self._before_suspicion is None:
+                self._before_suspicion = deepcopy(self._timeline.to_values())
+            return None
+        if not was_held:
+            self._forget_misread()
+        self._logbook.samples += 1
+        if planned := bool(notices) and self._planner.is_due(is_news=True):
+            self._answer_plan()
+        events = tuple(Event(self.asset, sample.t, name, message) for name, message, _ in notices)
+        return self._conclude(
+            replace(self._held(sample.t, list(units.found.values()), events), planned=planned)
+        )
+
+    def _forget_misread(self) -> None:
+        """Go back to before the first suspect sample; or to a new life, if no sample had made sense."""
+        samples, predictions, cutter = self._logbook.samples, self._predictor.count, self._cutter
+        before, self._before_suspicion = self._before_suspicion, None
+        if before or not self._units.is_proven:
+            self._begin_life(samples, predictions, age=0.0)
+        if before:
+            self._restore(before)
+        self._timeline.settle()
+        self._logbook.samples, self._predictor.count, self._cutter = samples, predictions, cutter
+        self._standing.outdate("readings")
+
+    def _held(self, t: float, misread: Sequence[Misreading], events: tuple[Event, ...]) -> Step:
+        return Step(
+            self.model,
+            self.asset,
+            t,
+            self._logbook.samples,
+            "misconfigured",
+            belief=None,
+            inputs=Inputs(),
+            match=None,
+            prediction=None,
+            lasted=0.0,
+            predicted=False,
+            events=events,
+            plan=self._planner.answer,
+            misread=misread,
+        )
 
     def _preprocess(self, timed: TimedSample) -> Observation | None:
         """What the filter should take in. None while the sample waits in an average."""
@@ -350,6 +425,8 @@ class Tracker:
 
     def _situation(self) -> Situation | None:
         belief, observation, rider = self._estimator.belief, self._logbook.observation, self._forecast.rider
+        if self._units.found:
+            return None
         if not (belief and observation and rider and (pack := self._learner.report(observation, belief))):
             return None
         closest, forecast = self._failure.closest, self._forecast
@@ -375,7 +452,10 @@ class Tracker:
         )
         if planned := bool(self._estimator.belief) and self._planner.is_due(predicted or bool(events)):
             self._answer_plan()
-        self.last = self._result(t, match, predicted, events, planned).with_alerts(self._raised_alerts)
+        return self._conclude(self._result(t, match, predicted, events, planned))
+
+    def _conclude(self, step: Step) -> Step:
+        self.last = step.with_alerts(self._raised_alerts)
         self._raised_alerts = [name for name, alert in self.last.alerts.items() if alert.on]
         return self.last
 

@@ -6,6 +6,7 @@ less the drop over one resistance that wanders slowly.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.random import Generator
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from pfstream.dynamics.base import Dynamics, Inputs, Load
+from pfstream.dynamics.battery.wiring import Pack
 from pfstream.dynamics.observation import Preprocessor
 from pfstream.weighted import Array, clamp
 
@@ -88,6 +90,23 @@ class BatteryPola(Dynamics):
 
     def diffusion(self, name: str, x: Array) -> float:
         return self.soc_noise**2 if name == "soc" else 0.0
+
+    def pack(self) -> Pack:
+        soc = np.linspace(0.02, 1.0, 50)
+        ocv = np.maximum.accumulate(self.open_circuit(soc))
+        capacity_ah = self.usable_energy_j() / 3600 / float(ocv.mean())
+        return Pack(
+            capacity_ah=capacity_ah,
+            empty_v=float(ocv[0]),
+            nearly_empty_v=float(ocv[2]),
+            full_v=float(ocv[-1]),
+            resistance=self.resistance,
+            instant_share=1.0,
+            fast_s=0.0,
+            idle_current=0.03 * capacity_ah,
+            idle_after_s=math.inf,
+            soc_at=partial(np.interp, xp=ocv, fp=soc),
+        )
 
     def preprocessor(self) -> Preprocessor:
         return Preprocessor(self.measurements, self.inputs, limits={"current": 2 * self.v0 / self.resistance})

@@ -58,7 +58,7 @@ class BatteryPreprocessor(Preprocessor):
         self._samples += 1
         observation.notices = self._wiring.check(current, voltage, dt)
         is_waking = self._samples <= WAKING_SAMPLES and voltage < self._pack.empty_v
-        if is_waking or not self._wiring.is_plausible(voltage):
+        if is_waking or not self._pack.is_plausible(voltage):
             observation.readings = (math.nan,)
         if is_gap := self._gaps.is_gap(dt, is_first_step=self._samples == 2):
             dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
@@ -17,7 +17,8 @@ import numpy as np
 
 from pfstream.errors import SampleRefused
 from pfstream.ingest.columns.motion_titles import MOTION
-from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.ingest.units import SampleUnits
+from pfstream.sample import Sample
 from pfstream.weighted import Array
 
 MEASUREMENTS = ("voltage", "value", "signal")
@@ -47,6 +48,7 @@ class Fields:
     time_unit: str
     features: Collection[str] = ()
     """The features of a model that makes its own indicator. A `signal` may be sent instead."""
+    units: SampleUnits = field(default_factory=SampleUnits)
 
 
 class PlanCommand(NamedTuple):
@@ -92,8 +94,8 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
         raise SampleRefused(
             "missing_input", f"this asset's model reads {wanted}; send that, or change its model"
         )
-    t = _read_time(record.get("t"), fields.time_unit, arrived)
-    return Sample(t, {name: _read_number(name, record[name]) for name in names})
+    t = _read_time(record.get("t"), fields, arrived)
+    return Sample(t, {name: fields.units.reading(name, _read_number(name, record[name])) for name in names})
 
 
 def read_command(payload: bytes) -> Literal["reset"] | PlanCommand:
@@ -134,7 +136,7 @@ def _record(sample: Sample) -> dict[str, object]:
 
 
 def _read_chunk(record: Mapping[str, object], fields: Fields, arrived: float) -> Sample:
-    t, rate = _read_time(record.get("t"), fields.time_unit, arrived), record.get("sample_rate_hz")
+    t, rate = _read_time(record.get("t"), fields, arrived), record.get("sample_rate_hz")
     inputs = {name: _read_number(name, record[name]) for name in fields.inputs if name in record}
     rate_hz = None if rate is None else _read_number("sample_rate_hz", rate)
     return Sample(t, inputs, _read_signal(record["signal"]), rate_hz)
@@ -198,12 +200,13 @@ def _read_number(name: str, value: object) -> float:
     return value
 
 
-def _read_time(value: object, unit: str, arrived: float) -> float:
+def _read_time(value: object, fields: Fields, arrived: float) -> float:
+    unit = fields.time_unit
     if value is not None and not isinstance(value, str):
-        return _read_number("t", value)
-    if unit not in SECONDS_PER_UNIT:
+        return fields.units.time(_read_number("t", value), unit)
+    if not (seconds := fields.units.seconds_in(unit)):
         raise SampleRefused("missing_input", f"this asset's model counts {unit}s; send t as a number")
-    return (arrived if value is None else _unix_seconds(value)) / SECONDS_PER_UNIT[unit]
+    return (arrived if value is None else _unix_seconds(value)) / seconds
 
 
 def _unix_seconds(text: str) -> float:

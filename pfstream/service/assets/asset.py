@@ -238,7 +238,11 @@ class Asset:
         if not step.is_deferred:
             self._newest_step = step
             state.health.add(step)
-        state.arrivals.add(self._entry.arrived, is_measured=not math.isnan(step.reading))
+        state.arrivals.add(
+            self._entry.arrived, is_measured=bool(step.misread) or not math.isnan(step.reading)
+        )
+        if step.misread and step.events:
+            output.messages.append(("prediction", ""))  # withdraws the retained one
         self._report_step(step, output)
         if step.predicted and step.prediction:
             output.messages.append(("prediction", encode(step.prediction_message())))
@@ -347,7 +351,7 @@ class Asset:
         self._update_state_message()
         if self._must_publish_state and self._state.message and not self._recovery_end:
             output.messages.append(("state", encode(self._state.message)))
-            if self._tracker and self._tracker.last:
+            if self._tracker and self._tracker.last and not self._tracker.last.misread:
                 output.plot_point = self._plot.point(self._tracker.last)
         self._must_publish_state = False
 

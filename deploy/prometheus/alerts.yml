@@ -52,6 +52,15 @@ groups:
           summary: >-
             {{ $labels.asset }} is near or past its end of life, at {{ $value | humanizePercentage }} health
 
+      # Such an asset has no time left to alert on.
+      - alert: PfstreamSamplesMisread
+        expr: pfstream_misread == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} is not tracked, as its {{ $labels.what }} is misread; set {{ $labels.cure }}"
+
       # The daemon calls an asset stale by that asset's own rate, so a slow one raises no false alarm.
       - alert: PfstreamAssetSilent
         expr: |

@@ -88,6 +88,18 @@ tests:
           - exp_labels: { severity: critical, instance: rig }
             exp_annotations: { summary: pfstream on rig has no connection to its broker }
 
+  - name: a misread asset is named with its cure
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_misread{instance="rig", asset="bike", what="t", cure="samples.time_unit=ms"}', values: 1x3 }
+    alert_rule_test:
+      - { eval_time: 30s, alertname: PfstreamSamplesMisread }
+      - eval_time: 2m
+        alertname: PfstreamSamplesMisread
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: rig, asset: bike, what: t, cure: samples.time_unit=ms }
+            exp_annotations: { summary: "bike is not tracked, as its t is misread; set samples.time_unit=ms" }
+
   - name: a burst is not being behind, but lasting lag is
     interval: 1m
     input_series:

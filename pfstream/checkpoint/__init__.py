@@ -72,7 +72,7 @@ def read(data: bytes, model: Model, seed: int = 0) -> tuple[Tracker, bool]:
             raise ChangedModel("the model has changed")
         tracker = Tracker(model, values["asset"], values.get("seed", seed))
         tracker.set_values(values)
-        if tracker.is_cured_of_all_its_past:
+        if tracker.must_start_again:
             raise ChangedModel("the samples' units have changed")
     except ChangedModel:
         raise

@@ -24,10 +24,13 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
     is_waveform = holds_waveforms(path) or options != RecordingOptions(log=options.log)
     if model is None:
         return open_recording(path, options=options) if is_waveform else open_log(path, options=options.log)
+    units = model.settings.samples
+    options = replace(options, log=units.for_log(options.log))
+    time_unit = "s" if units.cycle_s else model.time_unit
     if indicator := model.settings.indicator:
         return open_recording(
             path,
-            time_unit=model.time_unit,
+            time_unit=time_unit,
             options=replace(options, window=options.window or indicator.window),
             features=indicator.names,
             conditions=indicator.condition_names,
@@ -39,9 +42,7 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
             "give a text table, or learn a model with `pfstream indicator`"
         )
     measurement, inputs = model.dynamics.measurement, model.inputs
-    return open_log(
-        path, time_unit=model.time_unit, measurement=measurement, inputs=inputs, options=options.log
-    )
+    return open_log(path, time_unit=time_unit, measurement=measurement, inputs=inputs, options=options.log)
 
 
 def print_replay(
@@ -122,6 +123,8 @@ def track_rows(log: Source, tracker: Tracker, report: Report) -> Iterator[Outcom
         if isinstance(row, Skipped):
             yield None, row
             continue
+        if cycle_s := tracker.model.settings.samples.cycle_s:
+            row = replace(row, sample=replace(row.sample, t=row.sample.t / cycle_s))
         for t, outcome in _outcomes(tracker, row):
             refused = outcome if isinstance(outcome, Skipped) else refused
             yield t, outcome

@@ -22,6 +22,9 @@ class HealthHistory:
     def add(self, step: Step) -> None:
         if any(event.name == "pack_swapped" for event in step.events):
             self.rows, self.spacing = (), FIRST_SPACING
+        # Cycles that were counted on a wrong date, or in a wrong unit, have been taken back.
+        while self.rows and step.cycles is not None and step.cycles < self.rows[-1][0] - FIRST_SPACING / 2:
+            self.rows = self.rows[:-1]
         if (cycles := step.cycles) is None or (self.rows and cycles < self.rows[-1][0] + self.spacing):
             return
         if health := step.estimate.get("health"):

@@ -123,8 +123,8 @@ class Tracker:
         return self._timeline.clock.usual_interval
 
     @property
-    def is_cured_of_all_its_past(self) -> bool:
-        """Whether new settings may mend the samples of a life that has had only misread ones."""
+    def must_start_again(self) -> bool:
+        """Whether all of this life was misread, so that its samples are worth reading in the new units."""
         return bool(self._units.found) and self._units.has_new_settings and not self._logbook.observation
 
     def windows(self, chunk: Sample) -> list[Sample]:
@@ -322,7 +322,10 @@ class Tracker:
         if before or not self._units.is_proven:
             self._begin_life(samples, predictions, age=0.0)
         if before:
+            kept = self._raised_alerts, deepcopy(self._planner.to_values())
             self._restore(before)
+            self._raised_alerts = kept[0]
+            self._planner.set_values(kept[1])
         self._timeline.settle()
         self._logbook.samples, self._predictor.count, self._cutter = samples, predictions, cutter
         self._standing.outdate("readings")

@@ -1,7 +1,8 @@
 """Finds, from the samples alone, that they come in other units or with another sign than they are read in.
 
-While a misreading stands, the tracker takes in nothing and gives no figure. Samples are still judged: as
-they come, to see that the sender has been put right, and as they would be once cured, to find what else is wrong.
+While a misreading stands, the tracker takes in nothing and gives no figure. Samples are still judged
+as they come, to see that the sender has been put right, and as they would be once cured, to find what else is
+wrong.
 """
 
 import math
@@ -23,11 +24,11 @@ from pfstream.tracker.cures import Misreading
 # This many samples in a row show a wrong size, or a right one. One or two may be a glitch.
 RUN = 3
 # This many steps of current show its sign.
-SURE_STEPS = 12
+SURE_STEPS = 10
 # A pack whose samples have made sense is more likely to have a faulty sensor, so it needs this much more.
 PROVEN_FACTOR = 3
 # They have made sense once the voltage has borne out this much of the capacity, or this many steps.
-PROVEN_CAPACITIES, PROVEN_STEPS = 0.2, 300
+PROVEN_CAPACITIES, PROVEN_STEPS = 0.2, 200
 # Nothing is sampled less often than this and than the prediction's horizon, and no clock reads 300 years.
 LONGEST_INTERVAL_S, LONGEST_TIME_S = 100 * 86400.0, 1e10
 # Steps that have grown this many times longer may be in a new unit.
@@ -58,7 +59,7 @@ class UnitCheck:
     def __init__(self, model: Model) -> None:
         self.found: dict[str, Misreading] = {}
         self._model, self._units = model, model.settings.samples
-        self._judged_with = self._units.model_dump()
+        self._judged_with, self.has_new_settings = self._units.model_dump(), False
         self._seconds = self._units.seconds_in(model.time_unit)
         self._pack = model.dynamics.pack() if isinstance(model.dynamics, Battery | BatteryPola) else None
         self.is_proven = self._pack is None
@@ -66,14 +67,10 @@ class UnitCheck:
         self._runs, self._cured, self._sent = Runs(), Evidence(), Evidence()
 
     @property
-    def has_new_settings(self) -> bool:
-        return self._judged_with != self._units.model_dump()
-
-    @property
     def is_suspicious(self) -> bool:
         """Whether the latest sample may turn out to be misread."""
         runs, seen = self._runs, self._cured
-        if runs.dates or runs.long_steps or runs.millivolts or seen.excess or seen.steps.wrong > 1:
+        if runs.dates or runs.long_steps or runs.millivolts or seen.excess or seen.steps.doubted_for:
             return True
         is_sinking = seen.drift.current < 0 and seen.drift.fall > LEAST_FALL / 2
         has_slowed = self._pack is not None and runs.step > SLOWING * runs.usual_step
@@ -85,7 +82,7 @@ class UnitCheck:
             return []
         before = set(self.found)
         if self.has_new_settings:
-            self.found, self._judged_with = {}, self._units.model_dump()
+            self.found, self._judged_with, self.has_new_settings = {}, self._units.model_dump(), False
             self._runs, self._cured, self._sent = Runs(), Evidence(), Evidence()
         standing, is_first = set(self.found), self._runs.t is None
         self._judge_time(sample.t, is_first)
@@ -124,6 +121,7 @@ class UnitCheck:
             return
         self.found = {each[0]: Misreading(*each) for each in values["found"]}
         self._judged_with, self.is_proven = values["judged_with"], values["is_proven"]
+        self.has_new_settings = self._judged_with != self._units.model_dump()
         self._runs = Runs(**values["runs"])
         self._cured, self._sent = map(Evidence.from_values, values["evidence"])
 
@@ -203,11 +201,11 @@ class UnitCheck:
                 self._blame_steps(why)
             else:
                 self.found["current"] = cures.wrong_current(self._units, why)
-        elif seen.is_reversed(self._needed(SURE_STEPS)):
+        elif seen.is_reversed(SURE_STEPS * (2 if self.is_proven else 1)):
             if not self.found.pop("sign", None):
                 self.found["sign"] = cures.wrong_sign(self._units)
         elif not self.found and not self.is_suspicious:
-            self.is_proven |= seen.plateau.explained > PROVEN_CAPACITIES or seen.steps.count > PROVEN_STEPS
+            self.is_proven |= seen.plateau.explained > PROVEN_CAPACITIES or seen.steps.balance > PROVEN_STEPS
 
     def _see_cure(self, pack: Pack, current: float, voltage: float, dt: float) -> bool:
         """Drop the misreadings that the current, as it is sent, now speaks against."""

@@ -6,6 +6,7 @@ capacity at one voltage. Each class here gathers one of these, and holds only pl
 
 import math
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Literal
 
 from pfstream.dynamics.battery.wiring import Pack
@@ -17,6 +18,12 @@ LEAST_STEP_C = 0.05
 LEAST_SAG = 0.1
 # A step that goes against a score takes this much off it, so that noise cannot add up.
 CONTRARY_STEP = 4
+# Wrong steps leave the sign in doubt for this many samples.
+DOUBT_SAMPLES = 40
+# Noise seldom gives a correlation this strong, and a lag gives none this positive.
+SURE_CORRELATION = 0.6
+# The score of impossible currents stops here, so that it soon clears.
+MOST_EXCESS = 12
 # A steady current must move the voltage by this share over this share of the capacity, or by less over more.
 SURE_FALL, SURE_CHARGE, LEAST_FALL = 0.02, 0.1, 0.005
 # The voltage has moved once it is off by this share of its range, beyond what a change of load explains.
@@ -25,32 +32,69 @@ BAND = 0.15
 IMPOSSIBLE_CAPACITIES, IMPOSSIBLE_BANDS, FEWEST_STEPS = 1.5, 5.0, 5
 # A step that draws this many capacities is impossible whatever the voltage does.
 IMPOSSIBLE_STEP = 30.0
-# Slow loggers' intervals, in seconds. As milliseconds they would be odd ones.
+# Loggers' usual intervals, each of which would be an odd one in the other unit.
 ROUND_INTERVALS_S = (120, 180, 300, 600, 900, 1800, 3600)
+ROUND_INTERVALS_MS = (1000, 2000, 5000, 10_000, 15_000, 20_000, 30_000, 60_000, 120_000, 300_000, 600_000)
 
 
 @dataclass
 class Steps:
     """Scores the steps of current by whether the voltage moved against them, as it should, or with them."""
 
-    right: int = 0
-    wrong: int = 0
-    count: int = 0
-    last: tuple[float, float] = (0.0, 0.0)
+    right: float = 0.0
+    wrong: float = 0.0
+    sizes: tuple[float, ...] = ()
+    balance: int = 0
+    """All the steps that were right, less those that were wrong."""
+    changes: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
+    """Of the current and the voltage, at the last two samples."""
 
-    def add(self, pack: Pack, amps: float, volts: float) -> None:
-        """`amps` and `volts` are the changes since the last sample."""
-        (amps_before, volts_before), self.last = self.last, (amps, volts)
-        if abs(amps) < LEAST_STEP_C * pack.capacity_ah or not volts:
+    doubted_for: int = 0
+    """For how many more samples the last wrong steps leave the sign in doubt."""
+
+    def add(self, pack: Pack, change: tuple[float, float], correlation: float) -> None:
+        """A step is judged a sample late, because one reading may lag the other by a sample."""
+        before, (amps, volts) = self.changes
+        self.changes, self.doubted_for = ((amps, volts), change), max(self.doubted_for - 1, 0)
+        if abs(amps) < LEAST_STEP_C * pack.capacity_ah:
             return
-        # If one reading lags the other by a sample, a step that undoes the last one looks reversed.
-        if amps_before / amps < -0.3 or volts_before / volts < -0.3:
+        if abs(change[0]) < 0.3 * abs(amps):
+            volts += change[1]
+        if not volts:
             return
         sag = -volts / amps / pack.resistance
-        self.count += 1
-        self.right = self.right + 1 if sag > LEAST_SAG else max(self.right - CONTRARY_STEP, 0)
-        if abs(sag) > LEAST_SAG:
-            self.wrong = self.wrong + 1 if sag < 0 else max(self.wrong - CONTRARY_STEP, 0)
+        self.balance += 1 if sag > 0 else -1
+        # The smaller steps of a load are the ones that noise can turn round.
+        self.sizes = (*self.sizes[-6:], abs(amps))
+        weight = min(abs(amps) / median(self.sizes), 1.0) ** 2
+        self.right = max(self.right + weight * (1 if sag > LEAST_SAG / 4 else -CONTRARY_STEP), 0.0)
+        # With such a lag, a step that undoes the one before looks reversed.
+        undoes = before[0] / amps < -0.3 or before[1] / volts < -0.3
+        is_pulse = abs(before[0] + amps) < 0.2 * abs(amps)
+        if abs(sag) > LEAST_SAG and (not undoes or (correlation > SURE_CORRELATION and not is_pulse)):
+            self.wrong = max(self.wrong + weight * (1 if sag < 0 else -CONTRARY_STEP), 0.0)
+        if sag < -LEAST_SAG and self.wrong > (0.9 if abs(volts) > 0.004 * pack.full_v else 2):
+            self.doubted_for = DOUBT_SAMPLES
+
+
+@dataclass
+class Levels:
+    """Correlates the current and the voltage over a few dozen samples, which a short lag does not upset."""
+
+    means: tuple[float, float] | None = None
+    moments: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def add(self, current: float, voltage: float) -> None:
+        means = self.means or (current, voltage)
+        amps, volts = current - means[0], voltage - means[1]
+        self.means = means[0] + 0.07 * amps, means[1] + 0.07 * volts
+        a, b, c = self.moments
+        self.moments = 0.97 * a + amps * volts, 0.97 * b + amps**2, 0.97 * c + volts**2
+
+    @property
+    def correlation(self) -> float:
+        together, amps, volts = self.moments
+        return together / math.sqrt(amps * volts) if amps * volts else 0.0
 
 
 @dataclass
@@ -107,9 +151,8 @@ class Plateau:
         """`dt` is 0 across a gap, in which anything may have happened."""
         current, voltage = now
         # An idle current may be a sensor's offset, and a full pack on float takes none of its current.
-        is_counted = current > pack.idle_current or (
-            current < -pack.idle_current and pack.soc_at(voltage) < 0.9
-        )
+        least = pack.idle_current * (0.15 if _is_among(dt, ROUND_INTERVALS_MS) else 1.0)
+        is_counted = current > least or (current < -least and pack.soc_at(voltage) < 0.9)
         drawn = current * dt / 3600 / pack.capacity_ah if is_counted else 0.0
         self.vast_steps = self.vast_steps + 1 if abs(drawn) > IMPOSSIBLE_STEP else 0
         if self.start and dt:
@@ -138,7 +181,7 @@ class Plateau:
             if abs(self.sag) < 0.5 * LEAST_SAG * self.swing:
                 return "current"
             return "t" if dt >= 8 else None
-        if dt >= 95 and not any(math.isclose(dt, each, rel_tol=0.02) for each in ROUND_INTERVALS_S):
+        if dt >= 95 and not _is_among(dt, ROUND_INTERVALS_S):
             return "t"
         is_on_mains = pack.soc_at(self.start[1]) > 0.9 and abs(self.start[0]) < 2 * pack.capacity_ah
         return None if is_on_mains else "current"
@@ -159,6 +202,7 @@ class Evidence:
     steps: Steps = field(default_factory=Steps)
     drift: Drift = field(default_factory=Drift)
     plateau: Plateau = field(default_factory=Plateau)
+    levels: Levels = field(default_factory=Levels)
     excess: int = 0
     """Scores the currents that exceed a short circuit's, against those of an ordinary load."""
     recent: list[tuple[float, float]] = field(default_factory=list)
@@ -166,26 +210,31 @@ class Evidence:
 
     def add(self, pack: Pack, current: float, voltage: float, dt: float) -> None:
         if abs(current) > pack.most_current:
-            self.excess += 1
+            self.excess = min(self.excess + 1, MOST_EXCESS)
         elif abs(current) > pack.idle_current:
             self.excess = max(self.excess - 2, 0)
+        if self.excess:
+            self.levels = Levels()
+        self.levels.add(current, voltage)
         before = self.recent[-1] if self.recent else (current, voltage)
         change = current - before[0], voltage - before[1]
         counted = 0.0 if dt > 5 * self.dt else dt
         self.recent, self.dt = [*self.recent[-5:], (current, voltage)], dt
-        self.steps.add(pack, *change)
+        self.steps.add(pack, change, self.levels.correlation)
         self.drift.add(pack, current, voltage, counted)
         self.plateau.add(pack, (current, voltage), change, counted)
 
     def is_reversed(self, steps: int) -> bool:
-        return self.steps.wrong >= steps or (self.drift.current < 0 and self.drift.has_fallen)
+        is_wrong = self.steps.wrong >= steps and self.levels.correlation > SURE_CORRELATION / 2
+        return is_wrong or (self.drift.current < 0 and self.drift.has_fallen)
 
     def is_sound(self, steps: int) -> bool:
         """Whether the voltage has borne out the current's size and sign."""
+        # The stronger the correlation, the fewer steps it takes.
+        has_sagged = self.steps.right * -self.levels.correlation > steps * SURE_CORRELATION / 2
+        has_sagged &= self.levels.correlation < -SURE_CORRELATION / 2 and self.steps.right > steps / 2
         has_drained = self.drift.current > 0 and self.drift.has_fallen and self.drift.capacities < 1
-        return not self.excess and (
-            self.steps.right >= steps or has_drained or self.plateau.explained > SURE_CHARGE
-        )
+        return not self.excess and (has_sagged or has_drained or self.plateau.explained > SURE_CHARGE)
 
     def has_changed_by(self, pack: Pack, factor: float) -> bool:
         """Whether a steady current's readings have just changed by this factor, while the load went on."""
@@ -201,4 +250,8 @@ class Evidence:
     @classmethod
     def from_values(cls, values: Values) -> "Evidence":
         parts = Steps(**values["steps"]), Drift(**values["drift"]), Plateau(**values["plateau"])
-        return cls(*parts, values["excess"], values["recent"], values["dt"])
+        return cls(*parts, Levels(**values["levels"]), values["excess"], values["recent"], values["dt"])
+
+
+def _is_among(dt: float, intervals: tuple[int, ...]) -> bool:
+    return dt > 90 and any(math.isclose(dt, each, rel_tol=0.02) for each in intervals)

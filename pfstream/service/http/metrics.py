@@ -102,14 +102,17 @@ class Snapshot(Collector):
         info = _gauge("asset_info", "The asset's model.", "asset", "model", "kind", "event")
         status = _gauge("asset_status", "1 for the asset's present status.", "asset", "status")
         last = _gauge("last_sample_timestamp_seconds", "Arrival of the last accepted sample.", "asset")
+        misread = _gauge("misread", "1 while this comes in a wrong unit or sign.", "asset", "what", "cure")
         for summary in self.summaries:
             if model := summary.model:
                 info.add_metric([summary.asset, model.name, model.kind, model.dynamics.event], 1)
             if summary.state:
                 status.add_metric([summary.asset, summary.state["status"]], 1)
+                for each in summary.state.get("misread", ()):
+                    misread.add_metric([summary.asset, each["what"], " ".join(each["settings"])], 1)
             if summary.last_arrival is not None:
                 last.add_metric([summary.asset], summary.last_arrival)
-        yield from (info, status, last)
+        yield from (info, status, last, misread)
 
     def _results(self) -> Iterator[Metric]:
         seconds = _gauge("remaining_seconds", "Time to the event: median and 95% interval.", "asset", "bound")

@@ -130,13 +130,13 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
 
 
 def urgency(summary: AssetSummary) -> tuple[int, bool, float, str]:
-    """Sorts failed assets first, then alerting ones, then by the time left. Stale assets come last.
+    """Sorts failed assets first, then alerting or misread ones, then by the time left. Stale ones come last.
 
     A pack on charge is not running out, so it goes with the assets that have no prediction.
     """
     state, model = summary.state or {}, summary.model
     left = None if state.get("status") == "charging" else (state.get("remaining") or {}).get("median")
-    is_alerting = any(alert["on"] for alert in state.get("alerts", {}).values())
+    is_alerting = any(alert["on"] for alert in state.get("alerts", {}).values()) or "misread" in state
     is_stale = state.get("status") == "stale"
     ranks = [state.get("status") == "failed", is_alerting and not is_stale, left is not None and not is_stale]
     # A cycle has no length, so assets that count cycles follow those that count time.

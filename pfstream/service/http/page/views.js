@@ -3,7 +3,7 @@
 import { plot } from "./plots.js";
 import { BATTERY_FACTS, PLAN_FACTS, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
 
-const BAD_NEWS = /refused|fault|raised|fail(?!ure_cleared)|end_of/;
+const BAD_NEWS = /refused|wrong|fault|raised|fail(?!ure_cleared)|end_of/;
 export const $ = (id) => document.getElementById(id);
 
 function newRow() {
@@ -34,6 +34,7 @@ export function showFleet(assets, shown) {
 }
 
 function warning(asset) {
+  if (asset.misread) return ["bad", asset.misread.map(({ message }) => `Misread: ${message}.`).join(" ")];
   const silence = asset.silent_seconds === null ? "a while" : span(asset.silent_seconds, "s");
   if (asset.status === "stale") return ["warn", `Stale: no sample for ${silence}. These are its last figures.`];
   const alerts = asset.status === "failed" ? [] : alertsOn(asset);
@@ -80,7 +81,7 @@ export function showAsset(asset) {
   Object.assign($("warning"), { hidden: !text, className: `notice ${tone}` });
   const facts = [
     [title(asset.watched ?? "state"), levelOf(asset)],
-    ...("cycles" in asset ? Object.entries(BATTERY_FACTS).map(([name, read]) => [name, ...read(asset)]) : []),
+    ...("cycles" in asset && !asset.misread ? Object.entries(BATTERY_FACTS).map(([name, read]) => [name, ...read(asset)]) : []),
     ["Moved most by", asset.drivers?.length > 1 && asset.drivers.slice(0, 3).map(({ name }) => name).join(", ")],
     ["Samples", asset.samples.toLocaleString("en")],
     ["Predictions", asset.predictions.toLocaleString("en")],

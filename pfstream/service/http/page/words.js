@@ -2,7 +2,7 @@
 
 export const SECONDS = { s: 1, min: 60, h: 3600, d: 86400 };
 const NAMES = { soc: "Charge", pace: "Pace of wear", value: "Condition", wear: "Life used", current: "Current (A)", power: "Power (W)" };
-const TONES = { tracking: "good", charging: "good", stale: "warn", failed: "bad" };
+const TONES = { tracking: "good", charging: "good", stale: "warn", failed: "bad", misconfigured: "bad" };
 // The chances of arriving that `pfstream plan` calls safe, and under which the shipped alert fires.
 const SAFE = 0.95, AT_RISK = 0.8;
 
@@ -115,6 +115,7 @@ function timeLeft(asset) {
     const short = event === "end_of_discharge" ? "Empty" : "Failed";
     return { short, headline: short, interval: `It has reached ${spaced(event)}.` };
   }
+  if (asset.misread) return { short: "Unknown", headline: "Time left is unknown", interval: "Its samples come in a wrong unit or with a wrong sign." };
   if (!remaining) return { short: "–", headline: "No prediction yet", interval: "The first comes after a few samples in use." };
   const [low, median, high] = [remaining.low, remaining.median, remaining.high].map((x) => (x === null ? null : span(x, unit)));
   if (asset.trend === false && low) return { short: "No trend", headline: "No trend yet", interval: `From its age alone, very likely at least ${low} of use, and perhaps much more.` };

@@ -52,8 +52,8 @@ class TimeJump:
     """Whether it can still be undone after `UNDOABLE_SAMPLES`."""
 
     @property
-    def is_long(self) -> bool:
-        return self.end - self.start > LATE_INTERVALS * (_median(self.intervals) or math.inf)
+    def length(self) -> float:
+        return self.end - self.start
 
 
 class Tick(NamedTuple):
@@ -181,9 +181,16 @@ class Clock:
 
     def _keep_long_jumps(self) -> None:
         """Choose among the jumps that are about to become final, and those that were kept before."""
-        rivals = [j for j in self._jumps if j.is_kept or (j.samples == UNDOABLE_SAMPLES + 1 and j.is_long)]
+        rivals = [
+            j for j in self._jumps if j.is_kept or (j.samples == UNDOABLE_SAMPLES + 1 and self._is_odd(j))
+        ]
         for jump in rivals:
-            jump.is_kept = jump is rivals[-1] or jump is max(rivals, key=lambda j: j.end - j.start)
+            jump.is_kept = jump is rivals[-1] or jump is max(rivals, key=lambda j: j.length)
+
+    def _is_odd(self, jump: TimeJump) -> bool:
+        """Long, and not just the pause of a device that sends in bursts."""
+        recurs = any(j is not jump and 0.5 < j.length / jump.length < 2 for j in self._jumps)
+        return not recurs and jump.length > LATE_INTERVALS * (_median(jump.intervals) or math.inf)
 
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
         is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)
@@ -210,7 +217,7 @@ class Clock:
     def _goes_on_from_before(self, jump: TimeJump) -> bool:
         """Whether the earlier times begin about where the clock would be, had it not jumped."""
         burst = (jump.samples + 1) * (_median(jump.intervals) or 0.0)
-        return 0 < self._earlier[0] - jump.start < burst + RETURN_SHARE * (jump.end - jump.start)
+        return 0 < self._earlier[0] - jump.start < burst + RETURN_SHARE * jump.length
 
     def _refuse(self, t: float, digest: int, reason: str, message: str) -> NoReturn:
         # Remember it, or samples that were out of order would look like a restart when they are sent again.

@@ -78,8 +78,8 @@ class Steps:
 
 
 @dataclass
-class Levels:
-    """Correlates the current and the voltage over a few dozen samples, which a short lag does not upset."""
+class Moments:
+    """Correlates the current and the voltage over the last few dozen samples."""
 
     means: tuple[float, float] | None = None
     moments: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -173,7 +173,7 @@ class Plateau:
 
     def culprit(self, pack: Pack, dt: float) -> Literal["t", "current"] | None:
         """Which of the two is too large, if the charge that they give is impossible."""
-        if not self.start or not (self.vast_steps >= FEWEST_STEPS or self._is_impossible(pack)):
+        if not self.start or not (self.vast_steps >= FEWEST_STEPS or self._is_impossible(pack, dt)):
             return None
         if self.changes < 0.1 * self.steps and dt < 950:
             return None  # a frozen sensor
@@ -186,13 +186,13 @@ class Plateau:
         is_on_mains = pack.soc_at(self.start[1]) > 0.9 and abs(self.start[0]) < 2 * pack.capacity_ah
         return None if is_on_mains else "current"
 
-    def _is_impossible(self, pack: Pack) -> bool:
-        if not self.start or self.steps < FEWEST_STEPS or abs(self.capacities) < IMPOSSIBLE_CAPACITIES:
+    def _is_impossible(self, pack: Pack, dt: float) -> bool:
+        # An interval that looks like milliseconds is half of the evidence.
+        capacities = abs(self.capacities) * (2 if _is_among(dt, ROUND_INTERVALS_MS) else 1)
+        if not self.start or self.steps < FEWEST_STEPS or capacities < IMPOSSIBLE_CAPACITIES:
             return False
         voltage, band = self.start[1], BAND * (pack.full_v - pack.nearly_empty_v)
-        return abs(self.capacities) > IMPOSSIBLE_BANDS * (
-            pack.soc_at(voltage + band) - pack.soc_at(voltage - band)
-        )
+        return capacities > IMPOSSIBLE_BANDS * (pack.soc_at(voltage + band) - pack.soc_at(voltage - band))
 
 
 @dataclass
@@ -202,7 +202,9 @@ class Evidence:
     steps: Steps = field(default_factory=Steps)
     drift: Drift = field(default_factory=Drift)
     plateau: Plateau = field(default_factory=Plateau)
-    levels: Levels = field(default_factory=Levels)
+    levels: Moments = field(default_factory=Moments)
+    changes: Moments = field(default_factory=Moments)
+    """The levels' correlation outlasts a lag between the readings, and the changes' outlasts a trend."""
     excess: int = 0
     """Scores the currents that exceed a short circuit's, against those of an ordinary load."""
     recent: list[tuple[float, float]] = field(default_factory=list)
@@ -214,12 +216,13 @@ class Evidence:
         elif abs(current) > pack.idle_current:
             self.excess = max(self.excess - 2, 0)
         if self.excess:
-            self.levels = Levels()
+            self.levels, self.changes = Moments(), Moments()
         self.levels.add(current, voltage)
         before = self.recent[-1] if self.recent else (current, voltage)
         change = current - before[0], voltage - before[1]
         counted = 0.0 if dt > 5 * self.dt else dt
         self.recent, self.dt = [*self.recent[-5:], (current, voltage)], dt
+        self.changes.add(*change)
         self.steps.add(pack, change, self.levels.correlation)
         self.drift.add(pack, current, voltage, counted)
         self.plateau.add(pack, (current, voltage), change, counted)
@@ -230,9 +233,7 @@ class Evidence:
 
     def is_sound(self, steps: int) -> bool:
         """Whether the voltage has borne out the current's size and sign."""
-        # The stronger the correlation, the fewer steps it takes.
-        has_sagged = self.steps.right * -self.levels.correlation > steps * SURE_CORRELATION / 2
-        has_sagged &= self.levels.correlation < -SURE_CORRELATION / 2 and self.steps.right > steps / 2
+        has_sagged = self.changes.correlation < -SURE_CORRELATION and self.steps.right > steps / 2
         has_drained = self.drift.current > 0 and self.drift.has_fallen and self.drift.capacities < 1
         return not self.excess and (has_sagged or has_drained or self.plateau.explained > SURE_CHARGE)
 
@@ -250,7 +251,8 @@ class Evidence:
     @classmethod
     def from_values(cls, values: Values) -> "Evidence":
         parts = Steps(**values["steps"]), Drift(**values["drift"]), Plateau(**values["plateau"])
-        return cls(*parts, Levels(**values["levels"]), values["excess"], values["recent"], values["dt"])
+        moments = Moments(**values["levels"]), Moments(**values["changes"])
+        return cls(*parts, *moments, values["excess"], values["recent"], values["dt"])
 
 
 def _is_among(dt: float, intervals: tuple[int, ...]) -> bool:

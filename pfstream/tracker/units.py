@@ -9,7 +9,7 @@ import math
 from dataclasses import asdict, dataclass
 
 from pfstream.clock import DATES_S
-from pfstream.dynamics.battery.evidence import LEAST_FALL, Evidence
+from pfstream.dynamics.battery.evidence import LEAST_FALL, Evidence, Moments
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.battery.pola import BatteryPola
 from pfstream.dynamics.battery.wiring import Pack
@@ -211,6 +211,8 @@ class UnitCheck:
         """Drop the misreadings that the current, as it is sent, now speaks against."""
         sent, count = self._sent, len(self.found)
         sent.add(pack, current, voltage, dt)
+        if "current" not in self.found and not sent.steps.right:
+            sent.changes = Moments()  # still reversed, which must not count against a later cure
         if sent.is_sound(SURE_STEPS) or sent.has_changed_by(
             pack, self._factor("current") * self._factor("sign")
         ):

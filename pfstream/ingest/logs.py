@@ -51,7 +51,7 @@ def read_rows(
     only_unit: str | None,
     rows: Iterable[Cells | Skipped] | None = None,
 ) -> Iterator[Row | Skipped]:
-    """Read a table, or these `rows` of it,. `clock` and `values` raise `SampleRefused` to skip one."""
+    """Read a table, or these `rows` of it. `clock` and `values` raise `SampleRefused` to skip one."""
     labels = Labels(table, unit_column, only_unit)
     for row in table if rows is None else rows:
         if isinstance(row, Skipped):

@@ -21,7 +21,7 @@ from test_tables import ROWS, numbers
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.tables import Table
-from pfstream.ingest.formats import matlab as matlab_format
+from pfstream.ingest.formats import matlab_file
 from pfstream.ingest.formats.sheets import Sheet, as_cell, column_records
 from pfstream.ingest.lifetimes import read_lifetimes
 from pfstream.ingest.logs import LogOptions, open_log
@@ -324,6 +324,13 @@ def test_what_cannot_be_read_says_why(table, message):
 
 
 def test_a_matlab_file_is_measured_before_it_is_unpacked(table, monkeypatch):
-    monkeypatch.setattr(matlab_format, "MOST_HELD", 1_000_000)
+    monkeypatch.setattr(matlab_file, "MOST_HELD", 1_000_000)
     with pytest.raises(InputError, match="unpacks to over 1 MB"):
         table(matlab({"time": np.zeros(70_000), "wear": np.zeros(70_000)}, do_compression=True))
+
+
+@pytest.mark.parametrize("kind", [0, 8, 14, 200])
+def test_a_matlab_array_of_no_known_type_is_refused_before_scipy_sees_it(table, kind):
+    sound = matlab({"time": np.arange(3.0), "wear": np.ones(3)})
+    with pytest.raises(InputError, match="damaged"):
+        table(sound.replace(b"\x09\0\0\0\x18\0\0\0", bytes([kind, 0, 0, 0, 0x18, 0, 0, 0])))

@@ -279,3 +279,7 @@ def test_a_settings_file_may_have_a_code_page_in_comments_only(write):
     }
     with pytest.raises(InputError, match="save it as UTF-8"):
         read_toml(write("name = 'é'\n".encode("cp1252")))
+
+
+def test_a_clock_time_among_cycles_is_only_a_bad_row(read):
+    assert read("cycle,q\n01:30,1\n2,3\n") == [(2, "malformed"), (2, {"value": 3})]

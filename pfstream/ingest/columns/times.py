@@ -33,8 +33,9 @@ def time_reader(
     table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
 ) -> tuple[TimeReader, TimeUnit]:
     """Return the reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
-    first = first_time(table, time.column)
-    has_dates = time.date is not None or is_date(first)
+    # In a column of cycles, a cell that looks like a date is only a bad cell.
+    first = "" if time.unit and time.unit.counts_cycles else first_time(table, time.column)
+    has_dates = (time.date is not None and bool(first)) or is_date(first)
     if time.unit is None and squash(time.column.title).startswith("date"):
         has_dates = has_dates or bool(spreadsheet_moment(first))
     is_duration = _DURATION.fullmatch(first) or (

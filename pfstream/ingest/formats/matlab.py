@@ -1,9 +1,6 @@
-"""The sheets of a MATLAB file. SciPy is imported when used."""
+"""The sheets of a MATLAB file."""
 
 import re
-import struct
-import warnings
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,21 +8,19 @@ from datetime import UTC, datetime, timedelta
 from typing import IO, Any
 
 from pfstream.errors import InputError
+from pfstream.ingest.formats.matlab_file import load_variables
 from pfstream.ingest.formats.sheets import (
     DEEPEST_NESTING,
-    MOST_HELD,
     Cell,
     Key,
     Sheet,
     as_cell,
     check_columns,
-    check_size,
     column_records,
     header,
     reading_binary,
 )
 
-_MATLAB_HEADER_BYTES, _MATLAB_COMPRESSED = 128, 15
 _UNITS = re.compile(r"(?i)cells?|batter(?:y|ies)|units?|engines?|bearings?|specimens?")
 # The steps' own scalars make a sheet with a row for each step, which must never rival the log.
 _MORE_THAN_ANY_SUMMARY = 100
@@ -52,29 +47,11 @@ def matlab_sheets(file: IO[bytes], name: str) -> list[Sheet]:
 
 
 def _load_matlab(file: IO[bytes], name: str) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    start = file.read(_MATLAB_HEADER_BYTES)
-    if start.startswith(b"MATLAB 7.3"):
+    if file.read(10) == b"MATLAB 7.3":
         raise InputError(f"{name}: a MATLAB v7.3 file is HDF5, which is not read; save it again with -v7")
-    with reading_binary(name, "MATLAB file", "save it again"), warnings.catch_warnings(action="ignore"):
-        check_size(name, _unpacked_size(file, "<" if start.endswith(b"IM") else ">"), MOST_HELD)
-        file.seek(0)
-        variables = loadmat(file, simplify_cells=True)
-    return {key: value for key, value in variables.items() if not key.startswith("__")}
-
-
-def _unpacked_size(file: IO[bytes], order: str) -> int:
-    """Add up the sizes that the variables state, unpacking only a few bytes of each."""
-    total = 0
-    while len(tag := file.read(8)) == 8:
-        kind, size = struct.unpack(f"{order}II", tag)
-        end = file.tell() + size
-        if kind == _MATLAB_COMPRESSED:
-            _, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8))
-        total += size
-        file.seek(end)
-    return total
+    file.seek(0)
+    with reading_binary(name, "MATLAB file", "save it again"):
+        return load_variables(file, name)
 
 
 def _vectors(value: Any, way: Key) -> Iterator[tuple[Key, Any]]:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfstream.errors import InputError
+from pfstream.ingest.formats.matlab_file import load_variables
 from pfstream.ingest.formats.text import TextFile
 from pfstream.ingest.live.payloads import MEASUREMENTS
 from pfstream.sample import SECONDS_PER_UNIT
@@ -67,10 +68,8 @@ def read_numpy(path: Path, variable: str | None) -> list[Piece]:
 
 
 def read_matlab(path: Path, variable: str | None) -> list[Piece]:
-    from scipy.io import loadmat
-
     with _reading(path, "MATLAB", "save it with -v7"), path.open("rb") as file:
-        arrays = dict(_flattened(loadmat(file, simplify_cells=True)))
+        arrays = dict(_flattened(load_variables(file, str(path))))
     return _pieces(path, arrays, variable)
 
 

@@ -10,36 +10,10 @@ from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.service.storage.records import AssetEntry, Checkpoint, DigestBlock, JournalEntry
+from pfstream.service.storage.schema import APPLICATION_ID, VERSION, create, upgrade
 
-# Version 2 has the tables of version 1. Its checkpoints are ones that earlier releases cannot read.
-VERSION = 2
-APPLICATION_ID = int.from_bytes(b"PFST")
 DATABASE = "store.sqlite"
 
-SCHEMA = f"""
-BEGIN;
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-CREATE TABLE session (client_id TEXT NOT NULL);
-INSERT INTO session VALUES ('pfstream-' || lower(hex(randomblob(6))));
-CREATE TABLE receipts (through INTEGER PRIMARY KEY, digests BLOB NOT NULL);
-CREATE TABLE assets (
-    name TEXT PRIMARY KEY, announced INTEGER NOT NULL DEFAULT 0, pruned INTEGER NOT NULL DEFAULT 0, reads TEXT
-);
-CREATE TABLE journal (
-    position INTEGER PRIMARY KEY AUTOINCREMENT,
-    asset TEXT NOT NULL, channel TEXT NOT NULL, arrived REAL NOT NULL, payload BLOB NOT NULL
-);
-CREATE INDEX journal_by_asset ON journal (asset);
-CREATE TABLE checkpoints (asset TEXT PRIMARY KEY, position INTEGER NOT NULL, blob BLOB NOT NULL);
-CREATE TABLE set_aside (asset TEXT NOT NULL, position INTEGER NOT NULL, why TEXT NOT NULL, blob BLOB);
-CREATE TABLE seen (
-    asset TEXT NOT NULL, position INTEGER NOT NULL, earliest REAL, latest REAL, digests BLOB NOT NULL
-);
-CREATE INDEX seen_by_time ON seen (asset, latest, earliest);
-CREATE INDEX seen_by_position ON seen (position);
-COMMIT;
-"""
 # Each statement releases the GIL and must then queue for it, so one statement inserts many rows.
 # Four values for each of 200 rows stay within the 999 that any build of SQLite allows.
 ROWS_PER_INSERT = 200
@@ -77,8 +51,8 @@ def claim(folder: Path) -> Iterator[None]:
             if not has_store(folder):
                 _create(folder)
             with closing(_connect(folder, "mode=rw")) as database:
-                if _check_version(database, folder) < VERSION:
-                    database.execute(f"PRAGMA user_version = {VERSION}")
+                _check_version(database, folder)
+                upgrade(database)
         yield
 
 
@@ -96,7 +70,7 @@ def _connect(folder: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, timeout=30, isolation_level=None, check_same_thread=False)
 
 
-def _check_version(database: sqlite3.Connection, folder: Path) -> int:
+def _check_version(database: sqlite3.Connection, folder: Path) -> None:
     # Without this, a file whose last pages are still in the write-ahead log would look truncated.
     database.execute("PRAGMA writable_schema = ON")
     (owner,), (version,) = (
@@ -108,7 +82,6 @@ def _check_version(database: sqlite3.Connection, folder: Path) -> int:
     if version > VERSION:
         cure = "upgrade pfstream, or choose another --state-dir"
         raise InputError(f"{folder}: the store has version {version}, which is newer than {VERSION}; {cure}")
-    return int(version)
 
 
 @contextmanager
@@ -126,7 +99,8 @@ def _create(folder: Path) -> None:
     draft = folder / f"{DATABASE}.new"
     draft.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft, isolation_level=None)) as database:
-        database.executescript(f"{SCHEMA} PRAGMA journal_mode = WAL;")
+        create(database)
+        database.execute("PRAGMA journal_mode = WAL")
     draft.rename(folder / DATABASE)
 
 

@@ -190,7 +190,9 @@ class Clock:
     def _is_odd(self, jump: TimeJump) -> bool:
         """Long, and not just the pause of a device that sends in bursts."""
         recurs = any(j is not jump and 0.5 < j.length / jump.length < 2 for j in self._jumps)
-        return not recurs and jump.length > LATE_INTERVALS * (_median(jump.intervals) or math.inf)
+        return not recurs and jump.length > LATE_INTERVALS * (
+            _median(jump.intervals or self._intervals) or 0.0
+        )
 
     def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
         is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)

@@ -91,6 +91,8 @@ def evaluate(
     criteria = Criteria(tuple(sorted(set(at or CHECKPOINTS))), alpha, band)
     changes = parse_overrides(assignments or [])
     loaded = load_model(model, changes)
+    if not loaded.settings.samples.cycle_s:
+        log = loaded.settings.samples.for_log(log)
     chosen = choose_variants(loaded, forecaster or (), filters or (), resampler or ())
     notes: list[str] = []
     with progress("Evaluating") as report:

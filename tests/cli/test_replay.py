@@ -34,6 +34,24 @@ def test_half_a_log_prints_exactly_the_first_half_of_the_messages(cli, ride, out
     assert messages(printed, "prediction")
 
 
+def test_a_mislabelled_time_is_named_and_its_setting_gives_the_right_results(quick_cli, ride, output):
+    header, *rows = ride.read_text().splitlines()
+    cells = (row.partition(",") for row in rows)
+    text = "\n".join([header, *(f"{1000 * float(t)},{rest}" for t, _, rest in cells)])
+    last = messages(quick_cli("replay", "-", *BATTERY, "--json", input=text).stdout, "state")[-1]
+    assert (last["status"], last["remaining"]) == ("misconfigured", None)
+    cure = "--set", *last["misread"][0]["settings"]
+    assert quick_cli("replay", "-", *BATTERY, "--json", *cure, input=text).stdout == output
+
+
+def test_dates_are_replayed_as_cycles_of_a_stated_length(quick_cli):
+    text = "t,value\n" + "".join(f"{1_760_004_000 + 7200 * k},{2 - k / 500}\n" for k in range(3))
+    result = quick_cli(
+        "replay", "-", "--model", "capacity-fade", "--json", "--set=samples.cycle_s=7200", input=text
+    )
+    assert [state["t"] for state in messages(result.stdout, "state")] == [244_445, 244_446, 244_447]
+
+
 def test_bad_rows_are_reported_and_change_nothing_else(quick_cli, ride, output):
     lines = ride.read_text().splitlines(keepends=True)
     lines[10:10] = ["9.5,high,40\n", lines[5]]

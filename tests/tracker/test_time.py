@@ -135,6 +135,11 @@ def test_a_burst_is_undone_after_a_real_gap_and_across_checkpoints(model, life):
     )
 
 
+def test_a_burst_straight_after_the_first_sample_is_undone(model, life):
+    tracker = feed(model, life[:1] + shifted(life[1:11], year(model)) + life[11:30])[0]
+    assert tracker.last.age == feed(model, life[:30])[0].last.age
+
+
 def test_one_straggler_does_not_undo_a_long_gap(model, life):
     samples = life[:30] + shifted(life[31:], 500)
     tracker, reasons, _ = feed(model, [*samples[:50], life[30], *samples[50:]])

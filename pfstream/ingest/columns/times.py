@@ -51,6 +51,7 @@ def time_reader(
         raise InputError(
             f"{table.name}: the column {time.column.title!r} counts {has}, but {needs} is needed; "
             f"use a model and logs that all count {has}, or choose a column with --column time=NAME"
+            + ("" if counts_cycles else "; a replay also takes --set samples.cycle_s=SECONDS")
         )
     if has_dates:
         return Calendar(table, time, SECONDS_PER_UNIT[target], options.dates).read, target

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, Tracker
+from pfstream.checkpoint import dump, load
 from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.outcome import decide
@@ -14,10 +15,12 @@ from pfstream.ingest.logs import read_runs
 from pfstream.model import build_model
 from pfstream.settings import merge
 
-QUICK = {"update": {"max_age_share": 0.15}, "filter": {"particles": 500}, "prediction": {"paths": 200}}
+CHEAP = {"filter": {"particles": 500}, "prediction": {"paths": 200}}
+# Not for the LFP cell: its load comes in bursts, so predictions a minute or two apart can differ by a sixth.
+QUICK = CHEAP | {"update": {"max_age_share": 0.15}}
 CELLS = {
-    "nca": (["panasonic/25c_cycle1", "panasonic/25c_hwfta"], 2.5, "panasonic/25c_us06", 2700),
-    "lfp": (["a123_lfp/25c_hwycol", "a123_lfp/25c_fsae"], 2.0, "a123_lfp/30c_nycc", 1500),
+    "nca": (["panasonic/25c_cycle1", "panasonic/25c_hwfta"], 2.5, "panasonic/25c_us06", 2700, QUICK),
+    "lfp": (["a123_lfp/25c_hwycol", "a123_lfp/25c_fsae"], 2.0, "a123_lfp/30c_nycc", 1500, CHEAP),
 }
 
 
@@ -33,8 +36,8 @@ def rows_of(path):
     return np.column_stack([run.t, *(run.values[name] for name in ("current", "voltage", "temperature_c"))])
 
 
-def track(model, rows):
-    tracker = Tracker(model, seed=1)
+def track(model, rows, tracker=None):
+    tracker = tracker or Tracker(model, seed=1)
     names = ("current", "voltage", "temperature_c")
     return [tracker.step(Sample(t, dict(zip(names, rest, strict=True)))) for t, *rest in rows.tolist()]
 
@@ -53,12 +56,21 @@ def later(rows, by):
 
 class Cell:
     def __init__(self, data, name):
-        fit_logs, cut_off, log, self.until = CELLS[name]
+        fit_logs, cut_off, log, self.until, settings = CELLS[name]
         lives = [decide(read(data / f"discharge/{each}.csv"), "voltage", cut_off) for each in fit_logs]
-        self.model = build_model(merge(fit_battery(lives, cut_off).model, QUICK), name)
+        self.model = build_model(merge(fit_battery(lives, cut_off).model, settings), name)
         self.whole = rows_of(data / f"discharge/{log}.csv")
         self.rows = self.whole[self.whole[:, 0] <= self.until]
-        self.clean = track(self.model, self.rows)
+        self.clean, self._saved, tracker = [], {}, Tracker(self.model, seed=1)
+        for part in np.array_split(self.rows, 20):
+            self.clean += track(self.model, part, tracker)
+            self._saved[len(self.clean)] = dump(tracker)
+
+    def track(self, rows):
+        """The same as tracking them all, but the rows that they share with the clean log are done already."""
+        shared = max((n for n in self._saved if np.array_equal(rows[:n], self.rows[:n])), default=0)
+        tracker = load(self._saved[shared], self.model) if shared else None
+        return self.clean[:shared] + track(self.model, rows[shared:], tracker)
 
     def resting(self, start, seconds, soc, current=0.0, every=10.0):
         """A pack at rest or on a charger, by the model's own curves."""
@@ -119,7 +131,7 @@ def one_in_ten_seconds(rows, capacity):
     [spikes, power_off_tail, missing_voltages, ten_minute_gap, offset_up, offset_down, one_in_ten_seconds],
 )
 def test_a_spoilt_log_gives_about_the_clean_answer(cell, spoil):
-    steps = track(cell.model, spoil(cell.rows.copy(), cell.model.dynamics.capacity_ah))
+    steps = cell.track(spoil(cell.rows.copy(), cell.model.dynamics.capacity_ah))
     assert steps[-1].remaining.median == pytest.approx(cell.clean[-1].remaining.median, rel=0.15)
     assert events(steps) == []
     assert soc(steps[-1]) == pytest.approx(soc(cell.clean[-1]), abs=0.04)
@@ -143,7 +155,7 @@ def test_on_a_flat_curve_it_admits_that_it_does_not_know_the_soc(data):
 def test_parking_is_idle_and_neither_dilutes_the_load_nor_uses_up_time(nca):
     stop = 1805
     parked = nca.resting(nca.rows[stop, 0], 3600, soc(nca.clean[stop]))
-    steps = track(nca.model, np.vstack([nca.rows[: stop + 1], parked, later(nca.rows[stop + 1 :], 3600)]))
+    steps = nca.track(np.vstack([nca.rows[: stop + 1], parked, later(nca.rows[stop + 1 :], 3600)]))
     early, late = steps[stop + 30], steps[stop + len(parked)]
     assert (early.status, late.status, steps[-1].status) == ("idle", "idle", "tracking")
     assert late.remaining.median == pytest.approx(early.remaining.median, rel=0.05)
@@ -154,15 +166,13 @@ def test_parking_is_idle_and_neither_dilutes_the_load_nor_uses_up_time(nca):
 
 def test_on_a_flat_curve_a_gap_between_two_stops_leaves_the_soc_in_doubt(data):
     lfp = cell_named(data, "lfp")
-    estimate = track(lfp.model, lfp.rows[(lfp.rows[:, 0] < 650) | (lfp.rows[:, 0] > 1250)])[-1].estimate[
-        "soc"
-    ]
+    estimate = lfp.track(lfp.rows[(lfp.rows[:, 0] < 650) | (lfp.rows[:, 0] > 1250)])[-1].estimate["soc"]
     assert estimate.low < soc(lfp.clean[-1]) < estimate.high
 
 
 def test_a_gap_in_which_the_pack_was_parked_costs_no_charge(cell):
     stop = next(k for k in range(600, 1300) if np.abs(cell.rows[k - 5 : k + 2, 1]).max() < 0.08)
-    steps = track(cell.model, np.vstack([cell.rows[:stop], later(cell.rows[stop:1400], 600)]))
+    steps = cell.track(np.vstack([cell.rows[:stop], later(cell.rows[stop:1400], 600)]))
     assert soc(steps[-1]) == pytest.approx(soc(cell.clean[1399]), abs=0.04)
 
 
@@ -192,7 +202,7 @@ def test_what_was_learnt_carries_over_a_charge(nca):
     ("pause", "event"), [(1, "pack_swapped"), (60, "pack_swapped"), (30_000, "recharged")]
 )
 def test_a_full_pack_in_place_of_a_used_one_is_recognised(nca, pause, event):
-    steps = track(nca.model, np.vstack([nca.rows, later(nca.rows[:200], nca.until + pause)]))
+    steps = nca.track(np.vstack([nca.rows, later(nca.rows[:200], nca.until + pause)]))
     assert events(steps) == [event, "discharge_ended"]
     assert soc(steps[-1]) == pytest.approx(soc(nca.clean[199]), abs=0.03)
 
@@ -200,7 +210,7 @@ def test_a_full_pack_in_place_of_a_used_one_is_recognised(nca, pause, event):
 def test_the_cut_off_is_a_failure_until_the_pack_is_charged(data):
     lfp = cell_named(data, "lfp")
     charge = lfp.resting(lfp.whole[-1, 0], 900, 0.06, current=-2.5)
-    steps = track(lfp.model, np.vstack([lfp.whole, charge]))
+    steps = lfp.track(np.vstack([lfp.whole, charge]))
     assert [step.status for step in steps[: len(lfp.whole)]][-3:] == ["tracking", "failed", "failed"]
     assert steps[-1].status == "charging" and steps[-1].remaining.median > 100
 

@@ -30,7 +30,7 @@ RATED_AH = load_model("ebike").dynamics.capacity_ah
 REPLAY = ["State", "Match", "Predictions so far", "Error", "Interval width", "Time left, and the α-λ cone"]
 CAPTIONS = {
     "replay": REPLAY,
-    "recording": REPLAY,
+    "recording": [*REPLAY, "What moves the indicator most"],
     "battery": ["Health", "Charge of each discharge", *REPLAY],
     "vehicle": ["Health", "Charge of each discharge", "Range", *REPLAY],
     "evaluate": ["Error", "Interval score", "Coverage", "α-λ accuracy", NASTY],
@@ -63,7 +63,7 @@ def write_rides(path, cycles):
 
 
 @pytest.fixture(scope="module")
-def reports(cli, tmp_path_factory):
+def reports(quick_cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
     log, lives = write_log(folder / f"{NASTY}.csv"), folder / f"{NASTY} lives.csv"
     lives.write_text("time_h,failed\n310,1\n350,1\n400,1\n420,1\n450,0\n")
@@ -81,7 +81,7 @@ def reports(cli, tmp_path_factory):
         "recording": ("replay", waves, "--model", folder / "waves.toml", *ROUGH, "--json", "--end", "last"),
     }
     for name, command in commands.items():
-        (folder / f"{name}.txt").write_text(cli(*command, "--report", folder / f"{name}.html").stdout)
+        (folder / f"{name}.txt").write_text(quick_cli(*command, "--report", folder / f"{name}.html").stdout)
     return folder
 
 

@@ -29,6 +29,11 @@ def text_becomes(page, selector, part):
     page.locator(selector).filter(has_text=part).wait_for()
 
 
+def width_of(page, selector):
+    """Of the last match. It is found and measured in one call, because each refresh replaces the charts."""
+    return page.locator(selector).evaluate_all("all => all.at(-1).getBoundingClientRect().width")
+
+
 def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch, listen):  # noqa: F811
     require_program("mosquitto_pub", "mosquitto-clients")
     port = free_port()
@@ -55,7 +60,7 @@ def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch,
     assert page.locator("main img, #events b").count() == 0
     fans = [f"#{chart} {part}" for chart in ("state", "load") for part in (".line.past", ".band.ahead")]
     for drawn in ("#pmf .bars", "#state .band.past", "#match .line", "#match .mark", "#voltage .line", *fans):
-        assert page.locator(drawn).last.bounding_box()["width"] > 3, drawn
+        assert width_of(page, drawn) > 3, drawn
 
     asset = json.loads(daemon.get(f"/api/assets/{quote(MARKUP, safe='')}")[1])
     assert asset["remaining"] == device.wait_for(f"pfstream/{MARKUP}/state", samples=300)["remaining"]
@@ -126,7 +131,7 @@ def test_a_battery_outlives_a_crash_with_what_it_learnt_and_the_page_shows_its_l
     facts = page.text_content("#facts")
     assert f"Health{state['estimate']['health']['mean']:.0%}" in facts
     assert f"Cycles{state['cycles']:.0f}Cycles left{state['life_cycles']['median']:.0f}" in facts
-    assert page.locator("#health .line.past").bounding_box()["width"] > 50
+    assert width_of(page, "#health .line.past") > 50
     assert "end of life at 50%" in page.text_content("#health svg")
     assert page.locator("#events .badge", has_text="discharge ended").count() > 1
     assert page.locator("#events .bad").count() == 0
@@ -150,7 +155,7 @@ def test_a_vehicle_leads_with_its_range_in_its_units_and_shows_its_plan(browser,
     assert page.inner_text("#left") == f"About {miles} left" and miles in page.text_content("#fleet")
     assert page.inner_text("#second b") == f"About {state['remaining']['median'] / 60:.0f} min left"
     assert f"{state['wh_per_km'] * mile:.3g} Wh/mile" in page.inner_text("#facts")
-    assert page.locator("#range .bars").last.bounding_box()["width"] > 50
+    assert width_of(page, "#range .bars") > 50
     assert "miles from here" in page.text_content("#range svg") and page.is_visible("#load .band.ahead")
     assert page.is_hidden("#plan")
 

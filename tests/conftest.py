@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 import platform
@@ -19,6 +20,11 @@ def pytest_configure():
     """Sort as the machine that recorded the fixtures did. With AVX-512, NumPy breaks ties otherwise."""
     if platform.machine() in ("x86_64", "AMD64"):
         os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4")
+
+
+def pytest_collection_finish():
+    """What has been imported stays to the end, so the garbage collector need not walk it again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import paho.mqtt.client as paho
 import pytest
+from forked import CAN_FORK, Forked
 from prometheus_client.parser import text_string_to_metric_families
 
 T = TypeVar("T")
@@ -143,18 +144,25 @@ class Listener:
 
 
 class Daemon:
-    """`pfstream run` or `pfstream demo` in a process of its own, with its own HTTP port and state folder."""
+    """`pfstream run` or `pfstream demo` in a process of its own, with its own HTTP port and state folder.
 
-    def __init__(self, folder: Path, *arguments: object, program=PFSTREAM, env=None) -> None:
+    In a test it is `Forked`, which is quicker. With a `program`, or in a benchmark, it starts from scratch.
+    """
+
+    def __init__(self, folder: Path, *arguments: object, program=None, env=None) -> None:
         self.port = free_port()
         self._stdout, self._stderr = (folder / f"daemon-{self.port}.{end}" for end in ("out", "err"))
-        command = [*program, *map(str, arguments), "--http", f"{HOST}:{self.port}"]
+        words = [*map(str, arguments), "--http", f"{HOST}:{self.port}"]
         env = {
             **(os.environ if env is None else env),
             "PFSTREAM_STATE_DIR": str(folder / f"state-{self.port}"),
         }
         with self._stdout.open("w") as out, self._stderr.open("w") as err:
-            self.process = subprocess.Popen(command, stdout=out, stderr=err, cwd=folder, env=env)
+            if program is None and CAN_FORK and "PYTEST_CURRENT_TEST" in os.environ:
+                self.process = Forked(words, self._stdout, self._stderr, folder, env)
+            else:
+                command = [*(program or PFSTREAM), *words]
+                self.process = subprocess.Popen(command, stdout=out, stderr=err, cwd=folder, env=env)
 
     @property
     def output(self) -> str:

@@ -29,7 +29,7 @@ def commands(page):
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))], ids=lambda p: p.stem
 )
-def test_a_guides_commands_lead_to_a_live_answer(page, cli, launch, tmp_path, monkeypatch):
+def test_a_guides_commands_lead_to_a_live_answer(page, quick_cli, launch, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     daemon, answer, listen = None, None, f"{HOST}:{free_port()}"
     for program, command, *rest in commands(page):
@@ -48,12 +48,12 @@ def test_a_guides_commands_lead_to_a_live_answer(page, cli, launch, tmp_path, mo
             ).wait_ready()
         elif "--broker" in rest:
             rest[rest.index("--broker") + 1], rest[rest.index("--speed") + 1] = f"mqtt://{listen}", 0
-            sent = int(re.search(r"Published ([\d,]+)", cli(command, *rest).stdout)[1].replace(",", ""))
+            sent = int(re.search(r"Published ([\d,]+)", quick_cli(command, *rest).stdout)[1].replace(",", ""))
             answer = wait_until(
                 partial(state_after, daemon, rest[rest.index("--asset") + 1], sent), "a state"
             )
         else:
-            cli(command, *rest, *(["--state-dir", tmp_path / "state"] if command == "export" else []))
+            quick_cli(command, *rest, *(["--state-dir", tmp_path / "state"] if command == "export" else []))
     assert answer["remaining"]["median"] >= 0
 
 

@@ -18,8 +18,8 @@ def ride(quick_cli, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def output(cli, ride):
-    return cli("replay", ride, *BATTERY, "--json").stdout
+def output(quick_cli, ride):
+    return quick_cli("replay", ride, *BATTERY, "--json").stdout
 
 
 def messages(text, kind):

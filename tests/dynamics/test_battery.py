@@ -133,8 +133,8 @@ def test_a_schedule_starts_again_after_a_charge():
     assert tracker._forecast._forecasters["current"].typical().peak == pytest.approx(14.0)
 
 
-def test_init_writes_a_model_with_the_chemistrys_cut_off(cli, tmp_path):
-    cli("init", "--chemistry", "LFP", "--cells", 4, "--capacity-ah", 50, "-o", tmp_path / "pack.toml")
+def test_init_writes_a_model_with_the_chemistrys_cut_off(quick_cli, tmp_path):
+    quick_cli("init", "--chemistry", "LFP", "--cells", 4, "--capacity-ah", 50, "-o", tmp_path / "pack.toml")
     model = load_model(tmp_path / "pack.toml")
     assert (model.kind, model.settings.hazard.threshold, model.dynamics.capacity_ah) == (
         "battery",

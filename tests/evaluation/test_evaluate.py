@@ -129,14 +129,14 @@ def test_no_answer_depends_on_a_later_row(ride):
     np.testing.assert_array_equal(*answers)
 
 
-def test_the_figures_are_those_of_a_replay(cli, ride):
+def test_the_figures_are_those_of_a_replay(quick_cli, ride):
     options = (*SMALL_PACK, "--seed", 4, "--forecaster", "markov-paper", "--json")
-    messages = [json.loads(line) for line in cli("replay", ride, *options).stdout.splitlines()]
+    messages = [json.loads(line) for line in quick_cli("replay", ride, *options).stdout.splitlines()]
     states = [message for message in messages if message["type"] == "state"]
     life = states[-1]["t"]
     standing = [[s for s in states if s["t"] <= share * life][-1] for share in (0.2, 0.4, 0.6, 0.8, 0.9)]
 
-    report = json.loads(cli("evaluate", ride, *options, "--forecaster", "constant").stdout)
+    report = json.loads(quick_cli("evaluate", ride, *options, "--forecaster", "constant").stdout)
     paper, constant, gauge = report["variants"]
     assert (report["runs"][0]["end"], report["runs"][0]["why"][:7]) == (life, "assumed")
     assert [row["label"] for row in report["variants"]] == ["markov-paper", "constant", "energy-gauge"]

@@ -63,13 +63,13 @@ def test_what_cannot_be_used_is_explained(rows, feature, limit, words):
         fitted(LIFE[:rows], feature, limit)
 
 
-def test_the_command_writes_a_model_whose_replay_says_no_trend(cli, tmp_path):
+def test_the_command_writes_a_model_whose_replay_says_no_trend(quick_cli, tmp_path):
     log, model, report = (tmp_path / name for name in ("healthy.csv", "rig.toml", "rig.html"))
     np.savetxt(log, np.column_stack([HOURS, LIFE, -LIFE])[:60], "%g", ",", header="time_h,rms,x", comments="")
     assert (
         "no trend yet"
-        in cli("indicator", log, "--threshold", "rms=4.5", "-o", model, "--report", report).stdout
+        in quick_cli("indicator", log, "--threshold", "rms=4.5", "-o", model, "--report", report).stdout
     )
     assert load_model(model).settings.indicator.names == ("rms",)
     assert "The feature so far" in report.read_text(encoding="utf-8")
-    assert "No trend yet" in cli("replay", log, "--model", model).stdout
+    assert "No trend yet" in quick_cli("replay", log, "--model", model).stdout

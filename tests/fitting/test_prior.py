@@ -86,10 +86,12 @@ def test_lifetimes_out_of_reach_say_which_way_to_widen(test, advice):
         refine(CREEP, test, Request({"log_rate": (-8, -7)}, effort=Effort(60, 24)))
 
 
-def test_the_fans_prior_agrees_with_their_kaplan_meier_curve(data, cli, tmp_path):
+def test_the_fans_prior_agrees_with_their_kaplan_meier_curve(data, quick_cli, tmp_path):
     fans, output = data / "other" / "fan_lifetimes.csv", tmp_path / "fan.toml"
     still = ["--set", "parameters.rate_noise=0", "--set", "parameters.value_noise=0"]
-    report = cli("prior", fans, "--model", "linear", "--range", "rate=0:0.005", *still, "-o", output).stdout
+    report = quick_cli(
+        "prior", fans, "--model", "linear", "--range", "rate=0:0.005", *still, "-o", output
+    ).stdout
     assert "12 failed and 58 survived" in report
     test = read_lifetimes(fans, "h")
     curve = stats.ecdf(stats.CensoredData.right_censored(test.times, ~test.failed)).cdf

@@ -56,9 +56,9 @@ def test_the_driven_motors_lines_are_where_its_speed_and_load_put_them():
     assert hz[near][power[near].argmax()] == approx(OUTER_RACE * shaft, abs=0.3)
 
 
-def test_the_speed_reaches_the_features_from_a_file_and_over_the_wire(cli, tmp_path):
+def test_the_speed_reaches_the_features_from_a_file_and_over_the_wire(quick_cli, tmp_path):
     path = tmp_path / "healthy.npz"
-    said = cli("simulate", "--model", "motor", "--drive", "--until", 36000, "-o", path).stderr
+    said = quick_cli("simulate", "--model", "motor", "--drive", "--until", 36000, "-o", path).stderr
     assert "6 simulated samples, still running at 36000 s" in said
     indicator = {"channels": 2, "features": {"speed_rpm": 1425}, "terms": {"order_1_ch2": {"weight": 1}}}
     model = build_model(read_toml(SHIPPED / "motor.toml") | {"indicator": indicator, **DRIVEN}, "rig")

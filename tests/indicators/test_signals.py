@@ -159,7 +159,7 @@ def test_a_simulated_motors_table_is_read_back(quick_cli, tmp_path):
 
 
 def test_a_bearing_through_mosquitto_gives_what_its_replay_gives(
-    data, cli, mosquitto, launch, listen, tmp_path
+    data, quick_cli, mosquitto, launch, listen, tmp_path
 ):
     model, recording = tmp_path / "bearing.toml", tmp_path / "bearing.npz"
     wear = {"start": 0.5, "rate": 1e-4, "rate_sd": 1e-4, "value_noise": 0.005, "measurement_sd": 0.5}
@@ -171,8 +171,8 @@ def test_a_bearing_through_mosquitto_gives_what_its_replay_gives(
 
     daemon = launch("run", "--model", model, "--broker", mosquitto.url).wait_ready()
     listener = listen(mosquitto.port, "pfstream/b/#")
-    cli("replay", recording, "--broker", mosquitto.url, "--asset", "b", "--speed", 0)
-    lines = cli("replay", recording, "--model", model, "--asset", "b", "--json").stdout.splitlines()
+    quick_cli("replay", recording, "--broker", mosquitto.url, "--asset", "b", "--speed", 0)
+    lines = quick_cli("replay", recording, "--model", model, "--asset", "b", "--json").stdout.splitlines()
     offline = [json.loads(line) for line in lines]
 
     assert listener.wait_for("pfstream/b/state", samples=248) == offline[-1]

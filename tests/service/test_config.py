@@ -104,12 +104,12 @@ def test_adapters_come_from_the_file_and_the_flag_and_set_overrides_them(load, t
     ]
 
 
-def test_check_shows_the_devices_of_the_manuals_examples(cli, tmp_path):
+def test_check_shows_the_devices_of_the_manuals_examples(quick_cli, tmp_path):
     examples = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "docs" / "devices.md").read_text(), re.DOTALL)
     shown = ""
     for example in examples:
         (tmp_path / "example.toml").write_text(example)
-        shown += cli("check", tmp_path / "example.toml").stdout
+        shown += quick_cli("check", tmp_path / "example.toml").stdout
     assert re.search(r"esphome current +{asset}/sensor/ina226_current/state, discharge-negative", shown)
     assert "is a valid adapter" in shown
     assert "at pack.current_ma, times 0.001" in shown
@@ -124,14 +124,14 @@ def test_a_password_is_read_but_never_shown(load):
     assert "sesame" not in str(error.value)
 
 
-def test_check_accepts_the_manuals_example_and_rejects_a_typo(cli, tmp_path):
+def test_check_accepts_the_manuals_example_and_rejects_a_typo(quick_cli, tmp_path):
     example = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "docs" / "daemon.md").read_text(), re.DOTALL)[0]
     shutil.copy(CHECKOUT / "models" / "ebike-paper.toml", tmp_path / "bike7.toml")
     config = tmp_path / "fleet.toml"
     config.write_text(example)
-    assert re.search(r"asset bike\* +ebike-paper", cli("check", config).stdout)
+    assert re.search(r"asset bike\* +ebike-paper", quick_cli("check", config).stdout)
 
     config.write_text(example.replace("seed", "sead"))
-    result = cli("check", config, check=False)
+    result = quick_cli("check", config, check=False)
     assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
     assert "did you mean seed" in result.stderr

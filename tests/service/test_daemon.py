@@ -7,7 +7,7 @@ import sys
 from itertools import islice
 
 import pytest
-from servers import HOST, PATIENCE_SECONDS, free_port, wait_until
+from servers import HOST, PATIENCE_SECONDS, PFSTREAM, free_port, wait_until
 
 from pfstream.errors import InputError
 from pfstream.model import load_model
@@ -27,17 +27,17 @@ CHEAP = [word for setting in SETTINGS for word in ("--set", setting)]
 
 
 def test_a_measured_log_through_mosquitto_ends_as_its_offline_replay_does(
-    data, cli, mosquitto, launch, listen, tmp_path
+    data, quick_cli, mosquitto, launch, listen, tmp_path
 ):
     logs, model = data / "discharge" / "panasonic", tmp_path / "cell.toml"
     fitted = logs / "25c_cycle1.csv", logs / "25c_hwfta.csv"
-    cli("fit", "battery-pola", *fitted, "--threshold", 2.5, "-o", model)
+    quick_cli("fit", "battery-pola", *fitted, "--threshold", 2.5, "-o", model)
     tracking = "--model", model, "--seed", 3, *CHEAP
     patient = "--set", "stale_after_s=3600"  # the offline replay may take longer than the default
     launch("run", *tracking, "--broker", mosquitto.url, *patient).wait_ready()
     listener = listen(mosquitto.port, "pfstream/cell/state")
-    cli("replay", logs / "25c_us06.csv", "--broker", mosquitto.url, "--asset", "cell", "--speed", 0)
-    offline = cli("replay", logs / "25c_us06.csv", *tracking, "--asset", "cell", "--json")
+    quick_cli("replay", logs / "25c_us06.csv", "--broker", mosquitto.url, "--asset", "cell", "--speed", 0)
+    offline = quick_cli("replay", logs / "25c_us06.csv", *tracking, "--asset", "cell", "--json")
     last = {json.loads(line)["type"]: line for line in offline.stdout.splitlines()}
 
     listener.wait_for("pfstream/cell/state", t=json.loads(last["state"])["t"])
@@ -75,7 +75,7 @@ def test_it_waits_for_a_broker_and_carries_on_after_the_broker_restarts(mosquitt
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 0), (signal.SIGTERM, 0), (signal.SIGKILL, -9)])
 def test_however_it_ends_the_status_turns_offline(mosquitto, launch, listen, number, code):
     listener = listen(mosquitto.port)
-    daemon = launch("run", "--broker", mosquitto.url).wait_ready()
+    daemon = launch("run", "--broker", mosquitto.url, program=PFSTREAM).wait_ready()
     daemon.process.send_signal(number)
     assert daemon.process.wait(PATIENCE_SECONDS) == code
     wait_until(lambda: listener.texts(STATUS) == ["online", "offline"], "the status")

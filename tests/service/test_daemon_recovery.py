@@ -33,7 +33,7 @@ def test_five_kills_and_a_broker_restart_end_as_an_offline_replay_does(ordeal):
 
 
 def test_a_full_disk_is_said_and_nothing_is_acknowledged_until_there_is_room(
-    shipped_mosquitto, launch, listen, cli, tmp_path
+    shipped_mosquitto, launch, listen, cli, quick_cli, tmp_path
 ):
     life, folder = long_life(90), tmp_path / "state"
     arguments = "run", *CHEAP, "--broker", shipped_mosquitto.url, "--state-dir", folder
@@ -72,8 +72,8 @@ def test_a_full_disk_is_said_and_nothing_is_acknowledged_until_there_is_room(
     assert "another daemon" in second.stderr
 
     log = tmp_path / "p.csv"
-    cli("export", "p", "--state-dir", folder, "-o", log)
-    offline = cli("replay", log, *CHEAP, "--asset", "p", "--json").stdout.splitlines()[-1]
+    quick_cli("export", "p", "--state-dir", folder, "-o", log)
+    offline = quick_cli("replay", log, *CHEAP, "--asset", "p", "--json").stdout.splitlines()[-1]
     assert offline == replayed(life)["state"]
 
 

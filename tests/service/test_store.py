@@ -261,10 +261,12 @@ def test_an_export_is_one_life_without_junk_or_duplicates(tmp_path):
         table(life=3)
 
 
-def test_waveforms_are_exported_as_a_recording(tmp_path, cli):
+def test_waveforms_are_exported_as_a_recording(tmp_path, quick_cli):
     windows = list(islice(simulate(load_model("motor"), 0), 3))
     Rig(tmp_path, model="motor").send(*windows).stop()
-    cli("export", "p", "--state-dir", tmp_path, "-o", tmp_path / "p.npz")
+    quick_cli("export", "p", "--state-dir", tmp_path, "-o", tmp_path / "p.npz")
     assert np.array_equal(np.load(tmp_path / "p.npz")["signal"], [window.signal for window in windows])
-    last = json.loads(cli("replay", tmp_path / "p.npz", "--model", "motor", "--json").stdout.splitlines()[-1])
+    last = json.loads(
+        quick_cli("replay", tmp_path / "p.npz", "--model", "motor", "--json").stdout.splitlines()[-1]
+    )
     assert (last["samples"], last["t"]) == (3, pytest.approx(windows[-1].t))

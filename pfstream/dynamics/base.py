@@ -30,6 +30,11 @@ class Load(NamedTuple):
     peak: Array
 
 
+def widened(sd: float | Array, u: Inputs) -> float | Array:
+    """A sensor's sd, with what the judging of this reading has added."""
+    return np.sqrt(sd * sd + u.added_variance) if u.added_variance else sd
+
+
 class Dynamics(Settings, ABC):
     kind: ClassVar[str]
     states: ClassVar[tuple[str, ...]]
@@ -94,7 +99,7 @@ class Dynamics(Settings, ABC):
 
     def misfit(self, x: Array, u: Inputs, reading: float) -> Array:
         """How far the reading is from each particle's, in standard deviations."""
-        return (reading - self.observe(x, u)) / self.reading_sd(x, u)
+        return (reading - self.observe(x, u)) / widened(self.reading_sd(x, u), u)
 
     def measure(self, x: Array, u: Inputs, noise: Array) -> Array:
         """What a noisy sensor would read."""

@@ -46,11 +46,16 @@ class Inputs(dict[str, float | Array]):
     """At a unit's first reading: its age, if its clock began with its life."""
     guessed_variances: tuple[float, ...] = ()
     """What each reading's variance gains because missing sensors had to be guessed."""
+    resolution = 0.0
+    """The size of the main reading's steps, if they are coarse."""
+    added_variance = 0.0
+    """What the main reading's variance gains because it is coarse, or because an input is a guess."""
 
     def updated(self, values: Mapping[str, float | Array]) -> "Inputs":
         """A copy with new values for some inputs."""
         inputs = Inputs(self | dict(values))
         inputs.gap, inputs.roughness, inputs.is_flat = self.gap, self.roughness, self.is_flat
+        inputs.resolution, inputs.added_variance = self.resolution, self.added_variance
         return inputs
 
 
@@ -124,6 +129,12 @@ class Observation:
     """In an average of several samples, the one that came nearest to the cut-off."""
     interval: float = 0.0
     """The usual time between a battery's samples, before any averaging."""
+    is_unread: bool = False
+    """A faulty sensor has left no reading, so nothing could show a failure."""
+    follows_fault: bool = False
+    """A sensor is faulty or lately was, so a jump of the estimate is only the filter catching up."""
+    guessed_s: float = 0.0
+    """For how long a battery's current has had to be guessed."""
 
     @property
     def reading(self) -> float:
@@ -142,6 +153,8 @@ class Observation:
             "features": self.features,
             "drivers": list(self.drivers.items()),
             "doubt": self.doubt,
+            "coarseness": [self.inputs.resolution, self.inputs.added_variance],
+            "is_unread": self.is_unread,
             "fleet_opinion": self.fleet_opinion,
         }
 
@@ -150,6 +163,7 @@ class Observation:
         inputs = Inputs(values["inputs"])
         inputs.gap = values["gap"] and Gap(*values["gap"])
         inputs.roughness, inputs.is_flat = Roughness(*values["roughness"]), values["is_flat"]
+        inputs.resolution, inputs.added_variance = values.get("coarseness", (0.0, 0.0))
         return cls(
             0.0,
             tuple(values["readings"]),
@@ -158,6 +172,7 @@ class Observation:
             features=values["features"],
             drivers=dict(values.get("drivers", ())),
             doubt=values.get("doubt", 0.0),
+            is_unread=values.get("is_unread", False),
             fleet_opinion=values["fleet_opinion"] and FleetOpinion(*values["fleet_opinion"]),
         )
 

@@ -106,7 +106,7 @@ class MarginalFilter(ParticleFilter):
 
     def _compare(self, weights: Array, u: Inputs, reading: float) -> tuple[Array, Array, float]:
         expected, slopes, sd = self.dynamics.linearise(self._centres, weights, u)
-        return reading - expected, slopes, self._noise_gain * sd * sd
+        return reading - expected, slopes, self._noise_gain * sd * sd + u.added_variance
 
     def _correct(self, innovation: Array, slopes: Array, variance: float) -> None:
         shared = self._covariance.dot(slopes)

@@ -20,6 +20,7 @@ from pfstream.fitting.battery.circuit import fit_battery
 from pfstream.fitting.battery.pola import fit_battery_pola
 from pfstream.fitting.checks import check_runs
 from pfstream.fitting.fade.fit import fit_capacity_fade
+from pfstream.fitting.faults import sound_battery_run, sound_wear_run
 from pfstream.fitting.fleet import fit_fleet
 from pfstream.fitting.fleet.curves import fit_fleet_curve
 from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
@@ -79,9 +80,22 @@ def fit_logs(
         options=options or LogOptions(),
         is_battery=is_battery,
     )
+    runs, faults = _without_faults(runs, dynamics.measurement, is_battery, threshold)
     doubts = check_runs(runs, dynamics.measurement, threshold)
     lives, (model, notes) = _fit_runs(kind, runs, dynamics.measurement, threshold, outcome, given)
-    return lives, Fit(model, [*doubts, *notes])
+    return lives, Fit(model, [*faults, *doubts, *notes])
+
+
+def _without_faults(
+    runs: Sequence[Run], measurement: str, is_battery: bool, threshold: float
+) -> tuple[list[Run], list[str]]:
+    sound = [
+        sound_battery_run(run, threshold)
+        if is_battery and {"current", "voltage"} <= run.values.keys()
+        else sound_wear_run(run, measurement, threshold)
+        for run in runs
+    ]
+    return [run for run, _ in sound], [note for _, notes in sound for note in notes]
 
 
 def _fit_runs(

@@ -7,6 +7,7 @@ A feature's score is its monotonicity plus its trendability (Coble 2010), scaled
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -134,8 +135,12 @@ class Indicator(Stateful):
 
     def is_plausible(self, features: Mapping[str, float]) -> bool:
         """Whether a unit of the fleet, of any age, might give these features."""
+        return not self.implausible(features)
+
+    def implausible(self, features: Mapping[str, float], sds: float = PLAUSIBLE_SD) -> list[str]:
         spreads = self._sds * np.sqrt(np.diag(self._settings.moments) if self._settings.moments else 1.0)
-        return not (np.abs(self._levels(features) - self._healthy) > PLAUSIBLE_SD * spreads).any()
+        is_far = np.abs(self._levels(features) - self._healthy) > sds * spreads
+        return list(compress(self._settings.names, is_far))
 
     @property
     def drivers(self) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from pfstream.weighted import Array
 # A prediction's relative error when no reading can be used, and when every sensor has to be guessed. These
 # are judgements. The doubt follows them over about ten samples.
 UNREAD_DOUBT, GUESSED_DOUBT, NEWEST_SHARE = 0.4, 0.3, 0.15
+# The other sensors contradict one that is this many of the fleet's sd out. Worn turbofans reach about 10.
+CONTRADICTED_SD = 16.0
 
 
 class IndicatorPreprocessor(Preprocessor):
@@ -81,6 +84,17 @@ class IndicatorPreprocessor(Preprocessor):
             self._conditions.check(sample.values, found)
         self._inputs_in(sample)
         return found
+
+    def contradicted(self, values: Mapping[str, float]) -> Sequence[str]:
+        """The sensors that read what no unit of the fleet would, if they are few. Nothing changes."""
+        # The features of one waveform come from one sensor, and a real fault may show in just one of them.
+        if not self._settings.moments or self._settings.window:
+            return ()
+        found: Mapping[str, float] = {name: values[name] for name in self._settings.names if name in values}
+        if self._conditions:
+            found = copy(self._conditions).correct(values, found, lambda features: True).features
+        odd = self._indicator.implausible(found, CONTRADICTED_SD)
+        return odd if 3 * len(odd) <= len(found) else ()
 
     def review(self, particles: Array, weights: Array) -> Sequence[Notice]:
         return () if self._is_stopped else self._kind.review(particles, weights)

@@ -25,6 +25,8 @@ from pfstream.weighted import Array, mean_and_sd, quantiles
 CHARGER_OFF = 0.005
 # A charger holds its voltage over about this much SOC, at the top.
 TAPER_SOC = 0.15
+# A run teaches nothing if its current had to be guessed for longer than this.
+HARMLESS_GUESS_S = 60.0
 
 
 class PackLearner(Learner):
@@ -87,9 +89,12 @@ class PackLearner(Learner):
         self._was_cut_off, self._has_failed = has_failed and not self._has_failed, has_failed
         self._activity = observation.activity
         ah = self._lessons.add(observation, belief, self._was_cut_off)
-        if observation.activity == "charging":
+        if observation.guessed_s > HARMLESS_GUESS_S:
+            self._lessons.drop_run()
+        is_exact = not (observation.guessed_s or observation.inputs.resolution)
+        if observation.activity == "charging" and not observation.guessed_s:
             self._follow_charge(observation, belief, -ah)
-        if not belief.outliers or self._was_cut_off:
+        if is_exact and (not belief.outliers or self._was_cut_off):
             self._cut_off.add(observation)
         if self._discharges.add(observation, ah, has_failed) or self._was_cut_off:
             self._end_discharge()

@@ -50,7 +50,7 @@ class FailureDetector(Stateful):
             return None
         if self._trips:
             self.has_failed = self._reading_trips(belief, observation)
-        elif not belief.outliers:
+        elif not (belief.outliers or observation.is_unread):
             self._follow_estimate(belief, observation)
         if had_failed and not self.has_failed:
             return Notice("failure_cleared", f"{self._on} is clear of {self._hazard.threshold:g} again")
@@ -96,7 +96,9 @@ class FailureDetector(Stateful):
         """How far this reading is from tripping a cut-off; infinite if it could not."""
         if not self._trips or math.isnan(observation.reading) or observation.activity != "working":
             return math.inf
-        return self._hazard.margin(observation.reading) - TOUCHING * abs(self._hazard.threshold)
+        # A coarse reading has passed the threshold only if all that rounds to it has.
+        margin = self._hazard.margin(observation.reading) + observation.inputs.resolution / 2
+        return margin - TOUCHING * abs(self._hazard.threshold)
 
     def _follow_estimate(self, belief: Belief, observation: Observation) -> None:
         levels = self.dynamics.quantity(self._on, belief.particles, observation.inputs)
@@ -128,6 +130,8 @@ class FailureDetector(Stateful):
         if math.isinf(margin := self.trip_margin(observation)):
             self._readings_past = 0
             return False
+        if 0 < margin <= observation.inputs.resolution and self._expected_margin(belief, observation) <= 0:
+            return True  # the reading may be on either side, so the estimate decides
         self._readings_past = self._readings_past + 1 if margin <= 0 else 0
         last_margin, self._last_margin = self._last_margin, margin
         if not is_outlier:

@@ -1,6 +1,6 @@
 """The tracker's smaller parts: its belief, its standing prediction, and its counters and events."""
 
-from pfstream.dynamics.observation import Notice, Observation, Preprocessor
+from pfstream.dynamics.observation import Jump, Notice, Observation, Preprocessor
 from pfstream.filters import ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.filters.transients import TransientGuard
@@ -45,7 +45,7 @@ class Estimator(Stateful):
         if not (before and after and after.jumped):
             return None
         means = (float(belief.weights @ self.watched(belief, observation)) for belief in (before, after))
-        jump = self._preprocessor.explain_jump(*means)
+        jump = Jump() if observation.follows_fault else self._preprocessor.explain_jump(*means)
         self._learner.note_jump(jump)
         if jump.is_new_unit:
             self.belief = self._filter.step(None, observation)

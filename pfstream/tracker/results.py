@@ -92,6 +92,8 @@ class Step:
     """The features that have moved the indicator most, each with its part of it; the largest first."""
     misread: Sequence[Misreading] = ()
     """Why the status is `misconfigured`."""
+    sensor_faults: tuple[str, ...] = ()
+    """The names of the readings that are set aside."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:
@@ -205,6 +207,7 @@ class Step:
             "match": self.match,
             "remaining": self.remaining and self.remaining._asdict(),
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
+            "sensor_faults": list(self.sensor_faults),
         }
         if self.misread:
             message["misread"] = [

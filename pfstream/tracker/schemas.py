@@ -86,6 +86,7 @@ class State(Envelope):
     match: Probability | None
     remaining: Times | None
     alerts: dict[str, Alert]
+    sensor_faults: list[str] = []
     energy_wh: Times | None = None
     range_km: Times | None = None
     wh_per_km: float | None = None

@@ -34,6 +34,7 @@ from pfstream.planning.planner import Planner
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.sensors import sensor_check
 from pfstream.state import Stateful, Values, get_states, set_states
 from pfstream.tracker.cures import Misreading
 from pfstream.tracker.failure import FailureDetector
@@ -249,6 +250,7 @@ class Tracker:
             self._preprocessor = IndicatorPreprocessor(dynamics, indicator)
             if seconds := SECONDS_PER_UNIT.get(settings.time_unit):
                 self._cutter = WindowCutter(indicator.window, indicator.sample_rate_hz, seconds)
+        self._sensors = sensor_check(self.model, self._preprocessor)
         self._averager = Averager(dynamics, settings.averaging, settings.time_unit)
         self._filter = FILTERS[self.model.filter_method](dynamics, settings.filter, filter_rng)
         self._estimator = Estimator(self._filter, self._preprocessor, self._learner)
@@ -263,6 +265,7 @@ class Tracker:
         )
         self._logbook = Logbook(samples, age)
         parts: dict[str, Stateful] = {
+            "sensors": self._sensors,
             "preprocessor": self._preprocessor,
             "averager": self._averager,
             "learner": self._learner,
@@ -350,7 +353,9 @@ class Tracker:
 
     def _preprocess(self, timed: TimedSample) -> Observation | None:
         """What the filter should take in. None while the sample waits in an average."""
-        observation = self._preprocessor.read(timed.sample, timed.dt)
+        sample, observation = self._sensors.read(
+            timed.sample, timed.dt, self._logbook.observation, self._preprocessor
+        )
         self._logbook.samples += 1
         if notice := timed.notice:
             self._logbook.note(timed.sample.t, notice)
@@ -361,7 +366,8 @@ class Tracker:
             elif timed.undoes_settings:
                 self._standing.outdate("settings")
         if self.model.dynamics.wears:
-            observation = self._screen(timed.sample, observation)
+            observation = self._screen(sample, observation)
+        self._sensors.mark(observation)
         return self._averager.add(observation, self._failure.trip_margin(observation), self._estimator.belief)
 
     def _screen(self, sample: Sample, observation: Observation) -> Observation:
@@ -489,6 +495,7 @@ class Tracker:
             reading=observation.reading,
             features=observation.features or {},
             drivers=observation.drivers,
+            sensor_faults=self._sensors.faults,
             gained=self._logbook.gained,
             wh_per_km=rider.expected_wh_per_km if rider and rider.has_moved else None,
             plan=self._planner.answer,

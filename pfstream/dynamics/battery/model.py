@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from pfstream.dynamics.base import Inputs, Load, PartlyLinear
+from pfstream.dynamics.base import Inputs, Load, PartlyLinear, widened
 from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
 from pfstream.dynamics.observation import Gap, Preprocessor
@@ -108,7 +108,8 @@ class Battery(Circuit, PartlyLinear):
         guesses[CHARGED] = (rng.random(size) < 0.5) * is_rested if current >= 0 else 1.0
         guesses[CURVE_ERROR:] = 0.0
         sd = np.hypot(
-            np.minimum(2 * self._ocv_sd_at(guesses[SOC]), 0.025 * self.ocv[-1]), self.reading_sd(guesses, u)
+            np.minimum(2 * self._ocv_sd_at(guesses[SOC]), 0.025 * self.ocv[-1]),
+            widened(self.reading_sd(guesses, u), u),
         )
         log_weights = -0.5 * ((reading - self.observe(guesses, u)) / sd) ** 2 - np.log(sd)
         log_weights += math.log(NEAR_ODDS) * is_near
@@ -199,7 +200,7 @@ class Battery(Circuit, PartlyLinear):
         """The sd of one reading about the circuit's voltage, from the sensor and a rough load."""
         _, r0, r1, r2, _ = self.curves(np.array([soc]))[:, 0].tolist()
         swing, quick = self._swing_error(u) * r0 * ohmic, self._quick_error(u) * (r0 + r1 + r2)
-        return math.hypot(self.measurement_sd, swing, quick)
+        return math.hypot(self.measurement_sd, swing, quick, math.sqrt(u.added_variance))
 
     def reading_sd(self, x: Array, u: Inputs) -> Array:
         return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self._r0_at(x[SOC])))

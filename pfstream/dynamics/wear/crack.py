@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
-from pfstream.dynamics.base import Inputs
+from pfstream.dynamics.base import Inputs, widened
 from pfstream.dynamics.wear.base import LARGEST_LOG, Span, Wear, bounded_exp, jittered
 from pfstream.weighted import Array
 
@@ -114,7 +114,7 @@ class Crack(Wear):
 
     def misfit(self, x: Array, u: Inputs, reading: Span) -> Array:
         if self.sensor == "direct":
-            return np.asarray((reading - self.observe(x, u)) / self.measurement_sd)
+            return np.asarray((reading - self.observe(x, u)) / widened(self.measurement_sd, u))
         return (self._logit(reading) - self._logit(self.observe(x, u))) / self.measurement_sd
 
     def reading_sd(self, x: Array, u: Inputs) -> float | Array:

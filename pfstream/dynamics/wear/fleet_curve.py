@@ -123,7 +123,7 @@ class FleetCurve(Dynamics):
         repeats = np.maximum(np.divide(self.correlation_times, dt or math.inf), 1.0)
         guessed = np.asarray(u.guessed_variances or 0.0)
         lasting = max(self.modes[0].life / len(self.knots) / (dt or math.inf), 1.0)
-        return np.asarray(self.measurement_sd**2 * repeats + guessed * lasting)
+        return np.asarray(self.measurement_sd**2 * repeats + guessed * lasting + u.added_variance)
 
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         is_new = math.isnan(reading)

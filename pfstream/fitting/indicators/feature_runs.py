@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.fitting.faults import faulty_features
 from pfstream.fitting.indicators.blanks import mend_blanks
 from pfstream.indicators.features import (
     SPEED,
@@ -68,8 +69,9 @@ def read_feature_runs(
         section["features"] = {key: each for key, each in section["features"].items() if each is not None}
     usual = [np.median([window.level for window in windows]) for _, windows, _ in units]
     section.setdefault("idle_rms", IDLE_SHARE * float(np.nan_to_num(np.min(usual))))
-    runs = [_run(*unit, time_unit or "s", section["idle_rms"]) for unit in units]
-    notes = [
+    notes: list[str] = []
+    runs = [_run(*unit, time_unit or "s", section["idle_rms"], notes) for unit in units]
+    notes += [
         f"{name}: left out " + ", ".join(f"{count} {reason}" for reason, count in refused.items())
         for name, _, refused in units
         if refused
@@ -146,14 +148,25 @@ def _describe(sample: Sample, section: Table) -> Window:
     return Window(sample.t, {**sample.values, **found}, float(signal.std(axis=1).max()))
 
 
-def _run(name: str, windows: list[Window], refused: Counter[str], time_unit: TimeUnit, idle: float) -> Run:
-    """Idle time is not counted, as in a tracker."""
+def _run(
+    name: str,
+    windows: list[Window],
+    refused: Counter[str],
+    time_unit: TimeUnit,
+    idle: float,
+    notes: list[str],
+) -> Run:
+    """Idle time is not counted, as in a tracker. A faulty sensor's readings count as blank, with a note."""
     t = np.array([window.t for window in windows])
     is_idle = np.array([window.level < idle for window in windows])
     t = t - np.append(0.0, (np.diff(t) * is_idle[1:]).cumsum())
     columns = {
         key: np.array([each.features.get(key, np.nan) for each in windows]) for key in windows[0].features
     }
+    running = {key: np.where(is_idle, np.nan, each) for key, each in columns.items()}
+    faulty, said = faulty_features(Run(name, time_unit, t, running, 0))
+    notes += said
+    columns |= {key: np.where(rows, np.nan, columns[key]) for key, rows in faulty.items()}
     refused += Counter(idle=int(is_idle.sum()))
     kept = np.flatnonzero(~is_idle)
     return Run(name, time_unit, t[kept], {key: each[kept] for key, each in columns.items()}, refused.total())

@@ -1,0 +1,169 @@
+"""Finds a current that the voltage contradicts: a wild one, or one that has stuck."""
+
+import math
+from dataclasses import astuple, dataclass
+
+from pfstream.sensors.battery.cell import Cell
+from pfstream.sensors.battery.response import (
+    RESOLUTIONS,
+    SHORTEST_HOLD_S,
+    SKEW,
+    STEP_C,
+    SWINGS,
+    Response,
+    Swings,
+)
+from pfstream.sensors.channel import Channel
+from pfstream.sensors.check import SUSPECT, Finding
+from pfstream.state import Values
+
+# A voltage that moves by less than this share of what a current calls for has not answered it.
+NO_ANSWER = 0.25
+# A current is wild past twice the highest so far, and this C-rate more.
+WILD_C = 0.5
+# Swings are forgotten after this many samples without one, since a parked pack has a few in time.
+QUIET_SAMPLES = 300
+# With no current, the SOC cannot move by this much. The voltage must also have moved by the first share, if
+# it has fallen after work, or else by the second, after this long to relax.
+UNCOUNTED_SOC, FALL_AFTER_WORK, ANY_MOVE, RELAXING_S = 0.1, 0.008, 0.03, 1800.0
+# A quicker move is a power-off or another pack. The BMS may draw this share of `idle_current`.
+SHORTEST_MOVE_S, OWN_DRAIN = 180.0, 0.1
+
+
+@dataclass(slots=True)
+class Hold:
+    """What the voltage has done while the current has repeated one reading."""
+
+    voltage_before: float = math.nan
+    voltage_earlier: float = math.nan
+    """A sample before that, since the voltage may be read first."""
+    seconds: float = 0.0
+    unanswered: int = 0
+    """Samples in which it has not answered the step to that reading."""
+    away: int = 0
+    """Samples in a row for which it has been plainly above its level, or below it if negative."""
+    quiet: int = 0
+    settled_v: float = math.nan
+    settled_s: float = 0.0
+
+
+class CurrentJudge:
+    def __init__(self, cell: Cell) -> None:
+        self._cell, self._hold, self._swings, self._wild = cell, Hold(), Swings(), 0
+
+    def judge(
+        self, amps: Channel, voltage: float, volts: Channel, seen: Response, dt: float, is_faulty: bool
+    ) -> Finding | None:
+        """`voltage` is NaN if there is none to trust."""
+        current = amps.value
+        if not amps.repeats:
+            hold = self._hold
+            hold.voltage_before, hold.voltage_earlier = seen.voltage, seen.earlier_voltage
+        is_wild = abs(current) > 2 * seen.highest_current + WILD_C * self._cell.capacity_ah
+        if is_wild and (finding := self._judge_wild(current, voltage, volts, seen)):
+            self._wild += 1
+            return finding
+        self._wild = 0
+        if not amps.repeats:
+            return None
+        if amps.repeats == 1:
+            self._hold = Hold(self._hold.voltage_before, self._hold.voltage_earlier)
+            self._swings = Swings(volts.before if math.isnan(voltage) else voltage)
+        if is_faulty:
+            return Finding(f"still reads {current:g}", amps.repeats)
+        return None if math.isnan(voltage) else self._judge_hold(amps, voltage, volts, seen, dt)
+
+    @property
+    def has_long_been_wild(self) -> bool:
+        return self._wild > SKEW
+
+    def to_values(self) -> Values:
+        return {"hold": astuple(self._hold), "swings": astuple(self._swings), "wild": self._wild}
+
+    def set_values(self, values: Values) -> None:
+        self._hold, self._swings, self._wild = (
+            Hold(*values["hold"]),
+            Swings(*values["swings"]),
+            values["wild"],
+        )
+
+    def _judge_wild(self, current: float, voltage: float, volts: Channel, seen: Response) -> Finding | None:
+        """A current far beyond any so far is real if the voltage has moved with it."""
+        is_impossible = seen.resistance * abs(current) > 0.5 * self._cell.ocv[-1]
+        sag = seen.sure_resistance * abs(current - seen.current)
+        if math.isnan(voltage + sag) or (volts.repeats and not self._wild):
+            is_contradicted = is_impossible or (self._wild > 0 and math.isnan(voltage))
+        else:
+            is_plain = sag * NO_ANSWER > seen.plain_move(self._cell, volts)
+            is_contradicted = is_plain and abs(voltage - seen.voltage) < NO_ANSWER * sag
+        if not is_contradicted:
+            return None
+        if is_impossible or self._wild >= SKEW:
+            return Finding(f"reads {current:g} A with no sag in the voltage", self._wild)
+        return SUSPECT
+
+    def _judge_hold(
+        self, amps: Channel, voltage: float, volts: Channel, seen: Response, dt: float
+    ) -> Finding | None:
+        hold, plain = self._hold, seen.plain_move(self._cell, volts)
+        hold.seconds += dt
+        if hold.unanswered == amps.repeats - 1 and self._is_unanswered(amps, voltage, volts, seen, plain):
+            hold.unanswered += 1
+            if hold.unanswered < 2 * SKEW:
+                return SUSPECT
+            why = f"went from {amps.before:g} to exactly {amps.value:g} A, and the voltage did not answer"
+            return Finding(why, amps.repeats + 1)
+        self._count_swings(amps, voltage, seen, plain)
+        if self._swings.count >= SWINGS and hold.seconds >= SHORTEST_HOLD_S:
+            return Finding(f"reads exactly {amps.value:g} while the voltage swings", amps.repeats)
+        if not amps.value and self._is_uncounted(amps, voltage, volts):
+            return Finding("reads exactly 0 while the voltage shows that charge is moving", amps.repeats)
+        return SUSPECT if self._swings.count >= SWINGS - 1 else None
+
+    def _is_unanswered(
+        self, amps: Channel, voltage: float, volts: Channel, seen: Response, plain: float
+    ) -> bool:
+        """Several samples must agree on this, so half of a plain move is enough."""
+        hold, expected = self._hold, seen.sure_resistance * (amps.before - amps.value)
+        if not abs(expected) * (1 - NO_ANSWER) > plain / 2 or volts.repeats > SKEW:
+            return False
+        answers = [(voltage - before) / expected for before in (hold.voltage_before, hold.voltage_earlier)]
+        # Under a load of any other size, a move the wrong way is more likely a wrong sign.
+        return all((abs(answer) if amps.value else answer) < NO_ANSWER for answer in answers)
+
+    def _count_swings(self, amps: Channel, voltage: float, seen: Response, plain: float) -> None:
+        """A swing must last a few samples, and be of a size that a load could cause. A spike is neither."""
+        hold, swings, capacity_ah = self._hold, self._swings, self._cell.capacity_ah
+        move = voltage - swings.level
+        least = max(plain, seen.sure_resistance * max(STEP_C * capacity_ah, RESOLUTIONS * amps.digit))
+        hold.quiet += 1
+        if not abs(move) > least:
+            hold.away, swings.level = 0, voltage if math.isnan(move) else swings.level + 0.05 * move
+        elif abs(move) > 2 * seen.steady_resistance(self._cell) * max(seen.highest_current, capacity_ah):
+            hold.away, swings.level = 0, voltage
+        else:
+            hold.away = (hold.away if hold.away * move > 0 else 0) + (1 if move > 0 else -1)
+            if abs(hold.away) >= SKEW:
+                swings.add(voltage)
+                hold.away = hold.quiet = 0
+        if hold.quiet > QUIET_SAMPLES:
+            swings.count = 0
+
+    def _is_uncounted(self, amps: Channel, voltage: float, volts: Channel) -> bool:
+        """Whether the voltage has moved steadily, by more than relaxation or the BMS's drain explains."""
+        cell, hold = self._cell, self._hold
+        # After work the voltage relaxes upwards, so a fall is plain. After a charge it relaxes downwards.
+        is_plain = voltage < hold.settled_v and amps.before > cell.idle_current
+        may_relax = voltage > hold.settled_v or amps.before < -cell.idle_current
+        has_leapt = not volts.repeats and abs(voltage - volts.before) > 0.5 * ANY_MOVE * voltage
+        if (may_relax and hold.seconds < RELAXING_S) or has_leapt or math.isnan(hold.settled_v):
+            hold.settled_v, hold.settled_s = voltage, hold.seconds
+        seconds, move = hold.seconds - hold.settled_s, abs(voltage - hold.settled_v)
+        least = max((FALL_AFTER_WORK if is_plain else ANY_MOVE) * voltage, RESOLUTIONS * volts.resolution)
+        if move < least or seconds < SHORTEST_MOVE_S:
+            return False
+        moved = abs(cell.soc_at(voltage) - cell.soc_at(hold.settled_v))
+        return (
+            moved > UNCOUNTED_SOC
+            and 3600 * moved * cell.capacity_ah > OWN_DRAIN * cell.idle_current * seconds
+        )

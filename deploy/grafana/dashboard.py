@@ -109,6 +109,9 @@ ROWS = {
             "{{asset}}",
             12,
         ).text_mode("value_and_name"),
+        figure("Faulty sensors", "none", "pfstream_sensor_fault", "{{asset}}: {{sensor}}", 24)
+        .text_mode("name")
+        .no_value("None"),
     ],
     "$asset": [
         chart(

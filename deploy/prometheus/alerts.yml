@@ -61,6 +61,15 @@ groups:
         annotations:
           summary: "{{ $labels.asset }} is not tracked, as its {{ $labels.what }} is misread; set {{ $labels.cure }}"
 
+      # A glitch of a few samples is over before this fires.
+      - alert: PfstreamSensorFault
+        expr: pfstream_sensor_fault == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.sensor }} readings of {{ $labels.asset }} are faulty, and are set aside"
+
       # The daemon calls an asset stale by that asset's own rate, so a slow one raises no false alarm.
       - alert: PfstreamAssetSilent
         expr: |

@@ -65,6 +65,20 @@ tests:
           - exp_labels: { severity: warning, asset: used }
             exp_annotations: { summary: "used is near or past its end of life, at 70% health" }
 
+  - name: a lasting sensor fault is named until it recovers, and a glitch is not
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_sensor_fault{asset="bike", sensor="current"}', values: 1x10 stale }
+      - { series: 'pfstream_sensor_fault{asset="bike", sensor="voltage"}', values: _x4 1 1 stale }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: PfstreamSensorFault }
+      - eval_time: 10m
+        alertname: PfstreamSensorFault
+        exp_alerts:
+          - exp_labels: { severity: warning, asset: bike, sensor: current }
+            exp_annotations: { summary: "The current readings of bike are faulty, and are set aside" }
+      - { eval_time: 12m, alertname: PfstreamSensorFault }
+
   - name: a stale asset is silent, a slow one is not, and a lost broker raises one alert for all
     interval: 1m
     input_series:

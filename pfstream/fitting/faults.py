@@ -45,7 +45,8 @@ def sound_wear_run(run: Run, measurement: str, threshold: float) -> tuple[Run, l
     readings = run.values[measurement]
     is_falling = bool(np.quantile(readings[np.isfinite(readings)][:FEWEST_ROWS], 0.6) > threshold)
     zero = no_measurement_under(threshold, is_falling, run.time_unit)
-    bad, notes = _stretches(run, _wear_findings(run, {measurement: Sensor(0.0, zero)}))
+    sensor = Sensor(0.0, zero, lambda reading: (reading <= threshold) == is_falling)
+    bad, notes = _stretches(run, _wear_findings(run, {measurement: sensor}))
     return _blanked(run, bad), notes
 
 

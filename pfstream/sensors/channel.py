@@ -6,9 +6,9 @@ from dataclasses import dataclass
 # The figures in this file are judgements, checked on the logs of docs/sensor-faults.md.
 # A sensor is noisy once its readings have turned this many times. One that is not may rightly stand still.
 FEWEST_TURNS = 4
-# So may one that only flickers between neighbouring values, for much longer than chance would have it. It
-# is past that if this share of its latest steps are wider.
-WIDE_SHARE, FLICKER_SLACK = 0.25, 8
+# So may one that only flickers between neighbouring values. It is past that if this share of its latest
+# steps are wider.
+WIDE_SHARE = 0.25
 # A repeat is suspect, and then sure to be a fault, when noise would give it with less than these chances.
 SUSPECT_CHANCE, FROZEN_CHANCE = 1e-3, 1e-8
 # A fault also lasts this many times the sensor's longest hold, or its longest absence.
@@ -51,9 +51,7 @@ class Holds:
         return self._is_unlikely(repeats, TIMES_LONGEST * (self.longest + 1), FROZEN_CHANCE)
 
     def _is_unlikely(self, repeats: int, least: int, chance: float) -> bool:
-        if self.wide_share < WIDE_SHARE:
-            repeats //= FLICKER_SLACK
-        if repeats <= least or self.turns < FEWEST_TURNS:
+        if repeats <= least or self.turns < FEWEST_TURNS or self.wide_share < WIDE_SHARE:
             return False
         return ((self.repeats + 1) / (self.repeats + self.changes + 2)) ** repeats < chance
 
@@ -112,6 +110,6 @@ class Channel:
         """A converter's steps need not be round, so a least step that recurs counts before the digits."""
         return self.least_step if self.least_steps >= FEWEST_READINGS else self.digit
 
-    def rounding_variance(self) -> float:
+    def rounding_variance(self, step: float) -> float:
         """For one reading. Those of a hold share one error, so together they count as about one."""
-        return self.resolution**2 / 12 * (1 + 4 * max(self.repeats, self.usual_repeats))
+        return step**2 / 12 * (1 + 4 * max(self.repeats, self.usual_repeats))

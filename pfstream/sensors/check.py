@@ -39,7 +39,7 @@ SUSPECT = Finding(None)
 
 
 class SensorCheck(Stateful):
-    """A subclass implements `_examine`, and may extend the rest."""
+    """A subclass implements `_examine` and `_coarseness`, and may extend the rest."""
 
     def __init__(self, measurement: str, needed: Collection[str], optional: Collection[str], probe: Probe):
         """An `optional` channel is watched only once it has been sent regularly."""
@@ -93,12 +93,14 @@ class SensorCheck(Stateful):
         if self._faults:
             observation.doubt = math.hypot(observation.doubt, self._doubt())
             observation.is_unread = math.isnan(observation.reading)
-        if (channel := self._channels.get(self._measurement)) and self._is_coarse(channel):
-            observation.inputs.resolution = channel.resolution
-            observation.inputs.added_variance += channel.rounding_variance()
-            if channel.readings >= SURELY_COARSE and not self._has_told_coarse:
+        channel = self._channels[self._measurement]
+        step, is_sure = self._coarseness(channel)
+        if step:
+            observation.inputs.resolution = step
+            observation.inputs.added_variance += channel.rounding_variance(step)
+            if is_sure and channel.readings >= SURELY_COARSE and not self._has_told_coarse:
                 self._has_told_coarse = True
-                self._notices.append(_coarse_notice(self._measurement, channel.resolution))
+                self._notices.append(_coarse_notice(self._measurement, step))
         if self._notices:
             observation.notices, self._notices = [*self._notices, *observation.notices], []
 
@@ -129,9 +131,9 @@ class SensorCheck(Stateful):
     def _without_faults(self, kept: dict[str, float]) -> dict[str, float]:
         return kept
 
-    def _is_coarse(self, channel: Channel) -> bool:
-        """Whether the measurement's rounding matters beside the errors that the model allows for."""
-        return False
+    def _coarseness(self, channel: Channel) -> tuple[float, bool]:
+        """The measurement's step, or 0 if it is small beside the model's errors; and whether that is sure."""
+        raise NotImplementedError
 
     def _doubt(self) -> float:
         """The relative error that the faults add to a prediction."""

@@ -8,10 +8,11 @@ import math
 import zlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import astuple, dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
-from pfstream.dynamics.observation import Observation, Preprocessor
+from pfstream.dynamics.observation import Inputs, Observation, Preprocessor
 from pfstream.model import Model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.sensors.channel import FEWEST_READINGS, Channel, Holds
@@ -25,6 +26,12 @@ KNOWN_AFTER, LEAP_IN_RANGES = 8, 3.0
 # A sensor that has never moved is frozen after this many repeats, if its digits are this much finer than
 # its noise should be.
 NEVER_MOVED, FINER = 12, 10.0
+# No sensor's scale ends at this many times the largest of its earlier readings.
+ABSURD = 200.0
+# A waveform is frozen when this many windows in a row are the same, after this many that all differed.
+SAME_WINDOWS, OTHER_WINDOWS = 3, 5
+# As shares of the way to failure: the widest step of a usable sensor, and the guess until one has been seen.
+WIDEST_STEP, LIKELY_STEP = 0.4, 0.1
 # A capacity is zero under this share of the threshold.
 ZERO_SHARE = 0.1
 # A prediction's relative error with no reading. An indicator adds its own for the features that it guesses.
@@ -33,6 +40,7 @@ UNREAD_DOUBT = 0.25
 HOTTEST_C, ABOVE_NOMINAL_C = 1000.0, 500.0
 SIGNAL = "signal"
 
+ShowsFailure = Callable[[float], bool]
 Contradicted = Callable[[Mapping[str, float]], Collection[str]]
 
 
@@ -69,17 +77,20 @@ class Range:
 class Sensor:
     """One measured channel, judged by its own past alone."""
 
-    def __init__(self, noise: float, zero: float = 0.0) -> None:
+    def __init__(self, noise: float, zero: float = 0.0, shows_failure: ShowsFailure | None = None) -> None:
         """`noise` is the sd that is expected of it. A reading smaller than `zero` is no measurement."""
-        self.noise, self.zero = noise, zero
+        self.noise, self.zero, self._shows_failure = noise, zero, shows_failure
+        self.zeros = 0
         self.holds, self.range = Holds(), Range()
         self.has_leapt = False
         """Whether the present value is far from all before it."""
 
     def examine(self, channel: Channel, value: float, is_faulty: bool) -> Finding | None:
-        if abs(value) < self.zero:
+        self.zeros = self.zeros + 1 if abs(value) < self.zero else 0
+        if self.zeros:
             channel.absent = 0
-            return Finding(f"reads {value:g}, which means that there was no measurement")
+            why = f"reads {value:g}, which means that there was no measurement"
+            return Finding(why, self.zeros - 1) if self.zeros > 1 else SUSPECT
         channel.add(value, None if is_faulty else self.holds)
         if not (repeats := channel.repeats):
             # A value joins the range only once it is over, since it might have been a code that repeats.
@@ -92,9 +103,25 @@ class Sensor:
         is_code = self.has_leapt and self.holds.is_suspect(repeats + 2)
         never_moved = repeats + 1 == channel.readings and FINER * channel.digit <= self.noise
         is_sure = repeats >= FEWEST_READINGS if is_code else self.holds.is_frozen(repeats)
-        if is_sure or (never_moved and repeats >= NEVER_MOVED):
-            return Finding(f"has read exactly {value:g} for {repeats + 1} samples", repeats)
-        return SUSPECT if is_code or self.holds.is_suspect(repeats) else None
+        is_sure |= never_moved and repeats >= NEVER_MOVED
+        if not (is_sure or is_code or self.holds.is_suspect(repeats)) or self._is_saturated(value):
+            return None
+        why = f"has read exactly {value:g} for {repeats + 1} samples"
+        return Finding(why, repeats) if is_sure else SUSPECT
+
+    def _is_saturated(self, value: float) -> bool:
+        """A failure may drive a sensor to the end of its scale. A code such as 9999 is far beyond that."""
+        is_absurd = abs(value) > ABSURD * max(abs(self.range.low), abs(self.range.high))
+        return not is_absurd and self._shows_failure is not None and self._shows_failure(value)
+
+
+def _shows_failure(model: Model, reading: float) -> bool:
+    dynamics, hazard = model.dynamics, model.settings.hazard
+    if (on := hazard.on or dynamics.watched) == dynamics.measurement:
+        return hazard.margin(reading) <= 0
+    u = Inputs({name: level or 0.0 for name, level in dynamics.nominal_inputs().items()})
+    units = dynamics.initial(20, u, reading, np.random.default_rng(0))
+    return hazard.margin(float(np.median(dynamics.quantity(on, units, u)))) <= 0
 
 
 class WearCheck(SensorCheck):
@@ -107,7 +134,10 @@ class WearCheck(SensorCheck):
             hazard.threshold, is_on_reading and hazard.direction == "falling", model.time_unit
         )
         self._sensors = {name: Sensor(0.0) for name in dynamics.measurements}
-        self._sensors[dynamics.measurement] = Sensor(dynamics.measurement_sd, zero)
+        self._sensors[dynamics.measurement] = Sensor(
+            dynamics.measurement_sd, zero, lru_cache(1)(partial(_shows_failure, model))
+        )
+        self._threshold = hazard.threshold if is_on_reading else math.nan
         self._features = indicator.names if indicator else ()
         if indicator:
             self._sensors |= {
@@ -118,8 +148,8 @@ class WearCheck(SensorCheck):
         hottest = max(HOTTEST_C, (dynamics.nominal_inputs().get(TEMPERATURE) or 0.0) + ABOVE_NOMINAL_C)
         probe = Probe(hottest, SECONDS_PER_UNIT.get(model.time_unit, 86400.0))
         super().__init__(dynamics.measurement, needed, [name for name in others if name not in needed], probe)
-        self._window = 0
-        """A checksum of the latest waveform."""
+        self._windows = Channel()
+        """The checksums of the waveforms."""
 
     def read(
         self, sample: Sample, dt: float, last: Observation | None, preprocessor: Preprocessor
@@ -127,11 +157,13 @@ class WearCheck(SensorCheck):
         if sample.signal is None or not self._indicator:
             return super().read(sample, dt, last, preprocessor)
         # Checking a window costs as much as reading it, so it is read first and judged by its checksum.
-        window = zlib.crc32(np.ascontiguousarray(sample.signal).data)
-        is_repeat = window == self._window and not (last and last.is_stopped)
+        windows, window = self._windows, zlib.crc32(np.ascontiguousarray(sample.signal).data)
+        is_repeat = window == windows.value and windows.repeats + 2 >= SAME_WINDOWS
+        is_repeat &= windows.readings - windows.repeats > OTHER_WINDOWS and not (last and last.is_stopped)
         if is_repeat:
             sample = replace(sample, signal=None)
-        observation, self._window = preprocessor.read(sample, dt), window
+        observation = preprocessor.read(sample, dt)
+        windows.add(window)
         self.findings = {SIGNAL: Finding("repeats one window exactly")} if is_repeat else {}
         self._keep_faults([SIGNAL])
         return sample, observation
@@ -139,17 +171,18 @@ class WearCheck(SensorCheck):
     def get_state(self) -> State:
         unit, run = super().get_state()
         sensors = {
-            name: [astuple(each.holds), astuple(each.range), each.has_leapt]
+            name: [astuple(each.holds), astuple(each.range), each.has_leapt, each.zeros]
             for name, each in self._sensors.items()
         }
-        return State(unit | {"sensors": sensors}, run | {"window": self._window})
+        return State(unit | {"sensors": sensors}, run | {"windows": astuple(self._windows)})
 
     def set_state(self, unit: Values, run: Values) -> None:
         super().set_state(unit, run)
-        self._window = run["window"]
-        for name, (holds, seen, has_leapt) in unit["sensors"].items():
+        self._windows = Channel(*run["windows"])
+        for name, (holds, seen, *rest) in unit["sensors"].items():
             if sensor := self._sensors.get(name):
-                sensor.holds, sensor.range, sensor.has_leapt = Holds(*holds), Range(*seen), has_leapt
+                sensor.holds, sensor.range = Holds(*holds), Range(*seen)
+                sensor.has_leapt, sensor.zeros = rest
 
     def _is_expected(self, name: str, sample: Sample) -> bool:
         # A model with an indicator takes either the features or a ready-made value.
@@ -189,14 +222,17 @@ class WearCheck(SensorCheck):
         # A feature that is NaN is guessed from the others, and one that is absent may mean a bare time.
         return kept | {name: math.nan for name in self._features if name in self.findings}
 
-    def _is_coarse(self, channel: Channel) -> bool:
-        sensor = self._sensors[self._measurement]
-        # Round values alone are no proof here, since an indicator has no scale that is known beforehand.
-        has_stepped = channel.least_steps >= FEWEST_READINGS or math.isclose(
-            channel.least_step, channel.digit
-        )
-        is_held = sensor.holds.repeats >= sensor.holds.changes
-        return has_stepped and is_held and channel.resolution > 2 * sensor.noise
+    def _coarseness(self, channel: Channel) -> tuple[float, bool]:
+        sensor, step = self._sensors[self._measurement], channel.least_step
+        if sensor.holds.repeats + channel.repeats < max(sensor.holds.changes, 2):
+            return 0.0, False
+        # An indicator has no scale that is known beforehand, so round values alone prove nothing.
+        is_sure = channel.least_steps >= FEWEST_READINGS or math.isclose(step, channel.digit)
+        if not is_sure:
+            # Steps are rare, and by then a filter would have taken the holds for an end of the wear.
+            way = abs(self._threshold - (sensor.range.low if sensor.range.readings else channel.value))
+            step = 0.0 if math.isnan(way) else step if step < WIDEST_STEP * way else LIKELY_STEP * way
+        return step if step > 2 * sensor.noise else 0.0, is_sure
 
     def _doubt(self) -> float:
         if self._measurement in self._faults or SIGNAL in self._faults:

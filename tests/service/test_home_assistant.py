@@ -93,6 +93,13 @@ def test_a_range_is_a_distance_and_is_unknown_without_a_speed():
     assert kinds == {("distance", "km")}
 
 
+def test_faulty_sensors_are_listed():
+    (publication,) = introduce("bike", discovery=True)
+    sensor = json.loads(publication.payload)["components"]["sensor_faults"]
+    states = {"sensor_faults": ["current", "voltage"]}, {"sensor_faults": []}, None
+    assert [render(sensor, each) for each in states] == ["current, voltage", "OK", "None"]
+
+
 def test_cycles_are_not_a_duration():
     (publication,) = introduce("cell", model="capacity-fade", discovery=True)
     sensors = json.loads(publication.payload)["components"]

@@ -46,6 +46,7 @@ def pack(asset, status="charging"):
         "to_full": {"low": 540, "median": 600, "high": 660},
         "cycles": 12.5,
         "life_cycles": None,
+        "sensor_faults": ["temperature_c"],
     }
     plan = {"status": "following", "probability": 0.75, "soc": {"median": 0.125}, "distance_km": 11.0}
     return summary._replace(state=summary.state | battery, event_time=None, plan=plan)

@@ -3,6 +3,7 @@ import math
 import pickle
 import shlex
 import subprocess
+from dataclasses import replace
 from itertools import islice
 from types import SimpleNamespace
 from urllib.parse import quote
@@ -70,6 +71,12 @@ def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch,
     paths = ("/api/assets/nobody", "/api/assets?limit=-1", "/page/absent.js")
     assert [daemon.get(path)[0] for path in paths] == [404, 400, 404]
     assert "default-src 'none'" in page.request.get(page.url).headers["content-security-policy"]
+
+    loose = [replace(ride[-1], t=300.0, values={**ride[-1].values, "temperature_c": -40.0})]
+    device.send(f"pfstream/{MARKUP}/sample", write_samples(loose))
+    text_becomes(page, "#events", "sensor fault")
+    assert len(json.loads(daemon.get("/api/assets?search=fault")[1])) == 1
+    text_becomes(page, "#warning", "Sensor fault: temperature_c")
 
     page.fill("#search", "my-")
     text_becomes(page, "#count", "1 of 2 assets")

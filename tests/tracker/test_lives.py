@@ -42,11 +42,11 @@ def reading(model, sample, level):
     return replace(sample, values={**sample.values, model.dynamics.measurement: level})
 
 
-def past_failure(model, life):
-    if life[0].signal is not None:
-        return life[-1]
+def past_failure(model, life, count):
+    if life[0].signal is not None:  # no two real windows are the same
+        return [replace(life[-1], signal=life[-1].signal * (1 + 1e-6 * k)) for k in range(count)]
     new, worn = (life[k].values[model.dynamics.measurement] for k in (0, -1))
-    return reading(model, life[-1], worn + 0.2 * (worn - new))
+    return [reading(model, life[-1], worn + 0.2 * (worn - new))] * count
 
 
 def values(levels, sd=0.02):
@@ -63,7 +63,7 @@ def agree(step, undisturbed):
 def test_a_transient_past_the_threshold_leaves_no_trace(name):
     model, life, _ = lives(name)
     start, end = len(life) // 2, len(life) // 2 + 24
-    steps = track(model, [*life[:start], *[past_failure(model, life)] * 10, *life[start + 10 : end]])
+    steps = track(model, [*life[:start], *past_failure(model, life, 10), *life[start + 10 : end]])
     assert events(steps) == ["failure_reached", "failure_cleared"]
     assert agree(steps[-1], track(model, life[:end])[-1])
 
@@ -71,15 +71,13 @@ def test_a_transient_past_the_threshold_leaves_no_trace(name):
 @pytest.mark.parametrize(("name", "fails"), [*((name, True) for name in KINDS), ("capacity-fade", False)])
 def test_a_new_parts_level_begins_a_new_life(name, fails):
     model, old, new = lives(name)
-    old, new = [*old, *[past_failure(model, old)] * 7] if fails else old[: len(old) * 3 // 4], new[:35]
+    old, new = [*old, *past_failure(model, old, 7)] if fails else old[: len(old) * 3 // 4], new[:35]
     steps, alone = track(model, old + new), track(model, new)[-1]
     assert events(steps) == ["failure_reached"] * fails + ["part_replaced"]
     assert steps[-1].age == approx(alone.age, rel=0.15) and agree(steps[-1], alone)
 
 
-@pytest.mark.parametrize(
-    ("name", "noise"), [("exponential", 0.007), ("capacity-fade", 0.004), ("fuel-cell", 0), ("linear", 0)]
-)
+@pytest.mark.parametrize(("name", "noise"), [("exponential", 0.007), ("fuel-cell", 0), ("linear", 0)])
 def test_a_machine_that_reads_zero_is_idle_and_does_not_age(name, noise):
     model, life, _ = lives(name)
     zeros = [reading(model, life[70], level) for level in np.random.default_rng(0).normal(0, noise, 40)]
@@ -91,11 +89,13 @@ def test_a_machine_that_reads_zero_is_idle_and_does_not_age(name, noise):
     assert agree(steps[109], clean[69]) and agree(steps[-1], clean[-1])
 
 
-def test_a_cell_first_seen_at_zero_is_idle_and_a_lone_zero_is_a_spike():
+def test_a_cell_first_seen_at_zero_has_a_faulty_sensor_and_a_lone_zero_is_a_spike():
     model, life, _ = lives("capacity-fade")
     zero = reading(model, life[0], 0.0)
     steps = track(model, [zero, zero, *life[:20], zero, *life[21:25]], step=2.0)
-    assert [k for k, step in enumerate(steps) if step.status in ("idle", "failed")] == [0, 1]
+    assert events(steps) == ["sensor_fault", "sensor_recovered"]
+    assert [k for k, step in enumerate(steps) if step.sensor_faults] == [1, 2, 3]
+    assert steps[-1].estimate["value"].mean == approx(life[24].values["value"], abs=0.02)
 
 
 def test_a_false_reading_of_full_health_is_undone_even_across_restarts():

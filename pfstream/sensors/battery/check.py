@@ -170,10 +170,10 @@ class BatteryCheck(SensorCheck):
                 seen.current, seen.voltage = guess.current, voltage
         return guess.current
 
-    def _is_coarse(self, channel: Channel) -> bool:
-        if channel.resolution <= self._coarse_above or not channel.readings:
-            return False
-        return channel.resolution == channel.digit or channel.usual_repeats > 0.3
+    def _coarseness(self, channel: Channel) -> tuple[float, bool]:
+        step = channel.resolution if channel.readings else 0.0
+        is_coarse = step > self._coarse_above and (step == channel.digit or channel.usual_repeats > 0.3)
+        return step if is_coarse else 0.0, True
 
     def _doubt(self) -> float:
         if self._is_blind:

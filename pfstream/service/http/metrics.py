@@ -92,6 +92,7 @@ class Snapshot(Collector):
             yield from self._results()
             yield from self._batteries()
             yield self._risks()
+            yield self._sensor_faults()
         yield from self._traffic()
         yield from self._adapters()
         yield from self._health()
@@ -165,6 +166,14 @@ class Snapshot(Collector):
                 if (risk := summary.risk(within / (scale or 1))) is not None:
                     risks.add_metric([summary.asset, unit, label], risk)
         return risks
+
+    def _sensor_faults(self) -> Metric:
+        faults = _gauge("sensor_fault", "1 for each sensor whose readings are set aside.", "asset", "sensor")
+        for summary in self.summaries:
+            if summary.state and not _is_stale(summary):
+                for sensor in summary.state.get("sensor_faults", ()):
+                    faults.add_metric([summary.asset, sensor], 1)
+        return faults
 
     def _traffic(self) -> Iterator[Metric]:
         """Without per-asset series, these are the fleet's totals."""

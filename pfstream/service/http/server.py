@@ -151,6 +151,8 @@ def urgency(summary: AssetSummary) -> tuple[int, bool, float, str]:
 
 def _matches(summary: AssetSummary, words: list[str]) -> bool:
     status = summary.state["status"] if summary.state else "starting"
+    if summary.state and summary.state.get("sensor_faults"):
+        status += " sensor fault"
     text = f"{summary.asset} {summary.model.name if summary.model else ''} {status}".casefold()
     return all(word in text for word in words)
 
@@ -160,6 +162,7 @@ def _overview(summary: AssetSummary) -> Message:
     model, arrival = summary.model, summary.last_arrival
     unstarted = {"schema": SCHEMA, "type": "state", "asset": summary.asset, "t": None, "status": "starting"}
     unknown = {"samples": summary.accepted, "estimate": {}, "match": None, "remaining": None, "alerts": {}}
+    unknown["sensor_faults"] = []
     return {
         **(summary.state or unstarted | unknown),
         "model": model and model.name,

@@ -57,6 +57,13 @@ BATTERY_SENSORS = {
     "cycles": Sensor("Cycles", ("cycles",), "cycles"),
     "cycles_left": Sensor("Cycles left", ("life_cycles", "median"), "cycles", digits=0),
 }
+SENSOR_FAULTS = {
+    "name": "Sensor faults",
+    "entity_category": "diagnostic",
+    # Home Assistant takes the text None for an unknown state, and at most 255 characters.
+    "value_template": "{{ (value_json.get('sensor_faults', []) | join(', ') or 'OK')[:255] "
+    "if value_json is defined else none }}",
+}
 # These read the plan's topic.
 PLAN_SENSORS = {
     "plan_chance": Sensor("Chance of arriving", ("probability",), "%", None, "x * 100", digits=0),
@@ -122,4 +129,5 @@ def _sensors(model: Model, plan_topic: str) -> dict[str, Message]:
         "name": "Status",
         "value_template": "{{ value_json.status if value_json is defined else none }}",
     }
-    return {"status": status, **{key: sensor.describe() for key, sensor in sensors.items()}, **of_plan}
+    numbers = {key: sensor.describe() for key, sensor in sensors.items()}
+    return {"status": status, "sensor_faults": SENSOR_FAULTS, **numbers, **of_plan}

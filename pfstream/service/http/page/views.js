@@ -36,9 +36,11 @@ export function showFleet(assets, shown) {
 function warning(asset) {
   if (asset.misread) return ["bad", asset.misread.map(({ message }) => `Misread: ${message}.`).join(" ")];
   const silence = asset.silent_seconds === null ? "a while" : span(asset.silent_seconds, "s");
-  if (asset.status === "stale") return ["warn", `Stale: no sample for ${silence}. These are its last figures.`];
+  const faults = asset.sensor_faults ?? [];
+  const fault = faults.length ? ` Sensor fault: ${faults.join(", ")}. Those readings are set aside, so the figures are less sure.` : "";
+  if (asset.status === "stale") return ["warn", `Stale: no sample for ${silence}. These are its last figures.${fault}`];
   const alerts = asset.status === "failed" ? [] : alertsOn(asset);
-  return ["bad", alerts.length ? `Alert: ${alerts.map(spaced).join(", ")}` : ""];
+  return alerts.length ? ["bad", `Alert: ${alerts.map(spaced).join(", ")}${fault && "."}${fault}`] : ["warn", fault.trim()];
 }
 
 function eventRow({ arrived, name, message, repeats }, { event }) {

@@ -31,6 +31,7 @@ export const alertsOn = (asset) => Object.entries(asset.alerts ?? {}).filter(([,
 
 export function showStatus(node, asset) {
   if (asset.status === "tracking" && alertsOn(asset).length) badge(node, "alert", "bad");
+  else if (asset.sensor_faults?.length && !["stale", "failed"].includes(asset.status)) badge(node, "sensor fault", "warn");
   else badge(node, asset.status, TONES[asset.status]);
 }
 

@@ -12,6 +12,7 @@ import sys
 import urllib.parse
 import urllib.request
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -82,7 +83,7 @@ def make_secrets(folder) -> dict[str, str]:
 
 def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(launch, listen, copy):
     program, mqtt_port, port = require_program("prometheus", "prometheus"), free_port(), free_port()
-    models = {"bike": "ebike", "cell": "capacity-fade"}
+    models = {"bike": "ebike", "cell": "capacity-fade", "millivolts": "ebike"}
     casting = [f"--set=assets.{asset}.model={model}" for asset, model in models.items()]
     casting += [f"--set={setting}" for setting in SETTINGS]
     daemon = launch("run", "--listen", f"{HOST}:{mqtt_port}", *casting)
@@ -110,7 +111,8 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
             )
 
         # A latency has a rate only if something happens between two scrapes.
-        device.send("pfstream/bike/sample", write_samples(bike[10:]))
+        loose = replace(bike[-1], values={**bike[-1].values, "temperature_c": -127.0})
+        device.send("pfstream/bike/sample", write_samples([*bike[10:-1], loose]))
         device.send("pfstream/bike/command", {"command": "plan", "distance_km": 2})
         board = json.loads(DASHBOARD.read_text())
         queries = [target["expr"] for panel in board["panels"] for target in panel.get("targets", ())]
@@ -122,15 +124,16 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
         (variable,) = board["templating"]["list"]
         metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
         assert ask(port, f"label/{label}/values", **{"match[]": metric}) == ["bike", "cell"]
+        device.send("pfstream/millivolts/sample", {"t": 0, "current": 7, "voltage": 39000})
         alerts = [rule for group in ask(port, "rules")["groups"] for rule in group["rules"]]
-        assert len(alerts) == 7
+        assert len(alerts) == 9
         for selector in re.findall(r"pfstream_\w+(?:{unit.*?})?", " ".join(a["query"] for a in alerts)):
-            assert has_data(selector, ""), selector
+            wait_until(partial(has_data, selector, ""), selector)
     promtool("check", "metrics", input=daemon.get("/metrics")[1])
 
 
 def test_promtool_accepts_both_configurations_and_the_alerts_pass_their_tests(copy):
-    assert "7 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
+    assert "9 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", copy / "prometheus" / "alerts_test.yml")
     # Its token and rules are put in place by Compose.
     assert "SUCCESS" in promtool("check", "config", "--syntax-only", copy / "compose" / "prometheus.yml")

@@ -56,6 +56,11 @@ class SensorCheck(Stateful):
     def faults(self) -> tuple[str, ...]:
         return tuple(sorted(self._faults))
 
+    @property
+    def rules_out_units(self) -> bool:
+        """Whether the latest sample was odd because of a sensor, and not because of a wrong unit or sign."""
+        return False
+
     def read(
         self, sample: Sample, dt: float, last: Observation | None, preprocessor: Preprocessor
     ) -> tuple[Sample, Observation]:

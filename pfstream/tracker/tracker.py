@@ -300,7 +300,7 @@ class Tracker:
     def _check_units(self, sample: Sample) -> Step | None:
         """The sample's step, if it is misread and so must go no further."""
         units, was_held = self._units, bool(self._units.found)
-        notices = units.judge(sample)
+        notices = units.judge(sample, self._sensors.rules_out_units)
         if not units.found:
             self._logbook.note(sample.t, *notices)
             if not (units.is_proven and units.is_suspicious):

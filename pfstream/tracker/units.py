@@ -76,7 +76,7 @@ class UnitCheck:
         has_slowed = self._pack is not None and runs.step > SLOWING * runs.usual_step
         return is_sinking or has_slowed or abs(seen.plateau.capacities) > 0.6
 
-    def judge(self, sample: Sample) -> list[Notice]:
+    def judge(self, sample: Sample, has_faulty_sensor: bool = False) -> list[Notice]:
         """Update `found`, and return the news."""
         if not math.isfinite(sample.t) or any(map(math.isinf, sample.values.values())):
             return []
@@ -90,7 +90,7 @@ class UnitCheck:
             current, voltage = (sample.values.get(name, math.nan) for name in ("current", "voltage"))
             self._judge_voltage(pack, voltage, is_first)
             voltage *= self._factor("voltage")
-            if pack.is_plausible(voltage) and abs(current) < 1e12:
+            if pack.is_plausible(voltage) and abs(current) < 1e12 and (self.found or not has_faulty_sensor):
                 self._judge_current(pack, current, voltage, self._runs.step * self._factor("t"))
         if set(self.found) != standing:
             self._cured = Evidence(

@@ -200,7 +200,7 @@ def test_a_link_that_freezes_while_the_pack_stands_takes_no_charge():
 def test_a_wild_current_at_the_start_is_not_counted():
     life = ride(pack(), 5)[:60]
     steps, sound = track(pack(), broken(life, 0, 2, current=635.5)), track(pack(), life)
-    assert said(steps, "sensor_fault")
+    assert steps[-1].cycles == pytest.approx(sound[-1].cycles, abs=0.01)
     assert steps[-1].remaining.median == pytest.approx(sound[-1].remaining.median, rel=0.25)
 
 

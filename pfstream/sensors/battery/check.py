@@ -13,7 +13,7 @@ from pfstream.dynamics.observation import Inputs, Observation, Preprocessor
 from pfstream.sample import Sample
 from pfstream.sensors.battery.cell import Cell
 from pfstream.sensors.battery.current import CurrentJudge
-from pfstream.sensors.battery.response import STEP_C, Response
+from pfstream.sensors.battery.response import SKEW, STEP_C, Response
 from pfstream.sensors.battery.voltage import VoltageJudge
 from pfstream.sensors.channel import Channel, Holds
 from pfstream.sensors.check import TEMPERATURE, Finding, SensorCheck
@@ -28,6 +28,8 @@ NO_VOLTAGE_DOUBT, NO_CURRENT_DOUBT, MOST_DOUBT = 0.12, 0.25, 1.0
 HOTTEST_C = 80.0
 # A guess is at most this C-rate more than twice the highest current so far.
 HIGHEST_GUESS_C = 5.0
+# A light load in milliamperes reads at least this many times the highest in amperes.
+LEAST_THOUSANDFOLD = 100.0
 
 
 @dataclass(slots=True)
@@ -49,6 +51,17 @@ class BatteryCheck(SensorCheck):
         self._voltage, self._current = VoltageJudge(cell, cut_off), CurrentJudge(cell)
         self._current_holds, self._usual_dt = Holds(), math.inf
         self._coarse_above = max(2 * cell.noise, cell.curve_error)
+
+    @property
+    def rules_out_units(self) -> bool:
+        amps, seen = self._channels["current"], self._seen
+        if "current" not in self.findings or not self._current.is_wild:
+            return "current" in self._faults or "voltage" in self._faults
+        # Milliamperes look wild too. But they are as noisy as ever, and a thousand times what was borne out.
+        has_stuck = amps.repeats > 0 and self._current_holds.is_suspect(amps.repeats + SKEW)
+        is_borne_out = seen.steps >= SKEW and seen.resistance > 0.1 * self._cell.resistance
+        is_thousandfold = abs(amps.value) > LEAST_THOUSANDFOLD * seen.highest_current
+        return has_stuck or (is_borne_out and not is_thousandfold)
 
     def read(
         self, sample: Sample, dt: float, last: Observation | None, preprocessor: Preprocessor

@@ -74,6 +74,10 @@ class CurrentJudge:
         return None if math.isnan(voltage) else self._judge_hold(amps, voltage, volts, seen, dt)
 
     @property
+    def is_wild(self) -> bool:
+        return self._wild > 0
+
+    @property
     def has_long_been_wild(self) -> bool:
         return self._wild > SKEW
 
@@ -98,7 +102,8 @@ class CurrentJudge:
             is_contradicted = is_plain and abs(voltage - seen.voltage) < NO_ANSWER * sag
         if not is_contradicted:
             return None
-        if is_impossible or self._wild >= SKEW:
+        # With no load before it, this may yet prove to be a wrong unit.
+        if (is_impossible and seen.usual_current) or self._wild >= SKEW:
             return Finding(f"reads {current:g} A with no sag in the voltage", self._wild)
         return SUSPECT
 

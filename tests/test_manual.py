@@ -17,7 +17,13 @@ from pfstream.tracker.schemas import MESSAGES, json_schema
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The guides are checked for commands that work, not for accuracy, so their trackers predict less.
-LESS_WORK = ("prediction.paths=100", "filter.particles=200", "update.threshold=0", "update.max_age_share=0.2")
+LESS_WORK = (
+    "prediction.paths=100",
+    "prediction.steps=20",
+    "filter.particles=200",
+    "update.threshold=0",
+    "update.max_age_share=0.2",
+)
 
 
 def commands(page):

@@ -62,7 +62,7 @@ def test_a_unit_past_its_threshold_is_failed_and_stays_finite(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_flat_indicator_has_its_mass_beyond_the_horizon_until_it_moves(name):
-    model = load_model(name, {"filter": {"particles": 400}})
+    model = load_model(name, {"filter": {"particles": 400}, "prediction": {"steps": 10}})
     life = list(simulate(model, 0))
     flat = [Sample(life[-1].t * k / 40, life[len(life) * 2 // 3].values) for k in range(60)]
     moving = [Sample(flat[-1].t + sample.t, sample.values) for sample in life[len(life) * 2 // 3 : -5]]

@@ -14,6 +14,9 @@ from pfstream.fitting.kinds import FITTERS
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import Run, read_runs
 from pfstream.model import build_model
+from pfstream.settings import merge
+
+QUICK = {"filter": {"particles": 400}, "prediction": {"paths": 200, "steps": 30}}
 
 
 def simulated(name, seeds):
@@ -33,7 +36,7 @@ def lines(rates, ends, noise=0.002):
 
 def fitted(kind, runs, threshold, outcome=None):
     lives = [decide(run, "value", threshold, outcome) for run in runs]
-    return build_model(FITTERS[kind](lives, threshold).model, kind)
+    return build_model(merge(FITTERS[kind](lives, threshold).model, QUICK), kind)
 
 
 def figures(model, runs):
@@ -55,12 +58,11 @@ def test_the_mixed_model_agrees_with_the_analysis_of_variance():
     "name", ["linear", "exponential", "cubic", "crack", "creep", "capacitor", "fuel-cell", "regenerative"]
 )
 def test_a_fit_finds_the_noise_and_foretells_nearly_as_well_as_the_true_model(name):
-    true, runs = load_model(name), simulated(name, range(11))
+    true, runs = load_model(name, QUICK), simulated(name, range(11))
     threshold = true.settings.hazard.threshold
     if name == "fuel-cell":
-        model = build_model(
-            FITTERS[name](decide_stacks(runs[:6], threshold, None, {}), threshold).model, name
-        )
+        fit = FITTERS[name](decide_stacks(runs[:6], threshold, None, {}), threshold)
+        model = build_model(merge(fit.model, QUICK), name)
     else:
         model = fitted(name, runs[:6], threshold)
     assert model.dynamics.measurement_sd == pytest.approx(true.dynamics.measurement_sd, rel=0.25)

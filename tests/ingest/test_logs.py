@@ -283,3 +283,8 @@ def test_a_settings_file_may_have_a_code_page_in_comments_only(write):
 
 def test_a_clock_time_among_cycles_is_only_a_bad_row(read):
     assert read("cycle,q\n01:30,1\n2,3\n") == [(2, "malformed"), (2, {"value": 3})]
+
+
+def test_an_endless_title_is_cut_short(write):
+    log = open_log(write(f"time,wear{'(' * 100_000}\n1,2\n"))
+    assert len(log.layout.readings["value"].column.title) == 200

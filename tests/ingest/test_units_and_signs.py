@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from logged import AMPS, DATES, SECONDS, TRUTH, VOLTS, Files, columns, drawn, lines, volts_under
 
+from pfstream.errors import InputError
+
 AH = drawn(AMPS)
 MS, MA, MV = (SECONDS * 1000).astype(int), (AMPS * 1000).astype(int), (VOLTS * 1000).round(1)
 WIDE = {ord(each): ord(each) + 0xFEE0 for each in "0123456789."}
@@ -151,3 +153,14 @@ def test_a_cycler_that_logs_slowly_has_no_gaps(files):
     t = np.cumsum(np.repeat([1, 600, 1, 900], 9))
     report = files.report(columns("time_s,current_a,voltage_v", t, np.full(36, 0.5), 4 - t / 1e5))
     assert (report["charge_ah"], report.get("gaps")) == (pytest.approx(0.5 * np.ptp(t) / 3600), None)
+
+
+def test_a_state_column_that_says_both_leaves_the_sign_to_the_voltage(files):
+    amps = np.repeat([0.0, 2, -2], 12)
+    content = columns("time_s,I,U,state", SECONDS, amps, volts_under(amps), ["Discharge"] * 36)
+    assert files.samples(content)[:, 1].tolist() == amps.tolist()
+
+
+def test_readings_too_large_to_square_are_refused(files):
+    with pytest.raises(InputError, match="too large"):
+        files.report(columns("time_s,current_a,voltage_v", SECONDS, AMPS * 1e307, VOLTS * 1e200))

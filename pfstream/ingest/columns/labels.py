@@ -21,7 +21,7 @@ _SURE_TITLE = re.compile(
 )
 _LIKELY_TITLE = re.compile(rf"(?:{_THING}|{_MAYBE_A_THING})?(?:id|no|nr|num|number|name|label)?")
 _OUTER_COLUMNS = 10
-_MEASURED = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*(?:e[-+]?\d+)?", re.IGNORECASE)
+_MEASURED = re.compile(r"[-+]?\d*[.,]0*[1-9]\d*(?:e[-+]?\d+)?", re.IGNORECASE)
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad]")
 _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 

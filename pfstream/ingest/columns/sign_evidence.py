@@ -85,7 +85,7 @@ class Evidence:
 
     @property
     def is_sure(self) -> bool:
-        return self._votes**2 > _SURE_SCORE**2 * self._squared_votes
+        return abs(self._votes) > _SURE_SCORE * math.sqrt(self._squared_votes)
 
     @property
     def times(self) -> set[float]:
@@ -141,7 +141,7 @@ class Evidence:
         stated = [current * direction for current, direction in rows if direction and abs(current) > least]
         if stated and self.is_never_negative:
             return Verdict(_sign(stated[0]), "the state column gives each row's direction", is_by_state=True)
-        if stated:
+        if _sign(sum(stated)):
             presumed = Verdict(_sign(sum(stated)), "the state column says so", is_firm=True)
         by_steps = Verdict(_sign(self._votes), "the voltage falls as the discharge grows")
         if self.is_sure:
@@ -172,7 +172,7 @@ class Evidence:
 
     def _step_response(self, steps: Sequence[_LoadStep], noise: float) -> float:
         """Find the sign from many steps that lean one way, or from a few that agree and exceed the noise."""
-        if self._votes**2 > _LIKELY_SCORE**2 * self._squared_votes:
+        if abs(self._votes) > _LIKELY_SCORE * math.sqrt(self._squared_votes):
             return _sign(self._votes)
         products = [step.current * step.voltage for step in steps]
         by_chance = noise * math.hypot(*(step.current for step in steps))
@@ -193,7 +193,9 @@ class Evidence:
         first, middle, last = (median(volts[at : at + span]) for at in (0, (count - span) // 2, count - span))
         whole, late = last - first, last - middle
         # Recovery from an earlier load dies away, and so says nothing of the present one.
-        goes_on = late * whole > 0.05 * whole**2 and abs(whole) > min(6 / math.sqrt(span), count / 2) * noise
+        goes_on = (
+            late * whole > 0.05 * whole * whole and abs(whole) > min(6 / math.sqrt(span), count / 2) * noise
+        )
         load = [abs(current) for current in self._currents if current]
         least = _DRIFT_WHEN_STEADY if min(load) > 0.9 * max(load) else _DRIFT
         return whole / first if goes_on and abs(whole) > least * first else 0.0

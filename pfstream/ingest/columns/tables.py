@@ -19,6 +19,7 @@ from pfstream.sample import Sample
 
 _LOG_TO_SUMMARY = 5  # By judgement, a sheet this many times larger than the others is the log they summarise.
 _MOST_OPENING_CELLS = 1_000_000  # This bounds the time and memory that guesses about a wide table take.
+_LONGEST_VALUE = 100
 _SUMMARIES = word_set(
     "total totals subtotal sum overall average averages avg mean median min minimum max maximum std stdev "
     "stddev sd count summe gesamt ergebnis gesamtergebnis mittelwert moyenne totale totaal 合计 总计"
@@ -102,7 +103,9 @@ class Table:
         return (row.cells for row in self._opening_rows(rows) if isinstance(row, Cells))
 
     def opening_cells(self, column: Column) -> Iterator[str]:
-        return (as_text(cells[column.index]) for cells in self.opening() if column.index < len(cells))
+        """Each is cut short if it is far longer than a number or a date, so that guesses stay quick."""
+        rows = (cells for cells in self.opening() if column.index < len(cells))
+        return (as_text(cells[column.index])[:_LONGEST_VALUE] for cells in rows)
 
     def opening_values(self, column: Column) -> Iterator[str]:
         """Yield those of a column's opening cells that start as a number or a date does."""

@@ -7,12 +7,18 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
+LONGEST_TITLE = 200
+
 
 @dataclass(frozen=True)
 class Column:
     index: int
     title: str
     unit_below: str = ""  # from a row of units under the header
+
+    def __post_init__(self) -> None:
+        # Matching a title takes time that grows with the square of its length.
+        object.__setattr__(self, "title", self.title[:LONGEST_TITLE])
 
 
 @dataclass(frozen=True)

@@ -188,6 +188,7 @@ _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6}
 _CLOCK_PARTS = np.array([3600.0, 60.0, 1.0, 1e-6])
 
 
+@np.errstate(all="ignore")  # A cell may be infinite, which only its window is refused for.
 def read_text(path: Path, _: str | None = None) -> list[Piece]:
     titles, columns = _read_columns(path)
     if len(columns) > len(_CLOCK_PARTS) and _is_clock(columns):

@@ -22,3 +22,7 @@ class DamagedCheckpoint(ValueError):
 
 class ChangedModel(Exception):
     """A checkpoint is whole, but it was written for another model or seed."""
+
+
+class ChangedUnits(ChangedModel):
+    """The tracker has only had misread samples, and new settings would read them."""

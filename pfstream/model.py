@@ -1,17 +1,19 @@
 """A model file: a kind with its parameters, its hazard, and how to filter and predict it."""
 
+import json
 import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics import KINDS, Dynamics
-from pfstream.dynamics.custom import find_kind, source_file, try_out
+from pfstream.dynamics.custom import find_kind, kind_identity, source_file, try_out
 from pfstream.dynamics.wear.rig import Rig
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
@@ -154,6 +156,12 @@ class Model:
     dynamics: Dynamics
     settings: ModelFile
 
+    @cached_property
+    def source(self) -> str:
+        """The model as JSON that needs no file but that of a user's kind. `model_from_source` reads it."""
+        table, code = self.settings.model_dump(exclude_unset=True), kind_identity(self.kind, self.dynamics)
+        return json.dumps({"name": self.name, "code": code, "model": table}, separators=(",", ":"))
+
     @property
     def kind(self) -> str:
         return self.settings.kind
@@ -264,6 +272,12 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         with _prefixing(f"{name}: kind"):
             try_out(dynamics, {key: 1.0 if u is None else u for key, u in model.usual_inputs().items()})
     return model
+
+
+@lru_cache(maxsize=256)
+def model_from_source(source: str) -> Model:
+    stored = json.loads(source)
+    return build_model(stored["model"], stored["name"])
 
 
 def save_model(table: Mapping[str, Any], path: Path) -> None:

@@ -20,10 +20,11 @@ import numpy as np
 
 from pfstream.checkpoint import v1
 from pfstream.dynamics.custom import kind_identity
-from pfstream.errors import ChangedModel, DamagedCheckpoint
+from pfstream.errors import ChangedModel, ChangedUnits, DamagedCheckpoint
 from pfstream.model import Model
 from pfstream.state import Values
 from pfstream.tracker import Tracker
+from pfstream.tracker.takeover import take_over
 
 __all__ = ["FORMAT", "ChangedModel", "DamagedCheckpoint", "dump", "fingerprint", "load", "read"]
 
@@ -35,9 +36,12 @@ _SEAL, _HEAD = struct.Struct("<4sI"), struct.Struct("<II")
 
 def dump(tracker: Tracker) -> bytes:
     values = {
-        "asset": tracker.asset,
+        "asset": tracker.first_id,
+        "renamed": tracker.asset,
         "seed": tracker.seed,
         "fingerprint": fingerprint(tracker.model),
+        "kind": _kind_digest(tracker.model),
+        "parameters": _parameter_digest(tracker.model),
         "predicts_with": _prediction_digest(tracker.model),
         **tracker.to_values(),
     }
@@ -54,10 +58,11 @@ def load(data: bytes, model: Model, seed: int = 0) -> Tracker:
     return tracker
 
 
-def read(data: bytes, model: Model, seed: int = 0) -> tuple[Tracker, bool]:
+def read(data: bytes, model: Model, seed: int = 0, *, may_take_over: bool = False) -> tuple[Tracker, bool]:
     """Returns the tracker, and whether it must `predict_again` because the settings have changed.
 
     Raises `DamagedCheckpoint` or `ChangedModel`. `seed` is needed for format 1, which does not hold it.
+    With `may_take_over`, another model of the same kind, or another seed, goes on from the stored estimate.
     """
     body = data[_SEAL.size :]
     if len(body) < _HEAD.size or _SEAL.unpack_from(data) != (_MAGIC, zlib.crc32(body)):
@@ -68,17 +73,22 @@ def read(data: bytes, model: Model, seed: int = 0) -> tuple[Tracker, bool]:
     index, arrays = body[_HEAD.size : _HEAD.size + length], body[_HEAD.size + length :]
     try:
         values = v1.read(index, arrays, model) if version == 1 else _decode(index, arrays)
-        if version > 1 and values["fingerprint"] != fingerprint(model):
+        is_other = version > 1 and values["fingerprint"] != fingerprint(model)
+        if is_other and not (may_take_over and values.get("kind") == _kind_digest(model)):
             raise ChangedModel("the model has changed")
-        tracker = Tracker(model, values["asset"], values.get("seed", seed))
-        tracker.set_values(values)
+        tracker = Tracker(model, values["asset"], seed if may_take_over else values.get("seed", seed))
+        tracker.rename(values.get("renamed", tracker.asset))
+        if is_other:
+            take_over(tracker, values, values["parameters"] != _parameter_digest(model))
+        else:
+            tracker.set_values(values)
         if tracker.must_start_again:
-            raise ChangedModel("the samples' units have changed")
+            raise ChangedUnits("the samples' units have changed")
     except ChangedModel:
         raise
     except Exception as error:  # a user's part may raise anything from `set_state`
         raise DamagedCheckpoint(f"the checkpoint cannot be read: {error!r}") from error
-    return tracker, version > 1 and values["predicts_with"] != _prediction_digest(model)
+    return tracker, is_other or (version > 1 and values["predicts_with"] != _prediction_digest(model))
 
 
 def fingerprint(model: Model) -> str:
@@ -94,6 +104,17 @@ def fingerprint(model: Model) -> str:
     return _digest(
         [kind_identity(model.kind, model.dynamics), model.dynamics.model_dump(exclude_none=True), settings]
     )
+
+
+def _kind_digest(model: Model) -> str:
+    """Models that share this mean the same by their states and readings, so one can succeed another."""
+    dynamics = model.dynamics
+    reads = model.settings.model_dump(include={"time_unit", "indicator"}, exclude_none=True)
+    return _digest([dynamics.kind, dynamics.states, dynamics.measurements, list(dynamics.inputs), reads])
+
+
+def _parameter_digest(model: Model) -> str:
+    return _digest([kind_identity(model.kind, model.dynamics), model.dynamics.model_dump(exclude_none=True)])
 
 
 def _prediction_digest(model: Model) -> str:

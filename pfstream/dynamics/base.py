@@ -82,6 +82,10 @@ class Dynamics(Settings, ABC):
         """New particles for a filter that has lost track of the readings. They may keep what `x` learnt."""
         return self.initial(x.shape[1], u, reading, rng)
 
+    def inherit(self, x: Array, u: Inputs, rng: Generator) -> Array:
+        """This model's particles for a unit that a model with other parameters has estimated as `x`."""
+        return x
+
     def turn(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         """New particles for a filter whose readings stay to one side of it. Only asked if `can_turn`."""
         return self.relocate(x, u, reading, rng)

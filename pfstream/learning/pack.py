@@ -29,6 +29,17 @@ TAPER_SOC = 0.15
 HARMLESS_GUESS_S = 60.0
 
 
+def without_curves(state: State, afresh: State) -> State:
+    """A learner's state for a refitted model, whose curves replace the learnt ones. The rest stays."""
+    unit, run = state
+    life = unit["life"] | {"history": unit["life"]["history"].copy()}
+    # Cycles and health are both measured against the rated capacity.
+    life["history"] *= unit.get("rated_ah", afresh.unit["rated_ah"]) / afresh.unit["rated_ah"]
+    # With no level, the life is predicted again from its history.
+    unit = unit | {"lessons": afresh.unit["lessons"], "life": life | {"level": None}}
+    return State(unit, run | {"lessons": afresh.run["lessons"], "activity": None})
+
+
 class PackLearner(Learner):
     def __init__(self, model: Model, rng: Generator, adopt: Callable[[Model], None]) -> None:
         """`adopt` is given the learnt model whenever that changes."""
@@ -115,7 +126,7 @@ class PackLearner(Learner):
     def get_state(self) -> State:
         unit, run = get_states(self._parts)
         run |= {"activity": self._activity, "has_failed": self._has_failed, "was_cut_off": self._was_cut_off}
-        return State(unit | {"rng": self._rng.bit_generator.state}, run)
+        return State(unit | {"rng": self._rng.bit_generator.state, "rated_ah": self._rated.capacity_ah}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         set_states(self._parts, unit, run)

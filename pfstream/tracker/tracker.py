@@ -67,6 +67,8 @@ class Tracker:
 
     def __init__(self, model: Model, asset: str = "asset", seed: int = 0) -> None:
         self.model, self.asset, self.seed = model, asset, seed
+        self.first_id = asset
+        """The id from which its randomness comes, even after `rename`."""
         self._raised_alerts: list[str] = []
         self._planner = Planner(int(_generator(seed, asset).integers(2**53)))
         self._units = UnitCheck(model)
@@ -145,6 +147,14 @@ class Tracker:
         if self._planner.is_due(is_news=True):
             self._answer_plan()  # the plan goes on, but the old pack's chance does not
         return event
+
+    def rename(self, asset: str) -> None:
+        """Give its messages another id. No figure changes, now or later."""
+        self.asset, self.last = asset, self.last and replace(self.last, asset=asset)
+
+    def count_on_from(self, other: "Tracker") -> None:
+        """Number samples and predictions after those of the tracker that this new one replaces."""
+        self._logbook.samples, self._predictor.count = other._logbook.samples, other._predictor.count
 
     def plan(self, fields: Mapping[str, Any]) -> Message:
         """Follow a plan from now on, and return its first message. With no fields, clear the plan.
@@ -239,7 +249,7 @@ class Tracker:
         """Every part is new, so only the message counters and the raised alerts outlast a reset."""
         dynamics, settings = self.model.dynamics, self.model.settings
         # The streams are separate, so that how often we predict never changes what the filter believes.
-        filter_rng, prediction_rng, learning_rng = _generator(self.seed, self.asset).spawn(3)
+        filter_rng, prediction_rng, learning_rng = _generator(self.seed, self.first_id).spawn(3)
         self.last, self._learnt_model = None, self.model
         self._learner = Learner()
         if isinstance(dynamics, Battery):
@@ -382,7 +392,7 @@ class Tracker:
         if change == "replaced":
             notice = Notice("part_replaced", "the readings are a new part's, so a new life begins")
             logbook.age = self._replacement.replace(logbook.age, deepcopy(get_states(self._of_unit)))
-            life = get_states(Tracker(self.model, self.asset, self.seed)._of_unit)
+            life = get_states(Tracker(self.model, self.first_id, self.seed)._of_unit)
         else:
             notice = Notice(
                 "replacement_undone", "the readings are the old part's again, so its life goes on"

@@ -93,6 +93,12 @@ class Battery(Circuit, PartlyLinear):
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
         return self._locate(x, u, reading, rng, float(np.median(x[SOC])))
 
+    def inherit(self, x: Array, u: Inputs, rng: Generator) -> Array:
+        """The charge and the recent load are kept. The capacity and the resistances are this model's."""
+        new, kept = self.initial(x.shape[1], u, math.nan, rng), [CHARGED, FAST, SLOW]
+        new[SOC], new[kept] = np.minimum(rng.normal(x[SOC], NEAR_SOC), HIGHEST_SOC), x[kept]
+        return self._with_new_errors(new, rng)
+
     def _locate(self, x: Array, u: Inputs, reading: float, rng: Generator, last: float = math.nan) -> Array:
         """Weigh many guesses at the SOC, and at the recent load, which still affects the RC branches."""
         count, current = x.shape[1], float(u["current"])

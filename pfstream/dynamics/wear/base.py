@@ -33,6 +33,8 @@ CANDIDATES_PER_PARTICLE = 4
 LOST_PACES = (-8.0, 2.0)
 # A filter that lags tries up to this many times a new unit's rate, in either direction.
 TURNED_PACE = 2.0
+# A new model's prior gets at least this share of the particles, in case the old one had misled the filter.
+LEAST_REDRAWN = 0.1
 
 
 class Wear(Dynamics):
@@ -132,6 +134,15 @@ class Wear(Dynamics):
         if not self.rates:
             x[self.states.index("log_rate"), 2::3] += log_pace
         return self._placed_near(x, u, reading, rng)
+
+    def inherit(self, x: Array, u: Inputs, rng: Generator) -> Array:
+        """Some draw their constants from this prior: the more, the less the unit has shown of its own."""
+        fresh, x = self.new_units(x.shape[1], rng), x.copy()
+        rows = [self.states.index(name) for name in self.constants]
+        unlearnt = np.minimum((x[rows].var(axis=1) + 1e-300) / (fresh[rows].var(axis=1) + 1e-300), 1.0)
+        is_drawn = rng.random(x.shape[1]) < max(unlearnt.min(initial=1.0), LEAST_REDRAWN)
+        x[:, is_drawn] = self.placed(fresh, u, self.observe(x, u))[:, is_drawn]
+        return x
 
     @property
     def can_turn(self) -> bool:

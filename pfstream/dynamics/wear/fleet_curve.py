@@ -125,6 +125,14 @@ class FleetCurve(Dynamics):
         lasting = max(self.modes[0].life / len(self.knots) / (dt or math.inf), 1.0)
         return np.asarray(self.measurement_sd**2 * repeats + guessed * lasting + u.added_variance)
 
+    def inherit(self, x: Array, u: Inputs, rng: Generator) -> Array:
+        """Wear and life are kept, but blurred, since the filter never resamples. The rest is new."""
+        x, count = x.copy(), x.shape[1]
+        x[MODE], x[SHAPE] = rng.integers(len(self.modes), size=count), rng.standard_normal(x[SHAPE].shape)
+        longer = rng.normal(0.0, 0.5 * self._log_life_sds.mean(), count)
+        x[WEAR], x[LOG_LIFE] = x[WEAR] * np.exp(-longer * np.maximum(1 - x[WEAR], 0.0)), x[LOG_LIFE] + longer
+        return x
+
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         is_new = math.isnan(reading)
         x, log_weights = self.candidates(4 * count + 400, 0.0 if is_new else u.clock_age, rng)

@@ -5,6 +5,7 @@ A new one is covered as soon as it has a shipped model or a line in its table.
 
 import json
 import math
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -110,6 +111,13 @@ def output(tracker, sample):
         return refusal.reason
 
 
+@cache
+def undisturbed(case, *episodes):
+    """A tracker after the stream, and what it said on the way."""
+    tracker = Tracker(model_and_life(case)[0], "a", 3)
+    return tracker, [output(tracker, sample) for sample in stream(case, episodes)]
+
+
 def test_every_kind_is_covered():
     assert {load_model(name).kind for name in shipped_models()} == set(KINDS)
 
@@ -120,10 +128,10 @@ def test_every_kind_is_covered():
 @example(EVERYTHING)
 def test_saved_and_restored_at_any_sample_it_gives_identical_output(case, episodes):
     model, _ = model_and_life(case)
-    steady, restored = Tracker(model, "a", 3), Tracker(model, "a", 3)
-    for sample in stream(case, episodes):
+    (steady, said), restored = undisturbed(case, *episodes), Tracker(model, "a", 3)
+    for sample, expected in zip(stream(case, episodes), said, strict=True):
         restored = load(dump(restored), model)
-        assert output(restored, sample) == output(steady, sample)
+        assert output(restored, sample) == expected
     assert dump(restored) == dump(steady)
 
 
@@ -133,9 +141,7 @@ def test_saved_and_restored_at_any_sample_it_gives_identical_output(case, episod
 @example(EVERYTHING)
 def test_after_a_reset_it_knows_nothing_of_the_last_unit(case, episodes):
     model, life = model_and_life(case)
-    used, fresh = Tracker(model, "a", 3), Tracker(model, "a", 3)
-    for sample in stream(case, episodes):
-        output(used, sample)
+    used, fresh = deepcopy(undisturbed(case, *episodes)[0]), Tracker(model, "a", 3)
     used.reset()
     for sample in life[:12]:
         mine, theirs = used.step(sample), fresh.step(sample)

@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint pytest
 
 demo: .venv/.installed
 	$(BIN)/pfstream demo
 
-test: .venv/.installed-dev lint
+test: .venv/.installed-dev
+	@$(MAKE) --no-print-directory -j 2 lint pytest
+
+# Three workers for two cores, because tests of servers spend much of their time waiting.
+pytest: .venv/.installed-dev
 	@scripts/install-servers
 	@# The tests start pfstream hundreds of times, which is slow without cached bytecode.
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -ra
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal -ra
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

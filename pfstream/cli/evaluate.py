@@ -70,7 +70,8 @@ def evaluate(
 ) -> None:
     """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
     from pfstream.evaluation.comparison import choose_variants, compare, first_scored, json_of, lines_of
-    from pfstream.evaluation.scoring import CHECKPOINTS, Criteria
+    from pfstream.evaluation.record import CHECKPOINTS
+    from pfstream.evaluation.scoring import Criteria
     from pfstream.evaluation.truth import find_truths, measured_threshold
     from pfstream.ingest.logs import read_runs
     from pfstream.model import load_model

@@ -141,6 +141,14 @@ class Observation:
         """The kind's main measurement."""
         return self.readings[0]
 
+    @property
+    def used(self) -> float:
+        """The time in use that this sample proves: its `usage`, and a gap in which use probably went on."""
+        used, gap = sum(usage.dt for usage in self.usage), self.inputs.gap
+        if gap and gap.current > 0 and gap.chance > 0.5:
+            used += self.dt - min(self.dt, self.interval or self.dt)
+        return used
+
     def to_values(self) -> Values:
         """What is still needed once the filter and the forecasters have had this observation."""
         return {

@@ -14,8 +14,8 @@ import numpy as np
 from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
 from pfstream.evaluation.discharges import account
+from pfstream.evaluation.record import LATEST_END
 from pfstream.evaluation.scoring import (
-    LATEST_END,
     Backtest,
     Criteria,
     Scores,

@@ -97,10 +97,9 @@ def time_in_use(log: Run, dynamics: Dynamics) -> Array:
         except SampleRefused:
             continue
         before, gap = t, observation.inputs.gap
-        gained[row] = sum(usage.dt for usage in observation.usage)
+        gained[row] = observation.used
         passed[row] = min(observation.dt, observation.interval or observation.dt) if gap else observation.dt
         if gap and gap.current > 0 and gap.chance > 0.5:
-            gained[row] += observation.dt - passed[row]
             passed[row] = observation.dt
     # A pause proves to be use only once work follows it, so hand its time back to its own rows.
     used, clock = gained.cumsum(), passed.cumsum()

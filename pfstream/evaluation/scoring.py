@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.evaluation.record import CHECKPOINTS, LATEST_END
 from pfstream.evaluation.truth import Truth
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
@@ -27,11 +28,6 @@ from pfstream.sample import Sample
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array, Indices
-
-# The shares of a life at which answers are scored. They span it, with one more where the end is near.
-CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
-# A missing or later answer counts as this many lives, so that giving no answer never improves a score.
-LATEST_END = 3.0
 
 
 class Predicted(NamedTuple):

@@ -13,7 +13,8 @@ from pfstream.dynamics import KINDS
 from pfstream.dynamics.custom import find_kind
 from pfstream.errors import InputError
 from pfstream.evaluation.discharges import account, decide_discharges
-from pfstream.evaluation.scoring import CHECKPOINTS, Scores, mean_scores, quick_score
+from pfstream.evaluation.record import CHECKPOINTS
+from pfstream.evaluation.scoring import Scores, mean_scores, quick_score
 from pfstream.evaluation.truth import Truth
 from pfstream.fitting.battery.ageing import fit_over_life
 from pfstream.fitting.battery.circuit import fit_battery

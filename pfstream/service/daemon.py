@@ -17,7 +17,7 @@ from pfstream.service.mqtt.connection import MqttConnection
 from pfstream.service.mqtt.intake import Intake, JournalWriter
 from pfstream.service.mqtt.publisher import Publisher
 from pfstream.service.storage.records import ReceivedEntry
-from pfstream.service.storage.store import CannotWrite, Store, claim, explaining_errors
+from pfstream.service.storage.store import CannotWrite, Store, claim, explaining_errors, stored_history
 from pfstream.service.tasks import BackgroundThread, cancel, set_on_signal, wait_at_most
 from pfstream.service.workers.pool import WorkerPool
 
@@ -73,7 +73,14 @@ class Daemon:
             self._writer = JournalWriter(self._intake, self._journal.commit, store.receipts())
         self.connection = MqttConnection(broker, store.client_id, self._writer, self._publisher.outbox)
         command = partial(first_sample, broker, config.topics, config.models)
-        self.server = HttpServer(config.access, self.snapshot, self._publisher.activity.histories, command)
+        history = partial(stored_history, config.state_dir)
+        self.server = HttpServer(
+            config.access,
+            self.snapshot,
+            self._publisher.activity.histories,
+            command,
+            lambda asset: asyncio.to_thread(history, asset),
+        )
 
     @property
     def summaries(self) -> list[AssetSummary]:

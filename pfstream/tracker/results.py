@@ -94,6 +94,8 @@ class Step:
     """Why the status is `misconfigured`."""
     sensor_faults: tuple[str, ...] = ()
     """The names of the readings that are set aside."""
+    used: float = 0.0
+    """The time in use that this step adds. A battery's pause is added only when work follows it."""
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:

@@ -502,6 +502,7 @@ class Tracker:
             predicted=predicted,
             events=events,
             age=self._logbook.age,
+            used=observation.used,
             reading=observation.reading,
             features=observation.features or {},
             drivers=observation.drivers,

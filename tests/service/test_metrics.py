@@ -12,6 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from servers import HOST, free_port, require_program, wait_until
 
+from pfstream.evaluation.record import Tally, TrackRecord
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.model import load_model
 from pfstream.prognosis.distribution import EventTime
@@ -55,10 +56,12 @@ def pack(asset, status="charging"):
 @pytest.fixture
 def snapshot():
     summaries = [
-        report("pump", "linear"),
+        report("pump", "linear")._replace(record=TrackRecord({"linear": Tally(1, 5, 4, 0.625)})),
         report("cell", "capacity-fade"),
-        pack("quiet", "stale"),
-        pack("bike"),
+        pack("quiet", "stale")._replace(
+            record=TrackRecord({"ebike": Tally(3, 15, 0, 3.75)}), intervals_missing=True
+        ),
+        pack("bike")._replace(record=TrackRecord({"ebike": Tally(1, 5, 5, 0.25)})),
     ]
     adapters = {"ovms": AdapterStatus(7, is_silent=False), "victron": AdapterStatus(0, is_silent=True)}
     snapshot = Snapshot(summaries, True, 3, {"retained": 1}, 0.25, settings=SETTINGS, adapters=adapters)

@@ -7,7 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.evaluation.scoring import CHECKPOINTS, Scores, mean_scores, quick_score, score_answers
+from pfstream.evaluation.record import CHECKPOINTS
+from pfstream.evaluation.scoring import Scores, mean_scores, quick_score, score_answers
 from pfstream.evaluation.truth import Truth
 from pfstream.fitting.fleet.curves import USUAL_LOG_LIFE_SD
 from pfstream.fitting.indicators.learnt import Learnt

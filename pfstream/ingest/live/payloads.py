@@ -206,10 +206,10 @@ def _read_time(value: object, fields: Fields, arrived: float) -> float:
         return fields.units.time(_read_number("t", value), unit)
     if not (seconds := fields.units.seconds_in(unit)):
         raise SampleRefused("missing_input", f"this asset's model counts {unit}s; send t as a number")
-    return (arrived if value is None else _unix_seconds(value)) / seconds
+    return (arrived if value is None else unix_seconds(value)) / seconds
 
 
-def _unix_seconds(text: str) -> float:
+def unix_seconds(text: str) -> float:
     # `fromisoformat` would take a quoted number such as "20240101" for a date.
     if not text.replace(".", "").isdecimal():
         with suppress(ValueError, OverflowError):

@@ -22,6 +22,7 @@ from pfstream.planning.planner import PlanAnswer
 from pfstream.reports.health import HealthHistory
 from pfstream.reports.history import PlotSampler
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.assets.history import HistoryWriter
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.assets.plans import answer_plan
@@ -56,7 +57,9 @@ class Asset:
         self._state = AssetState()
         self._plot = PlotSampler()
         self._duplicates = DuplicateDetector(find_blocks)
-        self._refusals = RefusalReporter(name, self._arrival_unless_replayed)
+        self._refusals = RefusalReporter(
+            name, self._arrival_unless_replayed, lambda *refusal: self.history.add_refusal(*refusal)
+        )
         # The entry in progress, and what is left of it.
         self._entry = JournalEntry("sample", b"", 0.0)
         self._records: deque[object] = deque()
@@ -82,6 +85,10 @@ class Asset:
     def must_predict(self) -> bool:
         return self._pending_prediction is not None
 
+    @property
+    def history(self) -> HistoryWriter:
+        return self._state.history
+
     def put(self, entry: JournalEntry) -> None:
         self._inbox.append(entry)
         self.inbox_bytes += entry.size
@@ -99,6 +106,7 @@ class Asset:
         with self._catching_errors(output):
             if must_predict and self._tracker and (step := self._tracker.predict_again("settings")):
                 self._report_step(step, output)
+                self.history.add_events(step.events)
             has_changed |= self._refresh_state_message()
         # An old record is rewritten at once, because it would not survive a later change of settings.
         if has_changed or version < RECORD_VERSION:
@@ -121,6 +129,7 @@ class Asset:
             if not self._is_mid_entry:
                 self._entry = self._inbox.popleft()
                 self.inbox_bytes -= self._entry.size
+                self.history.position = self._entry.position
             # Messages that the broker had before a restart go to an output that is thrown away.
             target = output if self._entry.position > self._announced else AssetOutput(self.name)
             if not self._pending_prediction:
@@ -248,6 +257,8 @@ class Asset:
             output.messages.append(("prediction", encode(step.prediction_message())))
         if step.planned:
             self._publish_plan(state.plan, output)
+        for warning in self.history.add_step(step):
+            output.add_event(warning)
 
     def _report_step(self, step: Step, output: AssetOutput) -> None:
         """Output its events, count its prediction, and keep its plan message."""
@@ -304,7 +315,9 @@ class Asset:
     def _reset(self, output: AssetOutput) -> None:
         self._publish_state(output)
         untracked = Event(self.name, None, "reset", "tracking starts with the next sample")
-        output.add_event(self._tracker.reset() if self._tracker else untracked)
+        reset = self._tracker.reset() if self._tracker else untracked
+        for event in reset, *self.history.add_reset(reset):
+            output.add_event(event)
         self._duplicates = DuplicateDetector(self._find_blocks, self._entry.position)
         # The old part's results must not be mistaken for the new one's.
         self._state.message, self._state.health = None, HealthHistory()
@@ -340,6 +353,8 @@ class Asset:
             shown.prediction.event_time if shown and shown.prediction else None,
             state.health.rows,
             None if self._recovery_end else state.plan,
+            record=self.history.score.record,
+            intervals_missing=self.history.score.is_warning,
         )
 
     def _update_state_message(self) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pfstream.evaluation.record import TrackRecord
 from pfstream.model import Model
 from pfstream.prognosis.distribution import EventTime
 from pfstream.reports.history import PlotPoint
@@ -31,6 +32,8 @@ class AssetSummary(NamedTuple):
     """The rows of a battery's `HealthHistory`."""
     plan: Mapping[str, Any] | None = None
     """The latest plan message."""
+    record: TrackRecord = TrackRecord()
+    intervals_missing: bool = False
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as `Step.risk` gives it."""

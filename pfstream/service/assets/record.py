@@ -18,6 +18,7 @@ from pfstream.ingest.live.payloads import PlanCommand
 from pfstream.model import Model
 from pfstream.reports.health import HealthHistory
 from pfstream.service.assets.arrivals import Arrivals
+from pfstream.service.assets.history import HistoryWriter
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.storage.records import Checkpoint
 from pfstream.tracker import Tracker
@@ -46,6 +47,7 @@ class AssetState:
     """The latest plan message."""
     waiting_plan: PlanCommand | None = None
     """A plan that came before the first sample, and so before there was a tracker."""
+    history: HistoryWriter = field(default_factory=HistoryWriter)
 
 
 class Record(NamedTuple):
@@ -74,6 +76,7 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         "life_began": state.life_began,
         "latest_t": state.latest_t,
         "health": {"rows": state.health.rows, "spacing": state.health.spacing},
+        "history": state.history.save(),
         "plan": state.plan,
         "waiting_plan": state.waiting_plan,
     }
@@ -108,6 +111,7 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         life_began=header["life_began"],
         latest_t=header["latest_t"],
         health=HealthHistory(**header.get("health", {})),
+        history=HistoryWriter(header.get("history")),
         plan=header.get("plan"),
         waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )

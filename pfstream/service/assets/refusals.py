@@ -13,9 +13,14 @@ REFUSALS_REPORTED = 10
 
 
 class RefusalReporter:
-    def __init__(self, asset: str, arrival: Callable[[], float | None]) -> None:
-        """`arrival` dates the entry in progress. It gives None in a replay, whose refusals have been told."""
-        self._asset, self._arrival = asset, arrival
+    def __init__(
+        self, asset: str, arrival: Callable[[], float | None], keep: Callable[[Event, str], None]
+    ) -> None:
+        """`arrival` dates the entry in progress. It gives None in a replay, whose refusals have been told.
+
+        `keep` is given every refusal and its reason, for the history.
+        """
+        self._asset, self._arrival, self._keep = asset, arrival, keep
         self._limiter = RateLimiter(REFUSALS_REPORTED)
 
     def report_error(self, error: Exception, t: float | None, output: AssetOutput) -> str:
@@ -39,6 +44,7 @@ class RefusalReporter:
 
     def _report(self, event: Event, reason: str, output: AssetOutput, **fields: str) -> bool:
         """Returns False if the event is left out."""
+        self._keep(event, reason)
         if (now := self._arrival()) is None:
             return False
         self.summarise(now, output)

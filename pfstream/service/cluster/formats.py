@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from pfstream.errors import DamagedCheckpoint
+from pfstream.service.storage.history import Row, Rows, keyed
 from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
 from pfstream.service.topics import Outbound
 
@@ -67,19 +68,19 @@ def read_results(data: bytes) -> list[Result]:
     return list(map(Result._make, json.loads(data or b"[]")))
 
 
-def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock]) -> bytes:
+def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock], rows: Rows) -> bytes:
     spans = [[*block[:3], block.digests.hex()] for block in blocks]
-    index = zlib.compress(json.dumps([asset, checkpoint.position, spans]).encode(), 1)
+    index = zlib.compress(json.dumps([asset, checkpoint.position, spans, *rows.values()]).encode(), 1)
     return index + checkpoint.blob
 
 
-def read_checkpoint(data: bytes) -> tuple[str, Checkpoint, list[DigestBlock]]:
+def read_checkpoint(data: bytes) -> tuple[str, Checkpoint, list[DigestBlock], Rows]:
     unpacker = zlib.decompressobj()
     try:
-        asset, position, spans = json.loads(unpacker.decompress(data))
+        asset, position, spans, *rows = json.loads(unpacker.decompress(data))
     except (zlib.error, ValueError):
         raise DamagedCheckpoint("the checkpoint's index is truncated or corrupt") from None
     blocks = [
         DigestBlock(last, earliest, latest, bytes.fromhex(text)) for last, earliest, latest, text in spans
     ]
-    return asset, Checkpoint(position, unpacker.unused_data), blocks
+    return asset, Checkpoint(position, unpacker.unused_data), blocks, keyed(map(Row._make, rows))

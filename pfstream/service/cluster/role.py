@@ -15,6 +15,7 @@ from pfstream.service.config import DEFAULT_HTTP, Config
 from pfstream.service.http.metrics import Snapshot
 from pfstream.service.http.server import HttpServer
 from pfstream.service.mqtt.publisher import ActivityLog
+from pfstream.service.storage.history import Row
 from pfstream.service.tasks import CANCELLING_SECONDS, race, set_on_signal, wait_at_most
 
 # The time for handing over. After it the role just exits, and its successor replays the journal.
@@ -68,6 +69,10 @@ class Role:
     def snapshot(self) -> RoleSnapshot:
         raise NotImplementedError
 
+    async def stored_history(self, asset: str) -> list[Row]:
+        """Only a worker has assets."""
+        return []
+
     async def work(self) -> None:
         """Work until `stop` is set and the work has been handed over."""
         raise NotImplementedError
@@ -77,7 +82,9 @@ class Role:
         set_on_signal(self.stop)
         # Several roles may share a machine.
         with listen_on(self.config.http, "--http", or_any_port=self.config.http is DEFAULT_HTTP) as http:
-            server = HttpServer(self.config.access, self.snapshot, self.activity.histories, lambda: "")
+            server = HttpServer(
+                self.config.access, self.snapshot, self.activity.histories, lambda: "", self.stored_history
+            )
             async with server.serving(http):
                 log.info("serving", role=self.name, metrics=f"http://{reachable_at(http)}/metrics")
                 await race(self._join_and_work(), self._stopping_deadline())

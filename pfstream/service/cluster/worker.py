@@ -21,11 +21,13 @@ from pfstream.service.assets.output import AssetOutput
 from pfstream.service.cluster import formats
 from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Progress, Result
+from pfstream.service.cluster.history import ROWS_IN_CHECKPOINT, HistoryBucket
 from pfstream.service.cluster.jetstream import LISTENING, Fenced, key_of
 from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import Config
 from pfstream.service.mqtt.home_assistant import Discovery
+from pfstream.service.storage.history import Row, writer_in
 from pfstream.service.storage.records import Checkpoint
 from pfstream.service.tasks import BackgroundThread, race
 from pfstream.service.workers.consumer import (
@@ -105,10 +107,11 @@ class Partition:
         while stored := await self._js.after(state.name, state.subject(self._number, "*"), revision):
             revision = self._checkpoint_revisions[stored.subject] = stored.revision
             try:
-                name, saved, blocks = formats.read_checkpoint(stored.data)
+                name, saved, blocks, rows = formats.read_checkpoint(stored.data)
             except DamagedCheckpoint:
                 all_usable = False
                 continue
+            self.consumer.history[name] = rows
             outcome, notice = await self._run(partial(self.consumer.restore, name, saved, REMEDY))
             if notice.messages or outcome is not Restored.SAME_RESULTS:
                 notices[name] = notice
@@ -116,7 +119,16 @@ class Partition:
                 self.consumer.blocks[name] = blocks
             else:
                 all_usable = False
+                await self._resume_history(name)
         return notices, all_usable
+
+    async def stored_history(self, name: str) -> list[Row]:
+        newest = self.consumer.history.get(name, {}).copy()
+        return list((await self._worker.history.read(name) | newest).values())
+
+    async def _resume_history(self, name: str) -> None:
+        saved = writer_in(await self.stored_history(name))
+        self.consumer.asset(name).history.resume(saved)
 
     def _changed_results(self, notices: Mapping[str, AssetOutput]) -> list[AssetOutput]:
         """After the replay, only the assets with a notice have results that the broker lacks."""
@@ -131,6 +143,8 @@ class Partition:
             if entries and not size:
                 self.waiting_since = entries[0].entry.arrived
             for name, entry, _ in entries:
+                if name not in consumer.assets:
+                    await self._resume_history(name)  # its checkpoint may have been too damaged to name it
                 if entry.position > consumer.asset(name).position:
                     consumer.deliver(name, entry)
                     self._unsaved.setdefault(name, (self._read_to, time.monotonic()))
@@ -178,6 +192,7 @@ class Partition:
     async def _save(self, names: list[str]) -> None:
         state, revisions = self._worker.layout.state, self._checkpoint_revisions
         for name in names:
+            await self._store_history(name)
             if (data := await self._run(partial(self._checkpoint_bytes, name))) is None:
                 continue
             if len(data) + HEADER_BYTES <= self._js.client.max_payload:
@@ -189,11 +204,18 @@ class Partition:
                 log.error("a checkpoint is too large; raise NATS's max_payload", asset=name, size=len(data))
                 self._too_large.add(name)
 
+    async def _store_history(self, name: str) -> None:
+        if len(rows := self.consumer.history.get(name, {})) > ROWS_IN_CHECKPOINT:
+            fence = partial(self._results.append, b"", self._results.note)
+            await self._worker.history.add(name, rows, self._js.client.max_payload - HEADER_BYTES, fence)
+            del self.consumer.history[name]
+
     def _checkpoint_bytes(self, name: str) -> bytes | None:
         """A checkpoint that covers every entry that the asset has been given."""
         self._hold_checkpoints([self.consumer.checkpoint(name)])
         saved = self._due.pop(name, None)
-        return formats.write_checkpoint(name, saved, self.consumer.blocks.get(name, ())) if saved else None
+        blocks, rows = self.consumer.blocks.get(name, ()), self.consumer.history.get(name, {})
+        return formats.write_checkpoint(name, saved, blocks, rows) if saved else None
 
 
 def fair_share(partitions: int, workers: list[str], worker: str) -> int:
@@ -211,6 +233,7 @@ class ClusterWorker(Role):
             config = replace(config, settings=config.settings.model_copy(update={"store": store}))
         super().__init__(config, cluster)
         self.numerics = BackgroundThread("numerics")
+        self.history = HistoryBucket(self.js, self.layout)
         self.listening_since = math.inf
         """Since when a bridge has been connected to the broker."""
         self._key = f"worker.{secrets.token_hex(6)}"
@@ -236,6 +259,10 @@ class ClusterWorker(Role):
             lags=lags,
             gaps=self._past_gaps + sum(each.reader.gaps for each in held.values()),
         )
+
+    async def stored_history(self, asset: str) -> list[Row]:
+        partition = next((each for each in self._partitions.values() if asset in each.consumer.assets), None)
+        return await partition.stored_history(asset) if partition else []
 
     async def work(self) -> None:
         try:

@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import MetricsSettings
+from pfstream.service.http.history import record_metrics
 from pfstream.service.mqtt.adapters import AdapterStatus
 from pfstream.service.workers.pool import Latencies
 
@@ -93,6 +94,7 @@ class Snapshot(Collector):
             yield from self._batteries()
             yield self._risks()
             yield self._sensor_faults()
+        yield from record_metrics(self.summaries, self.settings.per_asset)
         yield from self._traffic()
         yield from self._adapters()
         yield from self._health()

@@ -6,7 +6,7 @@ import re
 import shlex
 import socket
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,14 +14,16 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from pfstream.errors import SampleRefused
+from pfstream.errors import InputError, SampleRefused
 from pfstream.reports.history import LiveHistory
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.addresses import Broker
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetSummary
+from pfstream.service.http.history import history_message, read_selection, record_message
 from pfstream.service.http.metrics import Snapshot
 from pfstream.service.security import Access
+from pfstream.service.storage.history import Row
 from pfstream.service.topics import Topics
 from pfstream.simulation import simulate
 from pfstream.tracker.results import SCHEMA, Message, encode
@@ -41,6 +43,9 @@ HEADERS = {
 # Probes carry no token, and these say nothing about an asset.
 OPEN_ROUTES = ("/healthz", "/readyz")
 EXAMPLE_ASSET = "my-asset"
+NO_SUCH_ASSET = "there is no such asset; /api/assets lists them"
+# A cluster waits for NATS for as long as it takes, but a browser should not.
+HISTORY_SECONDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class HttpServer:
     snapshot: Callable[[], Snapshot]
     histories: Mapping[str, LiveHistory]
     first_sample: Callable[[], str]
+    stored_history: Callable[[str], Awaitable[list[Row]]]
 
     @asynccontextmanager
     async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
@@ -58,6 +64,7 @@ class HttpServer:
         app.router.add_get("/page/{file}", _page)
         app.router.add_get("/api/daemon", self._daemon)
         app.router.add_get("/api/assets", self._fleet)
+        app.router.add_get("/api/assets/{asset:[^/]+}/{part:history|record}", self._past)
         app.router.add_get("/api/assets/{asset:.*}", self._asset)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/healthz", self._health)
@@ -115,7 +122,23 @@ class HttpServer:
                 history = self.histories.get(name) or LiveHistory()
                 details = _limits(summary) | _life(summary) | {"plan": summary.plan}
                 return _json(_overview(summary) | details | history.to_message())
-        return _json({"error": "there is no such asset; /api/assets lists them"}, 404)
+        return _json({"error": NO_SUCH_ASSET}, 404)
+
+    async def _past(self, request: web.Request) -> web.Response:
+        name, fleet = request.query.get("id") or request.match_info["asset"], self.snapshot().summaries
+        if (summary := next((each for each in fleet if each.asset == name), None)) is None:
+            return _json({"error": NO_SUCH_ASSET}, 404)
+        try:
+            selection = read_selection(request.query, summary)
+        except InputError as error:
+            return _json({"error": str(error)}, 400)
+        try:
+            rows = await asyncio.wait_for(self.stored_history(name), HISTORY_SECONDS)
+        except (InputError, TimeoutError):
+            return _json({"error": "the history cannot be read now; see /readyz and the log"}, 503)
+        if request.match_info["part"] == "record":
+            return await asyncio.to_thread(lambda: _json(record_message(summary, rows, fleet)))
+        return await asyncio.to_thread(lambda: _json(history_message(summary, rows, selection)))
 
 
 async def _page(request: web.Request) -> web.FileResponse:

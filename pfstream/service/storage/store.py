@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfstream.errors import InputError
+from pfstream.service.storage.history import Row, Rows
 from pfstream.service.storage.records import AssetEntry, Checkpoint, DigestBlock, JournalEntry
 from pfstream.service.storage.schema import APPLICATION_ID, VERSION, create, upgrade
 
 DATABASE = "store.sqlite"
 
 # Each statement releases the GIL and must then queue for it, so one statement inserts many rows.
-# Four values for each of 200 rows stay within the 999 that any build of SQLite allows.
-ROWS_PER_INSERT = 200
+# Five values for each of 199 rows stay within the 999 that any build of SQLite allows.
+ROWS_PER_INSERT = 199
 # Eight bytes a packet. This is several times what the journal's writer can leave unacknowledged.
 RECEIPT_BYTES_KEPT = 8 * 30_000
 # Keeps one pruning from holding the write lock for long.
@@ -191,16 +192,26 @@ class Store:
         query = "SELECT position, earliest, latest, digests FROM seen WHERE asset = ? AND latest >= ?"
         return list(map(DigestBlock._make, self._db.execute(f"{query} AND earliest <= ?", (asset, t, t))))
 
+    def history(self, asset: str, series: str | None = None) -> list[Row]:
+        if not self._number("SELECT count(*) FROM sqlite_master WHERE name = 'history'"):
+            return []  # only a daemon upgrades a store
+        query = "SELECT series, slot, number, body FROM history WHERE asset = ?"
+        query, values = (f"{query} AND series = ?", (asset, series)) if series else (query, (asset,))
+        return list(map(Row._make, self._db.execute(query, values)))
+
     def save(
         self,
         checkpoints: Mapping[str, Checkpoint],
         announced: Mapping[str, int],
         blocks: Mapping[str, Sequence[DigestBlock]],
         set_aside: Mapping[str, str],
+        history: Mapping[str, Rows],
     ) -> None:
         """`set_aside` names the assets whose stored checkpoints are unusable, each with the reason."""
         with self._writing():
             run = self._db.execute
+            if history:
+                self._write_history(history)
             for name, why in set_aside.items():
                 run("DELETE FROM set_aside WHERE asset = ? AND why = ? AND why != 'damaged'", (name, why))
                 copy = "INSERT INTO set_aside SELECT asset, position, ?, blob FROM checkpoints"
@@ -250,8 +261,27 @@ class Store:
             )
         return bool(covered), sorted(uncovered)
 
+    def _write_history(self, history: Mapping[str, Rows]) -> None:
+        rows = [(name, *row) for name, some in history.items() for row in some.values()]
+        with self._sizing_history():
+            for first in range(0, len(rows), ROWS_PER_INSERT):
+                some = rows[first : first + ROWS_PER_INSERT]
+                statement = f"INSERT OR REPLACE INTO history VALUES {_placeholders(5, len(some))}"
+                self._db.execute(statement, [cell for row in some for cell in row])
+
+    @contextmanager
+    def _sizing_history(self) -> Iterator[None]:
+        """Goes around every change to the history, so that its pages do not count against the journal."""
+        before = self._pages_in_use()
+        yield
+        if growth := self._pages_in_use() - before:
+            self._db.execute("UPDATE sizes SET pages = pages + ? WHERE name = 'history'", (growth,))
+
+    def _pages_in_use(self) -> int:
+        return self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
+
     def _journal_bytes(self) -> int:
-        pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
+        pages = self._pages_in_use() - self._number("SELECT sum(pages) FROM sizes")
         others = (self._number(f"SELECT sum(length(blob)) FROM {t}") for t in ("checkpoints", "set_aside"))
         return pages * self._number("PRAGMA page_size") - sum(others)
 
@@ -266,6 +296,12 @@ class Store:
                 yield
         except sqlite3.OperationalError as error:
             raise CannotWrite(str(error)) from None
+
+
+def stored_history(folder: Path, asset: str) -> list[Row]:
+    """It has a connection of its own, so any thread may call it."""
+    with explaining_errors(folder), closing(Store(folder, read_only=True)) as store:
+        return store.history(asset)
 
 
 def _placeholders(columns: int, rows: int) -> str:

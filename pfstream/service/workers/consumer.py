@@ -16,6 +16,7 @@ from pfstream.errors import ChangedModel, DamagedCheckpoint
 from pfstream.service.assets.asset import Asset
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
+from pfstream.service.storage.history import Rows
 from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry
 from pfstream.tracker.results import Event
 
@@ -67,6 +68,8 @@ class JournalConsumer:
         self.assets: dict[str, Asset] = {}
         self.blocks: dict[str, list[DigestBlock]] = {}
         """Each asset's digests that are in memory. The owner removes those that it has stored or given up."""
+        self.history: dict[str, Rows] = {}
+        """Each asset's new rows. The owner must store them no later than the asset's checkpoint."""
         self._models, self._settings, self._stored_blocks = config.models, config.settings, stored_blocks
         self._filter_queue, self._prediction_queue = deque[Asset](), deque[Asset]()
         self._queued: set[str] = set()
@@ -160,4 +163,6 @@ class JournalConsumer:
     def _keep_block(self, output: AssetOutput) -> AssetOutput:
         if output.block:
             self.blocks.setdefault(output.asset, []).append(output.block)
+        if rows := self.assets[output.asset].history.take_rows():
+            self.history.setdefault(output.asset, {}).update(rows)
         return output

@@ -36,6 +36,7 @@ from pfstream.settings import validate
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LENGTH = struct.Struct("!Q")
 UNCHANGED = "unchanged"
+LARGE_FIELDS = ("event_time", "health_history", "plan", "record")
 
 
 class WorkerDied(Exception):
@@ -116,27 +117,24 @@ Executor = ThreadExecutor | ProcessExecutor
 
 
 class SummaryCodec:
-    """Keeps summaries small on the socket: a model is sent as a number, and the last two fields, a
-    prediction and a history of health, only when they change.
-    """
+    """Keeps summaries small on the socket: a model goes as a number, and a large field only if it changes."""
 
     def __init__(self, models: ModelSelector) -> None:
         self._models = [None, models.fallback, *models.guesses, *models.by_id.values()]
         self._numbers = {id(model): number for number, model in enumerate(self._models)}
-        self._large: dict[str, list[Any]] = {}
+        self._large: dict[str, dict[str, Any]] = {}
 
     def pack(self, summary: AssetSummary) -> tuple[Any, ...]:
-        asset, model, *plain, event_time, health = summary
-        before = self._large.get(summary.asset, [None, ()])
-        large = self._large[summary.asset] = [event_time, health]
-        changes = (UNCHANGED if new is old else new for old, new in zip(before, large, strict=True))
-        return asset, self._numbers[id(model)], *plain, *changes
+        fields, before = summary._asdict(), self._large.get(summary.asset, {})
+        self._large[summary.asset] = {name: fields[name] for name in LARGE_FIELDS}
+        fields |= {name: UNCHANGED for name, old in before.items() if fields[name] is old}
+        return tuple((fields | {"model": self._numbers[id(summary.model)]}).values())
 
     def unpack(self, packed: tuple[Any, ...]) -> AssetSummary:
-        asset, number, *plain, event_time, health = packed
-        pairs = zip(self._large.get(asset, [None, ()]), (event_time, health), strict=True)
-        large = self._large[asset] = [old if new == UNCHANGED else new for old, new in pairs]
-        return AssetSummary._make((asset, self._models[number], *plain, *large))
+        fields = dict(zip(AssetSummary._fields, packed, strict=True))
+        large = self._large.setdefault(fields["asset"], {})
+        large |= {name: fields[name] for name in LARGE_FIELDS if fields[name] != UNCHANGED}
+        return AssetSummary(**fields | large | {"model": self._models[fields["model"]]})
 
 
 def _frame(message: object) -> bytes:

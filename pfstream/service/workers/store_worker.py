@@ -16,6 +16,7 @@ from typing import NamedTuple
 from pfstream.service.assets.asset import Asset
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.config import Config
+from pfstream.service.storage.history import writer_in
 from pfstream.service.storage.records import Checkpoint, JournalEntry
 from pfstream.service.storage.store import CannotWrite, Store, StoredAsset
 from pfstream.service.workers.consumer import (
@@ -88,6 +89,8 @@ class StoreWorker:
             since = listening_since if is_at_end else math.inf
             self._consumer.tick(result, since, lambda each: not (each.backlog or each.name in self._fed_to))
             self._prune(result)
+        if self._consumer.history:
+            self._write(())  # so that whoever hears of a result finds it in the history
         waiting = self._consumer.waiting
         result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end
         result.backlog = sum(asset.backlog for asset in waiting) + self._unread.total()
@@ -145,6 +148,8 @@ class StoreWorker:
             # With new settings, the entries since the checkpoint may raise events that they did not before.
             is_new = outcome is Restored.NEW_RESULTS
             announced = saved.position if is_new else max(announced, saved.position)
+        if not asset.position:
+            asset.history.resume(writer_in(self._store.history(name, "writer")))
         count, end = self._store.extent(name, asset.position, self._started_at)
         asset.recover(announced, end)
         self._fed_to[name] = asset.position
@@ -179,7 +184,13 @@ class StoreWorker:
                 self._checkpoints[output.asset] = output.checkpoint
             if output.announced:
                 self._announced[output.asset] = output.announced
-        unwritten = self._checkpoints, self._announced, self._consumer.blocks, self._set_aside
+        unwritten = (
+            self._checkpoints,
+            self._announced,
+            self._consumer.blocks,
+            self._set_aside,
+            self._consumer.history,
+        )
         if any(unwritten) and time.monotonic() >= self._writing_due:
             try:
                 self._store.save(*unwritten)

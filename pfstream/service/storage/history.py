@@ -1,0 +1,85 @@
+"""An asset's lasting history as rows, which thin themselves with age.
+
+The rows of a series are numbered from 1. Odd numbers go to the first ring of slots, odd multiples of 2 to the
+second, odd multiples of 4 to the third, and so on. A row overwrites the oldest of its ring, so each ring
+reaches twice as far back as the one before. Nothing is read or deleted to thin a history, and writing a row
+twice does no harm. So a recovery may replay samples whose rows are stored already.
+"""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+
+class Series(NamedTuple):
+    rings: int
+    slots: int
+
+    def slot_of(self, number: int) -> int:
+        last = self.rings - 1
+        ring = min((number & -number).bit_length() - 1, last)
+        turn = number >> (ring + (ring < last))
+        return ring * self.slots + turn % self.slots
+
+
+# These are part of the store's format. Refusals are apart, so that a broken device displaces no other event.
+# The one row of `writer` is the state from which the history goes on if the asset loses its checkpoint.
+SERIES = {
+    "states": Series(20, 100),
+    "events": Series(8, 200),
+    "runs": Series(8, 200),
+    "refusals": Series(1, 50),
+    "writer": Series(1, 1),
+}
+
+
+class Row(NamedTuple):
+    series: str
+    slot: int
+    number: int
+    body: str
+    """JSON. It does not name the asset, so a renamed asset keeps its rows."""
+
+
+Rows = dict[tuple[str, int], Row]
+"""Keyed by series and slot, so even rows that wait to be stored are bounded."""
+
+
+def keyed(rows: Iterable[Row]) -> Rows:
+    return {(row.series, row.slot): row for row in rows}
+
+
+def writer_in(rows: Iterable[Row]) -> str | None:
+    return next((row.body for row in rows if row.series == "writer"), None)
+
+
+class Selection(NamedTuple):
+    """A part of a history. Both bounds on `t` are included."""
+
+    first: float = -math.inf
+    last: float = math.inf
+    life: int | None = None
+    run: int | None = None
+
+    def has(self, item: dict[str, Any]) -> bool:
+        if self.life not in (None, item["life"]) or self.run not in (None, item["run"]):
+            return False
+        if item["t"] is None:
+            return math.isinf(self.first) and math.isinf(self.last)
+        end = item["end"] if "end" in item else item["t"]
+        return bool(item["t"] <= self.last and (end is None or end >= self.first))
+
+
+def read_history(rows: Iterable[Row], selection: Selection) -> dict[str, list[dict[str, Any]]]:
+    """The `states`, `events` and `runs`, each in the order in which they happened."""
+    found: dict[str, list[tuple[float, dict[str, Any]]]] = {"states": [], "events": [], "runs": []}
+    for row in sorted(rows, key=lambda row: row.number):
+        if row.series == "writer":
+            continue
+        item = json.loads(row.body)
+        # A refusal says which event it followed.
+        place = item.pop("after") + 0.5 if row.series == "refusals" else row.number
+        if item.get("outcome") != "withdrawn" and selection.has(item):
+            found["events" if row.series == "refusals" else row.series].append((place, item))
+    return {name: [item for _, item in sorted(items, key=lambda x: x[0])] for name, items in found.items()}

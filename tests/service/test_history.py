@@ -1,0 +1,96 @@
+"""History that lasts, and the record: in the store, with no network. All data is simulated."""
+
+import json
+import random
+
+import pytest
+from ordeal import long_life
+from short_life import SETTINGS, short_life
+from store_rig import Rig, sql
+
+from pfstream.ingest.live.payloads import RESET, write_samples
+from pfstream.service.storage.history import SERIES, Row, Selection, read_history
+
+SOON = "hazard.threshold=0.04"
+LIFE = long_life(120)
+
+
+def history(rig, asset="p", **selection):
+    return read_history(rig.store.history(asset), Selection(**selection))
+
+
+def test_thinning_is_bounded_keeps_the_newest_whole_and_leaves_gaps_in_proportion_to_age():
+    series, slots = SERIES["states"], {}
+    for number in range(1, 100_001):
+        slots[series.slot_of(number)] = number
+    kept = sorted(slots.values())
+    assert kept[-200:] == list(range(99_801, 100_001)) and len(kept) < 1100
+    for older, newer in zip([0, *kept], kept, strict=False):
+        assert newer - older <= max(1, (100_000 - older) / 100)
+    far = (random.Random(0).randrange(1, 2**40) << shift for shift in range(40))
+    assert all(0 <= series.slot_of(number) < 2000 for number in far)
+
+
+def test_crashes_and_checkpoints_change_nothing_in_a_batterys_history_or_record(tmp_path):
+    life = short_life(4)
+    items = [*life[:20], *["{oops"] * 30, *life[20:70], None, *life[70:]]
+
+    def play(rig, some):
+        for item in some:
+            rig.send(RESET, channel="command") if item is None else rig.send(item)
+        return rig
+
+    calm = play(Rig(tmp_path / "calm", *SETTINGS, model="ebike"), items).work()
+    for turn, first in enumerate(range(0, len(items), 17)):
+        rig = Rig(tmp_path / "rough", *SETTINGS, "store.checkpoint_samples=20", model="ebike")
+        play(rig, items[first : first + 17])
+        # It dies before any work, in the middle of it, before the broker has its results, or after.
+        rig.work(published=turn % 4 == 3) if turn % 4 > 1 else [rig.worker.work() for _ in range(turn % 4)]
+    rough = Rig(tmp_path / "rough", *SETTINGS, model="ebike").work()
+    assert history(rough) == history(calm)
+    assert rough.summaries["p"].record == calm.summaries["p"].record
+
+    whole = history(calm)
+    names = [event["name"] for event in whole["events"]]
+    assert (names.count("sample_refused"), names.count("reset"), names.count("discharge_ended")) == (1, 1, 4)
+    assert {run["life"] for run in whole["runs"]} == {1, 2}
+    assert calm.summaries["p"].record.models["ebike"].runs == sum(run["counts"] for run in whole["runs"]) >= 3
+
+
+def test_history_outlives_retention_and_takes_no_room_from_the_journal(tmp_path):
+    rig = Rig(tmp_path, SOON, "store.journal_mb=1")
+    for sample in LIFE:
+        rig.send(write_samples([sample]) + " " * 50_000).work()
+    assert [state["t"] for state in history(rig)["states"]] == [sample.t for sample in LIFE]
+    ((kept,),) = sql(tmp_path, "SELECT count(*) FROM journal")
+    assert 10 < kept < 25
+
+    bulk = {("states", k): Row("states", k, k, "x" * 1000) for k in range(2000)}
+    rig.store.save({}, {}, {}, {}, {"other": bulk})
+    assert rig.store.prune(1.02e6) == (False, [])
+    state, last = json.loads(rig.last()["state"]), history(rig, first=LIFE[-1].t)["states"]
+    assert [each["estimate"]["value"] for each in last] == [
+        pytest.approx(state["estimate"]["value"], rel=1e-4)
+    ]
+
+
+@pytest.mark.parametrize("loss", ["damage", "seed"])
+def test_tracking_the_journal_again_keeps_what_was_said_and_the_record(tmp_path, loss):
+    rig = Rig(tmp_path, SOON).send(*LIFE).work()
+    said, record = history(rig), rig.summaries["p"].record
+    assert record.models["linear"].runs == 1
+    rig.stop()
+    if loss == "damage":
+        sql(tmp_path, "UPDATE checkpoints SET blob = substr(blob, 1, 30)")
+    rig = Rig(tmp_path, SOON, f"seed={int(loss == 'seed')}").work()
+    assert (history(rig), rig.summaries["p"].record) == (said, record)
+    rig.send(RESET, channel="command").send(*LIFE).work()
+    # The oldest states have begun to thin.
+    assert history(rig, life=1)["states"][-70:] == said["states"][-70:]
+    assert [run["life"] for run in history(rig)["runs"]] == [1, 2]
+    assert rig.summaries["p"].record.models["linear"].runs == 2
+
+
+def test_fast_samples_are_kept_every_ten_seconds(tmp_path):
+    rig = Rig(tmp_path).send(write_samples(long_life(200, hours_apart=1 / 3600))).work()
+    assert 19 <= len(history(rig)["states"]) <= 22

@@ -48,6 +48,8 @@ def test_a_guides_commands_lead_to_a_live_answer(page, quick_cli, launch, tmp_pa
         assert program == "pfstream"
         if command in ("run", "replay", "evaluate", "plan") and "--model" in rest:
             rest += [f"--set={setting}" for setting in LESS_WORK]
+        if command == "simulate" and "ebike" in rest:
+            rest += ["--set=simulation.step=5"]  # The README's Python example tracks the ride at 1 Hz.
         if command == "run":
             daemon = launch(
                 command, *rest, "--listen", listen, "--state-dir", tmp_path / "state"

@@ -18,15 +18,15 @@ _ROWS = 3  # A level that holds for this many rows is no spike.
 _SPLIT = "give each unit a file, or a column that names it (--column unit=NAME)"
 
 
+@np.errstate(all="ignore")
 def check_runs(runs: Sequence[Run], measurement: str, threshold: float) -> list[str]:
     """Raise `InputError` for the first run that nothing should be learnt from. Return the lesser doubts."""
     for run in runs:
         readings = run.values[measurement]
         known = readings[np.isfinite(readings)]
         start = float(np.median(known[:_ROWS])) if len(known) else threshold
-        with np.errstate(all="ignore"):
-            for cause in _causes(run, measurement, start, threshold):
-                raise InputError(f"{run.name}: {cause}")
+        for cause in _causes(run, measurement, start, threshold):
+            raise InputError(f"{run.name}: {cause}")
     files = {run.name.partition(", unit ")[0]: run.doubts for run in runs}
     return [f"{name}: {doubt.message}" for name, doubts in files.items() for doubt in doubts]
 

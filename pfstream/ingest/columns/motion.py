@@ -232,7 +232,7 @@ class Motion:
 
         def misfit(units: tuple[Unit, Unit]) -> float:
             ratio = pace * float(units[1].scale / units[0].scale)
-            return max(ratio, 1 / ratio)
+            return max(ratio, 1 / ratio) if ratio else math.inf
 
         usual_speed = speed.unit or (MPH if distance.unit == MILE else KMH)
         usual_distance = distance.unit or (MILE if speed.unit == MPH else KM)

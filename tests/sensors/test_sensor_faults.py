@@ -276,6 +276,11 @@ def test_a_current_that_dies_in_a_charge_or_at_rest_is_named():
     assert named(pack(), broken(drain, 0, 350, current=0.0))[-1] == ("current",)
 
 
+def test_a_wild_current_on_a_steady_bench_is_over_when_it_ends_and_leaves_the_voltage_unblamed():
+    found = named(pack(), broken(bench([1.4] * 400, 2), 200, 260, current=-655.0))
+    assert set(found[200:260]) == {("current",)} and not any(found[263:])
+
+
 def test_a_real_failure_is_not_a_fault():
     life, rng = ride(pack(), 6), np.random.default_rng(0)
     cut_off = [

@@ -138,6 +138,8 @@ class BatteryCheck(SensorCheck):
             return {}
         voltage = readings.get("voltage", math.nan)
         if "voltage" in readings:
+            is_doubted = self._guess.samples or self._current.is_unheard_of(amps.value, seen)
+            self._voltage.has_witness = not is_doubted
             if finding := self._voltage.judge(voltage, volts, amps, seen, step, faults.get("voltage") == 0):
                 findings["voltage"] = finding
                 self._judge_link(finding, voltage, amps, volts)
@@ -179,8 +181,8 @@ class BatteryCheck(SensorCheck):
             most = 2 * seen.highest_current + HIGHEST_GUESS_C * cell.capacity_ah
             guess.current = min(max(cell.current_at(guess.soc, voltage, ohms, dt), -most), most)
             guess.soc -= guess.current * dt / 3600 / cell.capacity_ah
-            if self._current.has_long_been_wild:  # the pack goes on running down meanwhile
-                seen.current, seen.voltage = guess.current, voltage
+            if "current" in self._faults and guess.samples > SKEW:  # the pack goes on running down meanwhile
+                seen.current, seen.voltage, seen.earlier_voltage = guess.current, voltage, voltage
         return guess.current
 
     def _coarseness(self, channel: Channel) -> tuple[float, bool]:

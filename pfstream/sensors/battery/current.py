@@ -23,6 +23,10 @@ NO_ANSWER = 0.25
 WILD_C = 0.5
 # Swings are forgotten after this many samples without one, since a parked pack has a few in time.
 QUIET_SAMPLES = 300
+# A wild current waits this many samples for the voltage to change, and is then believed.
+PATIENCE = 30
+# A current of exactly 0 is suspect in itself, so this share of the resistance is enough to doubt it.
+SURE_AT_ZERO = 0.7
 # With no current, the SOC cannot move by this much. The voltage must also have moved by the first share, if
 # it has fallen after work, or else by the second, after this long to relax.
 UNCOUNTED_SOC, FALL_AFTER_WORK, ANY_MOVE, RELAXING_S = 0.1, 0.008, 0.03, 1800.0
@@ -34,10 +38,13 @@ SHORTEST_MOVE_S, OWN_DRAIN = 180.0, 0.1
 class Hold:
     """What the voltage has done while the current has repeated one reading."""
 
+    current_before: float = math.nan
+    """NaN if it was not trusted."""
     voltage_before: float = math.nan
     voltage_earlier: float = math.nan
     """A sample before that, since the voltage may be read first."""
     seconds: float = 0.0
+    mean_v: float = 0.0
     unanswered: int = 0
     """Samples in which it has not answered the step to that reading."""
     away: int = 0
@@ -58,28 +65,31 @@ class CurrentJudge:
         current = amps.value
         if not amps.repeats:
             hold = self._hold
-            hold.voltage_before, hold.voltage_earlier = seen.voltage, seen.earlier_voltage
-        is_wild = abs(current) > 2 * seen.highest_current + WILD_C * self._cell.capacity_ah
-        if is_wild and (finding := self._judge_wild(current, voltage, volts, seen)):
+            hold.current_before, hold.voltage_before = math.nan if is_faulty else seen.current, seen.voltage
+            hold.voltage_earlier = seen.earlier_voltage
+        if is_faulty and not (amps.repeats or self._wild):
+            seen.current = math.nan  # it was only a guess, so a sensor that returns need not agree with it
+        if self.is_unheard_of(current, seen) and (finding := self._judge_wild(current, voltage, volts, seen)):
             self._wild += 1
             return finding
         self._wild = 0
         if not amps.repeats:
             return None
         if amps.repeats == 1:
-            self._hold = Hold(self._hold.voltage_before, self._hold.voltage_earlier)
+            self._hold = Hold(
+                self._hold.current_before, self._hold.voltage_before, self._hold.voltage_earlier
+            )
             self._swings = Swings(volts.before if math.isnan(voltage) else voltage)
         if is_faulty:
             return Finding(f"still reads {current:g}", amps.repeats)
         return None if math.isnan(voltage) else self._judge_hold(amps, voltage, volts, seen, dt)
 
+    def is_unheard_of(self, current: float, seen: Response) -> bool:
+        return abs(current) > 2 * seen.highest_current + WILD_C * self._cell.capacity_ah
+
     @property
     def is_wild(self) -> bool:
         return self._wild > 0
-
-    @property
-    def has_long_been_wild(self) -> bool:
-        return self._wild > SKEW
 
     def to_values(self) -> Values:
         return {"hold": astuple(self._hold), "swings": astuple(self._swings), "wild": self._wild}
@@ -95,13 +105,16 @@ class CurrentJudge:
         """A current far beyond any so far is real if the voltage has moved with it."""
         is_impossible = seen.resistance * abs(current) > 0.5 * self._cell.ocv[-1]
         sag = seen.sure_resistance * abs(current - seen.current)
-        if math.isnan(voltage + sag) or (volts.repeats and not self._wild):
-            is_contradicted = is_impossible or (self._wild > 0 and math.isnan(voltage))
+        if math.isnan(voltage + sag):
+            is_contradicted = is_impossible or (self._wild > SKEW and math.isnan(voltage))
         else:
             is_plain = sag * NO_ANSWER > seen.plain_move(self._cell, volts)
             is_contradicted = is_plain and abs(voltage - seen.voltage) < NO_ANSWER * sag
         if not is_contradicted:
             return None
+        # A voltage that has not changed since may be coarse, slow or frozen, so it proves nothing yet.
+        if volts.repeats > self._wild and not is_impossible:
+            return SUSPECT if self._wild < PATIENCE else None
         # With no load before it, this may yet prove to be a wrong unit.
         if (is_impossible and seen.usual_current) or self._wild >= SKEW:
             return Finding(f"reads {current:g} A with no sag in the voltage", self._wild)
@@ -112,11 +125,12 @@ class CurrentJudge:
     ) -> Finding | None:
         hold, plain = self._hold, seen.plain_move(self._cell, volts)
         hold.seconds += dt
-        if hold.unanswered == amps.repeats - 1 and self._is_unanswered(amps, voltage, volts, seen, plain):
+        hold.mean_v += (voltage - hold.mean_v) / amps.repeats
+        if hold.unanswered == amps.repeats - 1 and self._is_unanswered(amps, volts, seen, plain):
             hold.unanswered += 1
             if hold.unanswered < 2 * SKEW:
                 return SUSPECT
-            why = f"went from {amps.before:g} to exactly {amps.value:g} A, and the voltage did not answer"
+            why = f"went from {hold.current_before:g} to exactly {amps.value:g} A, unseen by the voltage"
             return Finding(why, amps.repeats + 1)
         self._count_swings(amps, voltage, seen, plain)
         if self._swings.count >= SWINGS and hold.seconds >= SHORTEST_HOLD_S:
@@ -125,14 +139,15 @@ class CurrentJudge:
             return Finding("reads exactly 0 while the voltage shows that charge is moving", amps.repeats)
         return SUSPECT if self._swings.count >= SWINGS - 1 else None
 
-    def _is_unanswered(
-        self, amps: Channel, voltage: float, volts: Channel, seen: Response, plain: float
-    ) -> bool:
-        """Several samples must agree on this, so half of a plain move is enough."""
-        hold, expected = self._hold, seen.sure_resistance * (amps.before - amps.value)
-        if not abs(expected) * (1 - NO_ANSWER) > plain / 2 or volts.repeats > SKEW:
+    def _is_unanswered(self, amps: Channel, volts: Channel, seen: Response, plain: float) -> bool:
+        """Several samples must agree on this, so a third of a plain move is enough."""
+        hold, ohms = self._hold, seen.sure_resistance if amps.value else SURE_AT_ZERO * seen.resistance
+        expected = ohms * (hold.current_before - amps.value)
+        if not abs(expected) * (1 - NO_ANSWER) > plain / 3 or volts.repeats > SKEW:
             return False
-        answers = [(voltage - before) / expected for before in (hold.voltage_before, hold.voltage_earlier)]
+        answers = [
+            (hold.mean_v - before) / expected for before in (hold.voltage_before, hold.voltage_earlier)
+        ]
         # Under a load of any other size, a move the wrong way is more likely a wrong sign.
         return all((abs(answer) if amps.value else answer) < NO_ANSWER for answer in answers)
 

@@ -27,6 +27,8 @@ class VoltageJudge:
         self._holds = [Holds(), Holds(), Holds()]
         """Under a steady current: charging, resting and working."""
         self._impossible, self._is_off, self._is_other = 0, False, False
+        self.has_witness = True
+        """Set for each sample: a current that is itself in doubt is no evidence against the voltage."""
         # These are about the present hold of one value.
         self._swings, self._has_leapt = Swings(), False
         self._first_current = self._seconds = self._charge = 0.0
@@ -93,10 +95,10 @@ class VoltageJudge:
         cell, holds, current, repeats = self._cell, self._holds[regime], amps.value, volts.repeats
         plain = seen.plain_move(cell, volts)
         self._seconds += dt
-        if seen.sure_resistance * abs(current - self._swings.level) > plain:
+        if self.has_witness and seen.sure_resistance * abs(current - self._swings.level) > plain:
             self._swings.add(current)
         # A charger or a limiter that holds the voltage lets the current fall.
-        if regime != RESTING and not abs(current) < 0.9 * abs(self._first_current):
+        if self.has_witness and regime != RESTING and not abs(current) < 0.9 * abs(self._first_current):
             self._charge += current * dt / 3600 / cell.capacity_ah
         is_held = (regime == CHARGING and amps.repeats < repeats - 1) or volts.value < 1.01 * self._cut_off
         may_move = self._has_leapt or not is_held

@@ -42,7 +42,7 @@ class SensorCheck(Stateful):
     """A subclass implements `_examine` and `_coarseness`, and may extend the rest."""
 
     def __init__(self, measurement: str, needed: Collection[str], optional: Collection[str], probe: Probe):
-        """An `optional` channel is watched only once it has been sent regularly."""
+        """An `optional` channel is watched only once it has been read."""
         self._measurement, self._needed, self._probe = measurement, needed, probe
         self._channels = {name: Channel() for name in (*needed, *optional)}
         self.findings: dict[str, Finding] = {}
@@ -78,7 +78,7 @@ class SensorCheck(Stateful):
                 readings[name] = value
             elif self._is_expected(name, sample):
                 channel.absent += 1
-                if channel.is_dead and (name in self._needed or _was_regular(channel)):
+                if channel.is_dead and (name in self._needed or channel.readings):
                     self.findings[name] = Finding(f"has had no value for {channel.absent} samples")
         if TEMPERATURE in readings and (why := self._probe.judge(readings[TEMPERATURE], dt)):
             self.findings[TEMPERATURE] = Finding(why)
@@ -130,8 +130,9 @@ class SensorCheck(Stateful):
         raise NotImplementedError
 
     def _is_expected(self, name: str, sample: Sample) -> bool:
-        """Whether a sample like this one counts against a channel that it lacks."""
-        return True
+        """Whether this sample counts against a channel that it has no value for."""
+        # An absent input holds its value, since it may be sent only on a change. A null says it is lost.
+        return name in self._needed or name in sample.values
 
     def _without_faults(self, kept: dict[str, float]) -> dict[str, float]:
         return kept
@@ -156,11 +157,6 @@ class SensorCheck(Stateful):
             if self._faults[name] >= GOOD_READINGS:
                 del self._faults[name]
                 self._notices.append(Notice("sensor_recovered", f"{name} is in use again"))
-
-
-def _was_regular(channel: Channel) -> bool:
-    """An input may be sent only when it changes. One that has repeated itself is not sent in that way."""
-    return channel.readings >= SURELY_COARSE and (channel.usual_repeats > 0 or not channel.longest_absence)
 
 
 def _coarse_notice(name: str, resolution: float) -> Notice:

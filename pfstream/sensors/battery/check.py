@@ -119,6 +119,11 @@ class BatteryCheck(SensorCheck):
     def _is_gap(self, dt: float) -> bool:
         return dt > SHORTEST_GAP_S and dt > GAP_IN_STEPS * self._usual_dt
 
+    def _is_expected(self, name: str, sample: Sample) -> bool:
+        channel = self._channels[name]
+        is_parked = name == "current" and channel.value == 0 and not channel.is_dead
+        return not is_parked and super()._is_expected(name, sample)
+
     def _examine(
         self, readings: Mapping[str, float], dt: float, last: Observation | None
     ) -> dict[str, float]:

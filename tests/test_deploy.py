@@ -126,14 +126,14 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
         assert ask(port, f"label/{label}/values", **{"match[]": metric}) == ["bike", "cell"]
         device.send("pfstream/millivolts/sample", {"t": 0, "current": 7, "voltage": 39000})
         alerts = [rule for group in ask(port, "rules")["groups"] for rule in group["rules"]]
-        assert len(alerts) == 9
+        assert len(alerts) == 10
         for selector in re.findall(r"pfstream_\w+(?:{unit.*?})?", " ".join(a["query"] for a in alerts)):
             wait_until(partial(has_data, selector, ""), selector)
     promtool("check", "metrics", input=daemon.get("/metrics")[1])
 
 
 def test_promtool_accepts_both_configurations_and_the_alerts_pass_their_tests(copy):
-    assert "9 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
+    assert "10 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", copy / "prometheus" / "alerts_test.yml")
     # Its token and rules are put in place by Compose.
     assert "SUCCESS" in promtool("check", "config", "--syntax-only", copy / "compose" / "prometheus.yml")

@@ -64,6 +64,11 @@ HEALTH = {
     f"pfstream_health_ratio{{{ASSET}}}": "{{bound}}",
     f"pfstream_end_of_life_health_ratio{{{ASSET}}}": "end of life",
 }
+# Each of a cluster's workers reports its own assets, so they are weighted by their answers.
+MODEL_COVERAGE = (
+    "sum by (model) (pfstream_model_record_coverage_ratio * pfstream_model_record_answers)"
+    " / sum by (model) (pfstream_model_record_answers)"
+)
 
 ROWS = {
     "Fleet": [
@@ -157,6 +162,23 @@ ROWS = {
             "{{bound}}",
         ),
         pmf("PMF of cycles left", "cycles", "none"),
+    ],
+    "The record": [
+        chart(
+            "95% intervals that held for $asset",
+            "percentunit",
+            f"pfstream_record_coverage_ratio{{{ASSET}}}",
+            "{{model}}",
+            8,
+        ),
+        chart(
+            "Error for $asset, as a share of a run",
+            "percentunit",
+            f"pfstream_record_error_ratio{{{ASSET}}}",
+            "{{model}}",
+            8,
+        ),
+        chart("95% intervals that held, by model", "percentunit", MODEL_COVERAGE, "{{model}}", 8),
     ],
     "Daemon": [
         rate("Samples accepted", "samples_accepted", "instance"),

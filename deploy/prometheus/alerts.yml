@@ -71,6 +71,13 @@ groups:
           summary: "The {{ $labels.sensor }} readings of {{ $labels.asset }} are faulty, and are set aside"
 
       # The daemon calls an asset stale by that asset's own rate, so a slow one raises no false alarm.
+      - alert: PfstreamIntervalsMissing
+        expr: pfstream_intervals_missing == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "The intervals for {{ $labels.asset }} keep missing; fit its model again"
+
       - alert: PfstreamAssetSilent
         expr: |
           time() - pfstream_last_sample_timestamp_seconds > 300

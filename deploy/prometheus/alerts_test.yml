@@ -114,6 +114,18 @@ tests:
           - exp_labels: { severity: warning, instance: rig, asset: bike, what: t, cure: samples.time_unit=ms }
             exp_annotations: { summary: "bike is not tracked, as its t is misread; set samples.time_unit=ms" }
 
+  - name: intervals that keep missing are told at once
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_intervals_missing{instance="rig", asset="bike"}', values: 0 1 }
+    alert_rule_test:
+      - { eval_time: 30s, alertname: PfstreamIntervalsMissing }
+      - eval_time: 1m
+        alertname: PfstreamIntervalsMissing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: rig, asset: bike }
+            exp_annotations: { summary: "The intervals for bike keep missing; fit its model again" }
+
   - name: a burst is not being behind, but lasting lag is
     interval: 1m
     input_series:

@@ -1,14 +1,19 @@
 """History that lasts, and the record: in the store, with no network. All data is simulated."""
 
+import csv
 import json
 import random
+import shutil
+from pathlib import Path
 
 import pytest
 from ordeal import long_life
 from short_life import SETTINGS, short_life
 from store_rig import Rig, sql
 
+from pfstream import InputError
 from pfstream.ingest.live.payloads import RESET, write_samples
+from pfstream.service.storage.export import history_of
 from pfstream.service.storage.history import SERIES, Row, Selection, read_history
 
 SOON = "hazard.threshold=0.04"
@@ -94,3 +99,23 @@ def test_tracking_the_journal_again_keeps_what_was_said_and_the_record(tmp_path,
 def test_fast_samples_are_kept_every_ten_seconds(tmp_path):
     rig = Rig(tmp_path).send(write_samples(long_life(200, hours_apart=1 / 3600))).work()
     assert 19 <= len(history(rig)["states"]) <= 22
+
+
+def test_export_writes_the_history_as_json_or_as_a_table(tmp_path, cli):
+    rig = Rig(tmp_path, SOON).send(*LIFE[:30]).send(RESET, channel="command").send(*LIFE[:20]).work()
+    export = "export", "p", "--history", "--state-dir", tmp_path
+    assert json.loads(cli(*export).stdout) == {"asset": "p"} | history(rig)
+    cli(*export, "--life", 2, "-o", tmp_path / "states.csv")
+    rows = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))
+    assert [float(row["t"]) for row in rows] == [sample.t for sample in LIFE[:20]]
+    last = history(rig)["states"][-1]
+    assert float(rows[-1]["value_mean"]) == last["estimate"]["value"]["mean"]
+    assert (float(rows[-1]["remaining_low"]), rows[0]["remaining_low"]) == (last["remaining"]["low"], "")
+    with pytest.raises(InputError, match="lives 1 to 2"):
+        history_of(tmp_path, "p", 3)
+
+
+def test_a_store_that_no_daemon_has_upgraded_has_no_history_yet(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "store-v1" / "store.sqlite", tmp_path)
+    with pytest.raises(InputError, match="no history yet"):
+        history_of(tmp_path, "pump", None)

@@ -1,10 +1,14 @@
-"""An asset's journal as a log: the samples of one life, each once, in the order in which they came."""
+"""An asset's journal as a log: the samples of one life, each once, in the order in which they came.
 
+Its history can be written too, whole or as a table of states.
+"""
+
+import csv
 import json
 import math
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
@@ -23,6 +27,7 @@ from pfstream.ingest.live.payloads import (
     split_records,
 )
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.storage.history import Selection, read_history
 from pfstream.service.storage.records import digest_of
 from pfstream.service.storage.store import Store, has_store
 from pfstream.settings import suggest
@@ -32,17 +37,52 @@ COLUMN_NAMES = {"current": "current_a", "voltage": "voltage_v"}
 USUAL_FIELDS = ("current", "voltage", "temperature_c", "value")
 
 
+def _store_with(folder: Path, asset: str) -> Store:
+    if not has_store(folder):
+        raise InputError(f"{folder}: there is no store here; give the daemon's --state-dir")
+    store = Store(folder, read_only=True)
+    if asset not in (assets := store.assets()):
+        store.close()
+        cure = suggest(asset, list(assets)) if assets else "it is empty"
+        raise InputError(f"{asset!r:.220}: the journal in {folder} has no such asset; {cure}")
+    return store
+
+
+def history_of(folder: Path, asset: str, life: int | None) -> dict[str, list[dict[str, Any]]]:
+    with closing(_store_with(folder, asset)) as store:
+        rows = store.history(asset)
+    lives = [item["life"] for items in read_history(rows, Selection()).values() for item in items]
+    if not lives:
+        raise InputError(f"{asset}: it has no history yet; that begins with the next sample that is tracked")
+    if life is not None and life not in lives:
+        raise InputError(
+            f"--life {life}: the history has lives {min(lives)} to {max(lives)} of {asset}; pick one"
+        )
+    return read_history(rows, Selection(life=life))
+
+
+def write_states(file: TextIO, states: list[dict[str, Any]]) -> None:
+    """A row for each state, with columns such as `soc_mean` and `remaining_low`."""
+    rows = [dict(_cells(state)) for state in states]
+    table = csv.DictWriter(file, list({name: None for row in rows for name in row}), lineterminator="\n")
+    table.writeheader()
+    table.writerows(rows)
+
+
+def _cells(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from _cells(value, "" if name == "estimate" and not prefix else f"{prefix}{name}_")
+        elif value is not None:
+            yield prefix + name, " ".join(value) if isinstance(value, list) else value
+
+
 class Export:
     """Reads the store as it is at one moment, so the daemon may go on writing."""
 
     def __init__(self, folder: Path, asset: str, life: int | None = None) -> None:
-        if not has_store(folder):
-            raise InputError(f"{folder}: there is no store here; give the daemon's --state-dir")
-        self._store, self._asset = Store(folder, read_only=True), asset
+        self._store, self._asset = _store_with(folder, asset), asset
         assets = self._store.assets()
-        if asset not in assets:
-            cure = suggest(asset, list(assets)) if assets else "it is empty"
-            raise InputError(f"{asset!r:.220}: the journal in {folder} has no such asset; {cure}")
         reads = json.loads(assets[asset].reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}')
         self._window, self._rate_hz = reads.pop("window", None), reads.pop("sample_rate_hz", None)
         self._model = Fields(**reads)

@@ -1,5 +1,6 @@
 // Asks the daemon for what is on the screen, once a second. The server searches and sorts the fleet.
 
+import { listenToPast, readPast, showPast } from "./history.js";
 import { $, countOf, showAsset, showFleet } from "./views.js";
 import { badge, say } from "./words.js";
 
@@ -17,7 +18,7 @@ async function get(path) {
   const url = new URL(`api/${path}`, location.origin + location.pathname);
   try {
     const reply = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
-    if (reply.ok) return await reply.json();
+    if (reply.ok || reply.status === 400) return await reply.json();
     if (reply.status === 404) return null;
   } catch {}
   throw new Unreachable();
@@ -31,7 +32,9 @@ async function read() {
   const name = chosen() ?? (wide.matches ? (opened ?? assets[0]?.asset) : null);
   // The query form, since a browser would resolve an id of ".." in a path.
   const asset = name ? await get(`assets/?${new URLSearchParams({ id: name })}`) : null;
-  return { daemon, assets, asset, search };
+  // The present is worth showing even if the store cannot be read.
+  const past = asset && (await readPast(asset, get).catch((error) => (error instanceof Unreachable ? null : Promise.reject(error))));
+  return { daemon, assets, asset, past, search };
 }
 
 function showLink(state, tone, trouble) {
@@ -41,7 +44,7 @@ function showLink(state, tone, trouble) {
   document.body.classList.toggle("disconnected", state === "disconnected");
 }
 
-function show({ daemon, assets, asset, search }) {
+function show({ daemon, assets, asset, past, search }) {
   lastHeard = new Date();
   opened = asset?.asset;
   if (daemon.trouble) showLink("not ready", "warn", `The daemon is taking no samples: ${daemon.trouble}.`);
@@ -55,6 +58,7 @@ function show({ daemon, assets, asset, search }) {
   say($("count"), countOf(Math.min(assets.length, rows), assets.length > rows, daemon.assets, search));
   showFleet(assets.slice(0, rows), opened);
   showAsset(asset);
+  showPast(asset, past);
 }
 
 async function refresh() {
@@ -85,6 +89,7 @@ $("theme").onclick = () => applyTheme(document.documentElement.className === "da
 systemIsDark.onchange = () => applyTheme();
 $("search").oninput = () => { rows = ROWS; refresh(); };
 $("more").onclick = () => { rows += 4 * ROWS; refresh(); };
+listenToPast(refresh);
 window.onhashchange = () => refresh().then(() => scrollTo(0, 0));
 document.onvisibilitychange = wide.onchange = refresh;
 applyTheme();

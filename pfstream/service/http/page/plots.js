@@ -139,7 +139,7 @@ export function plot(asset) {
   say(document.querySelector("#match .key .threshold"), String(asset.match_threshold ?? ""));
   for (const [id, [, , isAbsent]] of Object.entries(plots)) document.getElementById(id).hidden = Boolean(isAbsent);
   // The last chart fills its row if it would be alone there.
-  document.getElementById("match").classList.toggle("wide", document.querySelectorAll("figure:not([hidden])").length % 2 === 1);
+  document.getElementById("match").classList.toggle("wide", document.querySelectorAll("article > figure:not([hidden])").length % 2 === 1);
   for (const [id, [draw, heading]] of Object.entries(plots)) {
     const svg = document.querySelector(`#${id} svg`);
     say(document.querySelector(`#${id} h2`), heading);

@@ -3,7 +3,7 @@
 import { plot } from "./plots.js";
 import { BATTERY_FACTS, PLAN_FACTS, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
 
-const BAD_NEWS = /refused|wrong|fault|raised|fail(?!ure_cleared)|end_of/;
+const BAD_NEWS = /refused|missing|wrong|fault|raised|fail(?!ure_cleared)|end_of/;
 export const $ = (id) => document.getElementById(id);
 
 function newRow() {
@@ -43,9 +43,13 @@ function warning(asset) {
   return alerts.length ? ["bad", `Alert: ${alerts.map(spaced).join(", ")}${fault && "."}${fault}`] : ["warn", fault.trim()];
 }
 
-function eventRow({ arrived, name, message, repeats }, { event }) {
+function arrival({ arrived }) {
   const when = new Date(1000 * arrived), isToday = when.toDateString() === new Date().toDateString();
-  const time = element("span", "muted", isToday ? when.toLocaleTimeString() : when.toLocaleDateString());
+  return isToday ? when.toLocaleTimeString() : when.toLocaleDateString();
+}
+
+export function eventRow({ name, message, repeats }, { event }, when) {
+  const time = element("span", "muted", when);
   // A battery that runs empty has not broken.
   const isCutOff = name === "failure_reached" && event === "end_of_discharge";
   const [tone, label] = isCutOff ? ["warn", "cut-off reached"] : [BAD_NEWS.test(name) ? "bad" : "", spaced(name)];
@@ -53,7 +57,7 @@ function eventRow({ arrived, name, message, repeats }, { event }) {
   return element("li", "", time, kind, element("span", "", repeats > 1 ? `${message} (${repeats} times)` : message));
 }
 
-function fact([name, value, interval]) {
+export function fact([name, value, interval]) {
   return element("div", "", element("dt", "", name), element("dd", "", value, interval ? element("small", "", ` (${interval})`) : ""));
 }
 
@@ -90,7 +94,7 @@ export function showAsset(asset) {
     ["Model", asset.model],
   ].filter(([, value]) => value);
   fill($("facts"), facts.map(fact));
-  fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset)) : [element("li", "muted", "None so far.")]);
+  fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset, arrival(event))) : [element("li", "muted", "None so far.")]);
   showPlan(asset);
   plot(asset);
 }

@@ -133,7 +133,7 @@ def one_in_ten_seconds(rows, capacity):
 def test_a_spoilt_log_gives_about_the_clean_answer(cell, spoil):
     steps = cell.track(spoil(cell.rows.copy(), cell.model.dynamics.capacity_ah))
     assert steps[-1].remaining.median == pytest.approx(cell.clean[-1].remaining.median, rel=0.15)
-    assert events(steps) == []
+    assert events(steps) == (["sensor_fault", "sensor_recovered"] if spoil is missing_voltages else [])
     assert soc(steps[-1]) == pytest.approx(soc(cell.clean[-1]), abs=0.04)
 
 

@@ -13,6 +13,7 @@ from pfstream.sensors.battery.response import (
     Response,
     Swings,
 )
+from pfstream.sensors.battery.voltage import LEAP
 from pfstream.sensors.channel import Channel
 from pfstream.sensors.check import SUSPECT, Finding
 from pfstream.state import Values
@@ -145,6 +146,9 @@ class CurrentJudge:
         expected = ohms * (hold.current_before - amps.value)
         if not abs(expected) * (1 - NO_ANSWER) > plain / 3 or volts.repeats > SKEW:
             return False
+        kept = 1 - LEAP
+        if not amps.value and volts.value < kept * volts.before < kept**2 * hold.voltage_before:
+            return False  # a voltage that dies away in leaps is that of a pack which has been switched off
         answers = [
             (hold.mean_v - before) / expected for before in (hold.voltage_before, hold.voltage_earlier)
         ]

@@ -1,5 +1,6 @@
 """What `deploy/` ships, checked by the programs that it is for."""
 
+import getpass
 import json
 import math
 import os
@@ -28,6 +29,7 @@ from pfstream.model import load_model
 from pfstream.sample import Sample
 from pfstream.service.config import Flags, load_config
 from pfstream.service.mqtt.feed import publish_samples
+from pfstream.service.mqtt.packets import MOST_PACKET_BYTES
 from pfstream.simulation import simulate
 
 DEPLOY = Path(__file__).resolve().parent.parent / "deploy"
@@ -126,14 +128,14 @@ def test_prometheus_scrapes_the_daemon_and_answers_every_query_of_the_dashboard(
         assert ask(port, f"label/{label}/values", **{"match[]": metric}) == ["bike", "cell"]
         device.send("pfstream/millivolts/sample", {"t": 0, "current": 7, "voltage": 39000})
         alerts = [rule for group in ask(port, "rules")["groups"] for rule in group["rules"]]
-        assert len(alerts) == 10
+        assert len(alerts) == 13
         for selector in re.findall(r"pfstream_\w+(?:{unit.*?})?", " ".join(a["query"] for a in alerts)):
             wait_until(partial(has_data, selector, ""), selector)
     promtool("check", "metrics", input=daemon.get("/metrics")[1])
 
 
 def test_promtool_accepts_both_configurations_and_the_alerts_pass_their_tests(copy):
-    assert "10 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
+    assert "13 rules found" in promtool("check", "config", copy / "prometheus" / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", copy / "prometheus" / "alerts_test.yml")
     # Its token and rules are put in place by Compose.
     assert "SUCCESS" in promtool("check", "config", "--syntax-only", copy / "compose" / "prometheus.yml")
@@ -198,3 +200,57 @@ def test_composes_broker_takes_the_generated_passwords_and_no_other(copy):
         for login in ("", f"operator:{secrets['PFSTREAM_MQTT_PASSWORD']}@"):
             with pytest.raises(InputError, match="PFSTREAM_MQTT_PASSWORD"):
                 feed(login)
+
+
+@pytest.fixture
+def etc(tmp_path):
+    """A folder like the /etc/mosquitto of Debian's package."""
+    (tmp_path / "conf.d").mkdir()
+    (tmp_path / "mosquitto.conf").write_text(
+        f"user {getpass.getuser()}\npersistence true\npersistence_location {tmp_path}/\n"
+        f"include_dir {tmp_path}/conf.d\n"
+    )
+    return tmp_path
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_manuals_mosquitto_steps_keep_the_configuration_and_passwords_that_exist(etc):
+    passwd, port = require_program("mosquitto_passwd", "mosquitto"), free_port()
+    run(passwd, "-b", "-c", etc / "passwords", "old", "old-secret")
+    before = contents(etc)
+    manual = (DEPLOY.parent / "docs" / "deploy.md").read_text()
+    install, *users, restart = re.search(r"(?s)## Mosquitto.*?```sh\n(.*?)\n```", manual)[1].splitlines()
+    run(install, etc, cwd=DEPLOY.parent)
+    for step in users:
+        run(passwd, "-b", *step.replace("/etc/mosquitto", str(etc)).split()[1:], "new-secret")
+    assert restart == "systemctl restart mosquitto"
+    assert all(path.read_bytes().startswith(text) for path, text in before.items())
+
+    ours = etc / "conf.d" / "pfstream.conf"
+    ours.write_text(ours.read_text().replace("listener 1883", f"listener {port}"))
+    with server(port, require_program("mosquitto", "mosquitto"), "-c", etc / "mosquitto.conf"):
+        for login in "old:old-secret", "bike7:new-secret":
+            url = f"mqtt://{login}@{HOST}:{port}"
+            assert publish_samples([Sample(0.0, {"value": 0.1})], broker_url=url, asset="a", speed=0) == 1
+    assert f"max_packet_size {MOST_PACKET_BYTES}\n" in ours.read_text()
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [
+        ("acl", "user old"),
+        ("conf.d/pfstream.conf", "# edited"),
+        ("conf.d/home.conf", "password_file /elsewhere"),
+        ("conf.d/home.conf", "listener 1883"),
+        ("mosquitto.conf", "persistence true"),
+    ],
+)
+def test_a_mosquitto_that_is_already_in_use_is_left_alone(etc, file, text):
+    (etc / file).write_text(text)
+    before = contents(etc)
+    result = subprocess.run([DEPLOY / "mosquitto" / "install", etc], capture_output=True, text=True)
+    assert (result.returncode, contents(etc)) == (2, before)
+    assert "nothing was changed" in result.stderr

@@ -107,6 +107,30 @@ groups:
         annotations:
           summary: "pfstream on {{ $labels.instance }} has no connection to its broker"
 
+      # In a cluster, the journal is JetStream. A minute lets an election pass.
+      - alert: PfstreamJournalUnwritable
+        expr: pfstream_store_writable == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "pfstream on {{ $labels.instance }} cannot write its journal, so it tracks nothing new"
+
+      - alert: PfstreamResultsDropped
+        expr: increase(pfstream_results_dropped_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "The broker will not take some results of {{ $labels.instance }} ({{ $labels.reason }})"
+
+      - alert: PfstreamDaemonDuplicated
+        expr: pfstream_other_daemons > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Another daemon uses the prefix of pfstream on {{ $labels.instance }}; its log names it"
+
       - alert: PfstreamDaemonDown
         expr: up{job="pfstream"} == 0
         for: 1m

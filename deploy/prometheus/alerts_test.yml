@@ -138,6 +138,45 @@ tests:
           - exp_labels: { severity: warning, instance: rig }
             exp_annotations: { summary: pfstream on rig is 1m 30s behind }
 
+  - name: a journal that stays unwritable is an alert, and a moment's trouble is not
+    interval: 30s
+    input_series:
+      - { series: 'pfstream_store_writable{instance="rig"}', values: 1 0 1 1 0x3 1 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: PfstreamJournalUnwritable }
+      - { eval_time: 2m, alertname: PfstreamJournalUnwritable }
+      - eval_time: 3m
+        alertname: PfstreamJournalUnwritable
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: rig }
+            exp_annotations: { summary: "pfstream on rig cannot write its journal, so it tracks nothing new" }
+      - { eval_time: 4m, alertname: PfstreamJournalUnwritable }
+
+  - name: a dropped result is an alert for a quarter of an hour
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_results_dropped_total{instance="rig", reason="too_large"}', values: 0 0 1x20 }
+      - { series: 'pfstream_results_dropped_total{instance="rig", reason="refused"}', values: 0x22 }
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: PfstreamResultsDropped
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: rig, reason: too_large }
+            exp_annotations: { summary: The broker will not take some results of rig (too_large) }
+      - { eval_time: 20m, alertname: PfstreamResultsDropped }
+
+  - name: a second daemon is an alert, unless it is just taking over
+    interval: 1m
+    input_series:
+      - { series: 'pfstream_other_daemons{instance="rig"}', values: 1 0 1x3 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: PfstreamDaemonDuplicated }
+      - eval_time: 4m
+        alertname: PfstreamDaemonDuplicated
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: rig }
+            exp_annotations: { summary: Another daemon uses the prefix of pfstream on rig; its log names it }
+
   - name: a daemon that stops answering is down
     interval: 1m
     input_series:

@@ -38,6 +38,7 @@ class Broker:
     password: str | None = field(default=None, repr=False)
     uses_tls: bool = False
     tls_context: ssl.SSLContext | None = field(default=None, repr=False, compare=False)
+    is_embedded: bool = False
 
     def __str__(self) -> str:
         return f"{'mqtts' if self.uses_tls else 'mqtt'}://{self.address}"

@@ -98,6 +98,7 @@ class Daemon:
             self._metrics,
             self._pool.restarts,
             self._intake.adapters,
+            broker=self.connection.health(),
         )
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
@@ -169,7 +170,8 @@ async def serve(config: Config, companion: Companion | None = None, *, any_free_
             may_move = any_free_port and broker is DEFAULT_LISTEN
             listener = stack.enter_context(listen_on(broker, "--listen", or_any_port=may_move))
             await stack.enter_async_context(embedded_broker(listener, config.access))
-            broker = Broker(reachable_at(listener), config.access.username, config.access.password)
+            login = config.access.username, config.access.password
+            broker = Broker(reachable_at(listener), *login, is_embedded=True)
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
         daemon = Daemon(config, broker, reachable_at(http))

@@ -8,10 +8,14 @@ import base64
 import codecs
 import hmac
 import os
+import re
 import ssl
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import NoReturn
+from typing import Annotated, NoReturn
+
+from pydantic import AfterValidator, Field
 
 from pfstream.errors import InputError
 from pfstream.service.addresses import Address, Broker
@@ -19,6 +23,18 @@ from pfstream.settings import Settings
 
 # Longer than any password or token, so a longer file is the wrong file.
 LONGEST_SECRET_BYTES = 4096
+# OpenSSL's verification errors: those that only its strict mode raises, and those of dates and names.
+NOT_STRICT, OUT_OF_DATE, WRONG_NAME = (78, *range(80, 95)), (9, 10), (62, 64)
+
+
+def _host_pattern(text: str) -> str:
+    name = text.lower().strip("[]").removesuffix(".")
+    if not re.fullmatch(r"[a-z0-9_.*-]+|[0-9a-f.]*(:[0-9a-f.]*){2,}", name):
+        raise ValueError(f"{text!r:.60} is not a host; write a name or an address, with no scheme or port")
+    return name
+
+
+HostPattern = Annotated[str, AfterValidator(_host_pattern)]
 
 
 class SecuritySettings(Settings):
@@ -29,7 +45,10 @@ class SecuritySettings(Settings):
     mqtt_ca_file: str | None = None
     mqtt_cert_file: str | None = None
     mqtt_key_file: str | None = None
+    mqtt_x509_strict: bool | None = None
+    """Whether certificates must follow RFC 5280 to the letter. Python demands that from 3.13 on."""
     http_token_file: str | None = None
+    http_hosts: tuple[HostPattern, ...] | None = Field(None, min_length=1)
     open_mqtt: bool = False
     open_http: bool = False
 
@@ -41,6 +60,8 @@ class Access:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     token: str | None = field(default=None, repr=False)
+    hosts: tuple[str, ...] | None = None
+    """The names by which HTTP may be asked for. `*` is a wildcard."""
 
     def accepts(self, username: str | None, password: str | None) -> bool:
         if self.username is None or self.password is None:
@@ -51,11 +72,17 @@ class Access:
         """Programs send the token as a bearer's; a browser asks for it, as the password of any user name."""
         return self.token is None or _same(_offered_token(authorization), self.token)
 
+    def accepts_host(self, header: str) -> bool:
+        """A web page can point a name of its own at this machine, but the browser then sends that name."""
+        name = re.sub(r":\d*$", "", header.lower()).strip("[]").removesuffix(".")
+        return self.hosts is None or any(fnmatchcase(name, pattern) for pattern in self.hosts)
+
     def describe(self, mqtt: Broker | Address) -> list[tuple[str, str]]:
         has_login = (mqtt.username if isinstance(mqtt, Broker) else self.username) is not None
         return [
             ("broker login", "set" if has_login else "none"),
             ("http token", "set" if self.token else "none"),
+            ("http hosts", ", ".join(self.hosts or ["any"])),
         ]
 
 
@@ -71,7 +98,7 @@ def secure(
             "or waive that with --set security.open_http=true"
         )
     if isinstance(mqtt, Broker):
-        return _with_credentials(mqtt, sources), Access(token=token)
+        return _with_credentials(mqtt, sources), Access(token=token, hosts=settings.http_hosts)
     username, password = sources.text("mqtt_username"), sources.secret("mqtt_password")
     if (username is None) != (password is None):
         missing = "PFSTREAM_MQTT_USERNAME" if username is None else "PFSTREAM_MQTT_PASSWORD"
@@ -83,7 +110,7 @@ def secure(
         )
     if name := sources.first_certificate():
         raise InputError(f"{name}: the embedded broker has no TLS; unset it, or use --broker mqtts://HOST")
-    return mqtt, Access(username, password, token)
+    return mqtt, Access(username, password, token, settings.http_hosts)
 
 
 def from_environment(broker: Broker) -> Broker:
@@ -118,6 +145,13 @@ class SecretSources:
     def text(self, key: str) -> str | None:
         text = getattr(self.settings, key, None) or os.environ.get(self.name(key))
         return self._printable(key, text) if text else None
+
+    def switch(self, key: str) -> bool | None:
+        if (value := getattr(self.settings, key, None)) is not None:
+            return bool(value)
+        if (text := self.text(key)) and text.lower() not in ("true", "false"):
+            raise InputError(f"{self.name(key)}: it is neither true nor false; write one of them")
+        return text.lower() == "true" if text else None
 
     def path(self, key: str) -> Path | None:
         if (text := self.text(key)) is None:
@@ -177,6 +211,10 @@ def tls_context(sources: SecretSources, peer: str = "mqtt") -> ssl.SSLContext:
     except ssl.SSLError:
         name = sources.name(f"{peer}_ca_file")
         raise InputError(f"{name}: {authority} holds no certificate; give the CA's, in PEM form") from None
+    if (is_strict := sources.switch(f"{peer}_x509_strict")) is not None:
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if is_strict:
+            context.verify_flags |= ssl.VERIFY_X509_STRICT
     if certificate is None:
         if key is not None:
             name = sources.name(f"{peer}_key_file")
@@ -196,3 +234,21 @@ def tls_context(sources: SecretSources, peer: str = "mqtt") -> ssl.SSLContext:
             f"check it and PFSTREAM_{peer.upper()}_KEY_FILE"
         ) from None
     return context
+
+
+def explain_certificate(error: ssl.SSLCertVerificationError, peer: str = "mqtt") -> str:
+    """The cause and the cure, to follow the name of the certificate's owner."""
+    variable = f"PFSTREAM_{peer.upper()}"
+    if error.verify_code in NOT_STRICT:
+        cure = (
+            "it or its CA's lacks what the strict X.509 checks of Python 3.13 demand; issue both again as "
+            f"docs/security.md shows, or set {variable}_X509_STRICT=false, which still verifies the chain, "
+            "the dates and the host name"
+        )
+    elif error.verify_code in OUT_OF_DATE:
+        cure = "check this machine's clock, and renew the certificate or its CA's"
+    elif error.verify_code in WRONG_NAME:
+        cure = "use a host name that the certificate lists"
+    else:
+        cure = f"name the CA that signed it in {variable}_CA_FILE"
+    return f"certificate is not trusted ({error.verify_message.rstrip('.')}); {cure}"

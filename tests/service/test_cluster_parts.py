@@ -15,8 +15,10 @@ import pytest
 pytest.importorskip("nats")
 
 from nats_servers import NatsServers
+from servers import Mosquitto, wait_until
 
 from pfstream.errors import InputError
+from pfstream.service.cluster import jetstream
 from pfstream.service.cluster.bridge import Relay, StreamJournal
 from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Result, read_entries, write_results
@@ -244,3 +246,61 @@ def test_the_dashboard_is_its_generators_and_asks_only_for_metrics_that_exist():
     queries = [target["expr"] for panel in json.loads(text)["panels"] for target in panel["targets"]]
     asked = set(re.findall(r"pfstream_\w+", " ".join(queries)))
     assert asked and asked <= set(re.findall(r"pfstream_\w+", served))
+
+
+def test_a_server_that_is_too_old_is_refused_by_its_version(within, monkeypatch):
+    monkeypatch.setattr(jetstream, "OLDEST_SERVER", (99, 0))
+    with pytest.raises(InputError, match=r"this server is version 2\.\d+; .* needs nats-server 2\.10"):
+        within(None)
+
+
+def test_a_journal_that_an_old_server_left_without_metadata_is_adopted(within):
+    async def test(js, layout):
+        config = (await js.api.stream_info(layout.journal.name)).config
+        await js.api.update_stream(config.evolve(metadata={}))
+        assert "partitions" not in (await js.api.stream_info(layout.journal.name)).config.metadata
+        await layout.create(js, 1_000_000)
+        return (await js.api.stream_info(layout.journal.name)).config.metadata["partitions"]
+
+    assert within(test) == "1"
+
+
+def test_without_jetstream_a_role_names_the_flag_and_joins_once_it_is_given(tmp_path, launch):
+    servers = NatsServers(tmp_path, 1)
+    config = tmp_path / "n0.conf"
+    whole = config.read_text()
+    config.write_text(whole.partition("jetstream {")[0])
+    try:
+        servers.start()
+        worker = launch(
+            "worker", "--nats", servers.urls[0], "--model", "linear", "--set=cluster.partitions=1"
+        )
+        wait_until(lambda: "--jetstream" in worker.get("/readyz")[1], "the cause")
+        assert "--jetstream" in worker.log
+        servers.kill()
+        config.write_text(whole)
+        servers.start()
+        worker.wait_ready()
+    finally:
+        servers.kill()
+
+
+def test_the_bridge_works_with_a_limited_broker_and_counts_what_it_drops(server, tmp_path, launch, listen):
+    broker = Mosquitto(tmp_path)
+    limits = "max_packet_size 1000\nretain_available false\nmax_qos 0\n"
+    broker.config.write_text(broker.config.read_text() + limits)
+    cluster = "--nats", server.urls[0], "--set=cluster.name=limited", "--set=cluster.partitions=1"
+    cluster += ("--set=store.journal_mb=10",)
+    try:
+        broker.start()
+        device, bridge = listen(broker.port), launch("bridge", "--broker", broker.url, *cluster)
+        launch("worker", "--model", "linear", *cluster)
+        wait_until(lambda: device.texts("pfstream/status"), "the bridge")
+        device.client.publish(
+            "pfstream/pump/sample", json.dumps([{"t": t, "value": t / 100} for t in range(20)])
+        )
+        device.wait_for("pfstream/pump/state", samples=20)
+        wait_until(lambda: bridge.metric("pfstream_results_dropped_total", reason="too_large"), "the count")
+        assert bridge.log.count("the broker is limited") == 3
+    finally:
+        broker.stop()

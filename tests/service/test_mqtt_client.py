@@ -8,15 +8,13 @@ from pathlib import Path
 
 import aiomqtt
 import pytest
-from paho.mqtt.client import MQTTMessage
 
 import pfstream
 from pfstream.service.mqtt import client as our_client
 
 PRIVATE_MEMBERS = {
-    "aiomqtt": "_client _connected _loop _misc_task _on_disconnect _on_publish _on_socket_open",
-    "paho": "_clean_session _out_packet _sock_recv",
-    "message": "_topic",
+    "aiomqtt": "_client _connected _loop _disconnected _misc_task _on_connect _on_disconnect _on_socket_open",
+    "paho": "_out_packet _send_pingreq _sock_recv",
 }
 MOVED = (
     f"aiomqtt {version('aiomqtt')} or paho-mqtt {version('paho-mqtt')} has changed its private members; "
@@ -30,7 +28,7 @@ def objects():
         return aiomqtt.Client("127.0.0.1")  # it never connects
 
     client = asyncio.run(make())
-    return {"aiomqtt": client, "paho": getattr(client, "_client", None), "message": MQTTMessage()}
+    return {"aiomqtt": client, "paho": getattr(client, "_client", None)}
 
 
 @pytest.mark.parametrize("owner", PRIVATE_MEMBERS)

@@ -8,14 +8,15 @@ import os
 import re
 import signal
 import socket
+import ssl
 import subprocess
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
 import pytest
 from paho.mqtt.client import topic_matches_sub
-from servers import HOST, free_port, require_program, wait_until
+from servers import HOST, Mosquitto, free_port, require_program, wait_until
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.adapters import load_adapter, shipped_adapters
@@ -359,3 +360,80 @@ def test_a_password_that_breaks_its_url_is_not_taken_for_a_host():
     with pytest.raises(InputError, match="PFSTREAM_MQTT_PASSWORD") as error:
         parse_broker(f"mqtt://rig:1234/sesame@{HOST}")
     assert "1234" not in str(error.value)
+
+
+def test_a_ca_from_mosquittos_recipe_gets_its_true_cause_and_a_way_through(tmp_path, pki, setenv):
+    recipe = (  # from mosquitto-tls(7), with a quicker kind of key
+        "req -new -x509 -extensions v3_ca {key} -subj /CN=old -keyout ca.key -out ca.crt",
+        "req -new {key} -subj /CN=localhost -keyout broker.key -out broker.csr",
+        "x509 -req -in broker.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out broker.crt",
+    )
+    for step in recipe:
+        words = step.format(key="-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes").split()
+        subprocess.run(["openssl", *words], cwd=tmp_path, check=True, capture_output=True)
+    broker = Mosquitto(tmp_path)
+    own = f"user {getpass.getuser()}\ncertfile {tmp_path}/broker.crt\nkeyfile {tmp_path}/broker.key\n"
+    broker.config.write_text(broker.config.read_text() + own)
+    url = f"mqtts://localhost:{broker.port}"
+    try:
+        broker.start()
+        setenv(mqtt_ca_file=tmp_path / "ca.crt", mqtt_x509_strict="true")  # as on Python 3.13
+        with pytest.raises(InputError, match=r"strict X\.509 .* PFSTREAM_MQTT_X509_STRICT=false") as error:
+            feed(url)
+        assert "CA_FILE" not in str(error.value)
+        setenv(mqtt_x509_strict="false")
+        assert feed(url) == 1
+        with pytest.raises(InputError, match="a host name that the certificate lists"):
+            feed(f"mqtts://{HOST}:{broker.port}")
+        setenv(mqtt_ca_file=pki / "ca.crt")
+        with pytest.raises(InputError, match="name the CA that signed it"):
+            feed(url)
+    finally:
+        broker.stop()
+
+
+def test_the_manuals_certificates_pass_the_strict_checks(broker, pki, setenv):
+    setenv(mqtt_username="bike7", mqtt_password=PASSWORD, mqtt_x509_strict="true", **certificates(pki))
+    assert feed(broker.tls_url) == 1
+
+
+def test_the_strict_checks_can_be_turned_off_where_python_turns_them_on(monkeypatch, setenv):
+    def as_in_3_13(**_):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    def is_strict(*assignments):
+        context = configure(*assignments, broker=f"mqtts://{HOST}").mqtt.tls_context
+        return ssl.VERIFY_X509_STRICT in context.verify_flags
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_3_13)
+    assert is_strict() and not is_strict("security.mqtt_x509_strict=false")
+    setenv(mqtt_x509_strict="maybe")
+    with pytest.raises(InputError, match="neither true nor false"):
+        is_strict()
+
+
+def test_with_the_shipped_settings_http_answers_only_its_own_names(launch, mosquitto):
+    daemon = launch(
+        "run", SHIPPED.parent / "config" / "pfstream.toml", "--broker", mosquitto.url
+    ).wait_ready()
+
+    def status(path, host):
+        with closing(http.client.HTTPConnection(HOST, daemon.port)) as connection:
+            connection.request("GET", path, headers={"Host": host})
+            return connection.getresponse().status
+
+    for host in "localhost", "LocalHost.:9753", "127.0.0.1:80", "[::1]", "[::1]:9753", "pfstream:9753":
+        assert status("/api/assets", host) == 200, host
+    for host in "", "other.example", "localhost.other.example:9753", "localhost:1@other.example":
+        assert [status(path, host) for path in ("/", "/metrics", "/readyz")] == [421, 421, 200], host
+
+
+def test_allowed_hosts_take_wildcards_but_no_port_or_scheme():
+    access = configure('security.http_hosts=["*.Plant.example"]').access
+    assert access.accepts_host("rig.plant.example:9753") and not access.accepts_host("plant.example")
+    assert configure().access.accepts_host("anything.example")
+    for hosts in '["rig:9753"]', '["http://rig"]', '[""]', "[]":
+        with pytest.raises(InputError, match="http_hosts"):
+            configure(f"security.http_hosts={hosts}")

@@ -19,7 +19,7 @@ from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import Config
 from pfstream.service.mqtt.client import Publication
-from pfstream.service.mqtt.connection import MqttConnection
+from pfstream.service.mqtt.connection import BrokerHealth, MqttConnection
 from pfstream.service.mqtt.intake import Intake, JournalWriter
 from pfstream.service.mqtt.publisher import Outbox
 from pfstream.service.storage.records import ReceivedEntry
@@ -190,6 +190,7 @@ class Bridge(Role):
             lag_seconds=max(lags.values(), default=0.0),
             store_trouble=self.trouble,
             adapters=self._intake.adapters,
+            broker=connection.health() if connection else BrokerHealth(),
             role=self.name,
             is_active=bool(connection),
             lags=lags,

@@ -7,6 +7,7 @@ import asyncio
 import hashlib
 import secrets
 import socket
+import ssl
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
@@ -15,10 +16,11 @@ import nats.errors
 import structlog
 from nats.aio.client import Client
 from nats.js.api import DiscardPolicy, RePublish, StreamConfig
-from nats.js.errors import APIError, NotFoundError
+from nats.js.errors import APIError, NotFoundError, ServiceUnavailableError
 
 from pfstream.errors import InputError
 from pfstream.service.cluster.settings import Cluster, ClusterSettings
+from pfstream.service.security import explain_certificate
 
 T = TypeVar("T")
 
@@ -26,6 +28,9 @@ T = TypeVar("T")
 REQUEST_SECONDS, RETRY_SECONDS = 2.0, 0.2
 # JetStream's error codes.
 NO_MESSAGE, NOT_CLUSTERED, WRONG_REVISION = 10037, 10074, (10071, 10164)
+# The first release whose streams have metadata, where the number of partitions is kept.
+OLDEST_SERVER = (2, 10)
+UPGRADE = "the cluster needs nats-server {}.{} or later on every server".format(*OLDEST_SERVER)
 WRITE_ID = "Pf-Id"
 # The number cannot change later, so it leaves room to grow to 16 workers.
 DEFAULT_PARTITIONS = 16
@@ -82,6 +87,10 @@ class JetStream:
             ping_interval=2,
             **self._cluster.access,
         )
+        version = self.client.connected_server_version
+        if (version.major, version.minor) < OLDEST_SERVER:
+            await self.client.close()
+            raise InputError(f"--nats: this server is version {version.major}.{version.minor}; {UPGRADE}")
 
     async def retry(self, request: Callable[[], Awaitable[T]]) -> T:
         """Repeat a request until it is answered."""
@@ -150,11 +159,19 @@ class JetStream:
         return StoredMessage(found.seq or 0, found.subject or "", found.headers or {}, found.data or b"")
 
     def _warn_once(self, what: str, error: Exception) -> str:
-        cause = getattr(error, "description", None) or str(error) or type(error).__name__
+        cause = _explain(error)
         if cause not in self._warned:
             self._warned.add(cause)
             log.warning(what, cause=cause)
         return cause
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the server's {explain_certificate(error, 'nats')}"
+    if isinstance(error, ServiceUnavailableError) and not error.description:
+        return "JetStream is off; start nats-server with --jetstream, or configure a jetstream block"
+    return getattr(error, "description", None) or str(error) or type(error).__name__
 
 
 @dataclass(frozen=True)
@@ -188,7 +205,13 @@ class Layout:
             _log_config(self.journal, journal_bytes), metadata={"partitions": str(self.partitions)}
         )
         found = await self._ensure(js, journal)
-        self.partitions = int((found.metadata or {})["partitions"])
+        if "partitions" not in (found.metadata or {}):
+            # An older server made the stream and dropped the metadata, so no role has ever used it.
+            mended = replace(found, metadata=journal.metadata)
+            found = (await js.retry(lambda: js.api.update_stream(mended))).config
+        if not (partitions := (found.metadata or {}).get("partitions")):
+            raise InputError(f"--nats: a server keeps no metadata for {self.journal.name}; {UPGRADE}")
+        self.partitions = int(partitions)
         if self._settings.partitions not in (None, self.partitions):
             raise InputError(
                 f"--set: cluster.partitions: this cluster was created with {self.partitions}; "

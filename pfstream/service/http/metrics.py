@@ -17,6 +17,7 @@ from pfstream.service.assets.output import AssetSummary
 from pfstream.service.config import MetricsSettings
 from pfstream.service.http.history import record_metrics
 from pfstream.service.mqtt.adapters import AdapterStatus
+from pfstream.service.mqtt.connection import BrokerHealth
 from pfstream.service.workers.pool import Latencies
 
 BOUNDS = ("low", "median", "high")
@@ -78,6 +79,7 @@ class Snapshot(Collector):
     settings: MetricsSettings = field(default_factory=MetricsSettings)
     worker_restarts: int = 0
     adapters: Mapping[str, AdapterStatus] = field(default_factory=dict)
+    broker: BrokerHealth = field(default_factory=BrokerHealth, kw_only=True)
 
     @property
     def trouble(self) -> str | None:
@@ -208,9 +210,12 @@ class Snapshot(Collector):
             ("backlog_messages", "Messages waiting for a tracker.", self.backlog),
             ("lag_seconds", "Longest wait for a tracker.", self.lag_seconds),
             ("broker_connected", "1 while subscribed.", int(self.subscribed)),
+            ("other_daemons", "Other daemons that use this prefix.", self.broker.other_daemons),
             ("store_writable", "0 on a full disk.", int(not self.store_trouble)),
         ):
             yield GaugeMetricFamily(f"pfstream_{name}", meaning, value)
+        dropped: dict[tuple[str, ...], int] = {(why,): count for why, count in self.broker.dropped.items()}
+        yield _counter("results_dropped", "Messages that the broker would not take.", dropped, "reason")
         yield _counter("worker_restarts", "Worker processes that died.", {(): self.worker_restarts})
         yield _build()
 

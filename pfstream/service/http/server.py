@@ -58,7 +58,7 @@ class HttpServer:
 
     @asynccontextmanager
     async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
-        app = web.Application(middlewares=[self._require_token])
+        app = web.Application(middlewares=[self._require_host, self._require_token])
         app.on_response_prepare.append(_add_headers)
         app.router.add_get("/", _page)
         app.router.add_get("/page/{file}", _page)
@@ -76,6 +76,12 @@ class HttpServer:
             yield
         finally:
             await runner.cleanup()
+
+    @web.middleware
+    async def _require_host(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path in OPEN_ROUTES or self.access.accepts_host(request.headers.get("Host", "")):
+            return await handler(request)
+        return web.Response(status=421, text="this host name is not allowed; add it to security.http_hosts\n")
 
     @web.middleware
     async def _require_token(self, request: web.Request, handler: Handler) -> web.StreamResponse:

@@ -1,19 +1,21 @@
 """A broker inside the daemon, for trying out and bench use: it keeps nothing and has no TLS."""
 
 import asyncio
+import io
 import socket
 import struct
-from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import lru_cache, partial
 
-from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
+import structlog
+from amqtt.adapters import BufferReader, StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 from amqtt.errors import AMQTTError, CodecError, MQTTError, NoDataError
-from amqtt.mqtt.connack import NOT_AUTHORIZED, UNACCEPTABLE_PROTOCOL_VERSION, ConnackPacket
 from amqtt.mqtt.connect import ConnectPacket
 from amqtt.session import Session
 
+from pfstream.service.mqtt.packets import CONNECT, MOST_PACKET_BYTES, read_length
 from pfstream.service.security import Access
 from pfstream.service.tasks import wait_at_most
 
@@ -21,7 +23,16 @@ from pfstream.service.tasks import wait_at_most
 SHUTDOWN_SECONDS = 2.0
 # Ample for a slow link, yet a silent socket is not kept for ever.
 CONNECT_PACKET_SECONDS = 10.0
-MQTT_3_1_1 = 4
+# It has five fields of up to 64 kB each.
+LONGEST_CONNECT_BYTES = 400_000
+MQTT_3_1_1, MQTT_5 = 4, 5
+# CONNACK packets. MQTT 5 has its own code for a wrong version, and ends with the length of its properties.
+REFUSE_VERSION, REFUSE_LOGIN, REFUSE_MQTT_5 = b"\x20\x02\0\x01", b"\x20\x02\0\x05", b"\x20\x03\0\x84\0"
+WRONG_VERSION = "it asks for MQTT {}; set it to MQTT 3.1.1, or run Mosquitto and give the daemon --broker"
+TOO_LARGE = f"it sent a packet of over {MOST_PACKET_BYTES:,} bytes; send the samples in parts"
+WARNINGS_REMEMBERED = 1000
+
+log = structlog.get_logger()
 
 
 class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
@@ -34,41 +45,52 @@ class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
 
 
 class _Reader(StreamReaderAdapter):  # type: ignore[misc]
-    """Lets the first packet be read twice: once for its login, and once by amqtt."""
+    """Gives amqtt the first packet, which we have read already, and then none that is too large."""
 
-    def __init__(self, reader: asyncio.StreamReader) -> None:
+    def __init__(self, reader: asyncio.StreamReader, first: bytes, on_too_large: Callable[[], None]) -> None:
         super().__init__(reader)
-        self._peeked = deque[bytes]()
-        self._is_peeking = False
-
-    async def peek(self) -> ConnectPacket:
-        self._is_peeking = True
-        packet = await ConnectPacket.from_stream(self)
-        self._is_peeking = False
-        return packet
+        self._first, self._on_too_large = io.BytesIO(first), on_too_large
 
     async def read(self, n: int = -1) -> bytes:
-        if self._peeked and not self._is_peeking:
-            return self._peeked.popleft()
-        chunk: bytes = await super().read(n)
-        if self._is_peeking:
-            self._peeked.append(chunk)
+        # amqtt asks for a payload all at once.
+        if n > MOST_PACKET_BYTES:
+            self._on_too_large()
+            raise ConnectionResetError
+        chunk: bytes = self._first.read(n) or await super().read(n)
         return chunk
 
 
-async def _check_login(reader: _Reader, writer: StreamWriterAdapter, access: Access) -> bool:
-    # amqtt's own check comes after it has let the newcomer displace a session with the same id.
+async def _read_connect(reader: asyncio.StreamReader) -> tuple[bytes, int]:
+    """The first packet, and its protocol level. amqtt would parse any level as its own, and fail."""
+    header = await reader.readexactly(2)
+    while (found := read_length(header, 1)) is None:
+        header += await reader.readexactly(1)
+    if header[0] != CONNECT or found[0] > LONGEST_CONNECT_BYTES:
+        raise ValueError("this is not MQTT")
+    body = await reader.readexactly(found[0])
+    after_name = 2 + int.from_bytes(body[:2])
+    return header + body, int.from_bytes(body[after_name : after_name + 1])
+
+
+async def _admit(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, access: Access, warn: Callable[[str], None]
+) -> bytes | None:
+    """The client's first packet, or None if the client is refused."""
     try:
         async with asyncio.timeout(CONNECT_PACKET_SECONDS):
-            packet = await reader.peek()
+            first, level = await _read_connect(reader)
+        if level != MQTT_3_1_1:
+            warn(WRONG_VERSION.format(5 if level == MQTT_5 else 3.1))
+            writer.write(REFUSE_MQTT_5 if level == MQTT_5 else REFUSE_VERSION)
+            return None
+        login = await ConnectPacket.from_stream(BufferReader(first))
     except (AMQTTError, CodecError, MQTTError, NoDataError, EOFError, TimeoutError, ValueError, struct.error):
-        return False
-    is_understood = packet.proto_level == MQTT_3_1_1
-    if is_understood and access.accepts(packet.username, packet.password):
-        return True
-    refusal = NOT_AUTHORIZED if is_understood else UNACCEPTABLE_PROTOCOL_VERSION
-    await ConnackPacket.build(0, refusal).to_stream(writer)
-    return False
+        return None
+    # amqtt's own check comes after it has let the newcomer displace a session with the same id.
+    if not access.accepts(login.username, login.password):
+        writer.write(REFUSE_LOGIN)
+        return None
+    return first
 
 
 @asynccontextmanager
@@ -81,12 +103,22 @@ async def embedded_broker(listener: socket.socket, access: Access | None = None)
         }
     )
 
+    @lru_cache(WARNINGS_REMEMBERED)  # A refused client tries again for ever, so each is logged once.
+    def warn_once(host: str, cause: str) -> None:
+        log.warning("the embedded broker refused a client", client=host, cause=cause)
+
     async def serve_client(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        warn = partial(warn_once, (writer.get_extra_info("peername") or ["unknown"])[0])
+
+        def hang_up() -> None:
+            warn(TOO_LARGE)
+            writer.transport.abort()
+
         try:
             # Python 3.11 logs a traceback for a connection handler that ends by cancellation.
             with suppress(asyncio.CancelledError, ConnectionError):
-                adapters = _Reader(reader), StreamWriterAdapter(writer)
-                if access is None or access.password is None or await _check_login(*adapters, access):
+                if first := await _admit(reader, writer, access or Access(), warn):
+                    adapters = _Reader(reader, first, hang_up), StreamWriterAdapter(writer)
                     await broker.external_connected(*adapters, "default")
         finally:
             writer.close()

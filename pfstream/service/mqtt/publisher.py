@@ -61,9 +61,11 @@ class Outbox:
             self._unconfirmed.append(self._waiting.popitem(last=False)[1])
         return self._unconfirmed
 
-    def confirm(self) -> None:
-        self.confirmed += sum(publication.channel != "state" for publication in self._unconfirmed)
-        self._unconfirmed = []
+    def confirm(self, count: int | None = None) -> None:
+        """The broker has taken or refused so many of the batch; by default, all."""
+        settled = self._unconfirmed[:count]
+        self.confirmed += sum(publication.channel != "state" for publication in settled)
+        self._unconfirmed = self._unconfirmed[len(settled) :]
         if not self:
             self._drained.set()
 

@@ -23,8 +23,8 @@ from pfstream.state import State, Values
 # The figures in this file are judgements, checked on the logs of docs/sensor-faults.md.
 # A sensor's range is known after this many readings. A leap lands this many times its width outside it.
 KNOWN_AFTER, LEAP_IN_RANGES = 8, 3.0
-# A sensor that has never moved is frozen after this many repeats, if its digits are this much finer than
-# its noise should be.
+# One of several sensors that has never moved is frozen after this many repeats, if its digits are this much
+# finer than its noise should be. A lone one may be a flat indicator.
 NEVER_MOVED, FINER = 12, 10.0
 # No sensor's scale ends at this many times the largest of its earlier readings.
 ABSURD = 200.0
@@ -32,7 +32,7 @@ ABSURD = 200.0
 SAME_WINDOWS, OTHER_WINDOWS = 3, 5
 # As shares of the way to failure: the widest step of a usable sensor, and the guess until one has been seen.
 WIDEST_STEP, LIKELY_STEP = 0.4, 0.1
-# A capacity is zero under this share of the threshold.
+# A capacity is zero under this share of the threshold, and an indicator under this share of its lowest.
 ZERO_SHARE = 0.1
 # A prediction's relative error with no reading. An indicator adds its own for the features that it guesses.
 UNREAD_DOUBT = 0.25
@@ -78,7 +78,7 @@ class Sensor:
     """One measured channel, judged by its own past alone."""
 
     def __init__(self, noise: float, zero: float = 0.0, shows_failure: ShowsFailure | None = None) -> None:
-        """`noise` is the sd that is expected of it. A reading smaller than `zero` is no measurement."""
+        """`noise` is the sd that it must show, if any. A reading smaller than `zero` is no measurement."""
         self.noise, self.zero, self._shows_failure = noise, zero, shows_failure
         self.zeros = 0
         self.holds, self.range = Holds(), Range()
@@ -98,7 +98,7 @@ class Sensor:
                 self.range.add(channel.before)
             self.has_leapt = self.range.is_leap(value)
             return None
-        if not value:
+        if not value or (self.has_leapt and abs(value) < ZERO_SHARE * self.range.low):
             return None  # a stopped machine
         is_code = self.has_leapt and self.holds.is_suspect(repeats + 2)
         never_moved = repeats + 1 == channel.readings and FINER * channel.digit <= self.noise
@@ -134,14 +134,14 @@ class WearCheck(SensorCheck):
             hazard.threshold, is_on_reading and hazard.direction == "falling", model.time_unit
         )
         self._sensors = {name: Sensor(0.0) for name in dynamics.measurements}
-        self._sensors[dynamics.measurement] = Sensor(
-            dynamics.measurement_sd, zero, lru_cache(1)(partial(_shows_failure, model))
-        )
+        self._sensors[dynamics.measurement] = Sensor(0.0, zero, lru_cache(1)(partial(_shows_failure, model)))
+        self._noise = dynamics.measurement_sd
         self._threshold = hazard.threshold if is_on_reading else math.nan
         self._features = indicator.names if indicator else ()
         if indicator:
             self._sensors |= {
-                name: Sensor(0.0 if term.log else term.sd) for name, term in indicator.terms.items()
+                name: Sensor(term.sd if len(self._features) > 1 and not term.log else 0.0)
+                for name, term in indicator.terms.items()
             }
         needed = self._features or (dynamics.measurement,)
         others = [*self._sensors, *dynamics.inputs, *(indicator.condition_names if indicator else ())]
@@ -186,7 +186,8 @@ class WearCheck(SensorCheck):
 
     def _is_expected(self, name: str, sample: Sample) -> bool:
         # A model with an indicator takes either the features or a ready-made value.
-        return name not in self._features or self._measurement not in sample.values
+        is_replaced = name in self._features and self._measurement in sample.values
+        return not is_replaced and super()._is_expected(name, sample)
 
     def _examine(
         self, readings: Mapping[str, float], dt: float, last: Observation | None
@@ -232,7 +233,7 @@ class WearCheck(SensorCheck):
             # Steps are rare, and by then a filter would have taken the holds for an end of the wear.
             way = abs(self._threshold - (sensor.range.low if sensor.range.readings else channel.value))
             step = 0.0 if math.isnan(way) else step if step < WIDEST_STEP * way else LIKELY_STEP * way
-        return step if step > 2 * sensor.noise else 0.0, is_sure
+        return step if step > 2 * self._noise else 0.0, is_sure
 
     def _doubt(self) -> float:
         if self._measurement in self._faults or SIGNAL in self._faults:

@@ -124,6 +124,7 @@ BATTERY_FAULTS = [
     {"temperature_c": -40.0},
     {"temperature_c": 0.0},
     {"temperature_c": 85.0},
+    {"temperature_c": math.nan},
 ]
 WEAR_FAULTS = [{"value": fault} for fault in (FROZEN, ABSENT, math.nan, 9999.0, -999.0, 0.0)]
 FLEET_FAULTS = [
@@ -339,7 +340,7 @@ def test_a_coarse_wear_sensor_is_noticed_in_any_steps():
         assert step.remaining.low <= life[-1].t - step.t <= (step.remaining.high or math.inf)
 
 
-@pytest.mark.parametrize("case", [CASES[k] for k in (0, 2, 11, 12, 13, 19, 22)], ids=str)
+@pytest.mark.parametrize("case", [CASES[k] for k in (0, 2, 11, 12, 13, 20, 23)], ids=str)
 def test_a_fault_goes_on_from_a_checkpoint(case):
     model, life = life_of(case[0], 1)
     steady, restored = Tracker(model), Tracker(model)

@@ -84,7 +84,7 @@ def test_intervals_hold_simulated_lives():
 @pytest.mark.parametrize("method", filters_for(MODEL.dynamics))
 def test_every_filter_follows_a_cell_met_in_mid_life(method):
     rows = life_of(3)
-    seen = rows[len(rows) // 2 : -25] + np.array([1.7e9, 0.0])
+    seen = rows[len(rows) // 2 : -25] + np.array([1.7e10, 0.0])  # 1.7e9 would be taken for a date
     left = track(load_model("capacity-fade", merge(QUICK, {"filter": {"method": method}})), seen).remaining
     assert left.median == pytest.approx(25, abs=12)
 

@@ -41,6 +41,8 @@ __all__ = ["Log", "LogOptions", "LogTimes", "Row", "Run", "Skipped", "open_log",
 
 _NO_INPUTS: Mapping[str, float | None] = MappingProxyType({})
 _NO_OPTIONS = LogOptions()
+# A needed input that stays blank for longer than this is a dead sensor's, so its rows go on without it.
+MOST_BLANK_ROWS = 30
 
 
 def read_rows(
@@ -96,6 +98,7 @@ class Log:
         self._doubts: list[Doubt] = []
         self.signer: Signer | None = None
         self._joiner: Joiner | None = None
+        self._blanks: dict[str, float] = {}  # rows since each column had a number, once it has had one
         self._clock, self.time_unit = self._time_reader(time_unit)
         if layout.measurement == "voltage" and "current" in layout.readings:
             # Only a battery's layout has motion. A fuel cell has a current and a voltage too.
@@ -216,9 +219,11 @@ class Log:
         for name, index, read in self._readers:
             number = read(cells[index])
             if not math.isnan(number) or name == self.measurement:
-                values[name] = number
+                values[name], self._blanks[name] = number, 0
             elif self._readings[name].is_required and not self._joiner:
-                raise SampleRefused("missing", f"{self._readings[name].column.title} is missing")
+                self._blanks[name] = self._blanks.get(name, -math.inf) + 1
+                if self._blanks[name] <= MOST_BLANK_ROWS:
+                    raise SampleRefused("missing", f"{self._readings[name].column.title} is missing")
         if self.motion:
             self.motion.add_to(values, cells)
         for column in self._states:

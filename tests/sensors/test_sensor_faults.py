@@ -16,6 +16,7 @@ from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.indicators.choice import Request, learn_machine
 from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.fitting.kinds import fit_logs
+from pfstream.ingest.logs import Row, open_log
 from pfstream.model import build_model
 from pfstream.sensors import sensor_check
 from pfstream.settings import merge
@@ -354,6 +355,15 @@ def write(path, samples, time="time_s"):
     rows = [(each.t, *each.values.values()) for each in samples]
     np.savetxt(path, rows, "%.6g", ",", header=",".join([time, *samples[0].values]), comments="")
     return path
+
+
+def test_a_column_that_goes_blank_in_a_log_is_a_dead_channel(tmp_path):
+    life = ride(pack(step=5.0), 8)[:450]
+    path = write(tmp_path / "a.csv", broken(life, 300, 450, current=math.nan))
+    path.write_text(path.read_text().replace("nan", ""))
+    rows = open_log(path, measurement="voltage", inputs={"current": None})
+    last = track(pack(), [row.sample for row in rows if isinstance(row, Row)])[-1]
+    assert (last.t, last.sensor_faults) == (life[-1].t, ("current",))
 
 
 def test_a_battery_fit_leaves_a_bad_stretch_out(tmp_path):

@@ -33,7 +33,8 @@ def assert_goes_on(actual, expected):
         if asset == "bike" and kind != "event":
             assert_battery_agrees(mine, theirs)
         else:
-            assert mine == approximately(theirs)
+            added = {"sensor_faults": []} if kind == "state" and theirs else {}
+            assert mine == approximately(theirs and theirs | added)
 
 
 def assert_battery_agrees(mine, theirs):
@@ -92,7 +93,7 @@ def test_one_more_alert_costs_the_pruned_asset_nothing(restart, tmp_path):
     (before,) = (m for *what, m in recorded("store-next")[0]["published"] if what == ["quiet", "state"])
     (after,) = (m for *what, m in published(restart(*ALERT)) if what == ["quiet", "state"])
     assert (after["status"], after["alerts"]["soon"]["on"]) == ("stale", True)
-    assert after | {"alerts": {}} == approximately(before)
+    assert after | {"alerts": {}} == approximately(before | {"sensor_faults": []})
     assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
 
 
@@ -133,12 +134,16 @@ def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
             wait_until(lambda: sum(kind != "prediction" for _, kind, _ in results()) >= count, "a result")
 
         rig.bridge(CONFIG), rig.worker(CONFIG)
-        wait_for_answers(2)
+        wait_for_answers(4)
         # One at a time, so that no state is thinned away.
-        for count, (asset, channel, payload) in enumerate(expected["sent"], 3):
+        for count, (asset, channel, payload) in enumerate(expected["sent"], 5):
             rig.listener.send(f"pfstream/{asset}/{channel}", payload)
             wait_for_answers(count)
-        # The battery's state has gained fields, so its retained results are first sent again.
-        (*_, prediction), (*_, state), *later = results()
-        assert (prediction["number"], state["samples"], "health" in state["estimate"]) == (31, 69, True)
+        # Every state has gained fields, so each asset's retained results are first sent again.
+        later = results()
+        for asset, counts in {"bike": (31, 69), "quiet": (9, 40), "renewed": (14, 55)}.items():
+            (*_, prediction), (*_, state) = again = [each for each in later if each[0] == asset][:2]
+            assert (prediction["number"], state["samples"], state["sensor_faults"]) == (*counts, [])
+            assert ("health" in state["estimate"]) == (asset == "bike")
+            later = [each for each in later if each not in again]
         assert_goes_on(later, expected["published"])

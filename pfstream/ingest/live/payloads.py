@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ MOST_RECORDS = 100_000
 MOST_POINTS = 2_000_000
 MOST_PLAN_BYTES = 100_000
 LONGEST_PLAN_ID = 64
+# Sharing slows the parser, so it is kept for payloads whose floats could take over 60 MB.
+LONG_PAYLOAD_BYTES, SHARED_NUMBERS = 4_000_000, 2**16
 
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -177,9 +180,11 @@ def _check_shape(payload: bytes) -> None:
 def _parse(payload: bytes) -> object:
     check_size(payload)
     _check_shape(payload)
+    # A float takes 32 bytes, and "1," takes 2. But short numbers must repeat, so they can share their floats.
+    number = lru_cache(SHARED_NUMBERS)(float) if len(payload) > LONG_PAYLOAD_BYTES else float
     try:
         # As floats, integers of any length become a number or infinity, never an overflow.
-        return json.loads(payload, parse_int=float)
+        return json.loads(payload, parse_int=number, parse_float=number)
     except json.JSONDecodeError as error:
         problem = f"{error.msg.removesuffix(' at').lower()} at character {error.pos + 1}"
     except UnicodeDecodeError:

@@ -13,14 +13,19 @@ from itertools import islice, pairwise
 
 import paho.mqtt.client as paho
 import pytest
+from aiomqtt import MqttError
 from servers import HOST, Mosquitto, free_port, wait_until
 
-from pfstream.ingest.live.payloads import MOST_BYTES, write_samples
+from pfstream.errors import InputError
+from pfstream.ingest.live.payloads import MOST_BYTES, split_records, write_samples
 from pfstream.model import load_model
 from pfstream.service.addresses import Address, Broker
 from pfstream.service.mqtt import client
+from pfstream.service.mqtt.feed import publish_samples
 from pfstream.service.mqtt.limits import BrokerLimits
 from pfstream.service.mqtt.packets import MOST_PACKET_BYTES, PacketReader
+from pfstream.service.mqtt.publisher import Outbox
+from pfstream.service.mqtt.sender import HANG_UPS_TO_DROP, Sender
 from pfstream.simulation import simulate
 
 LIFE = list(islice(simulate(load_model("linear"), 0), 30))
@@ -175,6 +180,46 @@ def test_without_retention_or_qos_1_the_daemon_works_and_says_what_is_lost(broke
     assert "mqtts" not in daemon.log
     daemon.kill()
     wait_until(lambda: device.texts(STATUS) == ["online", "offline"], "the will")
+
+
+def test_a_broker_that_is_only_slow_to_answer_costs_no_message(mosquitto, monkeypatch):
+    async def scenario():
+        sender, item = Sender(Outbox()), client.Publication("topic", "event", "result")
+        for is_frozen in *[True] * HANG_UPS_TO_DROP, False:
+            broker = Broker(Address(HOST, mosquitto.port))
+            session = client.Session(broker, "patient", item, client.Terms(), lambda *_: None)
+            async with session.client:
+                if not is_frozen:
+                    await sender.send_alone(session, item)
+                    return sender.dropped
+                mosquitto.process.send_signal(signal.SIGSTOP)
+                with monkeypatch.context() as patch, pytest.raises(MqttError, match="not acknowledged"):
+                    patch.setattr(client, "KEEP_ALIVE_SECONDS", 0.05)
+                    await sender.send_alone(session, item)
+                sender.note_loss(session)
+                mosquitto.process.send_signal(signal.SIGCONT)
+
+    assert not any(asyncio.run(scenario()).values())
+
+
+def test_a_replay_that_the_broker_hangs_up_on_names_the_likely_limits(broker_with):
+    with pytest.raises(InputError, match="hung up, as it may if it allows no QoS 1"):
+        publish_samples(LIFE, broker_url=broker_with("max_qos 0").url, asset="pump", speed=0)
+
+
+def test_a_long_payload_of_short_numbers_is_parsed_in_a_few_times_its_size():
+    payload = b'{"signal":[' + b"1,2.5," * 700_000 + b"-0.0]}"
+    tracemalloc.start()
+    (record,) = split_records(payload)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert repr(record["signal"][-3:]) == "[1.0, 2.5, -0.0]"
+    assert peak < 5 * len(payload)  # with a float for each number, it is 12 times
+
+
+def test_a_status_with_properties_that_paho_rejects_has_no_signature():
+    with_mark = b"\x09\x26\0\x01k\0\x03" + "\ufeff".encode()
+    assert client.signature_of(client.Received(STATUS, b"online", True, 0, False, with_mark)) == ""
 
 
 def test_an_oversized_message_is_refused_and_a_larger_one_is_never_sent(mosquitto, run, listen):

@@ -37,13 +37,14 @@ from pfstream.service.mqtt.packets import (
 )
 from pfstream.service.mqtt.packets import Received as Received
 from pfstream.service.security import explain_certificate
+from pfstream.service.tasks import race
 from pfstream.service.topics import Outbound
 
 # Half of MQTT's customary 60 s, so that a dead connection is noticed within a minute.
 KEEP_ALIVE_SECONDS = 30
 # Mosquitto 2.0 loses one of these slots for each packet that it withholds as too large, and delivers nothing
-# once they are gone. Its default is 20. This stays under the number of receipts that the journal keeps.
-UNACKNOWLEDGED = 10_000
+# once they are gone. Its default is 20. Many more would keep its answers waiting behind a backlog.
+UNACKNOWLEDGED = 1000
 # MQTT 5's reason codes. From the first on they are failures.
 FAILURE, UNSUPPORTED_VERSION, TAKEN_OVER, NO_RETAIN, NO_QOS = 0x80, 0x84, 0x8E, 0x9A, 0x9B
 # "Bad user name or password" and "not authorised", in MQTT 3.1.1 and in 5.
@@ -135,10 +136,17 @@ def name_of(reason: int) -> str:
 
 async def publish(client: aiomqtt.Client, topic: str, payload: str, *, retain: bool = False) -> None:
     """Publish with QoS 1, and wait for the broker's acknowledgement."""
+
+    async def hang_up() -> None:
+        await asyncio.wait([client._disconnected])
+        raise aiomqtt.MqttError(
+            "the broker hung up, as it may if it allows no QoS 1, no packet so large, or not this topic"
+        )
+
     # aiomqtt's own timeout uses `wait_for`, which on Python 3.11 can swallow a cancellation.
     try:
         async with asyncio.timeout(KEEP_ALIVE_SECONDS):
-            await client.publish(topic, payload, qos=1, retain=retain, timeout=math.inf)
+            await race(client.publish(topic, payload, qos=1, retain=retain, timeout=math.inf), hang_up())
     except TimeoutError:
         raise aiomqtt.MqttError("a message was not acknowledged") from None
 
@@ -157,10 +165,9 @@ class Publication:
 
 
 def signature_of(message: Received) -> str:
-    if not message.properties:
-        return ""
     properties = Properties(PacketTypes.PUBLISH)
-    properties.unpack(message.properties)
+    with suppress(Exception):  # paho rejects some text that brokers pass on, with no public error type
+        properties.unpack(message.properties or b"\0")
     return str(dict(getattr(properties, "UserProperty", ())).get(SIGNATURE, ""))
 
 
@@ -204,7 +211,7 @@ class Session:
     ) -> None:
         self.mqtt_5 = terms.mqtt_5
         self.client = Client(broker, client_id, **_session_options(will, terms))
-        self.is_paused = False
+        self._is_paused = self._is_behind = False
         self.refused: list[tuple[Publication, int]] = []
         """What the broker refused of the last batch, with its reason codes."""
         self.parting_reason = 0
@@ -216,6 +223,11 @@ class Session:
         self._paho.manual_ack_set(True)
         self._paho.disable_logger()
         BufferedSocket(self._paho, self._handle).install()
+
+    @property
+    def is_congested(self) -> bool:
+        """Whether an answer may be missing only because we have not read as far as it."""
+        return self._is_paused or self._is_behind
 
     def fits(self, item: Publication) -> bool:
         properties = _signed(item)
@@ -242,6 +254,7 @@ class Session:
                 self._paho._send_pingreq()
                 await self._until(lambda: not (self._unconfirmed or self._pings))
         except TimeoutError:
+            self._is_behind = bool(self._pings)
             raise aiomqtt.MqttError("a message was not acknowledged") from None
 
     async def watch(self) -> None:
@@ -258,12 +271,12 @@ class Session:
     def pause(self) -> None:
         """Stop reading, so that the broker has to keep what comes next."""
         if socket := self._paho.socket():
-            self.is_paused = True
+            self._is_paused = True
             self.client._loop.remove_reader(socket.fileno())
 
     def resume(self) -> None:
-        if self.is_paused and (socket := self._paho.socket()):
-            self.is_paused = False
+        if self._is_paused and (socket := self._paho.socket()):
+            self._is_paused = False
             if self.client._misc_task:
                 self.client._misc_task.cancel()  # the call below starts another
             self.client._on_socket_open(self._paho, None, socket)

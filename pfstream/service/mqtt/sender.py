@@ -81,7 +81,7 @@ class Sender:
     def note_loss(self, session: Session) -> str | None:
         """The connection has ended. Returns the cause, if it has proved to be a message."""
         item, self._alone = self._alone, None
-        if item is None or session.is_paused:  # while paused, it was we who did not read the answer
+        if item is None or session.is_congested:
             return None
         reason = session.refused[0][1] if session.refused else session.parting_reason
         if reason and reason not in BLAMING:

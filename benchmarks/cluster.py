@@ -62,10 +62,9 @@ def main() -> None:
     parser.add_argument("--assets", type=int, default=100)
     parser.add_argument("--steady", type=int, default=60, help="samples of each asset before the faults")
     parser.add_argument("--each", type=int, default=4, help="and before, during and after each fault")
-    parser.add_argument("--in-flight", type=int, default=20, help="Mosquitto's max_inflight_messages")
     parser.add_argument("--no-faults", action="store_true")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), in_flight=options.in_flight) as rig:
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder)) as rig:
         rig.nats.start()
         rig.bridge(), rig.worker(), rig.worker()
         rig.wait_online()

@@ -70,16 +70,12 @@ class NatsServers:
 class Rig:
     """Mosquitto and NATS. `bridge` and `worker` start the roles."""
 
-    def __init__(
-        self, folder: Path, servers=3, model="ebike", settings=(), nats_settings="", in_flight=20
-    ) -> None:
+    def __init__(self, folder: Path, servers=3, model="ebike", settings=(), nats_settings="") -> None:
         self.folder, self.model = folder, model
         for_model = {key: table for key, table in parse_overrides(settings).items() if key in MODEL_SECTIONS}
         self.loaded_model = load_model(model, for_model)
         self.nats = NatsServers(folder, servers, nats_settings)
         self.mosquitto = Mosquitto(folder, as_shipped=True)
-        with self.mosquitto.config.open("a") as config:
-            config.write(f"max_inflight_messages {in_flight}\n")
         self.bridges: list[Daemon] = []
         self.workers: list[Daemon] = []
         self._settings = [word for setting in settings for word in ("--set", setting)]

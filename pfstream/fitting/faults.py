@@ -65,8 +65,8 @@ def _rough_cell(run: Run) -> Cell | None:
     most = 3 * np.quantile(np.abs(current[is_used]), 0.75)
     moved = np.where(is_used, current.clip(-most, most), 0.0) * np.minimum(dt, 10 * np.median(dt))
     volts = float(np.median(voltage[is_used]))
-    # A short log may have used little of the pack, but few packs are emptied in under ten minutes.
-    capacity_ah = float(max(np.ptp(moved.cumsum()), 600 * most / 3)) / 3600
+    # A short log may have used little of the pack, so allow for at least half an hour of its load.
+    capacity_ah = float(max(np.ptp(moved.cumsum()), 1800 * most / 3)) / 3600
     ohms, ocv = USUAL_SAG * volts / capacity_ah, np.quantile(voltage[is_used], np.clip(SOCS, 0.02, 0.98))
     # The first guess errs low, because too high a resistance would make true steps look unanswered.
     about = ohms / 3, ohms, 0.03 * capacity_ah, USUAL_NOISE * volts

@@ -15,7 +15,7 @@ LEAP, COLLAPSE = 0.03, 0.25
 ZERO, NEARLY_EMPTY = 0.05, 0.08
 # Warming can hide a fall of this much. Even so, no voltage stands still for this share of the capacity.
 HIDDEN_FALL, STILL_CHARGE = 0.003, 0.03
-# A parked pack is quiet, and a sleeping BMS repeats itself, so a freeze at rest takes this many samples.
+# A freeze under a slight drain takes this many samples. With no current at all, the BMS may just be asleep.
 FROZEN_AT_REST = 120
 CHARGING, RESTING, WORKING = range(3)
 
@@ -102,7 +102,8 @@ class VoltageJudge:
             self._charge += current * dt / 3600 / cell.capacity_ah
         is_held = (regime == CHARGING and amps.repeats < repeats - 1) or volts.value < 1.01 * self._cut_off
         may_move = self._has_leapt or not is_held
-        is_noisy = may_move and (regime != RESTING or repeats >= FROZEN_AT_REST or self._has_leapt)
+        is_quiet = regime == RESTING and (repeats < FROZEN_AT_REST or not current)
+        is_noisy = self._has_leapt or not (is_held or is_quiet)
         if self._seconds >= SHORTEST_HOLD_S and repeats > SKEW:
             longest = max(self._holds[CHARGING].longest, self._holds[WORKING].longest)
             least_charge = max(STILL_CHARGE, max(2 * plain, HIDDEN_FALL * volts.value) / self._least_slope)

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from ordeal import SETTINGS
 
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
+from pfstream.service.mqtt.intake import Intake
 from pfstream.service.storage.records import JournalEntry
 from pfstream.service.storage.store import DATABASE, Store, claim
 from pfstream.service.workers.store_worker import StoreWorker
@@ -25,6 +27,7 @@ class Rig:
         with claim(folder):
             self.store = Store(folder, durable=False)
         self.worker = StoreWorker(Store(folder, durable=False), self.config)
+        self.intake = Intake(self.config, self.store.ids())
         self.out, self.summaries = [], {}
 
     def send(self, *items, asset="p", channel="sample", arrived=0.0) -> "Rig":
@@ -38,7 +41,10 @@ class Rig:
             self.worker._housekeeping_due = 0
             done = self.worker.work(outputs if published else (), listening_since)
             outputs = done.outputs
-            self.out += [(output.asset, *message) for output in outputs for message in output.messages]
+            self.out += [message for output in outputs for message in output.addressed()]
+            for output in outputs:
+                for entry in output.requests:
+                    self.store.append(self.intake.admission.admit_request(output.asset, entry, time.time()))
             self.summaries |= {summary.asset: summary for summary in done.summaries}
             if not (outputs or done.has_more):
                 return self

@@ -11,6 +11,7 @@ import sys
 import typer
 
 from pfstream.cli import (
+    assets,
     cluster,
     daemon,
     evaluate,
@@ -48,6 +49,7 @@ COMMANDS = (
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in COMMANDS:
     app.command()(command)
+app.add_typer(assets.app, name="assets")
 
 
 @app.callback(invoke_without_command=True)

@@ -42,7 +42,7 @@ def bridge(
     flags = Flags(broker=broker, http=http, assignments=others, adapters=adapters or ())
     role = Bridge(load_config(config, flags), cluster)
     configure_logs()
-    asyncio.run(role.serve())
+    asyncio.run(role.serve(lambda: load_config(config, flags)))
 
 
 def worker(
@@ -68,8 +68,7 @@ def worker(
     from pfstream.service.logs import configure_logs
 
     cluster, others = load_cluster(nats, assignments or ())
-    role = ClusterWorker(
-        load_config(config, Flags(model=model, http=http, seed=seed, assignments=others)), cluster
-    )
+    flags = Flags(model=model, http=http, seed=seed, assignments=others)
+    role = ClusterWorker(load_config(config, flags), cluster)
     configure_logs()
-    asyncio.run(role.serve())
+    asyncio.run(role.serve(lambda: load_config(config, flags)))

@@ -65,7 +65,7 @@ def run(
     flags = Flags(model, broker, listen, http, seed, assignments or (), adapters or (), state_dir, workers)
     settings = load_config(config, flags)
     configure_logs()
-    asyncio.run(serve(settings))
+    asyncio.run(serve(settings, load=lambda: load_config(config, flags)))
 
 
 def demo(

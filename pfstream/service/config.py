@@ -43,6 +43,8 @@ class MqttSettings(Settings):
     broker: str | None = Field(None, repr=False)
     listen: str | None = None
     prefix: Prefix = "pfstream"
+    manage_assets: bool = True
+    """Whether the commands forget, rename and retrack are obeyed."""
 
 
 class HttpSettings(Settings):
@@ -90,6 +92,7 @@ class DaemonSettings(Settings):
     seed: int = 0
     workers: int = Field(1, ge=1, le=MOST_WORKERS)
     stale_after_s: float = Field(30, gt=0)
+    expire_after_days: PositiveFloat | None = None
     store: StoreSettings = Field(default_factory=StoreSettings)
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)

@@ -16,6 +16,7 @@ from pfstream.service.http.server import HttpServer, first_sample
 from pfstream.service.mqtt.connection import MqttConnection
 from pfstream.service.mqtt.intake import Intake, JournalWriter
 from pfstream.service.mqtt.publisher import Publisher
+from pfstream.service.reload import Reloader
 from pfstream.service.storage.records import ReceivedEntry
 from pfstream.service.storage.store import CannotWrite, Store, claim, explaining_errors, stored_history
 from pfstream.service.tasks import BackgroundThread, cancel, set_on_signal, wait_at_most
@@ -62,23 +63,24 @@ class StoreJournal:
 
 
 class Daemon:
-    def __init__(self, config: Config, broker: Broker, http: Address) -> None:
-        self.topics, self.http, self._metrics = config.topics, http, config.settings.metrics
+    def __init__(self, config: Config, broker: Broker, http: Address, reloader: Reloader) -> None:
+        self.topics, self.http = config.topics, http
         self._publisher = Publisher(config)
         with explaining_errors(config.state_dir):
             store = Store(config.state_dir)
-            self._intake = Intake(config, store.assets())
+            self._intake = Intake(config, store.ids())
             self._pool = WorkerPool(config, self._publisher, store.head(), self._intake.overloaded)
             self._journal = StoreJournal(store, self._pool.notify)
             self._writer = JournalWriter(self._intake, self._journal.commit, store.receipts())
+        self._pool.on_request, self._reloader = self._writer.request, reloader
         self.connection = MqttConnection(broker, store.client_id, self._writer, self._publisher.outbox)
-        command = partial(first_sample, broker, config.topics, config.models)
+        self._config = config
         history = partial(stored_history, config.state_dir)
         self.server = HttpServer(
             config.access,
             self.snapshot,
             self._publisher.activity.histories,
-            command,
+            self._first_sample,
             lambda asset: asyncio.to_thread(history, asset),
         )
 
@@ -91,14 +93,16 @@ class Daemon:
             self.summaries,
             self.connection.ready.is_set(),
             self._pool.backlog,
-            dict(self._intake.ignored),
+            dict(self._intake.ignored + self._publisher.activity.ignored),
             self._pool.lag_seconds,
             self._journal.trouble,
             self._pool.latencies,
-            self._metrics,
+            self._config.settings.metrics,
             self._pool.restarts,
             self._intake.adapters,
             broker=self.connection.health(),
+            restoring=self._pool.restoring,
+            reload_failed=self._reloader.has_failed,
         )
 
     async def run(self, stop: asyncio.Event, companion: "Companion | None") -> None:
@@ -113,6 +117,7 @@ class Daemon:
         writing = asyncio.create_task(self._writer.run())
         working = asyncio.create_task(self._pool.run(self._listening_since))
         others: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
+        others.append(asyncio.create_task(self._reloader.run(self._configure)))
         if companion:
             others.append(asyncio.create_task(companion(self)))
         tasks = [connecting, writing, working, *others]
@@ -140,6 +145,13 @@ class Daemon:
         for task in done:
             task.result()
 
+    def _configure(self, config: Config) -> None:
+        self._config, self._intake.admission.settings = config, config.settings
+        self._pool.configure(config)
+
+    def _first_sample(self) -> str:
+        return first_sample(self.connection.broker, self.topics, self._config.models)
+
     async def _caught_up(self) -> None:
         await self._writer.is_idle.wait()
         await self._pool.is_idle.wait()
@@ -156,9 +168,19 @@ class Daemon:
 Companion = Callable[[Daemon], Coroutine[None, None, None]]
 
 
-async def serve(config: Config, companion: Companion | None = None, *, any_free_port: bool = False) -> None:
-    """Run until SIGINT or SIGTERM. With `any_free_port`, a free port stands in for a busy default one."""
+async def serve(
+    config: Config,
+    companion: Companion | None = None,
+    *,
+    any_free_port: bool = False,
+    load: Callable[[], Config] | None = None,
+) -> None:
+    """Run until SIGINT or SIGTERM. With `any_free_port`, a free port stands in for a busy default one.
+
+    On SIGHUP, `load` gives the configuration again.
+    """
     set_on_signal(stop := asyncio.Event())
+    reloader = Reloader(config, load)
     async with AsyncExitStack() as stack:
         stack.enter_context(claim(config.state_dir))
         may_move = any_free_port and config.http is DEFAULT_HTTP
@@ -174,7 +196,7 @@ async def serve(config: Config, companion: Companion | None = None, *, any_free_
             broker = Broker(reachable_at(listener), *login, is_embedded=True)
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
-        daemon = Daemon(config, broker, reachable_at(http))
+        daemon = Daemon(config, broker, reachable_at(http), reloader)
         await stack.enter_async_context(daemon.server.serving(http))
         log.info(
             "serving",

@@ -11,6 +11,7 @@ Inbound = Literal["sample", "command"]
 Outbound = Literal["state", "prediction", "plan", "event"]
 
 INBOUND: tuple[Inbound, ...] = ("sample", "command")
+RETAINED: tuple[Outbound, ...] = ("state", "prediction", "plan")
 
 
 def _can_start_a_topic(prefix: str) -> str:

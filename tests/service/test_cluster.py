@@ -75,7 +75,11 @@ def test_on_one_server_roles_hand_over_a_battery_and_its_learning_when_stopped_o
         successor.kill()
         rig.worker("--seed", 8)
         rig.listener.wait_for("pfstream/bike/event", name="model_changed")
+        rig.listener.send("pfstream/bike/command", {"command": "retrack"})
         old = rig.listener.wait_for("pfstream/bike/state", samples=140)
+        assert (
+            "140 samples" in rig.listener.wait_for("pfstream/bike/event", name="retrack_finished")["message"]
+        )
         wait_until(lambda: rig.listener.messages("pfstream/bike/state")[-1] != old, "the other seed's state")
         assert rig.listener.messages("pfstream/bike/state")[-1]["samples"] == 140
 

@@ -78,7 +78,7 @@ def test_a_plan_outlasts_a_restart(tmp_path, before, is_clean):
 def test_new_settings_renew_a_plan_and_a_lost_checkpoint_withdraws_it(tmp_path):
     first = bike(tmp_path).send(*RIDE[:10]).send(plan(distance_km=15), channel="command")
     first.stop()
-    (renewed,) = heard(second := bike(tmp_path, "hazard.threshold=36").work(), "plan")
+    _, renewed = heard(second := bike(tmp_path, "hazard.threshold=36").work(), "plan")
     assert renewed["probability"] < heard(first, "plan")[0]["probability"]
     second.stop()
     sql(tmp_path, "DELETE FROM journal")

@@ -66,11 +66,13 @@ def test_a_truncated_checkpoint_is_set_aside_and_rebuilt(tmp_path, kept):
     assert Rig(tmp_path).work().events("checkpoint_damaged") == []
 
 
-@pytest.mark.parametrize(("change", "what"), [("parameters.rate=0.003", "model"), ("seed=1", "seed")])
-def test_a_changed_model_is_announced_and_tracks_the_journal_again(tmp_path, change, what):
+@pytest.mark.parametrize("change", ["parameters.rate=0.003", "seed=1"])
+def test_a_changed_model_is_announced_and_tracks_the_journal_again_when_asked(tmp_path, change):
     Rig(tmp_path / "old").send(*LIFE).stop()
     rig = Rig(tmp_path / "old", change).work()
-    assert f"the {what} has changed" in rig.events("model_changed")[0]
+    assert "has taken over" in rig.events("model_changed")[0]
+    rig.send("{}", channel="retrack").work()
+    assert len(rig.events("retrack_finished")) == 1 and all(text for *_, text in rig.out)
     assert rig.last() == Rig(tmp_path / "new", change).send(*LIFE).work().last() != replayed(LIFE)
 
 
@@ -220,10 +222,10 @@ def test_repeated_refusals_are_summarised_and_all_counted(tmp_path):
 
 
 def test_intake_limits_assets_ids_and_bytes_without_flooding_the_log(tmp_path):
-    intake = Intake(Rig(tmp_path, "limits.assets=2").config, ["old"])
+    intake = Intake(Rig(tmp_path, "limits.assets=2").config, {"old": "old"})
     with capture_logs() as log:
         names = ["x" * 201, *map(str, range(500)), "old"]
-        taken = [name for name in names if intake.receive(f"pfstream/{name}/sample", b"{}", False, 0.0)]
+        taken = [name for name in names if intake.receive(f"pfstream/{name}/sample", b'{"v": 1}', False, 0.0)]
         intake.flush(60.0)
     assert (taken, intake.ignored) == (["0", "old"], {"bad_topic": 1, "too_many_assets": 499})
     assert len(log) == 31 and "limits.assets" in log[1]["cause"] and "470 more" in log[-1]["summary"]

@@ -104,7 +104,7 @@ def read_sample(record: Mapping[str, object], fields: Fields, arrived: float) ->
 def read_command(payload: bytes) -> Literal["reset"] | PlanCommand:
     document = _parse(payload)
     if not isinstance(document, dict) or document.get("command") not in ("reset", "plan"):
-        raise SampleRefused("malformed", f"no such command; send {RESET}, or one like {PLAN}")
+        raise SampleRefused("malformed", f"no such command; send {RESET}, one like {PLAN}, forget or rename")
     if document.pop("command") == "reset":
         return "reset"
     _check_limit(len(payload), MOST_PLAN_BYTES, "bytes in the plan", "join some of its legs")

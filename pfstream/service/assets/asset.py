@@ -7,7 +7,7 @@ waveform is cut into several windows. An asset can stop between any two of these
 import math
 import zlib
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from pfstream.errors import InputError, SampleRefused
@@ -18,6 +18,7 @@ from pfstream.ingest.live.payloads import (
     require_object,
     split_records,
 )
+from pfstream.model import Model
 from pfstream.planning.planner import PlanAnswer
 from pfstream.reports.health import HealthHistory
 from pfstream.reports.history import PlotSampler
@@ -28,7 +29,9 @@ from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.assets.plans import answer_plan
 from pfstream.service.assets.record import RECORD_VERSION, AssetState, read_record, write_record
 from pfstream.service.assets.refusals import RefusalReporter
+from pfstream.service.storage.ids import first_id
 from pfstream.service.storage.records import (
+    CHANGES,
     BlockLookup,
     Checkpoint,
     DuplicateDetector,
@@ -48,7 +51,8 @@ class Asset:
         self, name: str, models: ModelSelector, seed: int, find_blocks: BlockLookup, checkpoint_samples: int
     ) -> None:
         self.name, self.inbox_bytes = name, 0
-        self.summary = AssetSummary(name)
+        """`name` is its key."""
+        self.summary = AssetSummary(first_id(name), key=name)
         self.position = 0
         """The position of the last journal entry that has been fully processed."""
         self._models, self._seed, self._find_blocks = models, seed, find_blocks
@@ -58,7 +62,7 @@ class Asset:
         self._plot = PlotSampler()
         self._duplicates = DuplicateDetector(find_blocks)
         self._refusals = RefusalReporter(
-            name, self._arrival_unless_replayed, lambda *refusal: self.history.add_refusal(*refusal)
+            first_id(name), self._arrival_unless_replayed, lambda *refusal: self.history.add_refusal(*refusal)
         )
         # The entry in progress, and what is left of it.
         self._entry = JournalEntry("sample", b"", 0.0)
@@ -71,6 +75,15 @@ class Asset:
         # The interval varies with the name, so that assets that start together do not checkpoint together.
         self._save_every = checkpoint_samples - zlib.crc32(name.encode()) % (checkpoint_samples // 2 + 1)
         self._unsaved_steps = 0
+
+    @property
+    def id(self) -> str:
+        return self._state.id or first_id(self.name)
+
+    @property
+    def is_recovering(self) -> bool:
+        """If so, it has no answer to show yet."""
+        return self._recovery_end > 0
 
     @property
     def backlog(self) -> int:
@@ -89,6 +102,9 @@ class Asset:
     def history(self) -> HistoryWriter:
         return self._state.history
 
+    def new_output(self) -> AssetOutput:
+        return AssetOutput(self.name, id=self.id)
+
     def put(self, entry: JournalEntry) -> None:
         self._inbox.append(entry)
         self.inbox_bytes += entry.size
@@ -101,6 +117,7 @@ class Asset:
         """
         version, state, self._tracker, must_predict = read_record(saved, self.name, self._models, self._seed)
         self._state, self.position = state, saved.position
+        output.id = self._refusals.asset = self.id
         self._duplicates = DuplicateDetector(self._find_blocks, state.life_began, state.latest_t)
         has_changed = must_predict
         with self._catching_errors(output):
@@ -122,16 +139,18 @@ class Asset:
 
         Without `may_predict`, it stops where a prediction would begin. No result depends on that.
         """
-        output = AssetOutput(self.name)
-        for _ in range(STEPS_AT_ONCE):
+        output = self.new_output()
+        for step in range(STEPS_AT_ONCE):
             if not self.backlog:
                 break
             if not self._is_mid_entry:
+                if step and self._inbox[0].channel in CHANGES:
+                    break  # a change has an output to itself, since an output has one id
                 self._entry = self._inbox.popleft()
                 self.inbox_bytes -= self._entry.size
                 self.history.position = self._entry.position
             # Messages that the broker had before a restart go to an output that is thrown away.
-            target = output if self._entry.position > self._announced else AssetOutput(self.name)
+            target = output if self._entry.position > self._announced else self.new_output()
             if not self._pending_prediction:
                 self._advance(target)
             if (pending := self._pending_prediction) and may_predict:
@@ -140,8 +159,9 @@ class Asset:
                 self.position = self._entry.position
                 if self._unsaved_steps >= self._save_every or self.position == self._recovery_end > 0:
                     break
-            if pending:
+            if pending or self._entry.channel in CHANGES:
                 break
+        output.id = self.id
         if output.messages or self._has_new_messages:
             output.announced, self._has_new_messages = self.position, self._is_mid_entry
         if self._unsaved_steps >= self._save_every:
@@ -151,7 +171,7 @@ class Asset:
 
     def tick(self, now: float, listening_since: float, least_silence: float) -> AssetOutput:
         """Report what only time can bring: a summary of refusals, or that the asset has gone stale."""
-        output, state = AssetOutput(self.name), self._state
+        output, state = self.new_output(), self._state
         self._refusals.summarise(now, output)
         if self._tracker and (message := state.message) and message["status"] not in ("stale", "failed"):
             silence, listened = now - (state.arrivals.last or 0.0), now - listening_since
@@ -160,7 +180,7 @@ class Asset:
             if is_overdue and min(silence, listened) > least_silence:
                 state.message, self._must_publish_state = message | {"status": "stale"}, True
                 self._unsaved_steps += 1
-                output.add_event(Event(self.name, message["t"], "stale", f"no sample for {silence:,.0f} s"))
+                output.add_event(Event(self.id, message["t"], "stale", f"no sample for {silence:,.0f} s"))
                 self._finish(output)
         return output
 
@@ -209,17 +229,25 @@ class Asset:
     def _open_entry(self, output: AssetOutput) -> None:
         entry, self._entry = self._entry, self._entry._replace(payload=b"")
         with self._catching_errors(output):
-            if entry.channel == "refusal":
-                raise entry.refusal
-            if entry.channel == "command":
-                self._run_command(entry.payload, output)
-            else:
+            if entry.channel == "sample":
                 self._records.extend(split_records(entry.payload))
+            elif entry.channel == "command":
+                self._run_command(entry.payload, output)
+            elif entry.channel in CHANGES:
+                self._unsaved_steps = self._save_every
+                self._run_change(entry, output)
+            elif entry.refusal.reason == "command":
+                self._refusals.report_command(entry.refusal, None, output)
+            else:
+                raise entry.refusal
+
+    def _run_change(self, entry: JournalEntry, output: AssetOutput) -> None:
+        raise NotImplementedError("only a ManagedAsset is given changes")
 
     def _read_record(self, record: object, output: AssetOutput) -> None:
         with self._catching_errors(output, _stated_time(record)):
             readings = require_object(record)
-            tracker = self._tracker or self._start_tracker(readings, output)
+            tracker = self._tracker_for(readings, output)
             sample = read_sample(readings, tracker.model.fields, self._entry.arrived)
             digest = digest_of(sample)
             if self._duplicates.is_duplicate(sample.t, digest, self.position):
@@ -267,15 +295,25 @@ class Asset:
         if step.predicted and step.prediction:
             self._state.predictions[step.prediction.reason] += 1
         if step.planned and step.plan:
-            self._state.plan = plan_message(self.name, step.t, step.plan)
+            self._state.plan = plan_message(self.id, step.t, step.plan)
 
-    def _start_tracker(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
-        model = self._models.choose(self.name, readings)
-        self._tracker = Tracker(model, asset=self.name, seed=self._seed)
+    def _choose_model(self, fields: Collection[str]) -> Model:
+        return self._models.choose(self.id, fields, first_id(self.name))
+
+    def _new_tracker(self, model: Model, seed: int) -> Tracker:
+        tracker = Tracker(model, first_id(self.name), seed)
+        tracker.rename(self.id)
+        return tracker
+
+    def _tracker_for(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
+        return self._tracker or self._start_tracker(self._choose_model(readings), self._seed, output)
+
+    def _start_tracker(self, model: Model, seed: int, output: AssetOutput) -> Tracker:
+        self._tracker = self._new_tracker(model, seed)
         self._unsaved_steps = self._save_every  # so that the store knows the model from the start
         if self._models.guesses:
             advice = f"no model is configured, so {model.name} is used; fit one and pass it with --model"
-            output.add_event(Event(self.name, None, "model_guessed", advice))
+            output.add_event(Event(self.id, None, "model_guessed", advice))
         waiting, self._state.waiting_plan = self._state.waiting_plan, None
         if waiting:
             try:
@@ -299,7 +337,7 @@ class Asset:
     def _plan(self, command: PlanCommand, output: AssetOutput) -> None:
         try:
             # The first sample may choose the model. Until then, a battery's tracker answers and is dropped.
-            tracker = self._tracker or Tracker(self._models.choose(self.name, ["voltage"]), self.name)
+            tracker = self._tracker or self._new_tracker(self._choose_model(["voltage"]), 0)
             answer = answer_plan(tracker, command)
         except (InputError, SampleRefused) as refusal:
             self._refusals.report_command(refusal, command.id, output)
@@ -314,7 +352,7 @@ class Asset:
 
     def _reset(self, output: AssetOutput) -> None:
         self._publish_state(output)
-        untracked = Event(self.name, None, "reset", "tracking starts with the next sample")
+        untracked = Event(self.id, None, "reset", "tracking starts with the next sample")
         reset = self._tracker.reset() if self._tracker else untracked
         for event in reset, *self.history.add_reset(reset):
             output.add_event(event)
@@ -324,7 +362,7 @@ class Asset:
         output.withdraw_results()
         if (plan := self._state.plan) and plan["status"] == "following":
             left = PlanAnswer("following", distance_km=plan["distance_km"], duration_s=plan["duration_s"])
-            self._publish_plan(plan_message(self.name, None, left), output)
+            self._publish_plan(plan_message(self.id, None, left), output)
 
     def _finish(self, output: AssetOutput) -> None:
         """Add the newest state to `output`, and renew the summary. Both wait until a recovery has ended."""
@@ -332,15 +370,12 @@ class Asset:
         with self._catching_errors(output):
             self._update_state_message()
             if 0 < self._recovery_end <= self.position:
-                self._recovery_end, self._must_publish_state = 0, True
-                if state.message and last and last.prediction:
-                    output.messages.append(("prediction", encode(last.prediction_message())))
-                if state.plan:
-                    self._publish_plan(state.plan, output)
+                self._recovery_end = 0
+                self._publish_results(output)
             self._publish_state(output)
         shown = last if state.message and not self._recovery_end else None
         self.summary = AssetSummary(
-            self.name,
+            self.id,
             self._tracker.model if self._tracker else None,
             None if self._recovery_end else state.message,
             last.prediction.number if last and last.prediction else 0,
@@ -354,8 +389,18 @@ class Asset:
             state.health.rows,
             None if self._recovery_end else state.plan,
             record=self.history.score.record,
+            key=self.name,
             intervals_missing=self.history.score.is_warning,
         )
+
+    def _publish_results(self, output: AssetOutput) -> None:
+        """Send all that is retained again. The state follows in `_finish`."""
+        state, last = self._state, self._tracker.last if self._tracker else None
+        if state.message and last and last.prediction:
+            output.messages.append(("prediction", encode(last.prediction_message())))
+        if state.plan:
+            self._publish_plan(state.plan, output)
+        self._must_publish_state = True
 
     def _update_state_message(self) -> None:
         step, self._newest_step = self._newest_step, None
@@ -379,6 +424,7 @@ class Asset:
         except Exception as error:
             reasons.append(self._refusals.report_error(error, t, output))
         self._state.refused.update(reasons)
+        output.refused_before_start += 0 if self._state.accepted else len(reasons)
 
     def _arrival_unless_replayed(self) -> float | None:
         is_replayed = self._entry.position <= self._announced and self._recovery_end > self.position

@@ -1,11 +1,13 @@
 """Chooses the model for each asset."""
 
+import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from pfstream.errors import SampleRefused
-from pfstream.model import Model
+from pfstream.dynamics import KINDS
+from pfstream.errors import InputError, SampleRefused
+from pfstream.model import Model, model_from_source
 
 DEFAULT_MODELS = ("ebike", "linear")
 
@@ -18,13 +20,17 @@ class ModelSelector:
     guesses: tuple[Model, ...] = ()
     """When no model is configured, the first of these whose measurement is in the sample is used."""
 
-    def choose(self, asset: str, fields: Collection[str]) -> Model:
-        """The model for an asset whose first sample has these fields."""
-        if asset in self.by_id:
-            return self.by_id[asset]
-        for pattern, model in self.by_id.items():
-            if fnmatchcase(asset, pattern):
-                return model
+    def choose(self, asset: str, fields: Collection[str], first_id: str | None = None) -> Model:
+        """The model for an asset whose first sample has these fields.
+
+        If it has been renamed to an id that has no entry, it keeps that of its `first_id`.
+        """
+        for name in asset, first_id or asset:
+            if name in self.by_id:
+                return self.by_id[name]
+            for pattern, model in self.by_id.items():
+                if fnmatchcase(name, pattern):
+                    return model
         if self.fallback:
             return self.fallback
         for model in self.guesses:
@@ -36,6 +42,17 @@ class ModelSelector:
         if "signal" in fields:
             cure = "learn one for its waveforms with `pfstream indicator`, and pass it with --model"
         raise SampleRefused("no_model", f"this asset has no model; {cure}")
+
+    def from_source(self, source: str) -> Model:
+        """A model that the store names. Raises `InputError`."""
+        configured = [model for model in (self.fallback, *self.guesses, *self.by_id.values()) if model]
+        if same := next((model for model in configured if model.source == source), None):
+            return same
+        # A user's kind is code, so only the configuration may bring one in.
+        kind = json.loads(source)["model"]["kind"]
+        if kind not in KINDS and all(model.kind != kind for model in configured):
+            raise InputError(f"the kind {kind} is no longer in the configuration")
+        return model_from_source(source)
 
     def describe(self) -> list[tuple[str, str]]:
         rows = [(f"asset {pattern}", _title(model)) for pattern, model in self.by_id.items()]

@@ -8,8 +8,9 @@ from pfstream.evaluation.record import TrackRecord
 from pfstream.model import Model
 from pfstream.prognosis.distribution import EventTime
 from pfstream.reports.history import PlotPoint
-from pfstream.service.storage.records import Checkpoint, DigestBlock
-from pfstream.service.topics import Outbound
+from pfstream.service.storage.ids import first_id
+from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry
+from pfstream.service.topics import RETAINED, Outbound
 from pfstream.tracker.results import Event, encode
 
 
@@ -34,6 +35,14 @@ class AssetSummary(NamedTuple):
     """The latest plan message."""
     record: TrackRecord = TrackRecord()
     intervals_missing: bool = False
+    key: str | None = None
+    """What it is stored under, if that is not its id."""
+    retracked: float | None = None
+    """The share that is done, while it is tracked again from the journal."""
+
+    @property
+    def stored_as(self) -> str:
+        return self.key or self.asset
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as `Step.risk` gives it."""
@@ -50,6 +59,7 @@ class AssetOutput:
     """
 
     asset: str
+    """Its key."""
     messages: list[tuple[Outbound, str]] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     tracebacks: list[str] = field(default_factory=list)
@@ -58,6 +68,24 @@ class AssetOutput:
     checkpoint: Checkpoint | None = None
     block: DigestBlock | None = None
     plot_point: PlotPoint | None = None
+    id: str = ""
+    """The id in its topics."""
+    vacated: str | None = None
+    """An id that it has just given up. What is retained for that is withdrawn before `messages` are sent."""
+    forgotten: int = 0
+    """If not 0, the position up to which the asset is to be erased, once the broker has the messages."""
+    requests: list[JournalEntry] = field(default_factory=list)
+    """Entries that it wants in its journal."""
+    refused_before_start: int = 0
+    """Refusals that no asset's metrics show, because no sample has been accepted under this id."""
+
+    def __post_init__(self) -> None:
+        self.id = self.id or first_id(self.asset)
+
+    def addressed(self) -> list[tuple[str, Outbound, str]]:
+        """All that is to be published, in order, each with the id in its topic."""
+        withdrawals = [(self.vacated, channel, "") for channel in RETAINED] if self.vacated else []
+        return [*withdrawals, *((self.id, *message) for message in self.messages)]
 
     def add_event(self, event: Event, **fields: str) -> None:
         self.messages.append(("event", encode(event.to_message() | fields)))

@@ -5,21 +5,25 @@
 In version 2 the line is an object with the keys that `write_record` lists. In version 1 it was a list.
 """
 
+import base64
 import json
 import math
 import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pfstream import checkpoint
-from pfstream.errors import ChangedModel, DamagedCheckpoint, SampleRefused
+from pfstream.errors import ChangedModel, DamagedCheckpoint, InputError, SampleRefused
 from pfstream.ingest.live.payloads import PlanCommand
 from pfstream.model import Model
 from pfstream.reports.health import HealthHistory
 from pfstream.service.assets.arrivals import Arrivals
 from pfstream.service.assets.history import HistoryWriter
 from pfstream.service.assets.models import ModelSelector
+from pfstream.service.storage.ids import first_id
 from pfstream.service.storage.records import Checkpoint
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Message
@@ -48,6 +52,10 @@ class AssetState:
     waiting_plan: PlanCommand | None = None
     """A plan that came before the first sample, and so before there was a tracker."""
     history: HistoryWriter = field(default_factory=HistoryWriter)
+    id: str | None = None
+    """Once it has been renamed."""
+    next_model: list[Any] | None = None
+    """The source of a model that starts with the next sample, and its seed."""
 
 
 class Record(NamedTuple):
@@ -62,7 +70,11 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
     header = {
         "version": RECORD_VERSION,
         "position": position,
-        "seed": seed,
+        "seed": tracker.seed if tracker else seed,
+        "id": state.id,
+        # A replay goes on with the model of that time, until the journal changes it.
+        "model": _packed(tracker.model.source) if tracker else None,
+        "next_model": state.next_model,
         # With no model configured, the measurement's name chose the model, and must choose it again.
         "measurement": tracker.model.dynamics.measurement if tracker else None,
         "accepted": state.accepted,
@@ -113,17 +125,29 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         health=HealthHistory(**header.get("health", {})),
         history=HistoryWriter(header.get("history")),
         plan=header.get("plan"),
+        id=header.get("id"),
+        next_model=header.get("next_model"),
         waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )
     if header["measurement"] is None:
         return Record(version, state)
-    if header["seed"] != seed:
+    model, packed = None, header.get("model")
+    if packed:
+        with suppress(InputError):
+            model = models.from_source(zlib.decompress(base64.b64decode(packed)).decode())
+    elif header["seed"] != seed:
         raise ChangedModel("the seed has changed")
     try:
-        model = models.choose(asset, [header["measurement"]])
+        model = model or models.choose(state.id or first_id(asset), [header["measurement"]], first_id(asset))
     except SampleRefused:
         raise ChangedModel("the asset no longer has a model") from None
-    return Record(version, state, *checkpoint.read(tracker_bytes, model, seed))
+    # The code of a user's kind is not stored, so a new one takes over here.
+    return Record(version, state, *checkpoint.read(tracker_bytes, model, header["seed"], may_take_over=True))
+
+
+@lru_cache(maxsize=256)
+def _packed(source: str) -> str:
+    return base64.b64encode(zlib.compress(source.encode())).decode()
 
 
 def _header_from_version_1(position: int, identity: list[Any] | None, state: Message) -> Message:

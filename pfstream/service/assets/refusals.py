@@ -20,27 +20,27 @@ class RefusalReporter:
 
         `keep` is given every refusal and its reason, for the history.
         """
-        self._asset, self._arrival, self._keep = asset, arrival, keep
+        self.asset, self._arrival, self._keep = asset, arrival, keep
         self._limiter = RateLimiter(REFUSALS_REPORTED)
 
     def report_error(self, error: Exception, t: float | None, output: AssetOutput) -> str:
         """Returns the reason under which it is counted."""
         if isinstance(error, SampleRefused):
-            self._report(Event(self._asset, t, "sample_refused", str(error)), error.reason, output)
+            self._report(Event(self.asset, t, "sample_refused", str(error)), error.reason, output)
             return error.reason
         message = f"internal error ({type(error).__name__}); see the daemon's log, and reset if it lasts"
-        if self._report(Event(self._asset, t, "fault", message), "fault", output):
+        if self._report(Event(self.asset, t, "fault", message), "fault", output):
             output.tracebacks.append("".join(traceback.format_exception(error)))
         return "fault"
 
     def report_command(self, refusal: Exception, plan_id: str | None, output: AssetOutput) -> None:
-        event = Event(self._asset, None, "command_refused", str(refusal))
+        event = Event(self.asset, None, "command_refused", str(refusal))
         self._report(event, "command", output, **({} if plan_id is None else {"id": plan_id}))
 
     def summarise(self, now: float, output: AssetOutput) -> None:
         """Sum up those that were left out, once their minute is over."""
         if summary := self._limiter.summary(now):
-            output.add_event(Event(self._asset, None, "refusals_summarised", summary))
+            output.add_event(Event(self.asset, None, "refusals_summarised", summary))
 
     def _report(self, event: Event, reason: str, output: AssetOutput, **fields: str) -> bool:
         """Returns False if the event is left out."""

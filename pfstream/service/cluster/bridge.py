@@ -7,6 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 import structlog
 
@@ -14,15 +15,18 @@ from pfstream.errors import InputError
 from pfstream.service.addresses import Broker
 from pfstream.service.cluster.chain import NOTE, ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Progress, Result, read_entries, read_results, write_entries
+from pfstream.service.cluster.ids import StoredIds
 from pfstream.service.cluster.jetstream import BRIDGE, LISTENING, Fenced, JetStream, Layout, StoredMessage
 from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
 from pfstream.service.config import Config
+from pfstream.service.mqtt.admission import Admission
 from pfstream.service.mqtt.client import Publication
 from pfstream.service.mqtt.connection import BrokerHealth, MqttConnection
 from pfstream.service.mqtt.intake import Intake, JournalWriter
 from pfstream.service.mqtt.publisher import Outbox
-from pfstream.service.storage.records import ReceivedEntry
+from pfstream.service.storage.ids import AssetIds
+from pfstream.service.storage.records import JournalEntry, ReceivedEntry
 from pfstream.service.tasks import race
 from pfstream.service.topics import Topics
 
@@ -42,14 +46,15 @@ class StreamJournal:
     """Commits to the journal stream, and measures how long the entries wait for their results."""
 
     def __init__(self, js: JetStream, layout: Layout) -> None:
-        self._js, self._layout = js, layout
+        self._js, self._layout, self._ids = js, layout, StoredIds(js, layout)
         self._writers = [ChainWriter(js, layout.journal, number) for number in range(layout.partitions)]
         # For each partition: the revisions that await results, and since when.
         self._unanswered = [deque[tuple[int, float]]() for _ in self._writers]
 
-    async def take_over(self) -> bytes:
-        """Shut out the previous bridge, and return the receipts of its last commits."""
-        return b"".join(await asyncio.gather(*map(self._take_over, range(len(self._writers)))))
+    async def take_over(self) -> tuple[AssetIds, bytes]:
+        """Shut out the previous bridge. Returns the assets, and the receipts of its last commits."""
+        recent = list(chain(*await asyncio.gather(*map(self._take_over, range(len(self._writers))))))
+        return await self._ids.take_over(recent), b"".join(entry.receipt for entry in recent)
 
     async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
         """A commit is atomic only within a partition, so each entry is stored with its own receipt."""
@@ -57,6 +62,7 @@ class StreamJournal:
         for entry in entries:
             groups[self._layout.partition_of(entry.asset)].append(entry)
         await asyncio.gather(*(self._append(number, group) for number, group in groups.items()))
+        await self._ids.note(entries)
 
     def note_answered(self, partition: int, revision: int) -> None:
         unanswered = self._unanswered[partition]
@@ -70,14 +76,14 @@ class StreamJournal:
             for number, unanswered in enumerate(self._unanswered)
         }
 
-    async def _take_over(self, number: int) -> bytes:
-        writer, receipts = self._writers[number], []
+    async def _take_over(self, number: int) -> list[ReceivedEntry]:
+        writer, recent = self._writers[number], list[ReceivedEntry]()
         await writer.take_over()
         self._unanswered[number].append((writer.revision, time.time()))
         reader = ChainReader(self._js, self._layout.journal, number, await writer.rewind(RECORDS_RECALLED))
         while record := await reader.next():
-            receipts += [entry.receipt for entry in read_entries(record.data, record.revision)]
-        return b"".join(receipts)
+            recent += read_entries(record.data, record.revision)
+        return recent
 
     async def _append(self, number: int, entries: list[ReceivedEntry]) -> None:
         writer, unanswered = self._writers[number], self._unanswered[number]
@@ -96,6 +102,7 @@ class Relay:
     ) -> None:
         self.outbox = Outbox()
         self.readers: list[ChainReader] = []
+        self.on_request: Callable[[str, JournalEntry], None] = lambda key, entry: None
         self._js, self._layout, self._topics, self._on_answered = js, layout, topics, on_answered
         self._key = layout.state.name, layout.state.subject("relayed")
         self._relayed = [0] * layout.partitions
@@ -138,15 +145,20 @@ class Relay:
             while record := await reader.next():
                 missed.append(record)
             if missed:
-                await self._send(partition, missed)
+                await self._send(partition, missed, are_late=True)
             del missed
             while True:
                 while record := await reader.next():
                     await self._send(partition, [record])
                 await reader.wait()
 
-    async def _send(self, partition: int, records: list[StoredMessage]) -> None:
+    async def _send(self, partition: int, records: list[StoredMessage], *, are_late: bool = False) -> None:
         results = [result for record in records for result in read_results(record.data)]
+        for result in results:
+            if result.channel == "request" and not are_late:  # one that is still due is repeated
+                channel, payload = json.loads(result.payload)
+                self.on_request(result.asset, JournalEntry(channel, payload.encode(), 0.0))
+        results = [result for result in results if result.channel != "request"]
         newest = {self._topic(result): result for result in results}
         async with self._filling:
             await self.outbox.wait_for_room()
@@ -156,9 +168,11 @@ class Relay:
         self._on_answered(partition, Progress.read(records[-1].headers.get(NOTE, "")).announced)
 
     def _topic(self, result: Result) -> str:
-        return result.topic or self._topics.of(result.asset, result.channel)
+        assert result.channel != "request"
+        return result.topic or self._topics.of(result.id or result.asset, result.channel)
 
     def _put(self, result: Result, *, is_newest: bool) -> None:
+        assert result.channel != "request"
         topic = self._topic(result)
         if result.channel != "event" and result.position < self._positions.get(result.asset, 0):
             return
@@ -191,11 +205,15 @@ class Bridge(Role):
             store_trouble=self.trouble,
             adapters=self._intake.adapters,
             broker=connection.health() if connection else BrokerHealth(),
+            reload_failed=self.reload_failed,
             role=self.name,
             is_active=bool(connection),
             lags=lags,
             gaps=sum(reader.gaps for reader in relay.readers) if relay else 0,
         )
+
+    def configure(self, config: Config) -> None:
+        self.config, self._intake.admission.settings = config, config.settings
 
     async def work(self) -> None:
         while not self.stop.is_set():
@@ -222,8 +240,11 @@ class Bridge(Role):
 
     async def _run_active(self) -> None:
         journal = StreamJournal(self.js, self.layout)
-        writer = JournalWriter(self._intake, journal.commit, await journal.take_over())
+        ids, receipts = await journal.take_over()
+        self._intake.admission = Admission(self.config.settings, ids)
+        writer = JournalWriter(self._intake, journal.commit, receipts)
         relay = Relay(self.js, self.layout, self.config.topics, journal.note_answered)
+        relay.on_request = writer.request
         # Every bridge has this id, so each resumes the session of the last.
         client_id = f"{self.settings.name}-bridge"
         # A bridge that was frozen must not take the session back and send its old results.

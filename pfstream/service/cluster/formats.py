@@ -4,14 +4,15 @@ import json
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from pfstream.errors import DamagedCheckpoint
 from pfstream.service.storage.history import Row, Rows, keyed
-from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
+from pfstream.service.storage.records import Channel, Checkpoint, DigestBlock, JournalEntry, ReceivedEntry
 from pfstream.service.topics import Outbound
 
-CHANNELS: tuple[Literal["sample", "command", "refusal"], ...] = ("sample", "command", "refusal")
+# An entry holds its channel's place in this, so new ones go at the end.
+CHANNELS: tuple[Channel, ...] = get_args(Channel)
 # An entry's position is its record's revision, followed by this many bits of its index in the record.
 INDEX_BITS = 20
 _ENTRY = struct.Struct("<d8sBHI")
@@ -20,10 +21,13 @@ _ENTRY = struct.Struct("<d8sBHI")
 class Result(NamedTuple):
     asset: str
     position: int
-    channel: Outbound
+    channel: Outbound | Literal["request"]
     payload: str
+    """A request's is the channel and the payload of the entry that the bridge is to journal, as JSON."""
     topic: str = ""
     """Empty for the channel's usual topic."""
+    id: str = ""
+    """The id in that topic, if it is not the key `asset`."""
 
 
 class Progress(NamedTuple):
@@ -65,7 +69,7 @@ def write_results(results: Sequence[Result]) -> bytes:
 
 
 def read_results(data: bytes) -> list[Result]:
-    return list(map(Result._make, json.loads(data or b"[]")))
+    return [Result(*fields) for fields in json.loads(data or b"[]")]
 
 
 def write_checkpoint(asset: str, checkpoint: Checkpoint, blocks: Sequence[DigestBlock], rows: Rows) -> bytes:

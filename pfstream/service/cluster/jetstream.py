@@ -148,6 +148,10 @@ class JetStream:
             await asyncio.sleep(RETRY_SECONDS / 10)
         return revision
 
+    async def purge(self, stream: str, subject: str, revision: int) -> None:
+        """Remove a subject's messages up to this one, and so never a successor's."""
+        await self.retry(lambda: self.api.purge_stream(stream, revision + 1, subject))
+
     async def _get(self, stream: str, subject: str, start: int | None = None) -> StoredMessage | None:
         # The leader answers these. A direct get may be answered by a replica that is behind.
         try:
@@ -306,5 +310,4 @@ class Leases:
     async def release(self, key: str) -> None:
         """Removes only our own revision, never a successor's."""
         if revision := self._revisions.pop(key, 0):
-            stream, subject = self._bucket.name, self._bucket.subject(key)
-            await self._js.retry(lambda: self._js.api.purge_stream(stream, revision + 1, subject))
+            await self._js.purge(self._bucket.name, self._bucket.subject(key), revision)

@@ -1,7 +1,7 @@
 """What the bridge and the worker share: starting, stopping, health and metrics."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,6 +15,7 @@ from pfstream.service.config import DEFAULT_HTTP, Config
 from pfstream.service.http.metrics import Snapshot
 from pfstream.service.http.server import HttpServer
 from pfstream.service.mqtt.publisher import ActivityLog
+from pfstream.service.reload import Reloader
 from pfstream.service.storage.history import Row
 from pfstream.service.tasks import CANCELLING_SECONDS, race, set_on_signal, wait_at_most
 
@@ -33,7 +34,9 @@ class RoleSnapshot(Snapshot):
 
     @property
     def trouble(self) -> str | None:
-        return super().trouble if self.role == "bridge" and self.is_active else self.store_trouble
+        if self.role == "bridge" and self.is_active:
+            return super().trouble
+        return self.store_trouble or self.restoring_trouble
 
     def collect(self) -> Iterator[Metric]:
         for family in super().collect():
@@ -61,10 +64,15 @@ class Role:
         self.activity = ActivityLog()
         self.stop = asyncio.Event()
         self._has_joined = False
+        self._reloader: Reloader | None = None
 
     @property
     def trouble(self) -> str | None:
         return self.js.trouble or (None if self._has_joined else "waiting for JetStream")
+
+    @property
+    def reload_failed(self) -> bool:
+        return bool(self._reloader and self._reloader.has_failed)
 
     def snapshot(self) -> RoleSnapshot:
         raise NotImplementedError
@@ -77,9 +85,13 @@ class Role:
         """Work until `stop` is set and the work has been handed over."""
         raise NotImplementedError
 
-    async def serve(self) -> None:
-        """Serve until SIGINT or SIGTERM."""
+    def configure(self, config: Config) -> None:
+        self.config = config
+
+    async def serve(self, load: Callable[[], Config] | None = None) -> None:
+        """Serve until SIGINT or SIGTERM. On SIGHUP, `load` gives the configuration again."""
         set_on_signal(self.stop)
+        self._reloader = reloader = Reloader(self.config, load)
         # Several roles may share a machine.
         with listen_on(self.config.http, "--http", or_any_port=self.config.http is DEFAULT_HTTP) as http:
             server = HttpServer(
@@ -87,7 +99,7 @@ class Role:
             )
             async with server.serving(http):
                 log.info("serving", role=self.name, metrics=f"http://{reachable_at(http)}/metrics")
-                await race(self._join_and_work(), self._stopping_deadline())
+                await race(self._join_and_work(), self._stopping_deadline(), reloader.run(self.configure))
         if self.js.client.is_connected:
             with suppress(OSError):
                 await wait_at_most(CANCELLING_SECONDS, self.js.client.close())

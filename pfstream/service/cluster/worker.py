@@ -5,6 +5,7 @@ So a successor neither repeats a result nor skips one.
 """
 
 import asyncio
+import json
 import math
 import random
 import secrets
@@ -18,6 +19,7 @@ import structlog
 
 from pfstream.errors import DamagedCheckpoint
 from pfstream.service.assets.output import AssetOutput
+from pfstream.service.assets.retrack import Retrack
 from pfstream.service.cluster import formats
 from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Progress, Result
@@ -66,6 +68,9 @@ class Partition:
         self._due: dict[str, Checkpoint] = {}
         self._checkpoint_revisions: dict[str, int] = {}
         self._too_large: set[str] = set()
+        self._forgotten: set[str] = set()
+        """These are erased from NATS before anything more is saved."""
+        self.has_resumed = False
         self._read_to = 0
         self._housekeeping_due = 0.0
 
@@ -87,6 +92,7 @@ class Partition:
                     return
             await self._publish([*unpublished, *await self._run(partial(self._changed_results, notices))])
             await self._save(list(self._due))
+            self.has_resumed = True
             log.info("partition resumed", partition=self._number, assets=len(self.consumer.assets))
             while not is_leaving():
                 if (outputs := await self._consume()) is not None:
@@ -143,7 +149,7 @@ class Partition:
             if entries and not size:
                 self.waiting_since = entries[0].entry.arrived
             for name, entry, _ in entries:
-                if name not in consumer.assets:
+                if name not in consumer.assets and name not in self._forgotten:
                     await self._resume_history(name)  # its checkpoint may have been too damaged to name it
                 if entry.position > consumer.asset(name).position:
                     consumer.deliver(name, entry)
@@ -151,8 +157,37 @@ class Partition:
             self._read_to, size = record.revision, size + len(record.data)
         outputs = []
         while consumer.waiting:
-            outputs += self._hold_checkpoints((await self._run(consumer.work)).outputs)
+            for asset in consumer.waiting:
+                if asset.retrack and asset.retrack.is_hungry:
+                    await self._feed(asset.retrack)
+            latest = self._hold_checkpoints((await self._run(consumer.work)).outputs)
+            for name in (output.asset for output in latest if output.forgotten):
+                consumer.erase(name)
+                self._due.pop(name, None)
+                self._forgotten.add(name)
+            outputs += latest
+            if self.has_resumed and any(asset.retrack for asset in consumer.waiting):
+                outputs = await self._publish_progress(outputs)
         return outputs if self._read_to > began else None
+
+    async def _feed(self, retrack: Retrack) -> None:
+        """An asset's entries in one record are fed together, so the next begin in a later record."""
+        after = retrack.fed_to >> formats.INDEX_BITS
+        reader = ChainReader(self._js, self._worker.layout.journal, self._number, after)
+        while retrack.is_hungry:
+            if (record := await reader.next()) is None:
+                retrack.feed(None)
+                return
+            for name, entry, _ in formats.read_entries(record.data, record.revision):
+                if name == retrack.asset.name and not retrack.feed(entry):
+                    return
+
+    async def _publish_progress(self, outputs: list[AssetOutput]) -> list[AssetOutput]:
+        """Returns the other outputs, which wait to be stored together with how far the partition has got."""
+        if news := list(filter(_is_only_progress, outputs)):
+            await self._results.append(formats.write_results(self._results_of(news)), self._results.note)
+            self._worker.activity.record(news)
+        return [each for each in outputs if (each.messages or each.forgotten) and not _is_only_progress(each)]
 
     def _hold_checkpoints(self, outputs: Iterable[AssetOutput]) -> list[AssetOutput]:
         """Take the checkpoints out of these outputs, to be saved once the results are stored."""
@@ -163,16 +198,23 @@ class Partition:
                 del self.consumer.blocks.get(output.asset, [])[:-BLOCKS_KEPT]
         return outputs
 
+    def _results_of(self, outputs: list[AssetOutput]) -> list[Result]:
+        results, assets = list[Result](), self.consumer.assets
+        for output in outputs:
+            asset = assets.get(output.asset)  # one that is forgotten has gone
+            position = asset.position if asset else (self._read_to + 1) << formats.INDEX_BITS
+            result = partial(Result, output.asset, position)
+            results += (result(channel, text, id=name) for name, channel, text in output.addressed())
+            results += (
+                result("request", json.dumps([e.channel, e.payload.decode()])) for e in output.requests
+            )
+            shown = [asset.summary] if asset and asset.summary.accepted else []
+            for item in *self._discovery.remove(output.vacated), *self._discovery.introduce(shown):
+                results.append(result(item.channel, item.payload, item.topic))
+        return results
+
     async def _publish(self, outputs: list[AssetOutput]) -> None:
-        assets = [self.consumer.assets[output.asset] for output in outputs]
-        results = [
-            Result(asset.name, asset.position, *message)
-            for asset, output in zip(assets, outputs, strict=True)
-            for message in output.messages
-        ]
-        for asset in assets:
-            for item in self._discovery.introduce([asset.summary]):
-                results.append(Result(asset.name, asset.position, item.channel, item.payload, item.topic))
+        results = self._results_of(outputs)
         saved, _ = next(iter(self._unsaved.values()), (self._read_to, 0))
         note = str(Progress(self._read_to, saved))
         if results or note != self._results.note:
@@ -182,6 +224,8 @@ class Partition:
     async def _do_housekeeping(self) -> None:
         now, unsaved, worker = time.monotonic(), self._unsaved, self._worker
         self._housekeeping_due = now + HOUSEKEEPING_SECONDS
+        if self.consumer.config is not worker.config:
+            self.consumer.configure(worker.config)
         overdue = takewhile(lambda name: now - unsaved[name][1] > worker.settings.checkpoint_s, unsaved)
         await self._save(list(overdue)[:CHECKPOINTS_AT_ONCE])
         is_current = time.time() - (self.waiting_since or math.inf) < HOUSEKEEPING_SECONDS
@@ -191,7 +235,8 @@ class Partition:
 
     async def _save(self, names: list[str]) -> None:
         state, revisions = self._worker.layout.state, self._checkpoint_revisions
-        for name in names:
+        await self._erase()
+        for name in filter(self.consumer.assets.__contains__, names):
             await self._store_history(name)
             if (data := await self._run(partial(self._checkpoint_bytes, name))) is None:
                 continue
@@ -203,6 +248,19 @@ class Partition:
             elif name not in self._too_large:
                 log.error("a checkpoint is too large; raise NATS's max_payload", asset=name, size=len(data))
                 self._too_large.add(name)
+
+    async def _erase(self) -> None:
+        """The journal's entries cannot be removed one by one. They stay until retention takes them."""
+        state = self._worker.layout.state
+        for name in list(self._forgotten):
+            for subject in self._worker.history.subject(name), state.subject(self._number, key_of(name)):
+                if stored := await self._js.last(state.name, subject):
+                    await self._results.append(b"", self._results.note)  # raises if we have been replaced
+                    await self._js.purge(state.name, subject, stored.revision)
+                self._checkpoint_revisions.pop(subject, None)
+            self._forgotten.remove(name)
+            if name not in self.consumer.assets:
+                self._unsaved.pop(name, None)
 
     async def _store_history(self, name: str) -> None:
         if len(rows := self.consumer.history.get(name, {})) > ROWS_IN_CHECKPOINT:
@@ -218,6 +276,11 @@ class Partition:
         return formats.write_checkpoint(name, saved, blocks, rows) if saved else None
 
 
+def _is_only_progress(output: AssetOutput) -> bool:
+    progress = [event for event in output.events if event.name in ("retrack_started", "retrack_progress")]
+    return 0 < len(progress) == len(output.messages)
+
+
 def fair_share(partitions: int, workers: list[str], worker: str) -> int:
     """How many partitions a worker should hold. Each works this out alone, and the shares add up."""
     each, remainder = divmod(partitions, len(workers))
@@ -228,10 +291,7 @@ class ClusterWorker(Role):
     name = "worker"
 
     def __init__(self, config: Config, cluster: Cluster) -> None:
-        if "checkpoint_samples" not in config.settings.store.model_fields_set:
-            store = config.settings.store.model_copy(update={"checkpoint_samples": CHECKPOINT_SAMPLES})
-            config = replace(config, settings=config.settings.model_copy(update={"store": store}))
-        super().__init__(config, cluster)
+        super().__init__(_with_defaults(config), cluster)
         self.numerics = BackgroundThread("numerics")
         self.history = HistoryBucket(self.js, self.layout)
         self.listening_since = math.inf
@@ -247,13 +307,15 @@ class ClusterWorker(Role):
         lags = {number: max(now - (each.waiting_since or now), 0.0) for number, each in held.items()}
         assets = [asset for each in held.values() for asset in each.consumer.assets.copy().values()]
         return RoleSnapshot(
-            summaries=[asset.summary for asset in assets],
+            summaries=[asset.summary for asset in assets if asset.summary.accepted],
             subscribed=self.listening_since < math.inf,
             backlog=sum(asset.backlog for asset in assets),
-            ignored={},
+            ignored=dict(self.activity.ignored),
             lag_seconds=max(lags.values(), default=0.0),
             store_trouble=self.trouble,
             settings=self.config.settings.metrics,
+            restoring=sum(not each.has_resumed for each in held.values()),
+            reload_failed=self.reload_failed,
             role=self.name,
             is_active=bool(held),
             lags=lags,
@@ -263,6 +325,9 @@ class ClusterWorker(Role):
     async def stored_history(self, asset: str) -> list[Row]:
         partition = next((each for each in self._partitions.values() if asset in each.consumer.assets), None)
         return await partition.stored_history(asset) if partition else []
+
+    def configure(self, config: Config) -> None:
+        self.config = _with_defaults(config)
 
     async def work(self) -> None:
         try:
@@ -307,6 +372,13 @@ class ClusterWorker(Role):
             for name in partition.consumer.assets.copy():
                 self.activity.histories.pop(name, None)
         await self.leases.release(_key(number))
+
+
+def _with_defaults(config: Config) -> Config:
+    if "checkpoint_samples" in config.settings.store.model_fields_set:
+        return config
+    store = config.settings.store.model_copy(update={"checkpoint_samples": CHECKPOINT_SAMPLES})
+    return replace(config, settings=config.settings.model_copy(update={"store": store}))
 
 
 def _key(partition: int) -> str:

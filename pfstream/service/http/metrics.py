@@ -80,11 +80,19 @@ class Snapshot(Collector):
     worker_restarts: int = 0
     adapters: Mapping[str, AdapterStatus] = field(default_factory=dict)
     broker: BrokerHealth = field(default_factory=BrokerHealth, kw_only=True)
+    restoring: int = 0
+    reload_failed: bool = False
 
     @property
     def trouble(self) -> str | None:
         """Why the daemon is not ready, if it is not."""
-        return self.store_trouble or (None if self.subscribed else "waiting for the broker")
+        return self.store_trouble or (self.restoring_trouble if self.subscribed else "waiting for the broker")
+
+    @property
+    def restoring_trouble(self) -> str | None:
+        return (
+            "assets are being restored from the journal, and have no answer yet" if self.restoring else None
+        )
 
     def render(self) -> bytes:
         return generate_latest(self)
@@ -212,11 +220,17 @@ class Snapshot(Collector):
             ("broker_connected", "1 while subscribed.", int(self.subscribed)),
             ("other_daemons", "Other daemons that use this prefix.", self.broker.other_daemons),
             ("store_writable", "0 on a full disk.", int(not self.store_trouble)),
+            ("config_last_reload_successful", "0 if SIGHUP was refused.", int(not self.reload_failed)),
         ):
             yield GaugeMetricFamily(f"pfstream_{name}", meaning, value)
         dropped: dict[tuple[str, ...], int] = {(why,): count for why, count in self.broker.dropped.items()}
         yield _counter("results_dropped", "Messages that the broker would not take.", dropped, "reason")
         yield _counter("worker_restarts", "Worker processes that died.", {(): self.worker_restarts})
+        retracked = _gauge("retrack_done_ratio", "Progress, while the asset is tracked again.", "asset")
+        for summary in self.summaries:
+            if summary.retracked is not None:
+                retracked.add_metric([summary.asset], summary.retracked)
+        yield retracked
         yield _build()
 
 

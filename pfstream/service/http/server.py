@@ -104,8 +104,11 @@ class HttpServer:
         return web.Response(text="ok\n")
 
     async def _readiness(self, _: web.Request) -> web.Response:
-        trouble = self.snapshot().trouble
-        return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ready'}\n")
+        snapshot = self.snapshot()
+        lines = [snapshot.trouble or "ready"]
+        if count := sum(summary.retracked is not None for summary in snapshot.summaries):
+            lines.append(f"assets that show their last answer while they are tracked again: {count}")
+        return web.Response(status=503 if snapshot.trouble else 200, text="\n".join([*lines, ""]))
 
     async def _daemon(self, _: web.Request) -> web.Response:
         snapshot = self.snapshot()
@@ -125,7 +128,7 @@ class HttpServer:
         name = request.match_info["asset"] or request.query.get("id", "")
         for summary in self.snapshot().summaries:
             if summary.asset == name:
-                history = self.histories.get(name) or LiveHistory()
+                history = self.histories.get(summary.stored_as) or LiveHistory()
                 details = _limits(summary) | _life(summary) | {"plan": summary.plan}
                 return _json(_overview(summary) | details | history.to_message())
         return _json({"error": NO_SUCH_ASSET}, 404)
@@ -139,7 +142,7 @@ class HttpServer:
         except InputError as error:
             return _json({"error": str(error)}, 400)
         try:
-            rows = await asyncio.wait_for(self.stored_history(name), HISTORY_SECONDS)
+            rows = await asyncio.wait_for(self.stored_history(summary.stored_as), HISTORY_SECONDS)
         except (InputError, TimeoutError):
             return _json({"error": "the history cannot be read now; see /readyz and the log"}, 503)
         if request.match_info["part"] == "record":
@@ -201,6 +204,7 @@ def _overview(summary: AssetSummary) -> Message:
         "horizon": model and model.settings.prediction.horizon,
         "units": model and model.settings.vehicle.units,
         "predictions": summary.prediction_number,
+        "retracked": summary.retracked,
         "silent_seconds": None if arrival is None else round(max(time.time() - arrival, 0.0), 1),
     }
 

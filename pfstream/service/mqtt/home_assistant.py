@@ -74,16 +74,36 @@ PLAN_SENSORS = {
 class Discovery:
     def __init__(self, settings: HomeAssistantSettings, topics: Topics) -> None:
         self._settings, self._topics = settings, topics
-        self._introduced: set[str] = set()
+        self._introduced: dict[str, Model] = {}
 
     def introduce(self, summaries: Iterable[AssetSummary]) -> Iterator[Publication]:
-        """A description of each asset that has not had one since the daemon started."""
+        """A description of each asset that has had none since the daemon started, or has another model."""
         for summary in summaries if self._settings.discovery else ():
-            if summary.model and summary.asset not in self._introduced:
-                self._introduced.add(summary.asset)
-                topic = f"{self._settings.prefix}/device/{self._id(summary.asset)}/config"
-                # Sent as a prediction is: retained, never dropped, and repeated on a new connection.
-                yield Publication(topic, "prediction", encode(self._device(summary.asset, summary.model)))
+            asset, model, former = summary.asset, summary.model, self._introduced.get(summary.asset)
+            if model is None or model is former:
+                continue
+            self._introduced[asset], device = model, self._device(asset, model)
+            before = self._device(asset, former) if former else {"components": {}}
+            # Home Assistant drops a sensor only if a description has it with nothing but its platform.
+            sensors = device["components"]
+            if gone := {
+                key: {"platform": sensor["platform"]}
+                for key, sensor in before["components"].items()
+                if key not in sensors
+            }:
+                yield self._publication(asset, encode(device | {"components": sensors | gone}))
+            if device != before:
+                yield self._publication(asset, encode(device))
+
+    def remove(self, asset: str | None) -> Iterator[Publication]:
+        """An empty description removes the device, with all of its sensors."""
+        if asset and self._settings.discovery:
+            self._introduced.pop(asset, None)
+            yield self._publication(asset, "")
+
+    def _publication(self, asset: str, payload: str) -> Publication:
+        # Sent as a prediction is: retained, never dropped, and repeated on a new connection.
+        return Publication(f"{self._settings.prefix}/device/{self._id(asset)}/config", "prediction", payload)
 
     def _id(self, asset: str) -> str:
         """An id in the characters that Home Assistant allows. The digest keeps `a b` and `a.b` apart."""

@@ -7,7 +7,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import structlog
@@ -20,7 +20,9 @@ from pfstream.ingest.live.topics import ASSET_RULE, is_asset_id
 from pfstream.service.config import Config
 from pfstream.service.logs import RateLimiter
 from pfstream.service.mqtt.adapters import AdapterStatus, AdapterWatch
+from pfstream.service.mqtt.admission import Admission, FleetIsFull
 from pfstream.service.mqtt.client import Received, Session
+from pfstream.service.storage.ids import AssetIds
 from pfstream.service.storage.records import OVERHEAD_BYTES, AssetEntry, JournalEntry, ReceivedEntry
 from pfstream.service.storage.store import RECEIPT_BYTES_KEPT
 from pfstream.service.tasks import wait_at_most
@@ -47,12 +49,13 @@ log = structlog.get_logger()
 
 
 class Intake:
-    def __init__(self, config: Config, assets: Iterable[str] = ()) -> None:
+    def __init__(self, config: Config, ids: Mapping[str, str] | None = None) -> None:
+        """`ids` has the id of each stored asset, by its key."""
         self.topics = config.topics
         self.translator = Translator(list(config.devices.values()))
         self.ignored = Counter[str]()
         self.overloaded: set[str] = set()
-        self._assets, self._most_assets = set(assets), config.settings.limits.assets
+        self.admission = Admission(config.settings, AssetIds(ids or {}))
         self._warned: set[tuple[str, str]] = set()
         self._limiter = RateLimiter(IGNORED_LOGGED)
         self._watches = [
@@ -99,20 +102,18 @@ class Intake:
         return self._from_devices(self.translator.flush(float("inf") if everything else now), now)
 
     def _admit(self, asset: str, channel: Inbound, payload: bytes, now: float) -> list[AssetEntry]:
-        if asset not in self._assets and len(self._assets) >= self._most_assets:
-            cause = (
-                f"it would be one more than the limit of {self._most_assets:,} assets; raise limits.assets"
-            )
-            self._ignore("too_many_assets", self.topics.of(asset, channel), cause, now)
-            return []
-        self._assets.add(asset)
+        entry = JournalEntry(channel, payload, now)
         try:
             check_size(payload)
         except SampleRefused as refusal:
-            return [(asset, JournalEntry.refusing(refusal, now))]
-        if channel == "sample" and asset in self.overloaded:
-            return [(asset, JournalEntry.refusing(OVERLOAD, now))]
-        return [(asset, JournalEntry(channel, payload, now))]
+            entry = JournalEntry.refusing(refusal, now)
+        if entry.channel == "sample" and (self.admission.ids.key_of(asset) or asset) in self.overloaded:
+            entry = JournalEntry.refusing(OVERLOAD, now)
+        try:
+            return self.admission.admit(asset, entry)
+        except FleetIsFull as refusal:
+            self._ignore("too_many_assets", self.topics.of(asset, channel), str(refusal), now)
+            return []
 
     def _from_devices(self, outcomes: Iterable[Outcome], now: float) -> list[AssetEntry]:
         entries = []
@@ -180,6 +181,11 @@ class JournalWriter:
         if batch.is_full:
             self.has_room.clear()
             session.pause()
+
+    def request(self, key: str, entry: JournalEntry) -> None:
+        """Journal an entry that a worker asks for."""
+        if self._is_open:
+            self._add(self.intake.admission.admit_request(key, entry, time.time()))
 
     def flush(self, *, everything: bool = False) -> None:
         """Journal the device readings that the intake has been holding."""

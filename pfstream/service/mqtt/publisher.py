@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import OrderedDict, defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterable
 
 import structlog
@@ -91,6 +91,8 @@ class ActivityLog:
 
     def __init__(self) -> None:
         self.histories = defaultdict[str, LiveHistory](LiveHistory)
+        """By each asset's key."""
+        self.ignored = Counter[str]()
         self._limiter = RateLimiter(REFUSALS_LOGGED)
 
     def record(self, outputs: Iterable[AssetOutput]) -> None:
@@ -102,9 +104,13 @@ class ActivityLog:
             for event in output.events:
                 if event.name not in REFUSALS or self._limiter.allow(event.name, now):
                     write = log.warning if event.name in WARNINGS else log.info
-                    write(event.name, asset=output.asset, t=event.t, message=event.message)
+                    write(event.name, asset=output.id, t=event.t, message=event.message)
             for text in output.tracebacks:
-                log.error("internal error", asset=output.asset, exception=text)
+                log.error("internal error", asset=output.id, exception=text)
+            if output.refused_before_start:
+                self.ignored["refused_before_start"] += output.refused_before_start
+            if output.forgotten:
+                del self.histories[output.asset]
 
 
 class Publisher:
@@ -119,12 +125,16 @@ class Publisher:
     def send(self, result: WorkerOutput) -> None:
         self.activity.record(result.outputs)
         for output in result.outputs:
-            for channel, payload in output.messages:
-                self.outbox.put(Publication(self._topics.of(output.asset, channel), channel, payload))
-            if output.announced or output.checkpoint:
+            for removal in self._discovery.remove(output.vacated):
+                self.outbox.put(removal)
+            for asset, channel, payload in output.addressed():
+                self.outbox.put(Publication(self._topics.of(asset, channel), channel, payload))
+            if output.announced or output.checkpoint or output.forgotten:
                 kept = AssetOutput(output.asset, announced=output.announced, checkpoint=output.checkpoint)
+                kept.forgotten = output.forgotten
                 self._unconfirmed.append((self.outbox.queued, kept))
-        for introduction in self._discovery.introduce(result.summaries):
+        latest = {summary.stored_as: summary for summary in result.summaries}.values()
+        for introduction in self._discovery.introduce(summary for summary in latest if summary.accepted):
             self.outbox.put(introduction)
 
     def unconfirmed(self) -> list[AssetOutput]:

@@ -37,20 +37,22 @@ COLUMN_NAMES = {"current": "current_a", "voltage": "voltage_v"}
 USUAL_FIELDS = ("current", "voltage", "temperature_c", "value")
 
 
-def _store_with(folder: Path, asset: str) -> Store:
+def _store_with(folder: Path, asset: str) -> tuple[Store, str]:
+    """With the key under which the asset is stored."""
     if not has_store(folder):
         raise InputError(f"{folder}: there is no store here; give the daemon's --state-dir")
     store = Store(folder, read_only=True)
-    if asset not in (assets := store.assets()):
+    if asset not in (assets := {name: key for key, name in store.ids().items()}):
         store.close()
         cure = suggest(asset, list(assets)) if assets else "it is empty"
         raise InputError(f"{asset!r:.220}: the journal in {folder} has no such asset; {cure}")
-    return store
+    return store, assets[asset]
 
 
 def history_of(folder: Path, asset: str, life: int | None) -> dict[str, list[dict[str, Any]]]:
-    with closing(_store_with(folder, asset)) as store:
-        rows = store.history(asset)
+    store, key = _store_with(folder, asset)
+    with closing(store):
+        rows = store.history(key)
     lives = [item["life"] for items in read_history(rows, Selection()).values() for item in items]
     if not lives:
         raise InputError(f"{asset}: it has no history yet; that begins with the next sample that is tracked")
@@ -81,12 +83,12 @@ class Export:
     """Reads the store as it is at one moment, so the daemon may go on writing."""
 
     def __init__(self, folder: Path, asset: str, life: int | None = None) -> None:
-        self._store, self._asset = _store_with(folder, asset), asset
-        assets = self._store.assets()
-        reads = json.loads(assets[asset].reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}')
+        (self._store, self._key), self._asset = _store_with(folder, asset), asset
+        stored = self._store.assets()[self._key]
+        reads = json.loads(stored.reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}')
         self._window, self._rate_hz = reads.pop("window", None), reads.pop("sample_rate_hz", None)
         self._model = Fields(**reads)
-        self.is_pruned = bool(assets[asset].pruned)
+        self.is_pruned = bool(stored.pruned)
         self.skipped = Counter[str]()
         self.lives = self._find_lives()
         if not self.lives:
@@ -160,7 +162,7 @@ class Export:
     def _find_lives(self) -> list[tuple[int, int]]:
         """For each life with samples, the position before it and its last."""
         lives, began = {}, 0
-        for entry in self._store.entries_of(self._asset):
+        for entry in self._store.entries_of(self._key):
             if entry.channel == "sample":
                 lives[began] = entry.position
             elif entry.channel == "command":
@@ -173,7 +175,7 @@ class Export:
         self.skipped.clear()
         fields = replace(self._model, inputs={*self._model.inputs, *USUAL_FIELDS})
         (began, last), seen = self.lives[self.life - 1], set()
-        for entry in self._store.entries_of(self._asset, after=began):
+        for entry in self._store.entries_of(self._key, after=began):
             if entry.position > last:
                 break
             records: list[object] = []

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple
 
 from pfstream.errors import SampleRefused
@@ -13,8 +13,13 @@ from pfstream.sample import Sample
 OVERHEAD_BYTES = 150
 
 
+Channel = Literal["sample", "command", "refusal", "forget", "rename", "model", "retrack"]
+# The daemon writes these itself, once it has judged a command or a worker's request.
+CHANGES = ("forget", "rename", "model", "retrack")
+
+
 class JournalEntry(NamedTuple):
-    channel: Literal["sample", "command", "refusal"]
+    channel: Channel
     payload: bytes
     arrived: float
     """In Unix seconds."""
@@ -25,6 +30,10 @@ class JournalEntry(NamedTuple):
     def refusing(cls, refusal: SampleRefused, arrived: float) -> "JournalEntry":
         """Stands in the journal for a refused message, so that a replay counts the refusal too."""
         return cls("refusal", json.dumps([refusal.reason, str(refusal)]).encode(), arrived)
+
+    @classmethod
+    def of(cls, change: Channel, fields: Mapping[str, object], arrived: float) -> "JournalEntry":
+        return cls(change, json.dumps(fields).encode(), arrived)
 
     @property
     def refusal(self) -> SampleRefused:

@@ -12,8 +12,9 @@ ASSET_TABLES = {
     "set_aside": "asset",
     "seen": "asset",
     "history": "asset",
+    "ids": "asset",
 }
-"""Every table that is keyed by asset, with the column that holds the asset's id."""
+"""Every table that is keyed by asset, with the column that holds the asset's key (see `storage.ids`)."""
 
 # A new store is made as version 1 and then upgraded, so that it cannot differ from an upgraded one.
 VERSION_1 = f"""
@@ -43,6 +44,7 @@ CREATE TABLE IF NOT EXISTS history (
     asset TEXT NOT NULL, series TEXT NOT NULL, slot INTEGER NOT NULL, number INTEGER NOT NULL,
     body TEXT NOT NULL, PRIMARY KEY (asset, series, slot)
 );
+CREATE TABLE IF NOT EXISTS ids (asset TEXT PRIMARY KEY, id TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS sizes (name TEXT PRIMARY KEY, pages INTEGER NOT NULL);
 INSERT OR IGNORE INTO sizes VALUES ('history', 0);
 """

@@ -4,14 +4,15 @@ import os
 import sqlite3
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.service.storage.history import Row, Rows
+from pfstream.service.storage.ids import first_id, id_changes
 from pfstream.service.storage.records import AssetEntry, Checkpoint, DigestBlock, JournalEntry
-from pfstream.service.storage.schema import APPLICATION_ID, VERSION, create, upgrade
+from pfstream.service.storage.schema import APPLICATION_ID, ASSET_TABLES, VERSION, create, upgrade
 
 DATABASE = "store.sqlite"
 
@@ -148,6 +149,10 @@ class Store:
                     f"INSERT INTO journal (asset, channel, payload, arrived) VALUES {values}",
                     [cell for name, entry in rows for cell in (name, *entry[:3])],
                 )
+            for name, asset_id in id_changes(entries).items():
+                self._db.execute("DELETE FROM ids WHERE asset = ?", (name,))
+                if asset_id:
+                    self._db.execute("INSERT INTO ids VALUES (?, ?)", (name, asset_id))
             if receipts:
                 through = self._db.execute(
                     "INSERT INTO receipts SELECT coalesce(max(through), 0) + ?, ? FROM receipts",
@@ -165,6 +170,32 @@ class Store:
     def assets(self) -> dict[str, StoredAsset]:
         rows = self._db.execute("SELECT name, announced, pruned, reads FROM assets")
         return {name: StoredAsset(*rest) for name, *rest in rows}
+
+    def ids(self) -> dict[str, str]:
+        """Each asset's id, by its key. One that is about to be erased is left out."""
+        last = "SELECT channel FROM journal WHERE asset = name ORDER BY position DESC LIMIT 1"
+        keys = self._db.execute(f"SELECT name FROM assets WHERE ({last}) IS NOT 'forget'").fetchall()
+        is_upgraded = self._number("SELECT count(*) FROM sqlite_master WHERE name = 'ids'")
+        renamed = dict(self._db.execute("SELECT asset, id FROM ids")) if is_upgraded else {}
+        return {key: renamed.get(key) or first_id(key) for (key,) in keys}
+
+    def first_change_of_model(self, asset: str) -> JournalEntry | None:
+        query = (
+            "SELECT channel, payload, arrived, position FROM journal WHERE asset = ? AND channel = 'model'"
+        )
+        row = self._db.execute(f"{query} ORDER BY position LIMIT 1", (asset,)).fetchone()
+        return row and JournalEntry(*row)
+
+    def erase(self, forgotten: Mapping[str, int]) -> None:
+        """Remove all of each asset, up to a position. Later entries are a new asset's, as is any id."""
+        with self._writing():
+            run = self._db.execute
+            for name, position in forgotten.items():
+                run("DELETE FROM journal WHERE asset = ? AND position <= ?", (name, position))
+                for table in ASSET_TABLES.keys() - {"journal", "ids"}:
+                    with self._sizing_history() if table == "history" else nullcontext():
+                        run(f"DELETE FROM {table} WHERE {ASSET_TABLES[table]} = ?", (name,))
+                run("INSERT INTO assets (name) SELECT asset FROM journal WHERE asset = ? LIMIT 1", (name,))
 
     def entries(self, after: int) -> Iterator[AssetEntry]:
         query = "SELECT asset, channel, payload, arrived, position FROM journal WHERE position > ?"

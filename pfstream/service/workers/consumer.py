@@ -13,7 +13,7 @@ from enum import Enum, auto
 from functools import partial
 
 from pfstream.errors import ChangedModel, DamagedCheckpoint
-from pfstream.service.assets.asset import Asset
+from pfstream.service.assets.managed import ManagedAsset
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.storage.history import Rows
@@ -55,6 +55,8 @@ class WorkerOutput:
     read_to: int = 0
     backlog: int = 0
     """The number of entries up to `read_to` that have not been processed."""
+    restoring: int = 0
+    """How many assets have yet to show the answer that they had before a restart."""
     waiting_since: float | None = None
     overloaded: frozenset[str] = frozenset()
 
@@ -65,51 +67,64 @@ class JournalConsumer:
     def __init__(
         self, config: Config, stored_blocks: Callable[[str, float], Iterable[DigestBlock]] = lambda *_: ()
     ) -> None:
-        self.assets: dict[str, Asset] = {}
+        self.assets: dict[str, ManagedAsset] = {}
         self.blocks: dict[str, list[DigestBlock]] = {}
         """Each asset's digests that are in memory. The owner removes those that it has stored or given up."""
         self.history: dict[str, Rows] = {}
         """Each asset's new rows. The owner must store them no later than the asset's checkpoint."""
-        self._models, self._settings, self._stored_blocks = config.models, config.settings, stored_blocks
-        self._filter_queue, self._prediction_queue = deque[Asset](), deque[Asset]()
+        self.config, self._stored_blocks = config, stored_blocks
+        self._filter_queue, self._prediction_queue = deque[ManagedAsset](), deque[ManagedAsset]()
         self._queued: set[str] = set()
 
     @property
-    def waiting(self) -> list[Asset]:
+    def waiting(self) -> list[ManagedAsset]:
         return [*self._filter_queue, *self._prediction_queue]
 
-    def asset(self, name: str) -> Asset:
+    def asset(self, name: str) -> ManagedAsset:
         if name not in self.assets:
-            seed, interval = self._settings.seed, self._settings.store.checkpoint_samples
-            self.assets[name] = Asset(name, self._models, seed, partial(self._find_blocks, name), interval)
+            self.assets[name] = ManagedAsset(name, self.config, partial(self._find_blocks, name))
         return self.assets[name]
+
+    def configure(self, config: Config) -> None:
+        """Each asset whose model is now another asks for that at the next `tick`."""
+        self.config = config
+        for asset in self.assets.values():
+            asset.configure(config)
+
+    def erase(self, name: str) -> None:
+        """Drop an asset that is forgotten. Entries that wait behind it begin a new one."""
+        self.blocks.pop(name, None)
+        self.history.pop(name, None)
+        if (old := self.assets.pop(name)).backlog:
+            old.hand_over(self.asset(name))
+            self.schedule(name)
 
     def deliver(self, name: str, entry: JournalEntry) -> None:
         self.asset(name).put(entry)
         self.schedule(name)
 
     def schedule(self, name: str) -> None:
-        if name not in self._queued:
+        if name not in self._queued and not self.asset(name).is_forgotten:
             self._queued.add(name)
             self._filter_queue.append(self.asset(name))
 
     def restore(self, name: str, saved: Checkpoint, remedy: str) -> tuple[Restored, AssetOutput]:
         """Load an asset's checkpoint. The owner must publish the output, whatever the outcome."""
-        output = AssetOutput(name)
+        output = self.asset(name).new_output()
         try:
             has_changed = self.asset(name).restore(saved, output)
         except ChangedModel as error:
-            outcome, event = Restored.MODEL_CHANGED, Event(name, None, "model_changed", f"{error}; {remedy}")
+            outcome, event, cause = Restored.MODEL_CHANGED, "model_changed", str(error)
         except DamagedCheckpoint as error:
-            outcome, event = Restored.DAMAGED, Event(name, None, "checkpoint_damaged", f"{error}; {remedy}")
+            outcome, event, cause = Restored.DAMAGED, "checkpoint_damaged", str(error)
         else:
             return Restored.NEW_RESULTS if has_changed else Restored.SAME_RESULTS, output
-        output.add_event(event)
+        output.add_event(Event(output.id, None, event, f"{cause}; {remedy}"))
         output.withdraw_results()
         output.messages.append(("plan", ""))
         return outcome, output
 
-    def work(self, prepare: Callable[[Asset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
+    def work(self, prepare: Callable[[ManagedAsset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
         """Serve the waiting assets for one slice of time, calling `prepare` just before each is served.
 
         Filter steps go first, since a prediction costs as much as dozens. But each slice allows one of each.
@@ -124,15 +139,19 @@ class JournalConsumer:
         result.has_more = bool(self._queued)
         return result
 
-    def tick(self, result: WorkerOutput, listening_since: float, is_current: Callable[[Asset], bool]) -> None:
+    def tick(
+        self, result: WorkerOutput, listening_since: float, is_current: Callable[[ManagedAsset], bool]
+    ) -> None:
         """Add the summaries of refusals that are due, and the assets that have gone stale.
 
         Silence says nothing about an asset while nobody is listening, or while its entries may be unread.
         """
-        now, least_silence = time.time(), self._settings.stale_after_s
+        now, least_silence = time.time(), self.config.settings.stale_after_s
         for asset in self.assets.values():
-            since = listening_since if is_current(asset) else math.inf
-            if (output := asset.tick(now, since, least_silence)).messages:
+            has_caught_up = is_current(asset)
+            output = asset.tick(now, listening_since if has_caught_up else math.inf, least_silence)
+            output.requests = asset.requests(now, listening_since, has_caught_up)
+            if output.messages or output.requests:
                 result.outputs.append(output)
                 result.summaries.append(asset.summary)
 
@@ -146,13 +165,13 @@ class JournalConsumer:
         self.asset(name).save(output := AssetOutput(name))
         return self._keep_block(output)
 
-    def _serve(self, asset: Asset, result: WorkerOutput) -> None:
+    def _serve(self, asset: ManagedAsset, result: WorkerOutput) -> None:
         began, predicts = time.monotonic(), asset.must_predict
         result.outputs.append(self._keep_block(asset.process(may_predict=predicts)))
         if predicts:
             result.prediction_seconds.append(time.monotonic() - began)
         result.summaries.append(asset.summary)
-        if asset.backlog:
+        if asset.backlog and not asset.is_forgotten:
             (self._prediction_queue if asset.must_predict else self._filter_queue).append(asset)
         else:
             self._queued.remove(asset.name)

@@ -21,9 +21,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pfstream.dynamics.custom import find_kind
-from pfstream.model import Model, ModelFile
-from pfstream.service.assets.models import ModelSelector
+from pfstream.model import Model, model_from_source
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.security import Access
@@ -31,12 +29,11 @@ from pfstream.service.storage.store import Store
 from pfstream.service.tasks import BackgroundThread
 from pfstream.service.workers.consumer import WorkerOutput
 from pfstream.service.workers.store_worker import Shard, StoreWorker
-from pfstream.settings import validate
 
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LENGTH = struct.Struct("!Q")
 UNCHANGED = "unchanged"
-LARGE_FIELDS = ("event_time", "health_history", "plan", "record")
+LARGE_FIELDS = ("model", "event_time", "health_history", "plan", "record")
 
 
 class WorkerDied(Exception):
@@ -55,6 +52,9 @@ class ThreadExecutor:
     async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput:
         return await self._thread.run(partial(self._worker.work, published, listening_since))
 
+    async def configure(self, config: Config) -> None:
+        await self._thread.run(partial(self._worker.configure, config))
+
     async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
         await self._thread.run(partial(self._worker.close, published, all_published))
 
@@ -71,7 +71,7 @@ class ProcessExecutor:
         self._writer: asyncio.StreamWriter | None = None
 
     async def start(self, announced: Mapping[str, int]) -> None:
-        self._codec = SummaryCodec(self._config.models)
+        self._codec = SummaryCodec()
         try:
             ours, theirs = socket.socketpair()
             with theirs:
@@ -87,6 +87,10 @@ class ProcessExecutor:
         result, packed = answer
         result.summaries = [self._codec.unpack(summary) for summary in packed]
         return result
+
+    async def configure(self, config: Config) -> None:
+        self._config = replace(self._config, models=config.models, settings=config.settings)
+        await self._request("configure", (), self._config)
 
     async def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
         await self._request("close", published, all_published)
@@ -117,37 +121,34 @@ Executor = ThreadExecutor | ProcessExecutor
 
 
 class SummaryCodec:
-    """Keeps summaries small on the socket: a model goes as a number, and a large field only if it changes."""
+    """Keeps summaries small on the socket: a large field goes only if it changes."""
 
-    def __init__(self, models: ModelSelector) -> None:
-        self._models = [None, models.fallback, *models.guesses, *models.by_id.values()]
-        self._numbers = {id(model): number for number, model in enumerate(self._models)}
+    def __init__(self) -> None:
         self._large: dict[str, dict[str, Any]] = {}
 
     def pack(self, summary: AssetSummary) -> tuple[Any, ...]:
-        fields, before = summary._asdict(), self._large.get(summary.asset, {})
-        self._large[summary.asset] = {name: fields[name] for name in LARGE_FIELDS}
+        fields, before = summary._asdict(), self._large.pop(summary.stored_as, {})
+        if summary.accepted:  # the rest may be gone for good
+            self._large[summary.stored_as] = {name: fields[name] for name in LARGE_FIELDS}
         fields |= {name: UNCHANGED for name, old in before.items() if fields[name] is old}
-        return tuple((fields | {"model": self._numbers[id(summary.model)]}).values())
+        return tuple(fields.values())
 
     def unpack(self, packed: tuple[Any, ...]) -> AssetSummary:
         fields = dict(zip(AssetSummary._fields, packed, strict=True))
-        large = self._large.setdefault(fields["asset"], {})
+        large = self._large.pop(key := fields["key"] or fields["asset"], {})
         large |= {name: fields[name] for name in LARGE_FIELDS if fields[name] != UNCHANGED}
-        return AssetSummary(**fields | large | {"model": self._models[fields["model"]]})
+        if fields["accepted"]:
+            self._large[key] = large
+        return AssetSummary(**fields | large)
 
 
 def _frame(message: object) -> bytes:
     buffer = io.BytesIO()
     pickler = pickle.Pickler(buffer, pickle.HIGHEST_PROTOCOL)
     # A model is rebuilt from its settings, because a user's own kind is in no module that pickle can import.
-    pickler.dispatch_table = {Model: lambda model: (_build_model, (model.name, model.settings))}
+    pickler.dispatch_table = {Model: lambda model: (model_from_source, (model.source,))}
     pickler.dump(message)
     return LENGTH.pack(buffer.tell()) + buffer.getvalue()
-
-
-def _build_model(name: str, settings: ModelFile) -> Model:
-    return Model(name, validate(find_kind(settings.kind), settings.parameters, name, "parameters"), settings)
 
 
 def _spawn(descriptor: int) -> subprocess.Popen[bytes]:
@@ -174,11 +175,14 @@ def _serve(daemon: socket.socket) -> None:
     requests = _requests(daemon)
     config, shard, announced = next(requests)
     worker = StoreWorker(Store(config.state_dir, durable=False), config, shard, announced)
-    codec = SummaryCodec(config.models)
+    codec = SummaryCodec()
     daemon.sendall(_frame(None))
     for verb, published, argument in requests:
         if verb == "close":
             worker.close(published, argument)
+            daemon.sendall(_frame(None))
+        elif verb == "configure":
+            worker.configure(argument)
             daemon.sendall(_frame(None))
         else:
             result = worker.work(published, argument)

@@ -13,6 +13,7 @@ from prometheus_client import Histogram, Metric
 
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
+from pfstream.service.storage.records import JournalEntry
 from pfstream.service.tasks import wait_at_most
 from pfstream.service.workers.consumer import WorkerOutput
 from pfstream.service.workers.executors import Executor, ProcessExecutor, ThreadExecutor, WorkerDied
@@ -66,6 +67,8 @@ class WorkerHandle:
     """The outputs that the broker has confirmed, and that the worker may now store."""
     announced: dict[str, int] = field(default_factory=dict)
     """How far each asset's messages have reached the outbox, so that a successor does not repeat them."""
+    new_config: Config | None = None
+    """A reload that it has yet to hear of."""
     is_up: bool = False
     is_idle: bool = False
     wake: asyncio.Event = field(default_factory=asyncio.Event)
@@ -79,6 +82,8 @@ class WorkerPool:
     def __init__(self, config: Config, sink: ResultSink, head: int, overloaded: set[str]) -> None:
         """The pool keeps the set `overloaded` up to date with the assets whose backlog is too large."""
         self.summaries: dict[str, AssetSummary] = {}
+        """By key, for each asset that has had a sample accepted."""
+        self.on_request: Callable[[str, JournalEntry], None] = lambda key, entry: None
         self.latencies = Latencies()
         self.restarts = 0
         self.has_started, self.is_idle = asyncio.Event(), asyncio.Event()
@@ -88,13 +93,19 @@ class WorkerPool:
         count = config.settings.workers
         for shard in (Shard(number, count) for number in range(count)):
             executor = ProcessExecutor(config, shard) if count > 1 else ThreadExecutor(config)
-            self._workers.append(WorkerHandle(shard, executor, WorkerOutput(read_to=head)))
+            self._workers.append(
+                WorkerHandle(shard, executor, WorkerOutput(read_to=head, restoring=min(head, 1)))
+            )
         self._unread_commits: deque[tuple[int, float]] = deque()
         self._is_stopping = False
 
     @property
     def backlog(self) -> int:
         return sum(worker.latest.backlog for worker in self._workers) + max(self._head - self._read_to, 0)
+
+    @property
+    def restoring(self) -> int:
+        return sum(worker.latest.restoring for worker in self._workers)
 
     @property
     def lag_seconds(self) -> float:
@@ -121,6 +132,11 @@ class WorkerPool:
         async with asyncio.TaskGroup() as tasks:
             for worker in self._workers:
                 tasks.create_task(self._keep_alive(worker, listening_since))
+
+    def configure(self, config: Config) -> None:
+        for worker in self._workers:
+            worker.new_config = config
+            worker.wake.set()
 
     def stop(self) -> None:
         self._is_stopping = True
@@ -162,10 +178,18 @@ class WorkerPool:
 
     async def _work(self, worker: WorkerHandle, listening_since: float) -> None:
         worker.wake.clear()
+        if config := worker.new_config:
+            worker.new_config = None
+            await worker.executor.configure(config)
         self._route_published()
         worker.latest = result = await worker.executor.work(worker.take_published(), listening_since)
         self._sink.send(result)
         worker.announced |= {output.asset: output.announced for output in result.outputs if output.announced}
+        for output in result.outputs:
+            for entry in output.requests:
+                self.on_request(output.asset, entry)
+            if output.forgotten:
+                worker.announced.pop(output.asset, None)
         self._record_summaries(result)
         self._overloaded.clear()
         self._overloaded.update(*(other.latest.overloaded for other in self._workers))
@@ -187,7 +211,7 @@ class WorkerPool:
         # Its last checkpoints must not be stored, because the digests that go with them may be lost.
         for output in (*worker.published, *self._sink.unconfirmed()):
             if worker.shard.has(output.asset):
-                output.checkpoint = None
+                output.checkpoint, output.forgotten = None, 0
 
     def _route_published(self) -> None:
         for output in self._sink.take_published():
@@ -195,7 +219,9 @@ class WorkerPool:
 
     def _record_summaries(self, result: WorkerOutput) -> None:
         for summary in result.summaries:
-            before, self.summaries[summary.asset] = self.summaries.get(summary.asset), summary
+            before, self.summaries[summary.stored_as] = self.summaries.get(summary.stored_as), summary
+            if not summary.accepted:
+                del self.summaries[summary.stored_as]
             # What arrived before a restart is being replayed, and says nothing about our speed.
             arrived = summary.last_arrival or 0.0
             if arrived > self._started and summary.accepted > (before.accepted if before else 0):

@@ -11,9 +11,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
-from pfstream.service.assets.asset import Asset
+from pfstream.service.assets.managed import ManagedAsset
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.config import Config
 from pfstream.service.storage.history import writer_in
@@ -65,6 +66,7 @@ class StoreWorker:
             for name, stored in store.assets().items()
             if self._shard.has(name)
         }
+        self._ids_at_start = store.ids()
         # For each asset that is behind: the last position in its inbox, and what waits in the journal.
         self._fed_to: dict[str, int] = dict.fromkeys(self._unrestored, 0)
         self._unread, self._unread_bytes = Counter[str](), Counter[str]()
@@ -72,6 +74,7 @@ class StoreWorker:
         self._checkpoints: dict[str, Checkpoint] = {}
         self._announced: dict[str, int] = {}
         self._set_aside: dict[str, str] = {}
+        self._forgotten: dict[str, int] = {}
         self._housekeeping_due = self._writing_due = 0.0
         for name in self._unrestored:
             self._consumer.schedule(name)
@@ -94,10 +97,15 @@ class StoreWorker:
         waiting = self._consumer.waiting
         result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end
         result.backlog = sum(asset.backlog for asset in waiting) + self._unread.total()
+        result.restoring = sum(each.is_recovering or each.name in self._unrestored for each in waiting)
         result.waiting_since = min(filter(None, (asset.waiting_since for asset in waiting)), default=None)
         limit = self._settings.limits.backlog_mb * 1e6
         result.overloaded = frozenset(name for name, size in self._unread_bytes.items() if size > limit)
         return result
+
+    def configure(self, config: Config) -> None:
+        self._settings, self._housekeeping_due = config.settings, 0.0
+        self._consumer.configure(config)
 
     def close(self, published: Sequence[AssetOutput], all_published: bool) -> None:
         """Write what is due, and checkpoint every asset unless that would lose unsent messages."""
@@ -128,13 +136,17 @@ class StoreWorker:
             self._unread_bytes[name] += entry.size
             self._consumer.schedule(name)
 
-    def _prepare(self, asset: Asset, result: WorkerOutput) -> None:
+    def _prepare(self, asset: ManagedAsset, result: WorkerOutput) -> None:
         if stored := self._unrestored.pop(asset.name, None):
             self._restore(asset, stored, result)
         if asset.name in self._fed_to and not asset.backlog:
             self._refill(asset)
+        if (retrack := asset.retrack) and retrack.is_hungry:
+            for entry in chain(self._store.entries_of(asset.name, after=retrack.fed_to), [None]):
+                if not retrack.feed(entry) or retrack.asset.inbox_bytes >= INBOX_BYTES:
+                    break
 
-    def _restore(self, asset: Asset, stored: StoredAsset, result: WorkerOutput) -> None:
+    def _restore(self, asset: ManagedAsset, stored: StoredAsset, result: WorkerOutput) -> None:
         name, saved = asset.name, self._store.checkpoint(asset.name)
         source = "the part of the journal that is still kept" if stored.pruned else "the whole journal"
         remedy = f"the checkpoint is set aside, and the asset is tracked again from {source}"
@@ -149,13 +161,14 @@ class StoreWorker:
             is_new = outcome is Restored.NEW_RESULTS
             announced = saved.position if is_new else max(announced, saved.position)
         if not asset.position:
+            asset.begin_as(self._ids_at_start.get(name), self._store.first_change_of_model(name))
             asset.history.resume(writer_in(self._store.history(name, "writer")))
         count, end = self._store.extent(name, asset.position, self._started_at)
         asset.recover(announced, end)
         self._fed_to[name] = asset.position
         self._unread[name] += count
 
-    def _refill(self, asset: Asset) -> None:
+    def _refill(self, asset: ManagedAsset) -> None:
         name = asset.name
         for entry in self._store.entries_of(name, after=self._fed_to[name]):
             if entry.position > self._read_to:
@@ -171,6 +184,8 @@ class StoreWorker:
     def _prune(self, result: WorkerOutput) -> None:
         if self._unrestored or self._set_aside:
             return  # a checkpoint that seems to cover old entries may turn out to be unusable
+        if any(asset.retrack for asset in self._consumer.waiting):
+            return
         with suppress(CannotWrite):
             has_pruned, uncovered = self._store.prune(self._settings.store.journal_mb * 1e6, self._shard.has)
             names = [name for name in uncovered if name in self._consumer.assets]
@@ -184,6 +199,8 @@ class StoreWorker:
                 self._checkpoints[output.asset] = output.checkpoint
             if output.announced:
                 self._announced[output.asset] = output.announced
+            if output.forgotten:
+                self._forgotten[output.asset] = output.forgotten
         unwritten = (
             self._checkpoints,
             self._announced,
@@ -191,12 +208,18 @@ class StoreWorker:
             self._set_aside,
             self._consumer.history,
         )
-        if any(unwritten) and time.monotonic() >= self._writing_due:
+        if (any(unwritten) or self._forgotten) and time.monotonic() >= self._writing_due:
             try:
                 self._store.save(*unwritten)
+                for written in unwritten:
+                    written.clear()
+                self._erase()
             except CannotWrite:
                 # Nothing is lost: the journal holds it all, and its writer reports that the disk is full.
                 self._writing_due = time.monotonic() + HOUSEKEEPING_SECONDS
-            else:
-                for written in unwritten:
-                    written.clear()
+
+    def _erase(self) -> None:
+        if self._forgotten:
+            self._store.erase(self._forgotten)
+        while self._forgotten:
+            self._consumer.erase(self._forgotten.popitem()[0])

@@ -1,0 +1,176 @@
+"""`pfstream assets`: list, show, reset, forget, rename and track again, through the daemon's broker."""
+
+import math
+import sys
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from pfstream.cli.options import JsonOption, with_flags
+from pfstream.errors import InputError
+
+if TYPE_CHECKING:
+    from pfstream.service.mqtt.fleet import Fleet
+
+app = typer.Typer(rich_markup_mode=None, help="List and manage the assets of a running daemon or cluster.")
+
+Patterns = Annotated[list[str], Argument(metavar="PATTERN...", help="Ids, or patterns such as 'bike*'.")]
+YesOption = Annotated[bool, Option("--yes", "-y", help="Do not ask first.")]
+# A question names this many assets, and counts the rest.
+MOST_NAMED = 20
+
+
+def connection(
+    broker: Annotated[str, Option(metavar="URL", help="The daemon's broker.")] = "mqtt://127.0.0.1:1883",
+    prefix: Annotated[str, Option(help="The topics' first level.")] = "pfstream",
+    timeout: Annotated[float, Option(metavar="S", help="How long to wait for an answer.")] = 20.0,
+) -> "Fleet":
+    from pfstream.service.mqtt.fleet import Fleet
+
+    if not 0 < timeout < math.inf:
+        raise InputError(f"--timeout {timeout:g}: not a time to wait; give seconds, above 0")
+    return Fleet(broker, prefix, timeout)
+
+
+@app.command("list")
+@with_flags(connection)
+def list_assets(
+    patterns: Annotated[list[str] | None, Argument(metavar="[PATTERN...]", help="Only these.")] = None,
+    as_json: JsonOption = False,
+    *,
+    fleet: "Fleet",
+) -> None:
+    """List the assets that have a state."""
+    from pfstream.tracker.results import encode
+
+    states = fleet.retained("state")
+    found = [states[asset] for asset in _matching(states, patterns or ["*"])]
+    if as_json:
+        print(encode(found))
+    elif not found:
+        print("There is no such asset on this broker, or this login may not read it.", file=sys.stderr)
+    else:
+        rows = [("asset", "status", "samples", "t", "remaining (95%)"), *map(_row, found)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@app.command()
+@with_flags(connection)
+def show(patterns: Patterns, as_json: JsonOption = False, *, fleet: "Fleet") -> None:
+    """Show each asset's estimate and prediction."""
+    from pfstream.tracker.results import encode
+
+    states, predictions = fleet.retained("state"), fleet.retained("prediction")
+    if not (assets := _matching(states, patterns)):
+        raise _no_match(patterns[0])
+    for asset in assets:
+        state, prediction = states[asset], predictions.get(asset)
+        if as_json:
+            print(encode({"state": state, "prediction": prediction}))
+            continue
+        _, status, samples, t, remaining = _row(state)
+        print(f"{asset}: {status}, with {samples} samples up to t = {t}")
+        for name, estimate in state.get("estimate", {}).items():
+            print(f"  {name}: {_spread(estimate, 'mean')}")
+        if prediction:
+            print(f"  remaining, in {prediction['time_unit']}: {remaining}")
+
+
+@app.command()
+@with_flags(connection)
+def reset(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
+    """Start a new life, after a pack or a part was replaced."""
+    _send(fleet, patterns, "reset", None if yes else "Discard what has been learnt of")
+
+
+@app.command()
+@with_flags(connection)
+def forget(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
+    """Remove assets for good, with their samples, history and results."""
+    _send(fleet, patterns, "forget", None if yes else "Remove for good all that is kept of")
+
+
+@app.command()
+@with_flags(connection)
+def retrack(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
+    """Track assets again from the journal, with their present model."""
+    _send(fleet, patterns, "retrack", None if yes else "Learn again, from what the journal still holds,")
+
+
+@app.command()
+@with_flags(connection)
+def rename(
+    asset: Annotated[str, Argument(metavar="ID")],
+    to: Annotated[str, Argument(metavar="NEW_ID")],
+    *,
+    fleet: "Fleet",
+) -> None:
+    """Give an asset an id that is free. It keeps all that it has."""
+    _command(fleet, [_checked(asset)], {"command": "rename", "to": _checked(to)})
+
+
+def _send(fleet: "Fleet", patterns: list[str], verb: str, question: str | None) -> None:
+    states, assets = fleet.retained("state"), dict[str, None]()
+    for pattern in patterns:
+        if not (found := _matching(states, [pattern])) and set(pattern) & set("*?["):
+            raise _no_match(pattern)
+        # An asset that has just been reset has no state, so an exact id is taken on trust.
+        assets |= dict.fromkeys(found or [_checked(pattern)])
+    if question:
+        _confirm(question, list(assets))
+    _command(fleet, list(assets), {"command": verb})
+
+
+def _confirm(question: str, assets: list[str]) -> None:
+    more = f" and {len(assets) - MOST_NAMED:,} more" if len(assets) > MOST_NAMED else ""
+    print(f"{question} {', '.join(assets[:MOST_NAMED])}{more}? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise InputError("nothing was done; answer y, or give --yes")
+
+
+def _command(fleet: "Fleet", assets: list[str], command: Mapping[str, str]) -> None:
+    refusals = fleet.command(assets, command, lambda e: print(f"{e['asset']}: {e['message']}", flush=True))
+    if refusals:
+        others = f" ({len(refusals) - 1:,} more were refused)" if len(refusals) > 1 else ""
+        raise InputError(f"{refusals[0]['asset']}: {refusals[0]['message']}{others}")
+
+
+def _matching(states: Mapping[str, Any], patterns: list[str]) -> list[str]:
+    """What is an asset's id is never read as a pattern, so that it cannot catch the others."""
+
+    def matches(asset: str, pattern: str) -> bool:
+        return asset == pattern if pattern in states else fnmatchcase(asset, pattern)
+
+    return sorted(asset for asset in states if any(matches(asset, pattern) for pattern in patterns))
+
+
+def _checked(asset: str) -> str:
+    from pfstream.ingest.live.topics import ASSET_RULE, is_asset_id
+
+    if not is_asset_id(asset):
+        raise InputError(f"{asset!r:.60}: it is not an asset's id; {ASSET_RULE}")
+    return asset
+
+
+def _no_match(pattern: str) -> InputError:
+    return InputError(f"{pattern!r:.60}: no asset matches it; `pfstream assets list` shows them")
+
+
+def _row(state: Mapping[str, Any]) -> tuple[str, ...]:
+    t, remaining = state.get("t"), _spread(state.get("remaining"), "median")
+    return state["asset"], str(state.get("status")), str(state.get("samples")), _number(t, 12), remaining
+
+
+def _spread(spread: Mapping[str, Any] | None, centre: str) -> str:
+    if not spread:
+        return "-"
+    return f"{_number(spread[centre])} ({_number(spread['low'])} to {_number(spread['high'])})"
+
+
+def _number(value: float | None, digits: int = 5) -> str:
+    return "unknown" if value is None else f"{value:.{digits}g}"

@@ -1,0 +1,167 @@
+"""Forgetting, renaming and changes of model, with no network. The samples are simulated."""
+
+import json
+import time
+
+import pytest
+from ordeal import long_life, replayed
+from store_rig import Rig, sql
+
+from pfstream.ingest.live.payloads import write_samples
+from pfstream.service.config import Flags, load_config
+from pfstream.service.mqtt.admission import MOST_FROM_ONE_ID
+from pfstream.service.reload import reloaded
+from pfstream.service.storage.export import Export
+from pfstream.service.storage.schema import ASSET_TABLES
+
+LIFE = long_life(90)
+REFITTED = "parameters.rate=0.004"
+FORGET = {"command": "forget"}
+
+
+class Site(Rig):
+    """A rig whose messages go through the intake, which knows the assets' ids."""
+
+    def publish(self, asset: str, channel: str, payload: object, now: float = 0.0) -> "Site":
+        text = payload if isinstance(payload, str) else json.dumps(payload)
+        self.store.append(self.intake.receive(f"pfstream/{asset}/{channel}", text.encode(), False, now))
+        return self
+
+    def feed(self, asset: str, samples, now: float = 0.0) -> "Site":
+        for sample in samples:
+            self.publish(asset, "sample", write_samples([sample]), now)
+        return self
+
+    def rename(self, asset: str, to: object) -> "Site":
+        return self.publish(asset, "command", {"command": "rename", "to": to})
+
+    def retained(self, asset: str) -> dict[str, str]:
+        sent = {channel: text for name, channel, text in self.out if name == asset and channel != "event"}
+        return {channel: text for channel, text in sent.items() if text}
+
+
+def as_id(messages: dict[str, str], asset: str) -> dict[str, str]:
+    return {channel: json.dumps(json.loads(text) | {"asset": asset}) for channel, text in messages.items()}
+
+
+def rows(folder) -> dict[str, list]:
+    found = {name: sql(folder, f"SELECT DISTINCT {key} FROM {name}") for name, key in ASSET_TABLES.items()}
+    return {name: keys for name, keys in found.items() if keys}
+
+
+@pytest.mark.parametrize("crash", ["before any work", "before the broker has it", "afterwards"])
+def test_a_renamed_asset_goes_on_as_it_would_have_and_its_old_id_is_a_new_asset(tmp_path, crash):
+    site = Site(tmp_path).feed("p", LIFE[:30]).work().rename("p", "q").feed("q", LIFE[30:40])
+    site.feed("p", LIFE[:35])
+    if crash != "before any work":
+        site.work(published=crash == "afterwards")
+    site = Site(tmp_path).publish("q", "command", {"command": "reset"}).feed("q", LIFE).work()
+    assert as_id(site.retained("q"), "q") == as_id(replayed([*LIFE[:40], None, *LIFE]), "q")
+    assert json.loads(site.retained("q")["state"])["asset"] == "q"
+    assert site.retained("p") == replayed(LIFE[:35])
+    export = Export(tmp_path, "q")
+    assert len(export.lives) == 2
+    export.close()
+
+
+def test_a_rename_is_refused_unless_the_id_is_free_and_cannot_fill_the_fleet(tmp_path):
+    site = Site(tmp_path).feed("p", LIFE[:30]).feed("q", LIFE[:2])
+    for to in "p", "q", "a/b", None, 7:
+        site.rename("q", to)
+    site.rename("nobody", "r").publish("q", "command", FORGET | {"asset": "p"}).work()
+    assert len(site.events("command_refused")) == 7 and site.retained("p") == replayed(LIFE[:30])
+    assert site.publish("junk", "sample", "{oops").rename("q", "junk").work().retained("junk")
+
+    site = Site(tmp_path / "bench")
+    for number in range(MOST_FROM_ONE_ID + 5):
+        site.feed("bench", LIFE[:1]).rename("bench", f"pack{number}")
+    assert len(site.store.ids()) == MOST_FROM_ONE_ID + 1
+
+
+@pytest.mark.parametrize("published", [True, False])
+def test_forgetting_leaves_no_row_and_what_follows_is_a_new_asset(tmp_path, published):
+    site = Site(tmp_path, "store.checkpoint_samples=10").feed("x", LIFE).rename("x", "p").work()
+    assert rows(tmp_path).keys() == ASSET_TABLES.keys() - {"set_aside"}
+    site.publish("p", "command", FORGET).work(published=published)
+    again = Site(tmp_path).work()
+    assert (rows(tmp_path), site.retained("p"), again.retained("p")) == ({}, {}, {})
+    assert len(again.events("forgotten")) == (not published)
+
+    again.feed("p", LIFE).publish("p", "command", FORGET).feed("p", LIFE[:40]).work(published=published)
+    assert Site(tmp_path).work().retained("p") == replayed(LIFE[:40])
+    assert sql(tmp_path, "SELECT count(*) FROM journal") == [(40,)]
+
+
+def test_junk_and_commands_take_no_place_and_are_dropped(tmp_path):
+    site = Site(tmp_path, "limits.assets=2", "stale_after_s=1e-6")
+    site.publish("junk", "sample", "{oops").publish("typo", "command", {"command": "reset"})
+    site.feed("p", LIFE[:2]).feed("q", LIFE[:2]).feed("r", LIFE[:2]).work(listening_since=0.0)
+    assert len(site.events("sample_refused")) == 1 and site.events("forgotten") == []
+    assert sorted(rows(tmp_path)["assets"]) == [("p",), ("q",)]
+
+
+def test_a_silent_asset_expires_only_by_the_setting_and_not_once_it_has_spoken(tmp_path):
+    now, expiring = time.time(), "expire_after_days=2"
+    site = Site(tmp_path).feed("p", LIFE[:2], now - 3 * 86400).feed("q", LIFE[:2], now - 3 * 86400)
+    assert site.work(listening_since=0.0).events("forgotten") == []
+    assert Site(tmp_path, expiring).work(listening_since=now).events("forgotten") == []
+
+    site = Site(tmp_path, expiring).work()
+    site.worker._housekeeping_due = 0
+    asked = [(output.asset, *output.requests) for output in site.worker.work((), 0.0).outputs]
+    site.feed("q", LIFE[2:3], now)
+    assert [len(site.intake.admission.admit_request(*request, now)) for request in asked] == [1, 0]
+    site.store.append(asked)  # as a bridge that has just taken over might
+    assert len(site.work().events("forgotten")) == 1 and rows(tmp_path)["assets"] == [("q",)]
+
+
+def test_a_change_of_model_is_replayed_at_its_place_even_with_no_checkpoint(tmp_path):
+    def changed(folder, **work) -> Rig:
+        rig = Rig(folder).send(*LIFE[:5]).work().send(*LIFE[5:50]).work()
+        rig.worker.configure(Rig(tmp_path / "config", REFITTED).config)
+        return rig.work(**work).send(*LIFE[50:]).work(**work)
+
+    undisturbed = changed(tmp_path / "a")
+    assert undisturbed.last() != replayed(LIFE) and all(text for *_, text in undisturbed.out)
+    assert undisturbed.summaries["p"].predictions["model"] == 1
+    changed(tmp_path / "b", published=False)
+    assert Rig(tmp_path / "b", REFITTED).work().last() == undisturbed.last()
+    sql(tmp_path / "b", "DELETE FROM checkpoints")
+    assert Rig(tmp_path / "b", REFITTED).work().last() == undisturbed.last()
+
+    # A file that is changed after a crash takes over where the journal ends, and not at the checkpoint.
+    Rig(tmp_path / "c").send(*LIFE[:5]).work().send(*LIFE[5:50])
+    assert Rig(tmp_path / "c", REFITTED).work().send(*LIFE[50:]).work().last() == undisturbed.last()
+
+
+def test_another_kind_leaves_the_last_answer_up_until_it_has_a_sample_of_its_own(tmp_path):
+    Rig(tmp_path).send(*LIFE).stop()
+    for expected in 1, 0:
+        rig = Rig(tmp_path, model="ebike-paper").work().send('{"t": 99, "value": 0.2}').work()
+        assert (len(rig.events("model_changed")), rig.last()) == (expected, replayed(LIFE))
+    assert rig.summaries["p"].model.kind == "linear"
+    state = json.loads(rig.send('{"t": 0, "current": 2, "voltage": 41}').work().last()["state"])
+    assert "soc" in state["estimate"] and "prediction" not in rig.last()
+
+
+def test_the_last_answer_stays_up_through_a_retrack_and_a_crash_in_it(tmp_path):
+    Rig(tmp_path).send(*LIFE).work().send("{}", channel="retrack")
+    for rig in Rig(tmp_path), Rig(tmp_path):
+        asset = rig.worker._consumer.asset("p")
+        while not (asset.retrack and asset.retrack.progress):
+            rig.worker._prepare(asset, None)
+            asset.process()
+        assert 0 < asset.summary.retracked < 1 and not asset.is_recovering
+        assert asset.summary.state == json.loads(replayed(LIFE)["state"])
+    assert rig.work().last() == replayed(LIFE) and rig.summaries["p"].retracked is None
+    assert rig.events("retrack_progress")
+
+
+def test_a_reload_keeps_what_needs_a_restart_and_names_it():
+    old, new = (
+        load_config(None, Flags("linear", assignments=each))
+        for each in ((), ("mqtt.prefix=x", "mqtt.manage_assets=false", "workers=2", "limits.assets=5"))
+    )
+    config, waiting = reloaded(old, new)
+    assert (waiting, config.topics, config.settings.workers) == (["mqtt.prefix", "workers"], old.topics, 1)
+    assert (config.settings.limits.assets, config.settings.mqtt.manage_assets) == (5, False)

@@ -1,0 +1,188 @@
+"""An operator's second week, through Mosquitto, on the daemon and on a cluster. The samples are simulated."""
+
+import getpass
+import json
+import signal
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from ordeal import MODEL, SETTINGS, long_life
+from servers import HOST, LOGIN, SHIPPED_CONFIG, Listener, Mosquitto, require_program, wait_until
+from store_rig import sql
+
+from pfstream import Tracker, checkpoint, load_model
+from pfstream.ingest.live.payloads import write_samples
+from pfstream.model import SHIPPED
+from pfstream.settings import parse_overrides
+
+LIFE = long_life(100)
+CONFIG = 'model = "pump.toml"\nseed = 7\n[home_assistant]\ndiscovery = true\n'
+FLAGS = [f"--set={setting}" for setting in SETTINGS]
+
+
+class Week:
+    def __init__(self, folder: Path, listener: Listener, url: str, cli) -> None:
+        self.listener, self._url, self._cli = listener, url, cli
+        self.config, self.model = folder / "fleet.toml", folder / "pump.toml"
+        self.config.write_text(CONFIG)
+        self.model.write_text((SHIPPED / "linear.toml").read_text())
+        self.offline = Tracker(MODEL, "pmup", 7)
+
+    def assets(self, *words, **options):
+        return self._cli("assets", *words, "--broker", self._url, **options)
+
+    def feed(self, asset: str, samples) -> None:
+        self.listener.send(f"pfstream/{asset}/sample", write_samples(samples))
+
+    def go_on(self, asset: str, samples) -> None:
+        """The asset must say what a tracker says that nothing has disturbed."""
+        self.feed(asset, samples)
+        expected = [self.offline.step(sample) for sample in samples][-1].state_message() | {"asset": asset}
+        assert self.listener.wait_for(f"pfstream/{asset}/state", samples=expected["samples"]) == expected
+
+    def retained(self, word: str) -> list[str]:
+        latest = {topic: text for topic, text in list(self.listener.heard) if "/config" in topic}
+        latest |= {t: x for t, x in list(self.listener.heard) if t.endswith(("/state", "/prediction"))}
+        return [text for topic, text in latest.items() if word in topic and text]
+
+    def run(self, roles, crash) -> None:
+        """`roles` gives the processes that take SIGHUP, with the one that serves the assets last."""
+        listener = self.listener
+
+        def reload():
+            for role in roles():
+                role.process.send_signal(signal.SIGHUP)
+
+        def shown():
+            return sorted(asset["asset"] for asset in json.loads(roles()[-1].get("/api/assets")[1]))
+
+        listener.send("pfstream/junk/sample", "{oops")
+        for asset in "typo1", "typo2", "other":
+            self.feed(asset, LIFE[:30])
+            listener.wait_for(f"pfstream/{asset}/state", samples=30)
+        self.go_on("pmup", LIFE[:30])
+        assert shown() == ["other", "pmup", "typo1", "typo2"]
+        assert "typo2  tracking  30" in self.assets("list").stdout
+
+        assert self.assets("forget", "typo*", input="n\n", check=False).returncode == 2
+        assert "typo1, typo2?" in self.assets("forget", "typo*", input="y\n").stderr
+        self.assets("rename", "pmup", "pump")
+        self.go_on("pump", LIFE[30:40])
+        assert shown() == ["other", "pump"] and "typo" not in roles()[-1].get("/metrics")[1]
+        assert (self.retained("typo"), self.retained("pmup"), len(self.retained("pump"))) == ([], [], 3)
+
+        crash()
+        self.go_on("pump", LIFE[40:50])
+        assert "already an asset" in self.assets("rename", "pump", "other", check=False).stderr
+        assert json.loads(roles()[-1].get("/api/assets/pump/history")[1])["states"][0]["t"] == 0
+        self.feed("typo1", LIFE[:2])
+        listener.wait_for("pfstream/typo1/state", samples=2)
+
+        self.config.write_text("modle = 1")
+        reload()
+        wait_until(lambda: all("modle" in role.log for role in roles()), "the refusal")
+        assert roles()[-1].metric("pfstream_config_last_reload_successful") == 0
+        self.go_on("pump", LIFE[50:60])
+
+        self.config.write_text(CONFIG + "[assets.pump.set]\nparameters.rate = 0.004\n")
+        reload()
+        listener.wait_for("pfstream/pump/prediction", reason="model", t=LIFE[59].t)
+        refitted = load_model("linear", parse_overrides([*SETTINGS, "parameters.rate=0.004"]))
+        self.offline, _ = checkpoint.read(checkpoint.dump(self.offline), refitted, 7, may_take_over=True)
+        self.offline.predict_again("model")
+        self.go_on("pump", LIFE[60:70])
+
+        assert "70 samples" in self.assets("retrack", "pump", "--yes").stdout
+        self.offline = Tracker(refitted, "pmup", 7)
+        for sample in LIFE[:70]:
+            self.offline.step(sample)
+        self.go_on("pump", LIFE[70:80])
+        assert "" not in listener.texts("pfstream/pump/state")
+
+        self.config.write_text(
+            CONFIG + '[mqtt]\nmanage_assets = false\n[assets.pump]\nmodel = "ebike-paper"\n'
+        )
+        reload()
+        wait_until(lambda: "cannot go on" in listener.texts("pfstream/pump/event")[-1], "the other kind")
+        wait_until(lambda: roles()[0].log.count("configuration reloaded") == 2, "the reload")
+        assert "manage_assets" in self.assets("forget", "pump", "-y", check=False).stderr
+        assert "80 samples" in self.assets("show", "pump").stdout and roles()[-1].get("/readyz")[0] == 200
+        listener.send("pfstream/pump/sample", {"t": 0, "current": 2, "voltage": 41})
+
+        def sensors():
+            heard = list(listener.heard)
+            return [json.loads(text)["components"] for topic, text in heard if "/pfstream_pump_" in topic]
+
+        wait_until(lambda: "condition" not in sensors()[-1], "the battery's sensors")
+        assert sensors()[-2]["condition"] == {"platform": "sensor"} and "charge" in sensors()[-1]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_week_on_the_daemon(shipped_mosquitto, launch, listen, quick_cli, tmp_path, workers):
+    week = Week(tmp_path, listen(shipped_mosquitto.port, login=LOGIN), shipped_mosquitto.url, quick_cli)
+    state = tmp_path / "state"
+    arguments = "run", week.config, *FLAGS, "--broker", shipped_mosquitto.url, "--state-dir", state
+    daemons = [launch(*arguments, "--workers", workers).wait_ready()]
+
+    def crash():
+        daemons.pop().kill()
+        daemons.append(launch(*arguments, "--workers", workers).wait_ready())
+
+    week.run(lambda: daemons, crash)
+    assert sql(state, "SELECT count(*) FROM journal WHERE asset LIKE 'typo%'") == [(1,)]
+
+
+def test_a_week_on_a_cluster(quick_cli, tmp_path):
+    pytest.importorskip("nats")
+    from nats_servers import Rig
+
+    settings = "cluster.lease_s=1.5", "cluster.partitions=3", *SETTINGS
+    with Rig(tmp_path, 1, "linear", settings) as rig:
+        week = Week(tmp_path, rig.listener, rig.mosquitto.url, quick_cli)
+
+        def start():
+            rig.bridge(week.config), rig.worker(week.config)
+            wait_until(lambda: "this bridge is active" in rig.bridges[0].log, "the bridge")
+            rig.bridges[0].wait_ready()
+
+        def crash():
+            rig.bridges.pop().kill(), rig.workers.pop().kill()
+            start()
+            rig.wait_balanced()
+            rig.workers[0].wait_ready()
+
+        rig.nats.start()
+        start()
+        week.run(lambda: rig.bridges + rig.workers, crash)
+        assert rig.workers[0].get("/api/assets/typo2/history")[0] == 404
+
+
+def test_with_the_shipped_access_list_a_device_harms_no_other_asset(launch, listen, tmp_path):
+    broker, passwords = Mosquitto(tmp_path), tmp_path / "passwords"
+    passwords.touch()
+    for user in "pfstream", "operator", "bike7":
+        program = require_program("mosquitto_passwd", "mosquitto")
+        subprocess.run([program, "-b", passwords, user, LOGIN[1]], check=True, capture_output=True)
+    broker.config.write_text(
+        f"listener {broker.port} {HOST}\nuser {getpass.getuser()}\n"
+        f"password_file {passwords}\nacl_file {SHIPPED_CONFIG.with_name('acl')}\n"
+    )
+    with ExitStack() as cleanup:
+        cleanup.callback(broker.stop)
+        broker.start()
+        url = f"mqtt://pfstream:{LOGIN[1]}@{HOST}:{broker.port}"
+        launch("run", "--model", "linear", *FLAGS, "--broker", url).wait_ready()
+        operator, device = (
+            listen(broker.port, "pfstream/#", (name, LOGIN[1])) for name in ("operator", "bike7")
+        )
+        operator.send("pfstream/pump/sample", write_samples(LIFE[:5]))
+        device.send("pfstream/bike7/sample", write_samples(LIFE[:2]))
+        device.send("pfstream/pump/command", {"command": "forget"})
+        device.send("pfstream/pump/command", {"command": "rename", "to": "gone"})
+        device.send("pfstream/bike7/command", {"command": "rename", "to": "pump"})
+        assert "already" in device.wait_for("pfstream/bike7/event", name="command_refused")["message"]
+        operator.send("pfstream/pump/sample", write_samples(LIFE[5:6]))
+        operator.wait_for("pfstream/pump/state", samples=6)
+        assert "" not in operator.texts("pfstream/pump/state")

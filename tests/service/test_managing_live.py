@@ -1,11 +1,13 @@
 """An operator's second week, through Mosquitto, on the daemon and on a cluster. The samples are simulated."""
 
 import getpass
+import io
 import json
 import signal
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from ordeal import MODEL, SETTINGS, long_life
@@ -30,8 +32,9 @@ class Week:
         self.model.write_text((SHIPPED / "linear.toml").read_text())
         self.offline = Tracker(MODEL, "pmup", 7)
 
-    def assets(self, *words, **options):
-        return self._cli("assets", *words, "--broker", self._url, **options)
+    def assets(self, *words, input="", **options):
+        with patch("sys.stdin", io.StringIO(input)):
+            return self._cli("assets", *words, "--broker", self._url, **options)
 
     def feed(self, asset: str, samples) -> None:
         self.listener.send(f"pfstream/{asset}/sample", write_samples(samples))

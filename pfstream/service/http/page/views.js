@@ -34,6 +34,7 @@ export function showFleet(assets, shown) {
 }
 
 function warning(asset) {
+  if (asset.retracked != null) return ["warn", `Being tracked again from the journal: ${Math.floor(100 * asset.retracked)}% is done. These are its last figures.`];
   if (asset.misread) return ["bad", asset.misread.map(({ message }) => `Misread: ${message}.`).join(" ")];
   const silence = asset.silent_seconds === null ? "a while" : span(asset.silent_seconds, "s");
   const faults = asset.sensor_faults ?? [];

@@ -147,7 +147,7 @@ def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_on
         for messages in ([reset], [reset._replace(is_resent=True), reset._replace(packet_id=6)]):
             journal, session = StreamJournal(js, layout), Mock()
             intake = Intake(load_config(None, Flags()))
-            writer = JournalWriter(intake, journal.commit, await journal.take_over())
+            writer = JournalWriter(intake, journal.commit, (await journal.take_over())[1])
             for message in messages:
                 writer.receive(session, message)
             await race(writer.run(), writer.is_idle.wait())

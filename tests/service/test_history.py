@@ -88,6 +88,10 @@ def test_tracking_the_journal_again_keeps_what_was_said_and_the_record(tmp_path,
     if loss == "damage":
         sql(tmp_path, "UPDATE checkpoints SET blob = substr(blob, 1, 30)")
     rig = Rig(tmp_path, SOON, f"seed={int(loss == 'seed')}").work()
+    if loss == "seed":
+        *_, changed, started, finished = history(rig.send("{}", channel="retrack").work())["events"]
+        assert (changed["name"], finished["name"]) == ("model_changed", "retrack_finished")
+        said["events"] += [changed, started, finished]
     assert (history(rig), rig.summaries["p"].record) == (said, record)
     rig.send(RESET, channel="command").send(*LIFE).work()
     # The oldest states have begun to thin.

@@ -82,7 +82,8 @@ def test_new_settings_renew_a_plan_and_a_lost_checkpoint_withdraws_it(tmp_path):
     assert renewed["probability"] < heard(first, "plan")[0]["probability"]
     second.stop()
     sql(tmp_path, "DELETE FROM journal")
-    assert heard(bike(tmp_path, "seed=1").work(), "plan") == [None]
+    sql(tmp_path, "UPDATE checkpoints SET blob = substr(blob, 1, 30)")
+    assert heard(bike(tmp_path).work(), "plan") == [None]
 
 
 @pytest.mark.parametrize(

@@ -197,6 +197,11 @@ class Scorekeeper:
         self._end_life(may_return=False)
         return self._review(asset, t)
 
+    def rebase(self, age: float) -> None:
+        """The asset has been tracked again, perhaps from only a part of its life, and now has this age."""
+        if self.run:
+            self.run.first_age = age - self.run.used
+
     def take_changed(self) -> Iterable[Run]:
         """The runs that have begun, ended or been taken back since the last call."""
         changed, self._changed = self._changed, {}

@@ -100,6 +100,19 @@ def test_tracking_the_journal_again_keeps_what_was_said_and_the_record(tmp_path,
     assert rig.summaries["p"].record.models["linear"].runs == 2
 
 
+@pytest.mark.parametrize("cause", ["damage", "retrack"])
+def test_a_life_keeps_its_length_when_only_its_last_part_can_be_tracked_again(tmp_path, cause):
+    Rig(tmp_path).send(*LIFE[:100]).stop()
+    sql(tmp_path, "DELETE FROM journal WHERE position <= 60")
+    if cause == "damage":
+        sql(tmp_path, "UPDATE checkpoints SET blob = substr(blob, 1, 30)")
+    rig = Rig(tmp_path).work()
+    if cause == "retrack":
+        assert rig.send("{}", channel="retrack").work().events("retrack_finished")
+    (run,) = history(rig.send(*LIFE[100:]).send(RESET, channel="command").work())["runs"]
+    assert run["used"] == pytest.approx(LIFE[-1].t)
+
+
 def test_fast_samples_are_kept_every_ten_seconds(tmp_path):
     rig = Rig(tmp_path).send(write_samples(long_life(200, hours_apart=1 / 3600))).work()
     assert 19 <= len(history(rig)["states"]) <= 22

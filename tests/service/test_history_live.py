@@ -123,6 +123,15 @@ def test_parts_that_keep_failing_unforeseen_raise_an_event_and_the_page_lists_th
     page.fill("#to", "2")
     page.locator("#bad-range", has_text="from is later than to").wait_for()
 
+    record = fetch(daemon, "pump/record")
+    device.send("pfstream/pump/command", {"command": "rename", "to": "well"})
+    wait_until(lambda: fetch(daemon, "well/record") == record | {"asset": "well"}, "the renamed record")
+    device.send("pfstream/well/command", {"command": "forget"})
+    wait_until(lambda: daemon.get("/api/assets/well/history")[0] == 404, "the history to go")
+    device.send("pfstream/well/sample", write_samples(life[:1]))
+    wait_until(lambda: len(fetch(daemon, "well/history").get("states", ())) == 1, "a new history")
+    assert fetch(daemon, "well/record")["runs"] == 0
+
 
 def test_a_cluster_keeps_history_and_record_through_a_kill_and_a_new_seed(tmp_path):
     pytest.importorskip("nats")

@@ -41,6 +41,8 @@ class HistoryWriter:
 
     def add_step(self, step: Step) -> list[Event]:
         """Returns the events that keeping score raises, which are written too."""
+        if self._is_written:
+            self.score.rebase(step.age)
         if self._is_written or step.is_deferred:
             return []
         self._t, warnings = step.t, self.score.add(step)
@@ -102,6 +104,7 @@ class HistoryWriter:
         """Go on from the history's own copy, for an asset that has no usable checkpoint."""
         if saved:
             self.set_values(json.loads(saved))
+            self.score.rebase(0.0)
 
     @property
     def _is_written(self) -> bool:

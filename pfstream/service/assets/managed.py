@@ -241,6 +241,7 @@ class ManagedAsset(Asset):
             self._announce("retrack_finished", "the journal has no usable sample; nothing changed", output)
             return
         tracker.rename(self.id)
+        self.history.score.rebase(tracker.last.age if tracker.last else 0.0)
         self._tracker, state.next_model, state.health = tracker, None, new.health
         state.accepted = max(state.accepted, new.accepted)
         state.message, state.plan = (each and each | {"asset": self.id} for each in (new.message, new.plan))

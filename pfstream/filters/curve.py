@@ -45,8 +45,6 @@ class CurveFilter(ParticleFilter):
         self._evidence, self._means = np.zeros(0), np.zeros((SHAPES, 0))
         self._covariances = np.zeros((SHAPES, SHAPES, 0))
         self._noise_gains, self._healing = np.ones(len(dynamics.measurements)), 0.0
-        start, *_, end = self.dynamics.modes[0].mean[0]
-        self._worse = math.copysign(1.0, end - start)
 
     def update(self, belief: Belief | None, u: Inputs, reading: float, dt: float) -> Belief | None:
         return self.step(belief, Observation(dt, (reading,), u))
@@ -138,7 +136,10 @@ class CurveFilter(ParticleFilter):
         mean, spread = mean_and_sd(innovation, weights)
         surprise = mean**2 / (variance + spread**2)
         if channel == 0:
-            healthier = min(-self._worse * mean / math.sqrt(variance + spread**2), FULL_TRUST_SD)
+            start, *_, end = self.dynamics.modes[0].mean[0]
+            healthier = min(
+                math.copysign(1.0, start - end) * mean / math.sqrt(variance + spread**2), FULL_TRUST_SD
+            )
             self._healing = max(self._healing + healthier - HEALING_SLACK, 0.0)
         self._noise_gains = gains = self._noise_gains.copy()
         excess = min(surprise, self.settings.wild_sd**2) - 1

@@ -87,11 +87,12 @@ def _side_by_side(run: Run, span: float) -> Iterator[str]:
 
 
 def _renewals(run: Run, wear: Array) -> Iterator[str]:
-    """The time goes on, but long wear is undone in one step before any failure."""
+    """The time goes on, but long wear is undone in one step: before any failure, or again and again."""
     known = np.isfinite(wear)
     t, level = run.t[known], median_filter(wear[known], _ROWS, mode="nearest")
-    level = level[: np.argmax(level >= 1)] if (level >= 1).any() else level
-    for row in np.flatnonzero((level[:-1] > _MUCH_WEAR) & (np.abs(level[1:]) < _AS_NEW * level[:-1])):
+    drops = np.flatnonzero((level[:-1] > _MUCH_WEAR) & (np.abs(level[1:]) < _AS_NEW * level[:-1]))
+    # One part that was replaced after it failed costs nothing, since what follows a failure is not used.
+    for row in drops if len(drops) > 1 else drops[np.maximum.accumulate(level)[drops] < 1]:
         was_gradual = np.median(level[row * 3 // 4 : row + 1]) > _SOME_WEAR and row > _ROWS
         if was_gradual and len(level) - row > _ROWS:
             yield (

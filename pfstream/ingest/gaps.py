@@ -5,7 +5,8 @@ from statistics import median_low
 from typing import NamedTuple
 
 # A cycler logs slowly for hours and then fast, so a gap must stand out from the steps on both its sides.
-SHORTEST_GAP_S, GAP_IN_STEPS, _NEIGHBOURS = 120.0, 10.0, 3
+# With this many neighbours, three gaps in a row still do.
+SHORTEST_GAP_S, GAP_IN_STEPS, _NEIGHBOURS = 120.0, 10.0, 5
 
 
 class _Step(NamedTuple):

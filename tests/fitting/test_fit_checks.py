@@ -32,6 +32,10 @@ WRONG = {
     "short ones": (unit(0.3, 4) + unit(0.2, 4), "run together: on line 6"),
     "barely worn": (unit(0.004) + unit(0.005), "run together"),
     "on one clock": (unit(0.02) + unit(0.03, start=40), "run together: after 39 h"),
+    "each to its failure": (
+        unit(0.03) + unit(0.03, start=40) + unit(0.03, start=80),
+        "run together: after 39 h",
+    ),
     "side by side": (sorted(unit(0.02) + unit(0.03)), "run together"),
     "a bad middle": (spoilt(unit(0.03), 5, 30), "of its time .* line 7: wear is not a number"),
     "a bad end": (spoilt(unit(0.03), 12, 40), "of its time"),

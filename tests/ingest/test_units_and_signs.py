@@ -149,6 +149,12 @@ def test_a_long_gap_is_reported_and_draws_no_charge(files, at):
     assert report["gaps"] == {"count": 1, "duration": 7220, "longest": 7220, "longest_line": at + 2}
 
 
+def test_a_few_gaps_in_a_row_draw_no_charge(files):
+    t = SECONDS + 7200 * np.clip(np.arange(36) - 15, 0, 3)
+    report = files.report(columns("time_s,current_a,voltage_v", t, np.full(36, 3), 4 - SECONDS / 1e4))
+    assert (report["charge_ah"], report["gaps"]["count"]) == (pytest.approx(3 * 640 / 3600), 3)
+
+
 def test_a_cycler_that_logs_slowly_has_no_gaps(files):
     t = np.cumsum(np.repeat([1, 600, 1, 900], 9))
     report = files.report(columns("time_s,current_a,voltage_v", t, np.full(36, 0.5), 4 - t / 1e5))

@@ -15,7 +15,7 @@ from pfstream.ingest.formats.text import looks_like_value
 from pfstream.ingest.options import LogOptions
 
 _STEP_TYPES = word_set("steptype stepname status state mode type")
-_VALUES = word_set("value val state reading wert")
+_VALUES = word_set("value val state reading payload wert")
 _SIGNALS = word_set(
     "signal signalname sensor parameter param pid field metric variable quantity entityid topic"
 )

@@ -26,7 +26,8 @@ class Reloader:
     def __init__(self, config: Config, load: Callable[[], Config] | None) -> None:
         self.has_failed = False
         self._config, self._load, self._asked = config, load or (lambda: config), asyncio.Event()
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
+        if load:  # the demo has nothing to load, and ends with its terminal
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
 
     async def run(self, apply: Callable[[Config], None]) -> None:
         while True:

@@ -1,12 +1,14 @@
 """Forgetting, renaming and changes of model, with no network. The samples are simulated."""
 
 import json
+import random
 import time
 
 import pytest
-from ordeal import long_life, replayed
+from ordeal import MODEL, long_life, replayed
 from store_rig import Rig, sql
 
+from pfstream import Tracker
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
 from pfstream.service.mqtt.admission import MOST_FROM_ONE_ID
@@ -165,3 +167,39 @@ def test_a_reload_keeps_what_needs_a_restart_and_names_it():
     config, waiting = reloaded(old, new)
     assert (waiting, config.topics, config.settings.workers) == (["mqtt.prefix", "workers"], old.topics, 1)
     assert (config.settings.limits.assets, config.settings.mqtt.manage_assets) == (5, False)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_random_commands_and_crashes_leave_what_undisturbed_trackers_say(tmp_path, seed):
+    chance, ids = random.Random(seed), ["a", "b", "c"]
+    site, retained, trackers, sent = Site(tmp_path, "store.checkpoint_samples=6"), {}, {}, {}
+    for _ in range(70):
+        asset, other, draw = chance.choice(ids), chance.choice(ids), chance.random()
+        if draw < 0.45 or asset not in trackers:
+            tracker = trackers.setdefault(asset, Tracker(MODEL, asset))
+            samples = LIFE[sent.get(tracker, 0) :][:3]
+            sent[tracker] = sent.get(tracker, 0) + len(samples)
+            site.feed(asset, samples)
+            for sample in samples:
+                tracker.step(sample)
+        elif draw < 0.7:
+            site.rename(asset, other)
+            if other not in trackers:
+                trackers[other] = trackers.pop(asset)
+        elif draw < 0.8:
+            site.publish(asset, "command", {"command": "retrack"})
+        else:
+            site.publish(asset, "command", FORGET)
+            del trackers[asset]
+        if chance.random() < 0.4:
+            site.work(published=(is_stored := chance.random() < 0.6))
+            if not is_stored or chance.random() < 0.3:
+                retained |= {(name, channel): text for name, channel, text in site.out}
+                site = Site(tmp_path, "store.checkpoint_samples=6")
+    retained |= {(name, channel): text for name, channel, text in site.work().out}
+    states = {
+        name: json.loads(text) for (name, channel), text in retained.items() if channel == "state" and text
+    }
+    assert states == {name: each.last.state_message() | {"asset": name} for name, each in trackers.items()}
+    assert sorted(site.store.ids().values()) == sorted(trackers)
+    assert len(site.store.assets()) == len(trackers)

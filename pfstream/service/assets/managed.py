@@ -96,8 +96,9 @@ class ManagedAsset(Asset):
     def _silence_allowed(self) -> float:
         if (state := self._state).accepted:
             return (self._settings.expire_after_days or math.inf) * DAY_SECONDS
-        # It is no asset yet. But a plan may come well before its ride, and samples before their model.
-        is_waiting = state.waiting_plan or state.refused.keys() & {"no_model", "missing_input"}
+        # It is no asset yet. But a plan may wait for its ride, samples for a model, and chunks for a window.
+        lacks_model = state.refused.keys() & {"no_model", "missing_input"}
+        is_waiting = state.waiting_plan or lacks_model or (self._tracker and not state.refused)
         return DAY_SECONDS if is_waiting else self._settings.stale_after_s
 
     def _run_change(self, entry: JournalEntry, output: AssetOutput) -> None:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import cached_property
 
 from pfstream.dynamics import KINDS
 from pfstream.errors import InputError, SampleRefused
@@ -45,14 +46,17 @@ class ModelSelector:
 
     def from_source(self, source: str) -> Model:
         """A model that the store names. Raises `InputError`."""
-        configured = [model for model in (self.fallback, *self.guesses, *self.by_id.values()) if model]
-        if same := next((model for model in configured if model.source == source), None):
+        if same := self._by_source.get(source):
             return same
         # A user's kind is code, so only the configuration may bring one in.
         kind = json.loads(source)["model"]["kind"]
-        if kind not in KINDS and all(model.kind != kind for model in configured):
+        if kind not in KINDS and all(model.kind != kind for model in self._by_source.values()):
             raise InputError(f"the kind {kind} is no longer in the configuration")
         return model_from_source(source)
+
+    @cached_property
+    def _by_source(self) -> dict[str, Model]:
+        return {each.source: each for each in (self.fallback, *self.guesses, *self.by_id.values()) if each}
 
     def describe(self) -> list[tuple[str, str]]:
         rows = [(f"asset {pattern}", _title(model)) for pattern, model in self.by_id.items()]

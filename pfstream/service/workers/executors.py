@@ -21,7 +21,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from pfstream.errors import InputError
 from pfstream.model import Model, model_from_source
+from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.security import Access
@@ -85,7 +87,7 @@ class ProcessExecutor:
     async def work(self, published: Sequence[AssetOutput], listening_since: float) -> WorkerOutput:
         answer: tuple[WorkerOutput, list[Any]] = await self._request("work", published, listening_since)
         result, packed = answer
-        result.summaries = [self._codec.unpack(summary) for summary in packed]
+        result.summaries = [self._codec.unpack(summary, self._config.models) for summary in packed]
         return result
 
     async def configure(self, config: Config) -> None:
@@ -131,10 +133,17 @@ class SummaryCodec:
         if summary.accepted:  # the rest may be gone for good
             self._large[summary.stored_as] = {name: fields[name] for name in LARGE_FIELDS}
         fields |= {name: UNCHANGED for name, old in before.items() if fields[name] is old}
+        if isinstance(fields["model"], Model):
+            fields["model"] = fields["model"].source
         return tuple(fields.values())
 
-    def unpack(self, packed: tuple[Any, ...]) -> AssetSummary:
+    def unpack(self, packed: tuple[Any, ...], models: ModelSelector) -> AssetSummary:
         fields = dict(zip(AssetSummary._fields, packed, strict=True))
+        if fields["model"] not in (None, UNCHANGED):
+            try:
+                fields["model"] = models.from_source(fields["model"])
+            except InputError:  # a user's kind that a reload has removed
+                fields["model"] = fields["state"] = None
         large = self._large.pop(key := fields["key"] or fields["asset"], {})
         large |= {name: fields[name] for name in LARGE_FIELDS if fields[name] != UNCHANGED}
         if fields["accepted"]:

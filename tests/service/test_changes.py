@@ -11,6 +11,7 @@ from store_rig import Rig, sql
 from pfstream import Tracker
 from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
+from pfstream.service.http.metrics import Snapshot
 from pfstream.service.mqtt.admission import MOST_FROM_ONE_ID
 from pfstream.service.reload import reloaded
 from pfstream.service.storage.export import Export
@@ -203,3 +204,12 @@ def test_random_commands_and_crashes_leave_what_undisturbed_trackers_say(tmp_pat
     assert states == {name: each.last.state_message() | {"asset": name} for name, each in trackers.items()}
     assert sorted(site.store.ids().values()) == sorted(trackers)
     assert len(site.store.assets()) == len(trackers)
+
+
+def test_the_daemon_is_not_ready_until_each_asset_has_its_answer_again(tmp_path):
+    Rig(tmp_path).send(*LIFE)
+    worker, answers = Rig(tmp_path).worker, []
+    while not any(answers):
+        result = worker.work()
+        answers = [summary.state for summary in result.summaries]
+        assert (Snapshot([], True, 0, {}, restoring=result.restoring).trouble is None) == any(answers)

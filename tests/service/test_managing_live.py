@@ -3,6 +3,7 @@
 import getpass
 import io
 import json
+import re
 import signal
 import subprocess
 from contextlib import ExitStack
@@ -10,6 +11,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from browser import browser  # noqa: F401
 from ordeal import MODEL, SETTINGS, long_life
 from servers import HOST, LOGIN, SHIPPED_CONFIG, Listener, Mosquitto, require_program, wait_until
 from store_rig import sql
@@ -189,3 +191,29 @@ def test_with_the_shipped_access_list_a_device_harms_no_other_asset(launch, list
         operator.send("pfstream/pump/sample", write_samples(LIFE[5:6]))
         operator.wait_for("pfstream/pump/state", samples=6)
         assert "" not in operator.texts("pfstream/pump/state")
+
+
+def test_the_page_keeps_the_answer_through_a_retrack_and_loses_a_forgotten_asset(
+    browser,  # noqa: F811
+    launch,
+    listen,
+    mosquitto,
+):
+    daemon = launch("run", "--model", "linear", *FLAGS, "--broker", mosquitto.url).wait_ready()
+    device = listen(mosquitto.port)
+    device.send("pfstream/pump/sample", write_samples(LIFE[:30]))
+    device.wait_for("pfstream/pump/state", samples=30)
+    tab = browser.open(f"http://{HOST}:{daemon.port}/#asset=pump")
+    tab.page.locator("#status.good").wait_for()
+
+    # A real one would have to be long for the page to be sure of seeing it.
+    asset = json.loads(daemon.get("/api/assets/pump")[1])
+    tab.page.route(
+        re.compile(r"/api/assets/(pump|\?id=pump)$"), lambda r: r.fulfill(json=asset | {"retracked": 0.4})
+    )
+    tab.page.locator("#warning").filter(has_text="40% is done").wait_for()
+    tab.page.unroute_all()
+
+    device.send("pfstream/pump/command", {"command": "forget"})
+    tab.page.locator("#welcome").wait_for()
+    assert tab.page.is_hidden("#asset")

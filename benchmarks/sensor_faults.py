@@ -121,7 +121,7 @@ GROUPS = {
 
 
 def judge(model, run, counts, is_listed):
-    preprocessor = Tracker(model)._preprocessor
+    preprocessor = Tracker(model)._life.preprocessor
     check, last = sensor_check(model, preprocessor), None
     rows = zip(run.t.tolist(), *(column.tolist() for column in run.values.values()), strict=True)
     samples = [Sample(t, dict(zip(run.values, row, strict=True))) for t, *row in rows]

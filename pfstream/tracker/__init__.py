@@ -1,4 +1,4 @@
-"""The numerics put together for one asset. Start with `Tracker._track` in `tracker`, which is the method.
+"""The numerics put together for one asset. Start with `life`, the method; `tracker` is its public face.
 
 `timeline` decides what a sample's time means and undoes wrong dates. `parts` holds the tracker's smaller
 parts, and `failure` decides when the asset has failed. For a kind that wears, `stops` and `replacement`

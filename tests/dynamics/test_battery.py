@@ -130,7 +130,7 @@ def test_a_schedule_starts_again_after_a_charge():
     for t in range(400):
         tracker.step(Sample(t, {"current": 5.0 if t < 200 else -2.0, "voltage": 38.0 if t < 200 else 38.7}))
     assert tracker.last.status == "charging"
-    assert tracker._forecast._forecasters["current"].typical().peak == pytest.approx(14.0)
+    assert tracker._life.forecast._forecasters["current"].typical().peak == pytest.approx(14.0)
 
 
 def test_init_writes_a_model_with_the_chemistrys_cut_off(quick_cli, tmp_path):

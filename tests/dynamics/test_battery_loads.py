@@ -232,7 +232,7 @@ def test_a_pack_that_works_on_under_the_threshold_is_not_stopped_by_unseen_peaks
         return build_model(merge(table, {"update": {"max_age_share": 1.0}}), "pack")
 
     def peak(tracker):
-        future = tracker._forecast.rehearse([Stage(HOUR, 1)], 200, np.random.default_rng(0))
+        future = tracker._life.forecast.rehearse([Stage(HOUR, 1)], 200, np.random.default_rng(0))
         return float(np.median(next(future).peak))
 
     stream = samples(np.random.default_rng(2).gamma(3.0, 2.0, 130), 30)

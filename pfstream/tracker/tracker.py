@@ -216,7 +216,7 @@ class Tracker:
         notices = units.judge(sample, self._life.sensors.rules_out_units)
         if not units.found:
             self._life.logbook.note(sample.t, *notices)
-            if not (units.is_proven and units.is_suspicious):
+            if not units.may_go_back:
                 self._before_suspicion = None
             elif self._before_suspicion is None:
                 self._before_suspicion = deepcopy(self._life.timeline.to_values())

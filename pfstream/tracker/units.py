@@ -35,6 +35,8 @@ LONGEST_INTERVAL_S, LONGEST_TIME_S = 100 * 86400.0, 1e10
 SLOWING = 100.0
 # Unsigned fields wrap a small negative current to just under one of these, which is no matter of units.
 WRAPS = (655.36, 6553.6, 65536.0)
+# Devices send these for "unavailable", so they are evidence of no unit.
+CODES = (9999, 32767, 32768, 65535, 99999)
 
 
 @dataclass
@@ -51,6 +53,10 @@ class Runs:
     right_times: int = 0
     millivolts: int = 0
     volts: int = 0
+    voltage: float = 0.0
+    has_had_volts: bool = False
+    has_been_sound: bool = False
+    """Whether the voltage has borne out the current's size and sign, though perhaps not yet the time's."""
 
 
 class UnitCheck:
@@ -70,11 +76,18 @@ class UnitCheck:
     def is_suspicious(self) -> bool:
         """Whether the latest sample may turn out to be misread."""
         runs, seen = self._runs, self._cured
-        if runs.dates or runs.long_steps or runs.millivolts or seen.excess or seen.steps.doubted_for:
+        has_leapt = runs.millivolts or seen.leap.samples
+        if runs.dates or runs.long_steps or has_leapt or seen.excess or seen.steps.doubted_for:
             return True
         is_sinking = seen.drift.current < 0 and seen.drift.fall > LEAST_FALL / 2
         has_slowed = self._pack is not None and runs.step > SLOWING * runs.usual_step
         return is_sinking or has_slowed or abs(seen.plateau.capacities) > 0.6
+
+    @property
+    def may_go_back(self) -> bool:
+        """Whether there is a suspicion, and what came before it is worth keeping."""
+        has_leapt = self._runs.millivolts or self._cured.leap.samples
+        return self.is_suspicious and (self.is_proven or bool(has_leapt and self._runs.has_been_sound))
 
     def judge(self, sample: Sample, has_faulty_sensor: bool = False) -> list[Notice]:
         """Update `found`, and return the news."""
@@ -87,7 +100,7 @@ class UnitCheck:
         standing, is_first = set(self.found), self._runs.t is None
         self._judge_time(sample.t, is_first)
         if pack := self._pack:
-            current, voltage = (sample.values.get(name, math.nan) for name in ("current", "voltage"))
+            current, voltage = (_reading(sample, name) for name in ("current", "voltage"))
             self._judge_voltage(pack, voltage, is_first)
             voltage *= self._factor("voltage")
             if pack.is_plausible(voltage) and abs(current) < 1e12 and (self.found or not has_faulty_sensor):
@@ -175,22 +188,29 @@ class UnitCheck:
     def _judge_voltage(self, pack: Pack, voltage: float, is_first: bool) -> None:
         runs = self._runs
         if pack.is_plausible(voltage / 1000):
-            runs.millivolts, runs.volts = runs.millivolts + 1, 0
+            # After readings in volts, one value that repeats is a code.
+            runs.millivolts += voltage != runs.voltage or not runs.has_had_volts
+            runs.volts, runs.voltage = 0, voltage
         elif pack.is_plausible(voltage):
-            runs.millivolts, runs.volts = 0, runs.volts + 1
+            runs.millivolts, runs.volts, runs.voltage = 0, runs.volts + 1, voltage
+        needed = 1 if is_first else PROVEN_FACTOR * RUN if runs.has_had_volts else self._needed(RUN)
         if runs.volts >= RUN:
             self.found.pop("voltage", None)
-        elif "voltage" not in self.found and runs.millivolts >= (1 if is_first else self._needed(RUN)):
+            runs.has_had_volts = True
+        elif "voltage" not in self.found and runs.millivolts >= needed:
             evidence = f"it reads {voltage:.6g}, and a full pack has {pack.full_v:.4g} V"
             self.found["voltage"] = cures.wrong_voltage(self._units, evidence)
 
     def _judge_current(self, pack: Pack, current: float, voltage: float, dt: float) -> None:
         if self.found and self._see_cure(pack, current, voltage, dt):
             return
-        if self.is_proven and not self.found and any(0.9 * wrap < abs(current) < wrap for wrap in WRAPS):
+        seen, cured = self._cured, current * self._factor("current") * self._factor("sign")
+        if seen.leap.withholds(pack, cured, dt):
             return
-        seen = self._cured
-        seen.add(pack, current * self._factor("current") * self._factor("sign"), voltage, dt)
+        may_wrap = not self.found and (self.is_proven or seen.leap.follows_load(pack))
+        if may_wrap and any(0.9 * wrap < abs(current) < wrap for wrap in WRAPS):
+            return
+        seen.add(pack, cured, voltage, dt)
         culprit = None if {"t", "current"} & set(self.found) else seen.plateau.culprit(pack, dt)
         if seen.excess >= self._needed(RUN) and "current" not in self.found:
             evidence = f"it reads {current:.6g}, more than a short circuit would draw"
@@ -206,6 +226,7 @@ class UnitCheck:
                 self.found["sign"] = cures.wrong_sign(self._units)
         elif not self.found and not self.is_suspicious:
             self.is_proven |= seen.plateau.explained > PROVEN_CAPACITIES or seen.steps.balance > PROVEN_STEPS
+            self._runs.has_been_sound = self._runs.has_been_sound or seen.is_sound(SURE_STEPS)
 
     def _see_cure(self, pack: Pack, current: float, voltage: float, dt: float) -> bool:
         """Drop the misreadings that the current, as it is sent, now speaks against."""
@@ -221,3 +242,8 @@ class UnitCheck:
         elif sent.steps.wrong >= SURE_STEPS and not sent.excess:
             self.found.pop("current", None)
         return len(self.found) < count
+
+
+def _reading(sample: Sample, name: str) -> float:
+    value = sample.values.get(name, math.nan)
+    return math.nan if abs(value) in CODES else value

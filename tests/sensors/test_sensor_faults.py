@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -204,6 +205,18 @@ def test_a_wild_current_at_the_start_is_not_counted():
     steps, sound = track(pack(), broken(life, 0, 2, current=635.5)), track(pack(), life)
     assert steps[-1].cycles == pytest.approx(sound[-1].cycles, abs=0.01)
     assert steps[-1].remaining.median == pytest.approx(sound[-1].remaining.median, rel=0.25)
+
+
+@pytest.mark.parametrize(("start", "current"), [(0, math.nan), (2, math.nan), (0, 65535.0), (30, 65535.0)])
+def test_a_current_that_is_always_refused_is_named_and_guessed(start, current):
+    life, tracker, steps = ride(pack(), 5), Tracker(pack()), []
+    for sample in broken(life, start, 70, current=current)[:75]:
+        with suppress(SampleRefused):
+            steps.append(tracker.step(sample))
+    assert len(steps) >= 65 and len(said(steps, "sensor_fault")) == 1 and not said(steps, "wrong_unit")
+    assert (steps[-6].status, steps[-6].sensor_faults) == ("tracking", ("current",))
+    assert steps[-6].remaining.low < life[-1].t - steps[-6].t < (steps[-6].remaining.high or math.inf)
+    assert steps[-1].sensor_faults == ()
 
 
 def test_a_dead_sensor_does_not_fail_a_part():

@@ -190,6 +190,29 @@ def test_a_lagging_voltage_a_frozen_link_and_a_wrapped_current_raise_no_alarm():
     assert [found_in(model_of("ebike"), each)[0] for each in (lagging, frozen, wrapped)] == [[], [], []]
 
 
+@pytest.mark.parametrize("rows", [1, 3, 40])
+@pytest.mark.parametrize(
+    "code", [{"current": 65535.0}, {"current": -20000.0}, {"current": 5000.0}, {"voltage": 40000.0}], ids=str
+)
+def test_one_wild_row_or_one_repeated_code_is_no_unit(code, rows):
+    life = life_of("ebike", 4000)[:750:5]
+    life[60 : 60 + rows] = [Sample(s.t, s.values | code) for s in life[60 : 60 + rows]]
+    assert found_in(model_of("ebike"), life)[0] == []
+
+
+def test_a_code_for_unavailable_is_no_unit_even_at_the_start():
+    coded = [Sample(t, {"current": 65535.0, "voltage": 32767.0}) for t in range(20)]
+    assert found_in(model_of("ebike"), coded)[0] == []
+
+
+@pytest.mark.parametrize("mistake", [{"current": 1e3}, {"voltage": 1e3}], ids=str)
+def test_a_unit_that_changes_early_in_a_sound_ride_leaves_the_life(mistake):
+    life = life_of("ebike", 4000)[:800:5]
+    steps = feed(Tracker(model_of("ebike")), life[:80] + sent(life[80:105], **mistake) + life[105:])
+    assert news(steps) == ["wrong_unit", "units_corrected"]
+    assert steps[-1].age == pytest.approx(life[-1].t, rel=0.05)
+
+
 def test_a_checkpoint_holds_the_suspicion_and_the_misreading():
     model, life = model_of("linear"), sent(life_of("linear")[:40], start=DATE / 3600)
     steady, restored, steps = Tracker(model), Tracker(model), []

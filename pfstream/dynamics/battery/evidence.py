@@ -32,6 +32,9 @@ BAND = 0.15
 IMPOSSIBLE_CAPACITIES, IMPOSSIBLE_BANDS, FEWEST_STEPS = 1.5, 5.0, 5
 # A step that draws this many capacities is impossible whatever the voltage does.
 IMPOSSIBLE_STEP = 30.0
+# A current has leapt at this many times the highest so far, if it also draws this many capacities in a step
+# or would sag the voltage by this share. It is believed after this many different readings.
+LEAP_FACTOR, LEAP_CAPACITIES, LEAP_SAG, VARIED_READINGS = 20.0, 0.3, 0.5, 4
 # Loggers' usual intervals, each of which would be an odd one in the other unit.
 ROUND_INTERVALS_S = (120, 180, 300, 600, 900, 1800, 3600)
 ROUND_INTERVALS_MS = (1000, 2000, 5000, 10_000, 15_000, 20_000, 30_000, 60_000, 120_000, 300_000, 600_000)
@@ -196,6 +199,35 @@ class Plateau:
 
 
 @dataclass
+class Leap:
+    """Withholds a current far past all earlier ones until it varies, as a glitch or a code does not."""
+
+    highest: float | None = None
+    """Before the leap."""
+    samples: int = 0
+    readings: tuple[float, ...] = ()
+    """The different ones since the last ordinary load."""
+
+    def withholds(self, pack: Pack, current: float, dt: float) -> bool:
+        size = abs(current)
+        is_vast = size * dt > LEAP_CAPACITIES * 3600 * pack.capacity_ah
+        is_vast |= size * pack.resistance > LEAP_SAG * pack.full_v
+        if self.highest is None or not (is_vast and size > LEAP_FACTOR * self.highest):
+            self.highest, self.samples = max(size, self.highest or 0.0), 0
+            if size > pack.idle_current:
+                self.readings = ()
+            return False
+        self.samples += 1
+        if current not in self.readings and len(self.readings) < VARIED_READINGS:
+            self.readings = (*self.readings, current)
+        # The first load of all may be a bench's, which never varies.
+        return (len(self.readings) if self.follows_load(pack) else self.samples) < VARIED_READINGS
+
+    def follows_load(self, pack: Pack) -> bool:
+        return self.samples > 0 and (self.highest or 0.0) > pack.idle_current
+
+
+@dataclass
 class Evidence:
     """All that one stream of samples has shown."""
 
@@ -209,6 +241,7 @@ class Evidence:
     """Scores the currents that exceed a short circuit's, against those of an ordinary load."""
     recent: list[tuple[float, float]] = field(default_factory=list)
     dt: float = 0.0
+    leap: Leap = field(default_factory=Leap)
 
     def add(self, pack: Pack, current: float, voltage: float, dt: float) -> None:
         if abs(current) > pack.most_current:
@@ -252,7 +285,8 @@ class Evidence:
     def from_values(cls, values: Values) -> "Evidence":
         parts = Steps(**values["steps"]), Drift(**values["drift"]), Plateau(**values["plateau"])
         moments = Moments(**values["levels"]), Moments(**values["changes"])
-        return cls(*parts, *moments, values["excess"], values["recent"], values["dt"])
+        leap = Leap(**values.get("leap", {}))
+        return cls(*parts, *moments, values["excess"], values["recent"], values["dt"], leap)
 
 
 def _is_among(dt: float, intervals: tuple[int, ...]) -> bool:

@@ -10,12 +10,13 @@ from dataclasses import astuple, dataclass, replace
 
 from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, SHORTEST_GAP_S
 from pfstream.dynamics.observation import Inputs, Observation, Preprocessor
+from pfstream.errors import SampleRefused
 from pfstream.sample import Sample
 from pfstream.sensors.battery.cell import Cell
 from pfstream.sensors.battery.current import CurrentJudge
 from pfstream.sensors.battery.response import SKEW, STEP_C, Response
 from pfstream.sensors.battery.voltage import VoltageJudge
-from pfstream.sensors.channel import Channel, Holds
+from pfstream.sensors.channel import FEWEST_ABSENT, FEWEST_READINGS, Channel, Holds
 from pfstream.sensors.check import TEMPERATURE, Finding, SensorCheck
 from pfstream.sensors.temperature import Probe
 from pfstream.state import State, Values
@@ -30,6 +31,8 @@ HOTTEST_C = 80.0
 HIGHEST_GUESS_C = 5.0
 # A light load in milliamperes reads at least this many times the highest in amperes.
 LEAST_THOUSANDFOLD = 100.0
+# A forecast needs this many samples of load. With fewer, guessed ones are better than none.
+FEWEST_LOADS = 12
 
 
 @dataclass(slots=True)
@@ -50,11 +53,17 @@ class BatteryCheck(SensorCheck):
         self._cell, self._seen, self._guess = cell, Response(cell.resistance), Guess()
         self._voltage, self._current = VoltageJudge(cell, cut_off), CurrentJudge(cell)
         self._current_holds, self._usual_dt = Holds(), math.inf
+        self._refused = 0
+        """Samples in a row whose current was null or past the model's limit."""
+        self._lost: str | None = None
+        """What is wrong with the current, once such samples are taken in without it."""
         self._coarse_above = max(2 * cell.noise, cell.curve_error)
 
     @property
     def rules_out_units(self) -> bool:
         amps, seen = self._channels["current"], self._seen
+        if self._lost:  # a current that is past the model's limit may well be in milliamperes
+            return False
         if "current" not in self.findings or not self._current.is_wild:
             return "current" in self._faults or "voltage" in self._faults
         # Milliamperes look wild too. But they are as noisy as ever, and a thousand times what was borne out.
@@ -66,15 +75,7 @@ class BatteryCheck(SensorCheck):
     def read(
         self, sample: Sample, dt: float, last: Observation | None, preprocessor: Preprocessor
     ) -> tuple[Sample, Observation]:
-        current, guess = sample.values.get("current"), self._guess
-        # A null current is refused, until that has gone on for so long that the sensor is surely dead.
-        is_dead = current != current and (self._is_gap(dt) or self._channels["current"].is_dead)
-        if is_dead and not math.isnan(sample.values.get("voltage", math.nan)):
-            sample = replace(sample, values={k: v for k, v in sample.values.items() if k != "current"})
-        preprocessor.check(sample)
-        if is_dead:
-            self._channels["current"].give_up()
-        sample = self.judge(sample, dt, last)
+        sample, guess = self.judge(self._admit(sample, dt, preprocessor), dt, last), self._guess
         if last and self._is_blind:
             guess.unseen_s += dt
             return sample, Observation(0.0, (math.nan,), Inputs(last.inputs), activity=last.activity)
@@ -92,7 +93,7 @@ class BatteryCheck(SensorCheck):
         # The voltage has been used for the guess, so it tells the filter little more.
         u.added_variance += (error * cell.steady_resistance) ** 2 * max(GUESS_LASTS_S / (dt or 1.0), 1.0)
         observation.guessed_s = guess.seconds
-        if self._seen.usual_current:  # if there has been no other load, a guessed one is better than none
+        if self._seen.loaded_samples >= FEWEST_LOADS:
             observation.usage = ()
 
     def get_state(self) -> State:
@@ -103,7 +104,8 @@ class BatteryCheck(SensorCheck):
             "current_holds": astuple(self._current_holds),
             "usual_dt": self._usual_dt,
         }
-        return State(unit, run | {"current": self._current.to_values(), "guess": astuple(self._guess)})
+        run |= {"current": self._current.to_values(), "guess": astuple(self._guess)}
+        return State(unit, run | {"refused": self._refused, "lost": self._lost})
 
     def set_state(self, unit: Values, run: Values) -> None:
         super().set_state(unit, run)
@@ -111,10 +113,36 @@ class BatteryCheck(SensorCheck):
         self._current_holds, self._usual_dt = Holds(*unit["current_holds"]), unit["usual_dt"]
         self._voltage.set_values(unit["voltage"])
         self._current.set_values(run["current"])
+        self._refused, self._lost = run["refused"], run["lost"]
 
     @property
     def _is_blind(self) -> bool:
         return "current" in self.findings and "voltage" in self.findings
+
+    def _admit(self, sample: Sample, dt: float, preprocessor: Preprocessor) -> Sample:
+        """A null or impossible current is refused, until that has gone on for so long that it is a fault."""
+        amps, current = self._channels["current"], sample.values.get("current")
+        try:
+            preprocessor.check(sample)
+        except SampleRefused:
+            if current is None or math.isinf(current) or math.isnan(sample.values.get("voltage", math.nan)):
+                raise
+            preprocessor.check(replace(sample, values={**sample.values, "current": 0.0}))
+            self._refused += 1
+            is_null = math.isnan(current)
+            is_overdue = is_null and (self._is_gap(dt) or amps.is_dead)
+            # No time passes until a sample has been taken in, so at the start only the count can tell.
+            is_counted = self._refused > FEWEST_ABSENT and not (is_null and amps.readings >= FEWEST_READINGS)
+            if not (self._lost or is_overdue or is_counted):
+                raise
+            amps.give_up()
+            self._lost = f"has had no value for {self._refused} samples"
+            if not is_null:
+                self._lost = f"reads {current:g} A, which this pack cannot"
+            return replace(sample, values={k: v for k, v in sample.values.items() if k != "current"})
+        if current is not None:
+            self._refused, self._lost = 0, None
+        return sample
 
     def _is_gap(self, dt: float) -> bool:
         return dt > SHORTEST_GAP_S and dt > GAP_IN_STEPS * self._usual_dt
@@ -139,7 +167,9 @@ class BatteryCheck(SensorCheck):
             self._channels[TEMPERATURE].add(readings[TEMPERATURE])
         if "current" in readings:
             amps.add(readings["current"], None if "current" in faults else self._current_holds)
-        if math.isnan(amps.value):
+        if self._lost:
+            findings["current"] = Finding(self._lost)
+        elif math.isnan(amps.value):
             return {}
         voltage = readings.get("voltage", math.nan)
         if "voltage" in readings:

@@ -35,6 +35,7 @@ class Response:
     voltage: float = math.nan
     """With `current`, the last pair that was trusted."""
     earlier_voltage: float = math.nan
+    loaded_samples: int = 0
 
     def add(self, cell: Cell, current: float, voltage: float, dt: float) -> None:
         """The voltage is NaN if there is none to trust."""
@@ -43,6 +44,7 @@ class Response:
         if current:  # a zero may yet prove to be a dead sensor's
             self.slow_current += dt / (dt + SAGGING_S) * (current - self.slow_current)
         if size > cell.idle_current:
+            self.loaded_samples += 1
             self.usual_current += (0.01 if self.usual_current else 1.0) * (size - self.usual_current)
         if math.isnan(voltage):
             return

@@ -10,6 +10,8 @@ LEAP_C, LEAP_C_PER_S = 12.0, 0.05
 COLDEST_C = -35.0
 # A probe has only been moved, or the unit swapped, if it reads a likely level for this long after a leap.
 SETTLED_S = 300.0
+# A level is not likely if it is under the first of these, and the leap to it was over the second.
+FROST_C, LEAP_TO_FROST_C = -10.0, 30.0
 # A leap of this much to exactly 0 means "unavailable", however long it took.
 LEAP_TO_ZERO_C = 8.0
 
@@ -35,7 +37,9 @@ class Probe:
             return f"reads {celsius:g} °C, which it has not come to gradually"
         if celsius == 0 and leap >= LEAP_TO_ZERO_C:
             return f"went from {self._trusted:g} °C to exactly 0"
-        if leap > LEAP_C + LEAP_C_PER_S * seconds and self._bad_s < SETTLED_S:
+        has_settled = self._bad_s >= SETTLED_S and not (celsius < FROST_C and leap > LEAP_TO_FROST_C)
+        # Of an exact 0 and a leap away from it, the 0 is the more likely to be wrong.
+        if leap > LEAP_C + LEAP_C_PER_S * seconds and not has_settled and self._trusted != 0:
             return f"went from {self._trusted:g} to {celsius:g} °C at once"
         self._trusted, self._bad_s = celsius, 0.0
         return None

@@ -64,7 +64,8 @@ def likely_unit(model: Model, step: float, is_battery: bool) -> str:
 def wrong_current(units: SampleUnits, evidence: str) -> Misreading:
     if units.current_unit == "mA":
         return Misreading("current", f"current is too large even as mA: {evidence}", [], 1e-3)
-    cause = f"current is in mA (milliamperes) but is read as A: {evidence}"
+    guess = "the factor is a guess: if it counts steps of 10 or 100 mA, give its adapter that scale instead"
+    cause = f"current is in mA (milliamperes) but is read as A: {evidence} ({guess})"
     return Misreading("current", cause, ["samples.current_unit=mA"], 1e-3)
 
 

@@ -189,6 +189,57 @@ def test_one_sensor_is_enough_to_follow_the_charge_with_a_wider_interval(fault):
     assert last.remaining.high / last.remaining.low > sound.remaining.high / sound.remaining.low
 
 
+def flickering(samples, start, name, level, step):
+    rng = np.random.default_rng(0)
+    return samples[:start] + [
+        replace(each, values={**each.values, name: round(level + step * int(rng.integers(-1, 2)), 3)})
+        for each in samples[start:]
+    ]
+
+
+@pytest.mark.parametrize("name", ["current", "voltage"])
+def test_a_dead_sensor_that_flickers_is_named_until_it_returns(name):
+    life = ride(pack(), 3)
+    level, step = (0.0, 0.02) if name == "current" else (life[39].values[name], 0.005)
+    spoilt = flickering(life, 40, name, level, step)[:150]
+    found = named(pack(), spoilt + life[150:160])
+    assert set(found[110:150]) == {(name,)} and not any(found[:40] + found[154:])
+    last = track(pack(), spoilt)[-1]
+    assert last.status == "tracking" and last.remaining.low < life[-1].t - last.t < last.remaining.high
+
+
+def test_a_shunt_that_is_loose_from_the_start_is_found_by_the_fall_but_a_slight_drain_is_not():
+    drain = bench([0.0] * 50 + [7.0] * 300, 3, step=10.0, noise=0.005)
+    assert named(pack(), flickering(drain, 0, "current", 0.0, 0.02))[-1] == ("current",)
+    slight = bench([0.15] * 400, 3, step=600.0, noise=0.005)
+    assert not any(named(pack(), flickering(slight, 0, "current", 0.15, 0.02)))
+
+
+def test_a_current_in_whole_amperes_or_seldom_refreshed_is_not_a_fault():
+    light = bench(0.3 * (1 + np.sin(np.arange(600) / 10)), 3, step=30.0, noise=0.002)
+    whole = [replace(s, values={**s.values, "current": float(round(s.values["current"]))}) for s in light]
+    assert not any(named(pack(), whole))
+    for seed in range(6):
+        life = ride(pack(step=5.0, hold=20.0), seed)
+        slow = [
+            replace(s, values={**s.values, "current": life[k - k % 12].values["current"]})
+            for k, s in enumerate(life)
+        ]
+        assert not any(named(pack(), slow))
+
+
+def test_a_probe_that_leaps_to_deep_frost_stays_aside_and_one_that_starts_at_0_is_not_blamed():
+    life = ride(pack(), 3)[:100]
+    assert named(pack(), broken(life, 20, 100, temperature_c=-30.0))[-1] == ("temperature_c",)
+    assert named(pack(), broken(life, 20, 100, temperature_c=5.0))[-1] == ()
+    assert not any(named(pack(), broken(life, 0, 20, temperature_c=0.0)))
+
+
+def test_one_round_voltage_is_not_told_to_be_coarse():
+    parked = [Sample(10.0 * k, {"current": 0.0, "voltage": 38.0 if k < 20 else 37.99}) for k in range(40)]
+    assert not said(track(pack(), parked), "coarse_readings")
+
+
 def test_a_link_that_freezes_while_the_pack_stands_takes_no_charge():
     life = ride(pack(), 4)
     stood = [replace(life[59], t=life[59].t + 15 * k) for k in range(1, 241)]

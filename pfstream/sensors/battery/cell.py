@@ -13,6 +13,8 @@ from pfstream.dynamics.battery.pola import BatteryPola
 SOCS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1.0)
 # A fitted curve may be flat in places, and a guess from it must not divide by zero. LFP's least is 0.03.
 LEAST_SLOPE = 0.02
+# A current under this share of `idle_current` counts as 0, since a disconnected shunt still has its noise.
+ZERO_BAND = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class Cell:
     def least_slope(self) -> float:
         """In volts for the whole capacity."""
         return min(self._piece(k)[1] for k in range(1, len(SOCS)))
+
+    def is_zero(self, current: float) -> bool:
+        return abs(current) <= ZERO_BAND * self.idle_current
 
     def soc_at(self, volts: float) -> float:
         k = min(max(bisect(self.ocv, volts), 1), len(SOCS) - 1)

@@ -25,6 +25,8 @@ from pfstream.state import State, Values
 GUESS_ERROR, GUESS_LASTS_S = 0.5, 600.0
 # A prediction's relative error with no voltage, with no current, and at most with neither.
 NO_VOLTAGE_DOUBT, NO_CURRENT_DOUBT, MOST_DOUBT = 0.12, 0.25, 1.0
+# And with no current ever: the guess then starts from rest, and takes a while to find the load.
+NO_LOAD_DOUBT = 0.6
 # No pack works above this. A DS18B20 that has just been powered reads 85.
 HOTTEST_C = 80.0
 # A guess is at most this C-rate more than twice the highest current so far.
@@ -33,6 +35,8 @@ HIGHEST_GUESS_C = 5.0
 LEAST_THOUSANDFOLD = 100.0
 # A forecast needs this many samples of load. With fewer, guessed ones are better than none.
 FEWEST_LOADS = 12
+# A first voltage may be round by chance, until it changes or has stood for this share of the capacity.
+ROUND_BY_CHANCE = 0.2
 
 
 @dataclass(slots=True)
@@ -198,7 +202,7 @@ class BatteryCheck(SensorCheck):
             if amps.value == 0 and volts.readings:
                 why = finding.why and "reads 0 together with the voltage"
                 self.findings["current"] = Finding(why, finding.since)
-        elif finding.why and voltage == volts.value and amps.repeats >= volts.repeats - 1:
+        elif finding.why and voltage == volts.value and amps.repeats >= finding.since - 1:
             is_frozen = "current" in self._faults or self._current_holds.is_suspect(amps.repeats)
             if is_frozen or not amps.value:
                 self.findings["current"] = Finding(f"has read exactly {amps.value:g} as long", amps.repeats)
@@ -223,7 +227,8 @@ class BatteryCheck(SensorCheck):
     def _coarseness(self, channel: Channel) -> tuple[float, bool]:
         step = channel.resolution if channel.readings else 0.0
         is_coarse = step > self._coarse_above and (step == channel.digit or channel.usual_repeats > 0.3)
-        return step if is_coarse else 0.0, True
+        is_sure = not math.isnan(channel.before) or self._voltage.held_charge > ROUND_BY_CHANCE
+        return step if is_coarse else 0.0, is_sure
 
     def _doubt(self) -> float:
         if self._is_blind:
@@ -231,5 +236,5 @@ class BatteryCheck(SensorCheck):
             unseen = self._seen.usual_current * self._guess.unseen_s / 3600 / self._cell.capacity_ah
             return min(NO_CURRENT_DOUBT + unseen, MOST_DOUBT)
         if "current" in self._faults:
-            return NO_CURRENT_DOUBT
+            return NO_CURRENT_DOUBT if self._seen.loaded_samples >= FEWEST_LOADS else NO_LOAD_DOUBT
         return NO_VOLTAGE_DOUBT if "voltage" in self._faults else super()._doubt()

@@ -26,7 +26,11 @@ WILD_C = 0.5
 QUIET_SAMPLES = 300
 # A wild current waits this many samples for the voltage to change, and is then believed.
 PATIENCE = 30
-# A current of exactly 0 is suspect in itself, so this share of the resistance is enough to doubt it.
+# The voltage must show this many times the charge that readings of about 0 add up to.
+TIMES_COUNTED = 4.0
+# A slow sensor's reading is stale for at most this long.
+LONGEST_STALE_S = 300.0
+# A current of 0 is suspect in itself, so this share of the resistance is enough to doubt it.
 SURE_AT_ZERO = 0.7
 # With no current, the SOC cannot move by this much. The voltage must also have moved by the first share, if
 # it has fallen after work, or else by the second, after this long to relax.
@@ -53,36 +57,63 @@ class Hold:
     quiet: int = 0
     settled_v: float = math.nan
     settled_s: float = 0.0
+    counted: float = 0.0
+    """The ampere-seconds that have been read since it settled."""
+
+
+@dataclass(slots=True)
+class Level:
+    """The current, with the noise about zero taken out."""
+
+    value: float = math.nan
+    before: float = math.nan
+    repeats: int = 0
+
+    def add(self, value: float) -> None:
+        if value == self.value:
+            self.repeats += 1
+        else:
+            self.value, self.before, self.repeats = value, self.value, 0
 
 
 class CurrentJudge:
     def __init__(self, cell: Cell) -> None:
         self._cell, self._hold, self._swings, self._wild = cell, Hold(), Swings(), 0
+        self._level = Level()
+        self._stale = 0
+        """For how many samples the sensor has lately kept a reading while the load changed."""
 
     def judge(
         self, amps: Channel, voltage: float, volts: Channel, seen: Response, dt: float, is_faulty: bool
     ) -> Finding | None:
         """`voltage` is NaN if there is none to trust."""
-        current = amps.value
-        if not amps.repeats:
+        current, level = amps.value, self._level
+        held, repeats = level.value, level.repeats
+        level.add(0.0 if self._cell.is_zero(current) else current)
+        if not level.repeats:
             hold = self._hold
+            was_stale = (
+                held and repeats and (self._swings.count or hold.away) and hold.seconds < LONGEST_STALE_S
+            )
+            self._stale = max(repeats + 1 if was_stale else 0, self._stale * 9 // 10)
             hold.current_before, hold.voltage_before = math.nan if is_faulty else seen.current, seen.voltage
             hold.voltage_earlier = seen.earlier_voltage
-        if is_faulty and not (amps.repeats or self._wild):
+        if is_faulty and not (level.repeats or self._wild):
             seen.current = math.nan  # it was only a guess, so a sensor that returns need not agree with it
         if self.is_unheard_of(current, seen) and (finding := self._judge_wild(current, voltage, volts, seen)):
             self._wild += 1
             return finding
         self._wild = 0
-        if not amps.repeats:
+        if not level.repeats:
             return None
-        if amps.repeats == 1:
+        if level.repeats == 1:
             self._hold = Hold(
                 self._hold.current_before, self._hold.voltage_before, self._hold.voltage_earlier
             )
             self._swings = Swings(volts.before if math.isnan(voltage) else voltage)
         if is_faulty:
-            return Finding(f"still reads {current:g}", amps.repeats)
+            self._hold.seconds += dt
+            return Finding(f"still reads {self._words(amps)}", level.repeats)
         return None if math.isnan(voltage) else self._judge_hold(amps, voltage, volts, seen, dt)
 
     def is_unheard_of(self, current: float, seen: Response) -> bool:
@@ -93,14 +124,15 @@ class CurrentJudge:
         return self._wild > 0
 
     def to_values(self) -> Values:
-        return {"hold": astuple(self._hold), "swings": astuple(self._swings), "wild": self._wild}
+        parts = {"hold": astuple(self._hold), "swings": astuple(self._swings), "level": astuple(self._level)}
+        return parts | {"wild": self._wild, "stale": self._stale}
 
     def set_values(self, values: Values) -> None:
-        self._hold, self._swings, self._wild = (
-            Hold(*values["hold"]),
-            Swings(*values["swings"]),
-            values["wild"],
-        )
+        self._hold, self._swings = Hold(*values["hold"]), Swings(*values["swings"])
+        self._level, self._wild, self._stale = Level(*values["level"]), values["wild"], values["stale"]
+
+    def _words(self, amps: Channel) -> str:
+        return f"exactly {amps.value:g}" if amps.repeats >= self._level.repeats else "about 0"
 
     def _judge_wild(self, current: float, voltage: float, volts: Channel, seen: Response) -> Finding | None:
         """A current far beyond any so far is real if the voltage has moved with it."""
@@ -124,36 +156,43 @@ class CurrentJudge:
     def _judge_hold(
         self, amps: Channel, voltage: float, volts: Channel, seen: Response, dt: float
     ) -> Finding | None:
-        hold, plain = self._hold, seen.plain_move(self._cell, volts)
-        hold.seconds += dt
-        hold.mean_v += (voltage - hold.mean_v) / amps.repeats
-        if hold.unanswered == amps.repeats - 1 and self._is_unanswered(amps, volts, seen, plain):
+        hold, plain, repeats = self._hold, seen.plain_move(self._cell, volts), self._level.repeats
+        hold.seconds, hold.counted = hold.seconds + dt, hold.counted + amps.value * dt
+        hold.mean_v += (voltage - hold.mean_v) / repeats
+        if repeats < 2 * self._stale:  # it may just be refreshed less often than it is sent
+            self._count_swings(amps, voltage, seen, plain)
+            return None
+        if hold.unanswered == repeats - 1 and self._is_unanswered(amps, volts, seen, plain):
             hold.unanswered += 1
             if hold.unanswered < 2 * SKEW:
                 return SUSPECT
-            why = f"went from {hold.current_before:g} to exactly {amps.value:g} A, unseen by the voltage"
-            return Finding(why, amps.repeats + 1)
+            why = f"went from {hold.current_before:g} to {self._words(amps)} A, unseen by the voltage"
+            return Finding(why, repeats + 1)
         self._count_swings(amps, voltage, seen, plain)
         if self._swings.count >= SWINGS and hold.seconds >= SHORTEST_HOLD_S:
-            return Finding(f"reads exactly {amps.value:g} while the voltage swings", amps.repeats)
-        if not amps.value and self._is_uncounted(amps, voltage, volts):
-            return Finding("reads exactly 0 while the voltage shows that charge is moving", amps.repeats)
+            return Finding(f"reads {self._words(amps)} while the voltage swings", repeats)
+        if not self._level.value and self._is_uncounted(voltage, volts):
+            why = f"reads {self._words(amps)} while the voltage shows that charge is moving"
+            return Finding(why, repeats)
         return SUSPECT if self._swings.count >= SWINGS - 1 else None
 
     def _is_unanswered(self, amps: Channel, volts: Channel, seen: Response, plain: float) -> bool:
         """Several samples must agree on this, so a third of a plain move is enough."""
-        hold, ohms = self._hold, seen.sure_resistance if amps.value else SURE_AT_ZERO * seen.resistance
-        expected = ohms * (hold.current_before - amps.value)
+        hold, is_zero, step = self._hold, not self._level.value, self._hold.current_before - amps.value
+        # Rounding alone makes a step of one resolution. A bench's least step is its load, hence the limit.
+        rounding = min(amps.resolution, max(amps.digit, STEP_C * self._cell.capacity_ah))
+        ohms = SURE_AT_ZERO * seen.resistance if is_zero else seen.sure_resistance
+        expected = ohms * math.copysign(max(abs(step) - rounding, 0.0), step)
         if not abs(expected) * (1 - NO_ANSWER) > plain / 3 or volts.repeats > SKEW:
             return False
         kept = 1 - LEAP
-        if not amps.value and volts.value < kept * volts.before < kept**2 * hold.voltage_before:
+        if is_zero and volts.value < kept * volts.before < kept**2 * hold.voltage_before:
             return False  # a voltage that dies away in leaps is that of a pack which has been switched off
         answers = [
             (hold.mean_v - before) / expected for before in (hold.voltage_before, hold.voltage_earlier)
         ]
         # Under a load of any other size, a move the wrong way is more likely a wrong sign.
-        return all((abs(answer) if amps.value else answer) < NO_ANSWER for answer in answers)
+        return all((answer if is_zero else abs(answer)) < NO_ANSWER for answer in answers)
 
     def _count_swings(self, amps: Channel, voltage: float, seen: Response, plain: float) -> None:
         """A swing must last a few samples, and be of a size that a load could cause. A spike is neither."""
@@ -173,21 +212,19 @@ class CurrentJudge:
         if hold.quiet > QUIET_SAMPLES:
             swings.count = 0
 
-    def _is_uncounted(self, amps: Channel, voltage: float, volts: Channel) -> bool:
+    def _is_uncounted(self, voltage: float, volts: Channel) -> bool:
         """Whether the voltage has moved steadily, by more than relaxation or the BMS's drain explains."""
-        cell, hold = self._cell, self._hold
+        cell, hold, before = self._cell, self._hold, self._level.before
         # After work the voltage relaxes upwards, so a fall is plain. After a charge it relaxes downwards.
-        is_plain = voltage < hold.settled_v and amps.before > cell.idle_current
-        may_relax = voltage > hold.settled_v or amps.before < -cell.idle_current
+        is_plain = voltage < hold.settled_v and before > cell.idle_current
+        may_relax = voltage > hold.settled_v or before < -cell.idle_current
         has_leapt = not volts.repeats and abs(voltage - volts.before) > 0.5 * ANY_MOVE * voltage
         if (may_relax and hold.seconds < RELAXING_S) or has_leapt or math.isnan(hold.settled_v):
-            hold.settled_v, hold.settled_s = voltage, hold.seconds
+            hold.settled_v, hold.settled_s, hold.counted = voltage, hold.seconds, 0.0
         seconds, move = hold.seconds - hold.settled_s, abs(voltage - hold.settled_v)
         least = max((FALL_AFTER_WORK if is_plain else ANY_MOVE) * voltage, RESOLUTIONS * volts.resolution)
         if move < least or seconds < SHORTEST_MOVE_S:
             return False
         moved = abs(cell.soc_at(voltage) - cell.soc_at(hold.settled_v))
-        return (
-            moved > UNCOUNTED_SOC
-            and 3600 * moved * cell.capacity_ah > OWN_DRAIN * cell.idle_current * seconds
-        )
+        explained = OWN_DRAIN * cell.idle_current * seconds + TIMES_COUNTED * abs(hold.counted)
+        return moved > UNCOUNTED_SOC and 3600 * moved * cell.capacity_ah > explained

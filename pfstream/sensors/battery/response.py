@@ -41,7 +41,7 @@ class Response:
         """The voltage is NaN if there is none to trust."""
         if (size := abs(current)) > self.highest_current:
             self.highest_current = size
-        if current:  # a zero may yet prove to be a dead sensor's
+        if not cell.is_zero(current):  # a zero may yet prove to be a dead sensor's
             self.slow_current += dt / (dt + SAGGING_S) * (current - self.slow_current)
         if size > cell.idle_current:
             self.loaded_samples += 1

@@ -99,7 +99,8 @@ class Lessons(Stateful):
         self, belief: Belief, anchor: Anchor | None, is_cut_off: bool, empty_soc: float, usual_current: float
     ) -> bool:
         """Returns whether the run taught a new `model`."""
-        assert self._curves
+        if self._curves is None:  # a refitted model took over just as a charge ended
+            self._curves = self._first_belief(belief)
         run = self._recorder.run(anchor, is_cut_off)
         cycles = self._recorder.moved_ah / self.model.capacity_ah / 2
         curves, learnt = self._curves.drifted(cycles, self._recorder.seconds / 86400), None

@@ -37,7 +37,7 @@ def without_curves(state: State, afresh: State) -> State:
     life["history"] *= unit.get("rated_ah", afresh.unit["rated_ah"]) / afresh.unit["rated_ah"]
     # With no level, the life is predicted again from its history.
     unit = unit | {"lessons": afresh.unit["lessons"], "life": life | {"level": None}}
-    return State(unit, run | {"lessons": afresh.run["lessons"], "activity": None})
+    return State(unit, run | {"lessons": afresh.run["lessons"], "knows_empty": False})
 
 
 class PackLearner(Learner):
@@ -64,7 +64,7 @@ class PackLearner(Learner):
             "life": self._life,
         }
         self._activity: Activity | None = None
-        self._has_failed = self._was_cut_off = False
+        self._has_failed = self._was_cut_off = self._knows_empty = False
 
     @property
     def is_floor(self) -> bool:
@@ -96,7 +96,7 @@ class PackLearner(Learner):
             self._announce()
 
     def observe(self, observation: Observation, belief: Belief, has_failed: bool) -> Sequence[Notice]:
-        model, hazard, is_first = self._lessons.model, self._cut_off.hazard, self._activity is None
+        model, hazard = self._lessons.model, self._cut_off.hazard
         self._was_cut_off, self._has_failed = has_failed and not self._has_failed, has_failed
         self._activity = observation.activity
         ah = self._lessons.add(observation, belief, self._was_cut_off)
@@ -111,8 +111,9 @@ class PackLearner(Learner):
             self._end_discharge()
         if self._cut_off.hazard is not hazard:
             self._announce()
-        if self._health.add(observation.usage, model.warmth(observation.inputs)) or is_first:
+        if self._health.add(observation.usage, model.warmth(observation.inputs)) or not self._knows_empty:
             self._health.locate_empty(model, self._cut_off.hazard, belief)
+            self._knows_empty = True
         notices, self._notices = self._notices, []
         return notices
 
@@ -126,12 +127,14 @@ class PackLearner(Learner):
     def get_state(self) -> State:
         unit, run = get_states(self._parts)
         run |= {"activity": self._activity, "has_failed": self._has_failed, "was_cut_off": self._was_cut_off}
+        run["knows_empty"] = self._knows_empty
         return State(unit | {"rng": self._rng.bit_generator.state, "rated_ah": self._rated.capacity_ah}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         set_states(self._parts, unit, run)
         self._rng.bit_generator.state, self._activity = unit["rng"], run["activity"]
         self._has_failed, self._was_cut_off = run["has_failed"], run["was_cut_off"]
+        self._knows_empty = run["knows_empty"]
         self._announce()
 
     def _announce(self) -> None:

@@ -69,6 +69,22 @@ def test_a_pack_keeps_its_cycles_and_with_the_same_parameters_its_learnt_health(
         assert refitted.step(sample).status == before.step(sample).status
 
 
+def test_a_pack_that_is_refitted_as_its_charge_ends_is_full_once_and_then_runs_down():
+    life = short_life(2)
+    currents = [sample.values["current"] for sample in life]
+    full = next(n for n in range(1, len(life)) if currents[n - 1] < 0 <= currents[n])
+    before = tracked(MODEL, life[:full])
+    assert before.last.status == "charging"
+    table = MODEL.settings.model_dump(exclude_unset=True)
+    refitted = handed(before, load_model("ebike", table | {"parameters": {"measurement_sd": 0.04}}))
+    for sample in life[full:]:
+        was, now = (each.step(sample).estimate["soc"].mean for each in (before, refitted))
+        assert now == pytest.approx(was, abs=0.1)
+        if was < 0.4:
+            break
+    assert was < 0.4
+
+
 def test_a_new_prior_counts_for_a_young_unit_and_hardly_for_one_that_has_shown_its_rate():
     old = load_model("linear", SMALL)
     life = list(islice(simulate(old, 1), 150))

@@ -158,7 +158,10 @@ class CurrentJudge:
     ) -> Finding | None:
         hold, plain, repeats = self._hold, seen.plain_move(self._cell, volts), self._level.repeats
         hold.seconds, hold.counted = hold.seconds + dt, hold.counted + amps.value * dt
-        hold.mean_v += (voltage - hold.mean_v) / repeats
+        # One spike of the voltage must not outweigh the readings that have answered the step.
+        before = hold.voltage_before
+        reach = max(plain, 2 * seen.resistance * abs(hold.current_before - amps.value))
+        hold.mean_v += (min(max(voltage, before - reach), before + reach) - hold.mean_v) / repeats
         if repeats < 2 * self._stale:  # it may just be refreshed less often than it is sent
             self._count_swings(amps, voltage, seen, plain)
             return None

@@ -6,6 +6,7 @@ A fit can look back, so a stretch goes from where it began, and not from where i
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,15 +15,18 @@ from pfstream.ingest.logs import Run
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.sensors.battery.cell import SOCS, Cell, rising
 from pfstream.sensors.battery.check import BatteryCheck
-from pfstream.sensors.channel import Channel
+from pfstream.sensors.channel import Channel, Holds
 from pfstream.sensors.check import TEMPERATURE, Finding
+from pfstream.sensors.sensor import ABSURD, Sensor, WearHolds, no_measurement_under
 from pfstream.sensors.temperature import Probe
-from pfstream.sensors.wear import HOTTEST_C, Sensor, no_measurement_under
+from pfstream.sensors.wear import HOTTEST_C
 from pfstream.weighted import Array, Flags
 
 # Before a fit a pack is taken to be typical: its sag at 1C and its noise, as shares of its voltage.
 USUAL_SAG, USUAL_NOISE = 0.02, 0.0008
 FEWEST_ROWS = 10
+# A reading is far from zero if it is over this many of the usual steps from it.
+FAR_IN_STEPS = 4.0
 
 Findings = Iterator[Mapping[str, Finding]]
 
@@ -42,17 +46,36 @@ def sound_battery_run(run: Run, cut_off: float) -> tuple[Run, list[str]]:
 
 def sound_wear_run(run: Run, measurement: str, threshold: float) -> tuple[Run, list[str]]:
     """Likewise for a kind that wears. Its bad readings become NaN."""
-    readings = run.values[measurement]
-    is_falling = bool(np.quantile(readings[np.isfinite(readings)][:FEWEST_ROWS], 0.6) > threshold)
+    readings = run.values[measurement][np.isfinite(run.values[measurement])]
+    # Each value counts once, so that a code at the start does not pass for the level of a new unit.
+    levels = readings[np.diff(readings, prepend=math.nan) != 0]
+    size = max(abs(threshold), float(np.median(np.abs(levels[:FEWEST_ROWS]))))
+    is_falling = bool(np.quantile(readings[np.abs(readings) <= ABSURD * size][:FEWEST_ROWS], 0.6) > threshold)
     zero = no_measurement_under(threshold, is_falling, run.time_unit)
-    sensor = Sensor(0.0, zero, lambda reading: (reading <= threshold) == is_falling)
+    sensor = Sensor(WearHolds(), zero=zero, size=size, may_end_at=lambda x: (x <= threshold) == is_falling)
     bad, notes = _stretches(run, _wear_findings(run, {measurement: sensor}))
-    return _blanked(run, bad), notes
+    run = _blanked(run, bad)
+    bad, more = _stretches(run, _dropouts(run.values[measurement], measurement))
+    return _blanked(run, bad), notes + more
 
 
 def faulty_features(run: Run) -> tuple[dict[str, Flags], list[str]]:
     """The rows in which each of a machine's sensors was faulty, and a note for each."""
-    return _stretches(run, _wear_findings(run, {name: Sensor(0.0) for name in run.values}))
+    # Any of several columns may turn out to be a setting, which is ramped smoothly and then left alone.
+    holds = WearHolds if len(run.values) == 1 else Holds
+    return _stretches(run, _wear_findings(run, {name: Sensor(holds()) for name in run.values}))
+
+
+def _dropouts(readings: Array, name: str) -> Findings:
+    """Exact zeros between readings that are far from zero. A stop or a fault: neither shows the wear."""
+    rows = np.flatnonzero(np.isfinite(readings) & (readings != 0))
+    steps = np.abs(np.diff(readings[rows]))
+    far = FAR_IN_STEPS * np.median(steps[steps > 0]) if steps.any() else math.inf
+    is_far = np.zeros(len(readings), bool)
+    for before, after in pairwise(rows):
+        is_far[before:after] = min(abs(readings[before]), abs(readings[after])) > far
+    finding = {name: Finding("drops to exactly 0 and comes back")}
+    return (finding if is_out else {} for is_out in is_far & (readings == 0))
 
 
 def _rough_cell(run: Run) -> Cell | None:

@@ -6,7 +6,7 @@ of wear. Under a condition that was never seen, the effect is unknown, so the re
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple, Self
@@ -23,6 +23,8 @@ from pfstream.weighted import Array, Flags
 
 # Each new condition is announced once, if it is this far, in `scale`, from the last few that were.
 ANOTHER_CONDITION, MOST_REMEMBERED = 0.25, 16
+# The level of a condition whose sensor is faulty. Unlike one that is left out, it keeps no earlier value.
+LOST = math.inf
 
 
 class Condition(Settings):
@@ -40,8 +42,8 @@ class Condition(Settings):
 class Effect(Settings):
     weights: tuple[float, ...]
     """One for each term of `ConditionSettings.terms`."""
-    needs: tuple[str, ...] = ()
-    """The conditions without which the feature cannot be used."""
+    needs: tuple[str, ...] | None = None
+    """The conditions without which the feature cannot be used. By default, all that act."""
     log: bool = False
     """Whether the effect multiplies the feature, and does not add to it."""
 
@@ -80,6 +82,15 @@ class ConditionSettings(Settings):
     @property
     def sets_pace(self) -> bool:
         return any(column.wear for column in self.columns.values())
+
+    def needed(self, features: Collection[str]) -> dict[str, Condition]:
+        """The conditions that act, and without which one of these features cannot be used."""
+        needs = [effect.needs for name, effect in self.effects.items() if name in features]
+        return {
+            name: column
+            for name, column in self.columns.items()
+            if column.acts and any(each is None or name in each for each in needs)
+        }
 
     def scaled(self, levels: Array) -> Array:
         """From a row of levels for each sample, with a column for each condition."""
@@ -139,7 +150,9 @@ class Conditions(Stateful):
     ) -> Corrected:
         settings, levels = self.settings, self._levels(values)
         self._last = np.where(np.isnan(levels), self._last, levels)
-        scaled = settings.scaled(self._last if settings.held else levels)[None]
+        if settings.held:
+            levels = np.where([values.get(name) == LOST for name in settings.columns], math.nan, self._last)
+        scaled = settings.scaled(levels)[None]
         pace = settings.pace(scaled).item()
         if not (corrected := self._usable(features, self._missing(scaled[0]))):
             return Corrected({}, pace)
@@ -171,7 +184,7 @@ class Conditions(Stateful):
         return list(compress(self.settings.columns, is_missing))
 
     def _usable(self, features: Mapping[str, float], missing: Sequence[str]) -> dict[str, float]:
-        lost = {name for name, effect in self.settings.effects.items() if set(effect.needs) & set(missing)}
+        lost = [name for name in features if missing and self.settings.needed([name]).keys() & missing]
         return {name: value for name, value in features.items() if name not in lost}
 
     def _find_new(self, scaled: Array) -> Flags:

@@ -2,8 +2,8 @@
 
 `check` is the stage itself: it keeps the list of faults, and finds dead channels and loose temperature probes
 for every kind. `channel` is what one sensor's own past shows. `battery` holds a current and a voltage against
-each other, and `wear` judges the sensors of a kind that wears. It is all plain Python on
-a few numbers, because it runs on every sample.
+each other, and `wear` judges the sensors of a kind that wears, each first alone in `sensor`. It is all plain
+Python on a few numbers, because it runs on every sample.
 """
 
 from pfstream.dynamics.battery.model import Battery

@@ -50,8 +50,11 @@ class Holds:
     def is_frozen(self, repeats: int) -> bool:
         return self._is_unlikely(repeats, TIMES_LONGEST * (self.longest + 1), FROZEN_CHANCE)
 
+    def _should_move(self) -> bool:
+        return self.turns >= FEWEST_TURNS and self.wide_share >= WIDE_SHARE
+
     def _is_unlikely(self, repeats: int, least: int, chance: float) -> bool:
-        if repeats <= least or self.turns < FEWEST_TURNS or self.wide_share < WIDE_SHARE:
+        if repeats <= least or not self._should_move():
             return False
         return ((self.repeats + 1) / (self.repeats + self.changes + 2)) ** repeats < chance
 

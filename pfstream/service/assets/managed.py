@@ -10,7 +10,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, ChangedUnits, DamagedCheckpoint, InputError, SampleRefused
@@ -21,7 +21,6 @@ from pfstream.service.assets.asset import Asset
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.assets.retrack import Retrack, is_in_force
-from pfstream.service.config import Config
 from pfstream.service.storage.records import BlockLookup, JournalEntry
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Event
@@ -31,18 +30,27 @@ DAY_SECONDS = SECONDS_PER_UNIT["d"]
 REPEAT_SECONDS = 10.0
 
 
+class AssetSettings(NamedTuple):
+    """What an asset needs of the configuration."""
+
+    models: ModelSelector
+    seed: int
+    checkpoint_samples: int
+    stale_after_s: float
+    expire_after_days: float | None
+
+
 class ManagedAsset(Asset):
-    def __init__(self, name: str, config: Config, find_blocks: BlockLookup) -> None:
-        settings = config.settings
-        super().__init__(name, config.models, settings.seed, find_blocks, settings.store.checkpoint_samples)
+    def __init__(self, name: str, settings: AssetSettings, find_blocks: BlockLookup) -> None:
+        super().__init__(name, settings.models, settings.seed, find_blocks, settings.checkpoint_samples)
         self.is_forgotten = False
         """It then takes no more entries. Its owner erases it, and gives those that wait to a new asset."""
         self.retrack: Retrack | None = None
         self._created = time.time()
-        self.configure(config)
+        self.configure(settings)
 
-    def configure(self, config: Config) -> None:
-        self._settings, self._models, self._seed = config.settings, config.models, config.settings.seed
+    def configure(self, settings: AssetSettings) -> None:
+        self._settings, self._models, self._seed = settings, settings.models, settings.seed
         self._model_due = self._forget_due = 0.0
 
     def begin_as(self, asset_id: str | None, first_change: JournalEntry | None) -> None:

@@ -13,7 +13,7 @@ from enum import Enum, auto
 from functools import partial
 
 from pfstream.errors import ChangedModel, DamagedCheckpoint
-from pfstream.service.assets.managed import ManagedAsset
+from pfstream.service.assets.managed import AssetSettings, ManagedAsset
 from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.storage.history import Rows
@@ -82,14 +82,14 @@ class JournalConsumer:
 
     def asset(self, name: str) -> ManagedAsset:
         if name not in self.assets:
-            self.assets[name] = ManagedAsset(name, self.config, partial(self._find_blocks, name))
+            self.assets[name] = ManagedAsset(name, self._asset_settings(), partial(self._find_blocks, name))
         return self.assets[name]
 
     def configure(self, config: Config) -> None:
         """Each asset whose model is now another asks for that at the next `tick`."""
         self.config = config
         for asset in self.assets.values():
-            asset.configure(config)
+            asset.configure(self._asset_settings())
 
     def erase(self, name: str) -> None:
         """Drop an asset that is forgotten. Entries that wait behind it begin a new one."""
@@ -164,6 +164,13 @@ class JournalConsumer:
     def checkpoint(self, name: str) -> AssetOutput:
         self.asset(name).save(output := AssetOutput(name))
         return self._keep_block(output)
+
+    def _asset_settings(self) -> AssetSettings:
+        models, settings = self.config.models, self.config.settings
+        samples = settings.store.checkpoint_samples
+        return AssetSettings(
+            models, settings.seed, samples, settings.stale_after_s, settings.expire_after_days
+        )
 
     def _serve(self, asset: ManagedAsset, result: WorkerOutput) -> None:
         began, predicts = time.monotonic(), asset.must_predict

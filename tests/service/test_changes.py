@@ -213,3 +213,19 @@ def test_the_daemon_is_not_ready_until_each_asset_has_its_answer_again(tmp_path)
         result = worker.work()
         answers = [summary.state for summary in result.summaries]
         assert (Snapshot([], True, 0, {}, restoring=result.restoring).trouble is None) == any(answers)
+
+
+@pytest.mark.parametrize("trace", ["history", "set_aside", "pruned"])
+def test_an_asset_that_lost_its_checkpoint_and_its_journal_is_not_taken_for_junk(tmp_path, trace):
+    Rig(tmp_path).send(*LIFE[:5]).stop()
+    sql(tmp_path, "DELETE FROM journal")
+    sql(tmp_path, "UPDATE checkpoints SET blob = 'x'" if trace == "set_aside" else "DELETE FROM checkpoints")
+    if trace != "history":
+        sql(tmp_path, "DELETE FROM history")
+    if trace == "pruned":
+        sql(tmp_path, "UPDATE assets SET pruned = 5")
+    for _ in range(2):
+        Site(tmp_path, "stale_after_s=1e-6").work(listening_since=0.0).work(listening_since=0.0)
+        assert rows(tmp_path).keys() >= {"assets", trace} - {"pruned"}
+    assert Site(tmp_path).publish("p", "command", FORGET).work().events("forgotten")
+    assert rows(tmp_path) == {}

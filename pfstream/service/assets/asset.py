@@ -81,6 +81,11 @@ class Asset:
         return self._state.id or first_id(self.name)
 
     @property
+    def is_asset(self) -> bool:
+        """Whether a sample may ever have been accepted under this key."""
+        return bool(self._state.accepted) or self._state.has_past or self.history.has_states
+
+    @property
     def is_recovering(self) -> bool:
         """If so, it has no answer to show yet."""
         return self._recovery_end > 0

@@ -107,6 +107,10 @@ class HistoryWriter:
             self.score.rebase(0.0)
 
     @property
+    def has_states(self) -> bool:
+        return self._counts["states"] > 0
+
+    @property
     def _is_written(self) -> bool:
         """Tracking the journal again does not change what was said at the time."""
         return 0 < self.position <= self._written_to

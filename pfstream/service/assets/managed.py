@@ -58,6 +58,10 @@ class ManagedAsset(Asset):
         self._state.id = self._refusals.asset = asset_id or self.id
         self._state.next_model = json.loads(first_change.payload)["from"] if first_change else None
 
+    def note_past(self) -> None:
+        """Some of what it was sent can no longer be read, so it must not be taken for junk."""
+        self._state.has_past = True
+
     def hand_over(self, successor: "ManagedAsset") -> None:
         successor.position = self.position
         successor.recover(self._announced, self._recovery_end if self._recovery_end > self.position else 0)
@@ -102,7 +106,8 @@ class ManagedAsset(Asset):
         return self.retrack is not None or super()._is_mid_entry
 
     def _silence_allowed(self) -> float:
-        if (state := self._state).accepted:
+        state = self._state
+        if self.is_asset:
             return (self._settings.expire_after_days or math.inf) * DAY_SECONDS
         # It is no asset yet. But a plan may wait for its ride, samples for a model, and chunks for a window.
         lacks_model = state.refused.keys() & {"no_model", "missing_input"}
@@ -128,8 +133,8 @@ class ManagedAsset(Asset):
         self.history.add_events([event])
 
     def _forget(self, fields: Mapping[str, Any], output: AssetOutput) -> None:
-        is_asset, state = bool(self._state.accepted), self._state
-        if is_asset or not fields:
+        state = self._state
+        if self.is_asset or not fields:
             self._vacate(self.id, output)
             why = f"no sample for {fields['silent_s'] / DAY_SECONDS:g} days" if "after" in fields else "asked"
             output.add_event(Event(self.id, None, "forgotten", f"{why}; all that was kept of it is removed"))

@@ -219,6 +219,9 @@ class Store:
         row = self._db.execute(query, (asset,)).fetchone()
         return Checkpoint(row[0], row[1] or b"") if row else None
 
+    def has_set_aside(self, asset: str) -> bool:
+        return bool(self._db.execute("SELECT 1 FROM set_aside WHERE asset = ?", (asset,)).fetchone())
+
     def blocks(self, asset: str, t: float) -> list[DigestBlock]:
         query = "SELECT position, earliest, latest, digests FROM seen WHERE asset = ? AND latest >= ?"
         return list(map(DigestBlock._make, self._db.execute(f"{query} AND earliest <= ?", (asset, t, t))))

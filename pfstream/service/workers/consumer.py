@@ -119,6 +119,7 @@ class JournalConsumer:
             outcome, event, cause = Restored.DAMAGED, "checkpoint_damaged", str(error)
         else:
             return Restored.NEW_RESULTS if has_changed else Restored.SAME_RESULTS, output
+        self.asset(name).note_past()
         output.add_event(Event(output.id, None, event, f"{cause}; {remedy}"))
         output.withdraw_results()
         output.messages.append(("plan", ""))

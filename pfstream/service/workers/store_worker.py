@@ -163,6 +163,8 @@ class StoreWorker:
         if not asset.position:
             asset.begin_as(self._ids_at_start.get(name), self._store.first_change_of_model(name))
             asset.history.resume(writer_in(self._store.history(name, "writer")))
+        if not asset.is_asset and (stored.pruned or self._store.has_set_aside(name)):
+            asset.note_past()
         count, end = self._store.extent(name, asset.position, self._started_at)
         asset.recover(announced, end)
         self._fed_to[name] = asset.position

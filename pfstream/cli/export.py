@@ -29,7 +29,7 @@ def export(
         int | None,
         typer.Option(
             metavar="N",
-            help="Lives count from 1; a reset ends one.",
+            help="Lives count from 1; a reset or a replacement ends one.",
             show_default="the last; for a history, all",
         ),
     ] = None,
@@ -91,6 +91,6 @@ def _write_journal(folder: Path, asset: str, life: int | None, output: Path | No
             names = journal.columns()
             with _opened(output) as table:
                 count = journal.write_table(table, names)
-    notes = [f"{count:,} samples of life {journal.life} of {len(journal.lives)}"]
+    notes = [f"{count:,} samples of life {journal.life} of {max(journal.lives)}"]
     notes += [f"{number:,} left out as {reason}" for reason, number in journal.skipped.items()]
     return notes + (["retention has removed the oldest samples"] if journal.is_pruned else [])

@@ -106,6 +106,8 @@ class Run:
     """The time in use since the step before. An end is known only to lie within it."""
     answers: list[list[float]] = field(default_factory=list)
     """Rows of the time in use, and the low, median and high of the run's length as it was then predicted."""
+    start_seen: bool = True
+    """If not, its length is unknown."""
 
     def advance(self, step: Step) -> None:
         # A battery's age includes gaps and the start of each parking, which no prediction counts.
@@ -120,7 +122,7 @@ class Run:
             self._keep(left)
 
     def judged(self) -> list[Judged]:
-        if self.outcome not in ("ended", "stopped"):
+        if self.outcome not in ("ended", "stopped") or not self.start_seen:
             return []
         rows = (bisect_right(self.answers, share * self.used, key=itemgetter(0)) for share in CHECKPOINTS)
         standing = zip(CHECKPOINTS, rows, strict=True)
@@ -137,7 +139,7 @@ class Run:
             "outcome": self.outcome,
             "t": self.began,
             "end": self.t if is_over else None,
-            "used": self.used if is_over else None,
+            "used": self.used if is_over and self.start_seen else None,
             "counts": bool(score.runs),
             "error": score.error,
             "coverage": score.coverage,
@@ -170,6 +172,8 @@ class Scorekeeper:
         self.run: Run | None = None
         """The present run. There is none while a battery charges, or rests after a charge."""
         self.is_warning = False
+        self.has_missed_start = False
+        """Whether the present run may have begun before any score was kept."""
         self._runs = 0
         self._settled = TrackRecord()
         self._replaced: Run | None = None
@@ -212,12 +216,14 @@ class Scorekeeper:
             "life": self.life,
             "runs": self._runs,
             "is_warning": self.is_warning,
+            "has_missed_start": self.has_missed_start,
             "settled": self._settled,
             "open": [run and vars(run) for run in (self._replaced, self.run)],
         }
 
     def set_values(self, values: Values) -> None:
         self.life, self._runs, self.is_warning = values["life"], values["runs"], values["is_warning"]
+        self.has_missed_start = values["has_missed_start"]
         models, recent = values["settled"]
         self._settled = TrackRecord({name: Tally(*sums) for name, sums in models.items()}, tuple(recent))
         self._replaced, self.run = (run and Run(**run) for run in values["open"])
@@ -230,6 +236,7 @@ class Scorekeeper:
                 return
             self._runs += 1
             self.run = Run(self._runs, self.life, step.model.name, step.t, step.t, step.age)
+            self.run.start_seen = not self.has_missed_start
             self._mark(self.run, "running")
         run = self.run
         if run.outcome == "ended":
@@ -248,6 +255,7 @@ class Scorekeeper:
         self.life += 1
 
     def _close(self, may_return: bool = False) -> None:
+        self.has_missed_start = False
         if self.run is None:
             return
         run, self.run = self.run, None

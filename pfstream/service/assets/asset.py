@@ -250,6 +250,7 @@ class Asset:
         raise NotImplementedError("only a ManagedAsset is given changes")
 
     def _read_record(self, record: object, output: AssetOutput) -> None:
+        self.history.begin_record(len(self._records))
         with self._catching_errors(output, _stated_time(record)):
             readings = require_object(record)
             tracker = self._tracker_for(readings, output)

@@ -6,13 +6,15 @@ No clock is read here, and nothing depends on what was published. So a recovery 
 import json
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pfstream.evaluation.record import Scorekeeper
 from pfstream.reports.history import LONGEST_MESSAGE
 from pfstream.sample import SECONDS_PER_UNIT
+from pfstream.service.assets.lives import LifeMarker
 from pfstream.service.storage.history import SERIES, Row, Rows
+from pfstream.service.storage.lives import START, Place
 from pfstream.state import Values
 from pfstream.tracker.results import Event, Message, Step, encode
 
@@ -36,8 +38,23 @@ class HistoryWriter:
         self._refused: list[str] = []
         """The reasons that have been written since the last state."""
         self._rows: Rows = {}
+        self._lives = LifeMarker(self._put)
+        self.is_new = not values
         if values:
             self.set_values(values)
+
+    def join_life(self, position: int) -> None:
+        """The asset was tracked up to this position before there was a history."""
+        self.score.has_missed_start = True
+        self._lives.move_to((position, 0))
+
+    def count_earlier_lives(self, starts: Sequence[Place]) -> None:
+        """`starts` are the resets from before there was a history."""
+        self._lives.adopt([START, *starts])
+        self.score.life = 1 + len(starts)
+
+    def begin_record(self, records_after: int) -> None:
+        self._lives.move_to((self.position, -records_after))
 
     def add_step(self, step: Step) -> list[Event]:
         """Returns the events that keeping score raises, which are written too."""
@@ -45,7 +62,9 @@ class HistoryWriter:
             self.score.rebase(step.age)
         if self._is_written or step.is_deferred:
             return []
+        life = self.score.life
         self._t, warnings = step.t, self.score.add(step)
+        self._lives.follow(life, self.score.life, step.model, is_measured=not math.isnan(step.reading))
         self._write_runs()
         self.add_events([*step.events, *warnings])
         last_t, last_status = self._last_state
@@ -61,6 +80,8 @@ class HistoryWriter:
         if self._is_written:
             return []
         self.add_events([event])
+        if not self._lives.reset(self.score.life, self.position):
+            return []
         warnings = self.score.reset(event.asset, self._t)
         self._write_runs()
         self.add_events(warnings)
@@ -91,6 +112,7 @@ class HistoryWriter:
             "last_state": self._last_state,
             "refused": self._refused,
             "score": self.score.to_values(),
+            "lives": self._lives.to_values(),
         }
         self._put("writer", 1, json.dumps(values))
         return values
@@ -99,6 +121,7 @@ class HistoryWriter:
         self._written_to, self._counts = values["written_to"], Counter(values["counts"])
         self._t, self._last_state, self._refused = values["t"], values["last_state"], values["refused"]
         self.score.set_values(values["score"])
+        self._lives.set_values(values["lives"])
 
     def resume(self, saved: str | None) -> None:
         """Go on from the history's own copy, for an asset that has no usable checkpoint."""

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 from pfstream import checkpoint
 from pfstream.errors import ChangedModel, DamagedCheckpoint, InputError, SampleRefused
 from pfstream.ingest.live.payloads import PlanCommand
-from pfstream.model import Model
 from pfstream.reports.health import HealthHistory
 from pfstream.service.assets.arrivals import Arrivals
 from pfstream.service.assets.history import HistoryWriter
+from pfstream.service.assets.lives import fields_read_by
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.storage.ids import first_id
 from pfstream.service.storage.records import Checkpoint
@@ -97,7 +97,8 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
     }
     line = json.dumps(header).encode()
     blob = b"%08x%b\n%b" % (zlib.crc32(line), line, checkpoint.dump(tracker) if tracker else b"")
-    return Checkpoint(position, blob, _fields_read_by(tracker.model) if tracker else None)
+    reads = json.dumps(fields_read_by(tracker.model)) if tracker else None
+    return Checkpoint(position, blob, reads)
 
 
 def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int) -> Record:
@@ -133,6 +134,8 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         has_past=header.get("has_past", False),
         waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )
+    if version == 1 and state.message:
+        state.history.join_life(saved.position)
     if header["measurement"] is None:
         return Record(version, state)
     model, packed = None, header.get("model")
@@ -158,17 +161,3 @@ def _header_from_version_1(position: int, identity: list[Any] | None, state: Mes
     # The fingerprint is dropped, because the tracker's own checkpoint has it too.
     measurement, _fingerprint, seed = identity or (None, None, None)
     return state | {"version": 1, "position": position, "seed": seed, "measurement": measurement}
-
-
-def _fields_read_by(model: Model) -> str:
-    fields, indicator = model.fields, model.settings.indicator
-    return json.dumps(
-        {
-            "measurement": fields.measurement,
-            "inputs": list(fields.inputs),
-            "time_unit": fields.time_unit,
-            "features": list(fields.features),
-            "window": indicator and indicator.window,
-            "sample_rate_hz": indicator and indicator.sample_rate_hz,
-        }
-    )

@@ -54,11 +54,14 @@ def _read_count(name: str, text: str | None) -> int | None:
 
 
 def history_message(summary: AssetSummary, rows: Iterable[Row], selection: Selection) -> Message:
-    return _envelope("history", summary) | read_history(rows, selection)
+    lists = read_history(rows, selection)
+    units = {item["time_unit"] for items in lists.values() for item in items} - {None}
+    return _envelope("history", summary) | ({"time_unit": units.pop()} if len(units) == 1 else {}) | lists
 
 
 def record_message(summary: AssetSummary, rows: Iterable[Row], fleet: Sequence[AssetSummary]) -> Message:
     models, of_fleet = summary.record.models, _by_model(fleet)
+    runs = read_history((row for row in rows if row.series in ("runs", "lives")), Selection())["runs"]
     return _envelope("record", summary) | {
         **Tally.total(models.values()).to_message(),
         "intervals_missing": summary.intervals_missing,
@@ -68,7 +71,7 @@ def record_message(summary: AssetSummary, rows: Iterable[Row], fleet: Sequence[A
             for name, tally in of_fleet.items()
             if name in models or (summary.model and name == summary.model.name)
         },
-        "past_runs": read_history((row for row in rows if row.series == "runs"), Selection())["runs"],
+        "past_runs": runs,
     }
 
 

@@ -8,7 +8,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
@@ -21,13 +21,13 @@ from pfstream.ingest.columns.motion_titles import MOTION
 from pfstream.ingest.live.payloads import (
     LEVELS,
     Fields,
-    read_command,
     read_sample,
     require_object,
     split_records,
 )
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.storage.history import Selection, read_history
+from pfstream.service.storage.lives import find_lives
 from pfstream.service.storage.records import digest_of
 from pfstream.service.storage.store import Store, has_store
 from pfstream.settings import suggest
@@ -85,19 +85,19 @@ class Export:
     def __init__(self, folder: Path, asset: str, life: int | None = None) -> None:
         (self._store, self._key), self._asset = _store_with(folder, asset), asset
         stored = self._store.assets()[self._key]
-        reads = json.loads(stored.reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}')
-        self._window, self._rate_hz = reads.pop("window", None), reads.pop("sample_rate_hz", None)
-        self._model = Fields(**reads)
         self.is_pruned = bool(stored.pruned)
         self.skipped = Counter[str]()
-        self.lives = self._find_lives()
+        self.lives = find_lives(self._store, self._key)
         if not self.lives:
             raise InputError(f"{asset}: the journal holds no sample of it; see its events for the reason")
-        self.life = len(self.lives) if life is None else life
-        if not 1 <= self.life <= len(self.lives):
-            raise InputError(
-                f"--life {life}: the journal has lives 1 to {len(self.lives)} of {asset}; pick one"
-            )
+        first, last = min(self.lives), max(self.lives)
+        self.life = last if life is None else life
+        if self.life not in self.lives:
+            raise InputError(f"--life {life}: the journal has lives {first} to {last} of {asset}; pick one")
+        present = stored.reads or '{"measurement": "value", "inputs": [], "time_unit": "s"}'
+        reads = dict(self.lives[self.life].reads or json.loads(present))
+        self._window, self._rate_hz = reads.pop("window", None), reads.pop("sample_rate_hz", None)
+        self._model = Fields(**reads)
 
     def close(self) -> None:
         self._store.close()
@@ -159,24 +159,12 @@ class Export:
         np.savez(file, **arrays)
         return len(windows)
 
-    def _find_lives(self) -> list[tuple[int, int]]:
-        """For each life with samples, the position before it and its last."""
-        lives, began = {}, 0
-        for entry in self._store.entries_of(self._key):
-            if entry.channel == "sample":
-                lives[began] = entry.position
-            elif entry.channel == "command":
-                with suppress(SampleRefused):
-                    if read_command(entry.payload) == "reset":
-                        began = entry.position
-        return list(lives.items())
-
     def _samples(self) -> Iterator[Sample]:
         self.skipped.clear()
         fields = replace(self._model, inputs={*self._model.inputs, *USUAL_FIELDS})
-        (began, last), seen = self.lives[self.life - 1], set()
-        for entry in self._store.entries_of(self._key, after=began):
-            if entry.position > last:
+        life, seen = self.lives[self.life], set()
+        for entry in self._store.entries_of(self._key, after=int(life.after[0]) - 1):
+            if entry.position > life.last[0]:
                 break
             records: list[object] = []
             try:
@@ -185,7 +173,9 @@ class Export:
                 records = split_records(entry.payload) if entry.channel == "sample" else []
             except SampleRefused as refusal:
                 self.skipped[refusal.reason] += 1
-            for record in records:
+            for place, record in enumerate(records, 1 - len(records)):
+                if not life.after < (entry.position, place) <= life.last:
+                    continue
                 if (sample := self._read(record, fields, entry.arrived)) is None:
                     continue
                 if (digest := digest_of(sample)) in seen:

@@ -24,12 +24,14 @@ class Series(NamedTuple):
 
 
 # These are part of the store's format. Refusals are apart, so that a broken device displaces no other event.
+# A row of `lives` says where a life begins in the journal, and what its model read.
 # The one row of `writer` is the state from which the history goes on if the asset loses its checkpoint.
 SERIES = {
     "states": Series(20, 100),
     "events": Series(8, 200),
     "runs": Series(8, 200),
     "refusals": Series(1, 50),
+    "lives": Series(1, 1000),
     "writer": Series(1, 1),
 }
 
@@ -74,10 +76,13 @@ class Selection(NamedTuple):
 def read_history(rows: Iterable[Row], selection: Selection) -> dict[str, list[dict[str, Any]]]:
     """The `states`, `events` and `runs`, each in the order in which they happened."""
     found: dict[str, list[tuple[float, dict[str, Any]]]] = {"states": [], "events": [], "runs": []}
-    for row in sorted(rows, key=lambda row: row.number):
-        if row.series == "writer":
+    rows = sorted(rows, key=lambda row: row.number)
+    reads = {row.number: json.loads(row.body)["reads"] for row in rows if row.series == "lives"}
+    for row in rows:
+        if row.series in ("writer", "lives"):
             continue
         item = json.loads(row.body)
+        item["time_unit"] = (reads.get(item["life"]) or {}).get("time_unit")
         # A refusal says which event it followed.
         place = item.pop("after") + 0.5 if row.series == "refusals" else row.number
         if item.get("outcome") != "withdrawn" and selection.has(item):

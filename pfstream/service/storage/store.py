@@ -208,6 +208,15 @@ class Store:
         with closing(self._db.execute(f"{query} ORDER BY position", (asset, after))) as rows:
             yield from map(JournalEntry._make, rows)
 
+    def commands(self, asset: str, after: float, through: float) -> list[tuple[int, bytes]]:
+        query = "SELECT position, payload FROM journal WHERE asset = ? AND channel = 'command'"
+        query += " AND position > ? AND position <= ? ORDER BY position"
+        return self._db.execute(query, (asset, after, through)).fetchall()
+
+    def has_samples(self, asset: str, first: float, last: float) -> bool:
+        query = "SELECT 1 FROM journal WHERE asset = ? AND channel = 'sample' AND position BETWEEN ? AND ?"
+        return bool(self._db.execute(f"{query} LIMIT 1", (asset, first, last)).fetchone())
+
     def extent(self, asset: str, after: int, through: int) -> tuple[int, int]:
         """How many entries an asset has between two positions, and the last position of them."""
         query = "SELECT count(*), max(position) FROM journal WHERE asset = ? AND position BETWEEN ? AND ?"

@@ -18,6 +18,7 @@ from pfstream.service.assets.managed import ManagedAsset
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.config import Config
 from pfstream.service.storage.history import writer_in
+from pfstream.service.storage.lives import starts_by_reset
 from pfstream.service.storage.records import Checkpoint, JournalEntry
 from pfstream.service.storage.store import CannotWrite, Store, StoredAsset
 from pfstream.service.workers.consumer import (
@@ -162,7 +163,10 @@ class StoreWorker:
             announced = saved.position if is_new else max(announced, saved.position)
         if not asset.position:
             asset.begin_as(self._ids_at_start.get(name), self._store.first_change_of_model(name))
+            asset.history.score.has_missed_start = bool(stored.pruned)  # unless the history knows better
             asset.history.resume(writer_in(self._store.history(name, "writer")))
+        elif asset.history.is_new:
+            asset.history.count_earlier_lives(starts_by_reset(self._store, name, through=asset.position))
         if not asset.is_asset and (stored.pruned or self._store.has_set_aside(name)):
             asset.note_past()
         count, end = self._store.extent(name, asset.position, self._started_at)

@@ -229,3 +229,19 @@ def test_an_asset_that_lost_its_checkpoint_and_its_journal_is_not_taken_for_junk
         assert rows(tmp_path).keys() >= {"assets", trace} - {"pruned"}
     assert Site(tmp_path).publish("p", "command", FORGET).work().events("forgotten")
     assert rows(tmp_path) == {}
+
+
+def test_a_renamed_asset_keeps_its_model_until_an_entry_names_its_new_id(tmp_path):
+    def started(entries: str, *settings: str) -> Site:
+        (config := tmp_path / "config.toml").write_text(entries)
+        return Site(tmp_path / "store", *settings, config=config).work()
+
+    site = started("[assets.p]\nset.hazard.threshold = 2.0").feed("p", LIFE[:3]).feed("a", LIFE[:3])
+    own = site.work().rename("p", "q").rename("a", "b").work().summaries["q"].model.source
+    assert own != site.summaries["b"].model.source
+    for entries in "", "[assets.p]\nmodel = 'exponential'":
+        site = started(entries)
+        assert (site.summaries["q"].model.source, site.events("model_changed")) == (own, [])
+    site = started("", REFITTED)
+    assert [site.summaries[each].predictions.get("model") for each in "qb"] == [None, 1]
+    assert started("[assets.q]\nset.hazard.threshold = 3.0").summaries["q"].model.source != own

@@ -55,6 +55,7 @@ class ManagedAsset(Asset):
 
     def begin_as(self, asset_id: str | None, first_change: JournalEntry | None) -> None:
         """With no checkpoint, the store says what the asset is called, and which model it had at first."""
+        self._state.keeps_model = asset_id not in (None, self.id) and bool(self._models.entry_for(self.id))
         self._state.id = self._refusals.asset = asset_id or self.id
         self._state.next_model = json.loads(first_change.payload)["from"] if first_change else None
 
@@ -146,6 +147,7 @@ class ManagedAsset(Asset):
     def _rename(self, old: str, new: str, output: AssetOutput) -> None:
         state = self._state
         state.id = output.id = self._refusals.asset = new
+        state.keeps_model |= bool(self._models.entry_for(old))
         state.message, state.plan = (each and each | {"asset": new} for each in (state.message, state.plan))
         if self._tracker:
             self._tracker.rename(new)
@@ -165,11 +167,14 @@ class ManagedAsset(Asset):
 
     def _wanted_model(self) -> list[Any] | None:
         """What the configuration gives, if that is not what the asset has. With none, it keeps its own."""
-        if self._tracker is None:
+        if not (self._tracker and (present := self._present_model())):
             return None
         with suppress(SampleRefused):
-            model = self._choose_model([self._tracker.model.dynamics.measurement])
-            if (wanted := [model.source, self._seed]) != self._present_model():
+            if self._state.keeps_model and not self._models.entry_for(self.id):
+                source = present[0]
+            else:
+                source = self._models.choose(self.id, [self._tracker.model.dynamics.measurement]).source
+            if (wanted := [source, self._seed]) != present:
                 return wanted
         self._model_due = math.inf
         return None

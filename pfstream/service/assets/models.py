@@ -21,17 +21,17 @@ class ModelSelector:
     guesses: tuple[Model, ...] = ()
     """When no model is configured, the first of these whose measurement is in the sample is used."""
 
+    def entry_for(self, asset: str) -> Model | None:
+        matches = (model for pattern, model in self.by_id.items() if fnmatchcase(asset, pattern))
+        return self.by_id.get(asset) or next(matches, None)
+
     def choose(self, asset: str, fields: Collection[str], first_id: str | None = None) -> Model:
         """The model for an asset whose first sample has these fields.
 
-        If it has been renamed to an id that has no entry, it keeps that of its `first_id`.
+        A renamed asset that is tracked from its start, and has no entry, began with that of its `first_id`.
         """
-        for name in asset, first_id or asset:
-            if name in self.by_id:
-                return self.by_id[name]
-            for pattern, model in self.by_id.items():
-                if fnmatchcase(name, pattern):
-                    return model
+        if entry := self.entry_for(asset) or self.entry_for(first_id or asset):
+            return entry
         if self.fallback:
             return self.fallback
         for model in self.guesses:

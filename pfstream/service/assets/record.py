@@ -56,6 +56,8 @@ class AssetState:
     """Once it has been renamed."""
     next_model: list[Any] | None = None
     """The source of a model that starts with the next sample, and its seed."""
+    keeps_model: bool = False
+    """It was renamed from an id that had an entry, so the fallback model is not meant for it."""
     has_past: bool = False
     """It may have had samples that `accepted` does not count, because a checkpoint was lost."""
 
@@ -77,6 +79,7 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         # A replay goes on with the model of that time, until the journal changes it.
         "model": _packed(tracker.model.source) if tracker else None,
         "next_model": state.next_model,
+        "keeps_model": state.keeps_model,
         "has_past": state.has_past,
         # With no model configured, the measurement's name chose the model, and must choose it again.
         "measurement": tracker.model.dynamics.measurement if tracker else None,
@@ -131,6 +134,7 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         plan=header.get("plan"),
         id=header.get("id"),
         next_model=header.get("next_model"),
+        keeps_model=header.get("keeps_model", False),
         has_past=header.get("has_past", False),
         waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )

@@ -12,6 +12,8 @@ Outbound = Literal["state", "prediction", "plan", "event"]
 
 INBOUND: tuple[Inbound, ...] = ("sample", "command")
 RETAINED: tuple[Outbound, ...] = ("state", "prediction", "plan")
+# A device may send a reset before its first sample, so that is answered. A terminal takes this for a refusal.
+NOTHING_TO_RESET = "there is no such asset yet; tracking starts with its first sample"
 
 
 def _can_start_a_topic(prefix: str) -> str:

@@ -245,3 +245,33 @@ def test_a_renamed_asset_keeps_its_model_until_an_entry_names_its_new_id(tmp_pat
     site = started("", REFITTED)
     assert [site.summaries[each].predictions.get("model") for each in "qb"] == [None, 1]
     assert started("[assets.q]\nset.hazard.threshold = 3.0").summaries["q"].model.source != own
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_ids_with_only_refused_samples_or_a_plan_keep_no_asset_out(tmp_path, restart):
+    site = Site(tmp_path, "limits.assets=2", model="ebike")
+    site.publish("plan", "command", {"command": "plan", "distance_km": 5})
+    for asset in "x", "x", "y", "z":
+        site.publish(asset, "sample", {"t": 1, "voltage": 40}).work()
+    assert sorted(site.store.ids()) == ["plan", "x"]
+    if restart:
+        site = Site(tmp_path, "limits.assets=2", model="ebike").work()
+    for asset in "pqr":
+        site.publish(asset, "sample", {"t": 1, "voltage": 40, "current": 2})
+    site.rename("q", "x").work()
+    assert site.retained("p") and site.retained("x") and site.intake.ignored == {"too_many_assets": 1}
+
+
+def test_an_id_whose_good_sample_is_on_its_way_keeps_its_place(tmp_path):
+    good = {"t": 1, "voltage": 40, "current": 2}
+    site = Site(tmp_path, model="ebike").publish("p", "sample", {"t": 0, "voltage": 40}, now=1.0)
+    (verdict,) = (entry for output in site.worker.work().outputs for entry in output.requests)
+    site.publish("p", "sample", good, now=2.0).intake.admission.admit_request("p", verdict, 3.0)
+    site.publish("q", "sample", good).rename("q", "p").work()
+    assert "already an asset p" in site.events("command_refused")[0]
+
+
+def test_forgetting_an_unknown_id_is_refused_each_time(tmp_path):
+    site = Site(tmp_path).publish("p", "command", FORGET).work().publish("p", "command", FORGET).work()
+    assert (len(site.events("command_refused")), site.events("forgotten")) == (2, [])
+    assert site.publish("p", "sample", "{oops").publish("p", "command", FORGET).work().events("forgotten")

@@ -71,6 +71,9 @@ class Week:
         assert shown() == ["other", "pmup", "typo1", "typo2"]
         assert "typo2  tracking  30" in self.assets("list").stdout
 
+        for verb in "forget", "reset":
+            refused = self.assets(verb, "nosuch", "-y", check=False)
+            assert refused.returncode == 2 and "no such asset" in refused.stderr
         assert self.assets("forget", "typo*", input="n\n", check=False).returncode == 2
         assert "typo1, typo2?" in self.assets("forget", "typo*", input="y\n").stderr
         self.assets("rename", "pmup", "pump")

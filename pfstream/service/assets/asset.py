@@ -38,6 +38,7 @@ from pfstream.service.storage.records import (
     JournalEntry,
     digest_of,
 )
+from pfstream.service.topics import NOTHING_TO_RESET
 from pfstream.tracker import PendingPrediction, Tracker
 from pfstream.tracker.results import Event, Message, Step, encode, plan_message
 from pfstream.weighted import effective_size
@@ -358,7 +359,8 @@ class Asset:
 
     def _reset(self, output: AssetOutput) -> None:
         self._publish_state(output)
-        untracked = Event(self.id, None, "reset", "tracking starts with the next sample")
+        message = "tracking starts with the next sample" if self.is_asset else NOTHING_TO_RESET
+        untracked = Event(self.id, None, "reset", message)
         reset = self._tracker.reset() if self._tracker else untracked
         for event in reset, *self.history.add_reset(reset):
             output.add_event(event)

@@ -70,12 +70,13 @@ class ManagedAsset(Asset):
             successor.put(entry)
 
     def process(self, *, may_predict: bool = True) -> AssetOutput:
-        if self.retrack:
-            return self._track_again(self.retrack)
-        output = super().process(may_predict=may_predict)
+        output = self._track_again(self.retrack) if self.retrack else super().process(may_predict=may_predict)
         if self.is_forgotten:
             # It is not announced, so that a replay before the erasure withdraws its results again.
             output.forgotten, output.announced = self.position, 0
+        elif not (self.is_asset or self.backlog or self.is_recovering or self._is_filling_a_window):
+            fields = {"after": self.position, "arrived": self._entry.arrived}
+            output.requests.append(JournalEntry.of("unused", fields, self._entry.arrived))
         return output
 
     def save(self, output: AssetOutput) -> None:
@@ -106,13 +107,17 @@ class ManagedAsset(Asset):
     def _is_mid_entry(self) -> bool:
         return self.retrack is not None or super()._is_mid_entry
 
+    @property
+    def _is_filling_a_window(self) -> bool:
+        return self._tracker is not None and not self._state.refused
+
     def _silence_allowed(self) -> float:
         state = self._state
         if self.is_asset:
             return (self._settings.expire_after_days or math.inf) * DAY_SECONDS
         # It is no asset yet. But a plan may wait for its ride, samples for a model, and chunks for a window.
         lacks_model = state.refused.keys() & {"no_model", "missing_input"}
-        is_waiting = state.waiting_plan or lacks_model or (self._tracker and not state.refused)
+        is_waiting = state.waiting_plan or lacks_model or self._is_filling_a_window
         return DAY_SECONDS if is_waiting else self._settings.stale_after_s
 
     def _run_change(self, entry: JournalEntry, output: AssetOutput) -> None:
@@ -137,8 +142,9 @@ class ManagedAsset(Asset):
         state = self._state
         if self.is_asset or not fields:
             self._vacate(self.id, output)
-            why = f"no sample for {fields['silent_s'] / DAY_SECONDS:g} days" if "after" in fields else "asked"
-            output.add_event(Event(self.id, None, "forgotten", f"{why}; all that was kept of it is removed"))
+            days = fields.get("silent_s", 0) / DAY_SECONDS
+            why = f"it has had no sample for {days:g} days" if days else "it is forgotten on request"
+            output.add_event(Event(self.id, None, "forgotten", f"{why}, and all of its data is removed"))
         elif state.plan and "after" in fields:
             self._publish_plan(None, output)
         self.is_forgotten, self._tracker = True, None

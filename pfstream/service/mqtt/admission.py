@@ -30,17 +30,23 @@ class Admission:
     def __init__(self, settings: DaemonSettings, ids: AssetIds) -> None:
         self.settings, self.ids = settings, ids
         self._strangers: set[str] = set()
-        """The keys that have had nothing like a sample. They have a limit of their own."""
+        """The keys that have had no usable sample, and none waiting. They have a limit of their own."""
+        self._empty: set[str] = set()
+        """The strangers that have had only commands to manage them."""
         self._heard: dict[str, float] = {}
 
     def admit(self, asset: str, entry: JournalEntry) -> list[AssetEntry]:
         """The entries that a message for this id makes, each with its key. Raises `FleetIsFull`."""
         key = self.ids.key_of(asset)
+        is_new = key is None
         if key is None or key in self._strangers:
             key = self._make_room(asset, key, _may_be_a_sample(entry))
         self._heard[key] = entry.arrived
         if entry.channel != "command" or (command := _managing_command(entry.payload)) is None:
+            self._empty.discard(key)
             return [(key, entry)]
+        if is_new:
+            self._empty.add(key)
         try:
             return self._manage(asset, key, command, entry.arrived)
         except SampleRefused as refusal:
@@ -48,6 +54,8 @@ class Admission:
 
     def admit_request(self, key: str, entry: JournalEntry, now: float) -> list[AssetEntry]:
         """An entry that a worker asks for. A silent asset is not forgotten if it has spoken since."""
+        if entry.channel == "unused":
+            return self._free_place(key, now, **json.loads(entry.payload))
         if entry.channel == "forget":
             if now - self._heard.get(key, -math.inf) < json.loads(entry.payload)["silent_s"] / 2:
                 return []
@@ -57,6 +65,16 @@ class Admission:
                 return []
             key = holder
         return [(key, entry._replace(arrived=now))]
+
+    def _free_place(self, key: str, now: float, after: int, arrived: float) -> list[AssetEntry]:
+        """Its worker found no usable sample, up to the entry at position `after`, which `arrived` then."""
+        if key not in self.ids or key in self._strangers or self._heard.get(key, arrived) > arrived:
+            return []
+        if len(self._strangers) < self.settings.limits.assets:
+            self._strangers.add(key)
+            return []
+        self._forget(key)
+        return [(key, JournalEntry.of("forget", {"after": after}, now))]
 
     def _make_room(self, asset: str, key: str | None, is_sample: bool) -> str:
         most, strangers = self.settings.limits.assets, len(self._strangers)
@@ -77,12 +95,17 @@ class Admission:
         if command:
             # Whoever writes {"command": "forget", "asset": "other"} does not mean this topic's asset.
             raise _refusal(f"{verb}: it has no field {min(command)!r:.40}; the topic names the asset")
+        if key in self._empty:
+            raise _refusal(f"{verb}: there is no such asset; `pfstream assets list` shows them")
         if verb == "forget":
             self._forget(key)
             return [(key, JournalEntry.of("forget", {}, now))]
-        if key in self._strangers:
-            raise _refusal(f"{verb}: there is no such asset; `pfstream assets list` shows them")
         if verb == "retrack":
+            if key in self._strangers:  # its samples may be of use to a new model
+                try:
+                    self._make_room(asset, key, is_sample=True)
+                except FleetIsFull as full:
+                    raise _refusal(f"retrack: {full}") from None
             return [(key, JournalEntry.of("retrack", {}, now))]
         return self._rename(asset, key, to, now)
 
@@ -103,6 +126,7 @@ class Admission:
     def _forget(self, key: str) -> None:
         self.ids.forget(key)
         self._strangers.discard(key)
+        self._empty.discard(key)
         self._heard.pop(key, None)
 
 

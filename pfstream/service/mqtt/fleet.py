@@ -13,7 +13,7 @@ from pfstream.ingest.live.topics import is_asset_id
 from pfstream.service.addresses import parse_broker
 from pfstream.service.mqtt.client import Client, NotConnected, publish
 from pfstream.service.security import from_environment
-from pfstream.service.topics import Topics
+from pfstream.service.topics import NOTHING_TO_RESET, Topics
 from pfstream.tracker.results import Message
 
 T = TypeVar("T")
@@ -68,7 +68,7 @@ class Fleet:
                         (asset,) = assets
                     if asset not in waiting or "id" in event:  # a plan's refusal is not ours
                         continue
-                    if name == "command_refused":
+                    if name == "command_refused" or event.get("message") == NOTHING_TO_RESET:
                         refusals.append(event)
                     elif name == ANSWERS[verb] or name.startswith(f"{verb}_"):
                         report(event)

@@ -43,6 +43,9 @@ class AssetIds:
     def __len__(self) -> int:
         return len(self._ids)
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._ids
+
     def key_of(self, asset: str) -> str | None:
         if asset not in self._keys and asset not in self._ids and self._claim(asset):
             self._add(asset, asset)

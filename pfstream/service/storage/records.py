@@ -13,9 +13,10 @@ from pfstream.sample import Sample
 OVERHEAD_BYTES = 150
 
 
-Channel = Literal["sample", "command", "refusal", "forget", "rename", "model", "retrack"]
+Channel = Literal["sample", "command", "refusal", "forget", "rename", "model", "retrack", "unused"]
 # The daemon writes these itself, once it has judged a command or a worker's request.
 CHANGES = ("forget", "rename", "model", "retrack")
+# "unused" is never journalled. With it a worker tells the admission that an id has had no usable sample.
 
 
 class JournalEntry(NamedTuple):

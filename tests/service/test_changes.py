@@ -275,3 +275,10 @@ def test_forgetting_an_unknown_id_is_refused_each_time(tmp_path):
     site = Site(tmp_path).publish("p", "command", FORGET).work().publish("p", "command", FORGET).work()
     assert (len(site.events("command_refused")), site.events("forgotten")) == (2, [])
     assert site.publish("p", "sample", "{oops").publish("p", "command", FORGET).work().events("forgotten")
+
+
+def test_a_new_threshold_is_announced_once(tmp_path):
+    Rig(tmp_path).send(*LIFE[:5]).stop()
+    for expected in 1, 0:
+        rig = Rig(tmp_path, "hazard.threshold=2").work()
+        assert (len(rig.events("settings_changed")), rig.events("model_changed")) == (expected, [])

@@ -213,6 +213,10 @@ class ManagedAsset(Asset):
             is_new = (checkpoint.fingerprint(model), seed) != (checkpoint.fingerprint(old.model), old.seed)
             if is_new:
                 self._announce("model_changed", f"{model.name} has taken over from the estimate", output)
+            else:
+                self._announce(
+                    "settings_changed", f"{model.name} has new settings; the estimate is kept", output
+                )
             if must_predict and (step := self._tracker.predict_again("model" if is_new else "settings")):
                 self._report_step(step, output)
                 self.history.add_events(step.events)

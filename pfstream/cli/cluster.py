@@ -7,6 +7,7 @@ import typer
 
 from pfstream.cli.daemon import AdaptersOption, HttpOption
 from pfstream.cli.options import ModelOption, SetOption
+from pfstream.service.hangup import hold_hangup
 
 NatsOption = Annotated[
     str, typer.Option(metavar="URL", help="NATS servers, as nats:// or tls://HOST:PORT, with commas between.")
@@ -27,6 +28,8 @@ def bridge(
     assignments: SetOption = None,
 ) -> None:
     """In a cluster, carry samples from MQTT to NATS, and results back. A second bridge stands by."""
+    hold_hangup()
+
     from pfstream.service.cluster import require_extra
 
     require_extra("bridge")
@@ -56,6 +59,8 @@ def worker(
     assignments: SetOption = None,
 ) -> None:
     """In a cluster, track a share of the assets. Start one for each core."""
+    hold_hangup()
+
     from pfstream.service.cluster import require_extra
 
     require_extra("worker")

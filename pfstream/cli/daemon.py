@@ -8,6 +8,7 @@ import typer
 
 from pfstream.cli.options import ModelOption, SeedOption, SetOption
 from pfstream.errors import InputError
+from pfstream.service.hangup import hold_hangup
 
 ListenOption = Annotated[
     str | None,
@@ -56,6 +57,8 @@ def run(
     assignments: SetOption = None,
 ) -> None:
     """Track every asset that publishes samples over MQTT. With no --broker, embed one."""
+    hold_hangup()
+
     import asyncio
 
     from pfstream.service.config import Flags, load_config

@@ -10,6 +10,7 @@ import structlog
 
 from pfstream.errors import InputError
 from pfstream.service.config import Config
+from pfstream.service.hangup import HeldHangup
 
 # Sockets, sessions and processes are made from these. The Home Assistant topics would be left behind.
 NEED_A_RESTART = (
@@ -21,13 +22,18 @@ log = structlog.get_logger()
 
 
 class Reloader:
-    """Make it early, in the event loop: until then, SIGHUP ends the process."""
+    """Make it in the event loop. Until then, `hold_hangup` keeps SIGHUP from ending the process."""
 
     def __init__(self, config: Config, load: Callable[[], Config] | None) -> None:
         self.has_failed = False
         self._config, self._load, self._asked = config, load or (lambda: config), asyncio.Event()
         if load:  # the demo has nothing to load, and ends with its terminal
+            held = signal.getsignal(signal.SIGHUP)
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
+            if (
+                isinstance(held, HeldHangup) and held.has_come
+            ):  # the files may have changed since they were read
+                self._asked.set()
 
     async def run(self, apply: Callable[[Config], None]) -> None:
         while True:

@@ -3,6 +3,7 @@
 import getpass
 import io
 import json
+import os
 import re
 import signal
 import subprocess
@@ -140,6 +141,17 @@ def test_a_week_on_the_daemon(shipped_mosquitto, launch, listen, quick_cli, tmp_
 
     week.run(lambda: daemons, crash)
     assert sql(state, "SELECT count(*) FROM journal WHERE asset LIKE 'typo%'") == [(1,)]
+
+
+def test_a_sighup_during_start_up_is_obeyed_afterwards(shipped_mosquitto, launch, tmp_path):
+    os.mkfifo(config := tmp_path / "slow.toml")
+    daemon = launch("run", config, "--model", "linear", "--broker", shipped_mosquitto.url)
+    with config.open("w"):  # the daemon is reading it until this is closed
+        daemon.process.send_signal(signal.SIGHUP)
+        config.unlink()
+        config.touch()
+    daemon.wait_ready()
+    wait_until(lambda: "configuration reloaded" in daemon.log, "the reload")
 
 
 def test_a_week_on_a_cluster(quick_cli, tmp_path):

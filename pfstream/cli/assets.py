@@ -21,6 +21,10 @@ Patterns = Annotated[list[str], Argument(metavar="PATTERN...", help="Ids, or pat
 YesOption = Annotated[bool, Option("--yes", "-y", help="Do not ask first.")]
 # A question names this many assets, and counts the rest.
 MOST_NAMED = 20
+WHY_NO_STATE = (
+    "an asset has none from a reset until its next sample, or if the broker retains nothing or this login "
+    "may not read it; the daemon's page and /api/assets list every asset"
+)
 
 
 def connection(
@@ -51,7 +55,7 @@ def list_assets(
     if as_json:
         print(encode(found))
     elif not found:
-        print("There is no such asset on this broker, or this login may not read it.", file=sys.stderr)
+        print(f"No retained state was found: {WHY_NO_STATE}.", file=sys.stderr)
     else:
         rows = [("asset", "status", "samples", "t", "remaining (95%)"), *map(_row, found)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -158,7 +162,7 @@ def _checked(asset: str) -> str:
 
 
 def _no_match(pattern: str) -> InputError:
-    return InputError(f"{pattern!r:.60}: no asset matches it; `pfstream assets list` shows them")
+    return InputError(f"{pattern!r:.60}: no retained state matches it; {WHY_NO_STATE}")
 
 
 def _row(state: Mapping[str, Any]) -> tuple[str, ...]:

@@ -182,6 +182,17 @@ def test_without_retention_or_qos_1_the_daemon_works_and_says_what_is_lost(broke
     wait_until(lambda: device.texts(STATUS) == ["online", "offline"], "the will")
 
 
+def test_the_terminal_manages_assets_without_retention_or_qos_1(broker_with, run, listen, quick_cli):
+    broker = broker_with("retain_available false", "max_qos 0")
+    device, _ = listen(broker.port), run(broker.url)
+    feed(device, "pump")
+    device.wait_for("pfstream/pump/state", samples=len(LIFE))
+    for command in ["list"], ["show", "pump"]:
+        said = quick_cli("assets", *command, "--broker", broker.url, check=False).stderr
+        assert "retains nothing" in said and "from a reset" in said
+    assert "is removed" in quick_cli("assets", "forget", "pump", "-y", "--broker", broker.url).stdout
+
+
 def test_a_broker_that_is_only_slow_to_answer_costs_no_message(mosquitto, monkeypatch):
     async def scenario():
         sender, item = Sender(Outbox()), client.Publication("topic", "event", "result")

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 import aiomqtt
@@ -57,9 +58,11 @@ class Fleet:
         waiting, verb, refusals = set(assets), command["command"], []
 
         async def send(client: aiomqtt.Client) -> None:
-            await client.subscribe(self._topics.of("+", "event"), qos=1)
+            # A broker that grants only QoS 0 would hang up on more. The answer confirms the command anyway.
+            (granted,) = await client.subscribe(self._topics.of("+", "event"), qos=1)
+            deliver = client.publish if granted == 0 else partial(publish, client)
             for asset in assets:
-                await publish(client, self._topics.of(asset, "command"), json.dumps(command))
+                await deliver(self._topics.of(asset, "command"), json.dumps(command))
             async with asyncio.timeout(self._timeout_s) as patience:
                 while waiting:
                     event = _message(await anext(client.messages)) or {}
@@ -100,7 +103,7 @@ class Fleet:
         except NotConnected as error:
             raise ConnectionError(f"--broker {self._broker}: {error}") from None
         except aiomqtt.MqttError as error:
-            cure = "check that the broker is running"
+            cure = "the broker's log should say why"
             raise ConnectionError(
                 f"--broker {self._broker}: the connection was lost ({error}); {cure}"
             ) from None

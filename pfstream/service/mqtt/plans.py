@@ -47,7 +47,7 @@ def send_plan(
     except NotConnected as error:
         raise ConnectionError(f"--broker {broker}: {error}") from None
     except aiomqtt.MqttError as error:
-        cure = "check that the broker is running"
+        cure = "the broker's log should say why"
         raise ConnectionError(f"--broker {broker}: the connection was lost ({error}); {cure}") from None
     except TimeoutError:
         raise TimeoutError(

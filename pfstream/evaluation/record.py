@@ -108,6 +108,8 @@ class Run:
     """Rows of the time in use, and the low, median and high of the run's length as it was then predicted."""
     start_seen: bool = True
     """If not, its length is unknown."""
+    went_on: bool = False
+    """Whether it seemed to end, and then the failure cleared."""
 
     def advance(self, step: Step) -> None:
         # A battery's age includes gaps and the start of each parking, which no prediction counts.
@@ -137,6 +139,7 @@ class Run:
             "life": self.life,
             "model": self.model,
             "outcome": self.outcome,
+            "went_on": self.went_on,
             "t": self.began,
             "end": self.t if is_over else None,
             "used": self.used if is_over and self.start_seen else None,
@@ -242,6 +245,7 @@ class Scorekeeper:
         if run.outcome == "ended":
             if has_failed:
                 return
+            run.went_on = True
             self._mark(run, "running")
         if run.model != step.model.name:  # a model is judged only on its own answers
             run.model, run.answers = step.model.name, []

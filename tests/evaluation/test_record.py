@@ -133,3 +133,9 @@ def test_each_discharge_is_a_run_of_its_time_under_load_and_a_night_parked_is_no
     assert [run["used"] for run in runs.values()] == pytest.approx(durations)
     assert runs[1]["used"] == pytest.approx(runs[1]["end"] - runs[1]["t"] - 240 * 30, abs=240)
     assert keeper.record.models["ebike"].runs == 3
+
+
+def test_a_run_says_that_it_went_on_after_a_failure():
+    unit = Unit().live(50)
+    assert not unit.keeper.run.to_message()["went_on"]
+    assert unit.step(51).keeper.run.to_message()["went_on"]

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 from browser import PHONE, browser  # noqa: F401
@@ -113,6 +114,11 @@ def test_parts_that_keep_failing_unforeseen_raise_an_event_and_the_page_lists_th
     page = tab.page
     page.locator("#verdict", has_text="The intervals keep missing").wait_for()
     assert "intervals missing" in page.locator("#log .bad").all_inner_texts()
+    page.locator("#was", has_text="lives end to end").wait_for()
+    spans = page.locator("#was .line").evaluate_all(
+        "all => all.map(x => x.getBBox()).map(b => [b.x, b.width])"
+    )
+    assert len(spans) == 3 and all(x + width <= after + 1 for (x, width), (after, _) in pairwise(spans))
     page.click("[aria-label='Show life 1']")
     page.locator("#picked", has_text="Life 1").wait_for()
     assert page.locator("#log .badge").all_inner_texts() == ["reset", "failure reached"]

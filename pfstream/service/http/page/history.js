@@ -76,14 +76,30 @@ function picker(field, number) {
   return button;
 }
 
-function runRow(run, { event, time_unit: unit }) {
+function runRow(run, asset) {
+  const unit = run.time_unit ?? asset.time_unit, isBattery = asset.event === "end_of_discharge";
+  const stopped = run.went_on ? `went on past ${isBattery ? "the cut-off" : "a failure"}` : run.counts ? "outlived" : "stopped early";
   const judged = run.answers.filter(({ held }) => held !== null), held = judged.filter((answer) => answer.held).length;
-  const outcomes = { ended: event === "end_of_discharge" ? "empty" : "failed", stopped: run.counts ? "outlived" : "stopped early", running: "running" };
+  const outcomes = { ended: isBattery ? "empty" : "failed", stopped, running: "running" };
   const cells = [
     picker("run", run.run), picker("life", run.life), when(run.t, unit), run.used === null ? "–" : span(run.used, unit), outcomes[run.outcome],
     percent(run.error), judged.length ? element("span", `badge ${held === judged.length ? "good" : 2 * held < judged.length ? "bad" : "warn"}`, `${held} of ${judged.length}`) : "–",
   ];
   return element("tr", "", ...cells.map((cell) => element("td", "", cell)));
+}
+
+// The states on one clock: in one unit, and with a life whose clock starts again placed after the one before.
+function inSequence(states, unit) {
+  const found = [];
+  let shift = 0;
+  for (const state of states) {
+    const own = state.time_unit ?? unit, scale = own === unit ? 1 : SECONDS[own] / SECONDS[unit], last = found.at(-1);
+    if (!scale) continue; // cycles have no length
+    const t = state.t * scale;
+    if (last && last.life !== state.life && (t + shift < last.t || last.time_unit !== state.time_unit)) shift = last.t - t;
+    found.push({ ...state, t: t + shift, scale, isMoved: shift !== 0 });
+  }
+  return found;
 }
 
 // Rows of [t, low, middle, high], in stretches. One ends with a life, or where the clock goes back.
@@ -99,7 +115,7 @@ function stretches(states, band) {
   return found;
 }
 
-function draw(id, heading, states, band, { time_unit: unit }, label) {
+function draw(id, heading, states, band, unit, label) {
   const svg = $(id).querySelector("svg"), parts = stretches(states, band), rows = parts.flat();
   say($(id).querySelector("h2"), heading);
   svg.setAttribute("aria-label", heading);
@@ -108,7 +124,8 @@ function draw(id, heading, states, band, { time_unit: unit }, label) {
   // Times count from the first state, since a date makes a poor tick.
   const times = states.map(({ t }) => t), first = Math.min(...times);
   const axis = timeAxis([0, Math.max(...times) - first || 1], unit);
-  const caption = `${axis.caption.split(" ")[0]} after ${when(first, unit)}`;
+  const origin = states.some(({ isMoved }) => isMoved) ? ", lives end to end" : ` after ${when(first, unit)}`;
+  const caption = axis.caption.split(" ")[0] + origin;
   // A few wide early intervals must not flatten all the rest.
   const [least, most] = extent(rows.map((row) => row[2]), 1), [low, high] = extent(rows.flatMap((row) => row.slice(1)));
   const values = [Math.max(low, least), Math.min(high, most)], within = (value) => Math.min(Math.max(value ?? Infinity, values[0]), values[1]);
@@ -116,13 +133,15 @@ function draw(id, heading, states, band, { time_unit: unit }, label) {
   for (const part of parts) chart.fan(id === "was-left" ? "ahead" : "past", part.map(([t, ...figures]) => [t - first, ...figures.map(within)]));
 }
 
-function drawCharts(states, asset) {
-  const { watched, time_unit: unit } = asset;
+function drawCharts(history, asset) {
+  const unit = history.time_unit ?? asset.time_unit, states = inSequence(history.states ?? [], unit);
+  // An earlier life may have had another kind of model.
+  const names = Object.keys(states.at(-1)?.estimate ?? {}), watched = names.includes(asset.watched) ? asset.watched : (names[0] ?? asset.watched);
   const estimate = ({ estimate: { [watched]: it } }) => it && [it.low, it.mean, it.high];
-  draw("was", `${title(watched ?? "state")}, with 95% band`, states, estimate, asset, watched === "soc" ? percent : undefined);
-  const { size, caption } = timeAxis([0, Math.max(0, ...states.map((state) => state.remaining?.median ?? 0))], unit);
-  const left = ({ remaining: it, run }) => run && Number.isFinite(it?.median) && [it.low, it.median, it.high].map((x) => x && x / size);
-  draw("was-left", `What it said was left (${caption.split(" ")[0]})`, states, left, asset);
+  draw("was", `${title(watched ?? "state")}, with 95% band`, states, estimate, unit, watched === "soc" ? percent : undefined);
+  const { size, caption } = timeAxis([0, Math.max(0, ...states.map((state) => (state.remaining?.median ?? 0) * state.scale))], unit);
+  const left = ({ remaining: it, run, scale }) => run && Number.isFinite(it?.median) && [it.low, it.median, it.high].map((x) => x && (x * scale) / size);
+  draw("was-left", `What it said was left (${caption.split(" ")[0]})`, states, left, unit);
 }
 
 function showList(id, items, rows, toRow, none) {
@@ -133,7 +152,7 @@ function showList(id, items, rows, toRow, none) {
 export function showPast(asset, news) {
   $("record").hidden = $("past").hidden = !(asset && news);
   if (!(asset && news)) return;
-  const { error = "", states = [], runs = [], events = [] } = news.history;
+  const { error = "", runs = [], events = [] } = news.history;
   showRecord(news.record, asset);
   $("span").hidden = Boolean(pick);
   $("between").hidden = Boolean(pick) || $("span").value !== "between";
@@ -141,9 +160,9 @@ export function showPast(asset, news) {
   say($("picked"), pick ? `${title(Object.entries(pick)[0].join(" "))} ✕` : "");
   $("bad-range").hidden = !error;
   say($("bad-range"), error && `${error}.`);
-  drawCharts(states, asset);
+  drawCharts(news.history, asset);
   showList("runs", runs, runRows, (run) => runRow(run, asset), element("tr", "", Object.assign(element("td", "muted", "None in this range."), { colSpan: 7 })));
-  showList("log", events, eventRows, (event) => eventRow(event, asset, when(event.t, asset.time_unit)), element("li", "muted", "None in this range."));
+  showList("log", events, eventRows, (event) => eventRow(event, asset, when(event.t, event.time_unit ?? asset.time_unit)), element("li", "muted", "None in this range."));
 }
 
 export function listenToPast(refresh) {

@@ -95,7 +95,7 @@ export function showAsset(asset) {
     ["Model", asset.model],
   ].filter(([, value]) => value);
   fill($("facts"), facts.map(fact));
-  fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset, arrival(event))) : [element("li", "muted", "None so far.")]);
+  fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset, arrival(event))) : [element("li", "muted", "None since the daemon started. Any earlier ones are under History.")]);
   showPlan(asset);
   plot(asset);
 }

@@ -63,7 +63,9 @@ class VoltageJudge:
         if (move := abs(voltage - seen.voltage)) > LEAP * voltage:
             leap = (move - 3 * seen.steady_resistance(cell) * step) / seen.voltage
         has_collapsed = leap > COLLAPSE and voltage < self._cut_off and current > cell.idle_current
-        if has_collapsed or not self._lowest < voltage < self._highest:
+        # Between two slow samples, a nearly empty pack may really fall off the end of its curve.
+        was_empty = seen.voltage < (1 + NEARLY_EMPTY) * self._cut_off
+        if (has_collapsed and not was_empty) or not self._lowest < voltage < self._highest:
             volts.absent = 0
             return self._judge_impossible(voltage, volts, current)
         self._impossible = 0

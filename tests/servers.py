@@ -146,10 +146,11 @@ class Listener:
 class Daemon:
     """`pfstream run` or `pfstream demo` in a process of its own, with its own HTTP port and state folder.
 
-    In a test it is `Forked`, which is quicker. With a `program`, or in a benchmark, it starts from scratch.
+    In a test it is `Forked`, which is quicker. With a `program`, or in a benchmark that does not ask
+    for `forked`, it starts from scratch.
     """
 
-    def __init__(self, folder: Path, *arguments: object, program=None, env=None) -> None:
+    def __init__(self, folder: Path, *arguments: object, program=None, env=None, forked=False) -> None:
         self.port = free_port()
         self._stdout, self._stderr = (folder / f"daemon-{self.port}.{end}" for end in ("out", "err"))
         words = [*map(str, arguments), "--http", f"{HOST}:{self.port}"]
@@ -158,7 +159,7 @@ class Daemon:
             "PFSTREAM_STATE_DIR": str(folder / f"state-{self.port}"),
         }
         with self._stdout.open("w") as out, self._stderr.open("w") as err:
-            if program is None and CAN_FORK and "PYTEST_CURRENT_TEST" in os.environ:
+            if program is None and CAN_FORK and (forked or "PYTEST_CURRENT_TEST" in os.environ):
                 self.process = Forked(words, self._stdout, self._stderr, folder, env)
             else:
                 command = [*(program or PFSTREAM), *words]

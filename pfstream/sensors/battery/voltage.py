@@ -44,6 +44,7 @@ class VoltageJudge:
     def __init__(self, cell: Cell, cut_off: float) -> None:
         self._cell, self._cut_off, self._least_slope = cell, cut_off, cell.least_slope
         self._lowest, self._highest = 0.6 * max(cell.ocv[0], 0.6 * cell.ocv[-1]), 1.2 * cell.ocv[-1]
+        self._nearly_empty = (1 + NEARLY_EMPTY) * cut_off
         self._holds = [Holds(), Holds(), Holds()]
         """Under a steady current: charging, resting and working."""
         self._impossible, self._is_off, self._is_other = 0, False, False
@@ -64,8 +65,9 @@ class VoltageJudge:
             leap = (move - 3 * seen.steady_resistance(cell) * step) / seen.voltage
         has_collapsed = leap > COLLAPSE and voltage < self._cut_off and current > cell.idle_current
         # Between two slow samples, a nearly empty pack may really fall off the end of its curve.
-        was_empty = seen.voltage < (1 + NEARLY_EMPTY) * self._cut_off
-        if (has_collapsed and not was_empty) or not self._lowest < voltage < self._highest:
+        if (
+            has_collapsed and seen.voltage >= self._nearly_empty
+        ) or not self._lowest < voltage < self._highest:
             volts.absent = 0
             return self._judge_impossible(voltage, volts, current)
         self._impossible = 0
@@ -112,7 +114,7 @@ class VoltageJudge:
         """It is no sensor's fault if the pack has been switched off, or if the model is for another."""
         is_zero, is_loaded = self.is_zero(voltage), abs(current) > self._cell.idle_current
         if not self._impossible:
-            was_empty = volts.value < (1 + NEARLY_EMPTY) * self._cut_off
+            was_empty = volts.value < self._nearly_empty
             self._is_off = voltage < self._lowest and (was_empty or not is_zero)
             self._is_other = not is_zero and not abs(voltage - volts.value) > COLLAPSE * volts.value
         self._impossible, self._is_off = self._impossible + 1, self._is_off and not is_loaded

@@ -4,7 +4,6 @@ It makes no object of those classes. It reads them as dictionaries, and renames 
 of the declared state. The old names here must never change; tests/fixtures/checkpoints-v1 holds them to that.
 """
 
-import hashlib
 import io
 import json
 import math
@@ -13,25 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from pfstream.checkpoint.v1_models import is_written_for
 from pfstream.dynamics.battery.model import Battery
-from pfstream.dynamics.custom import kind_identity
 from pfstream.errors import ChangedModel
 from pfstream.model import Model
 from pfstream.state import State, Values
 
 _ROUGHNESS = ("swing", "rms_current", "charge_doubt")
 _FLEET = ("fleet_left", "fleet_sd", "fleet_weight")
-
-
-def fingerprint(model: Model) -> str:
-    """Format 1's fingerprint, of every setting that is not at its default."""
-    left_out = {"format", "kind", "description", "parameters", "simulation"}
-    facts = [
-        kind_identity(model.kind, model.dynamics),
-        model.dynamics.model_dump(exclude_defaults=True),
-        model.settings.model_dump(exclude_defaults=True, exclude=left_out),
-    ]
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
 
 def read(index: bytes, numbers: bytes, model: Model) -> Values:
@@ -41,7 +29,7 @@ def read(index: bytes, numbers: bytes, model: Model) -> Values:
     tracker = _Decoder(masks, numbers).decode(tree)
     last, cutter, clock = tracker["last"], tracker["_cutter"], tracker["_clock"]
     alerts = last["alerts"] if last else {}
-    if written_for not in (fingerprint(model), fingerprint(_with_alerts(model, alerts))):
+    if not is_written_for(written_for, model, alerts):
         raise ChangedModel("the model has changed")
     unit, run = _state(tracker, model)
     is_current = last and clock["t"] is not None  # after a reset, it was still the last unit's
@@ -61,12 +49,6 @@ def read(index: bytes, numbers: bytes, model: Model) -> Values:
         "raised_alerts": [name for name, alert in alerts.items() if alert["on"]],
         "last": _take(last, "t samples match predicted") | {"events": events} if is_current else None,
     }
-
-
-def _with_alerts(model: Model, names: Values) -> Model:
-    """Alerts that were added since the checkpoint must not cost an asset what it had learnt."""
-    alerts = {name: alert for name, alert in model.settings.alerts.items() if name in names}
-    return Model(model.name, model.dynamics, model.settings.model_copy(update={"alerts": alerts}))
 
 
 class _Decoder:

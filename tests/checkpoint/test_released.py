@@ -9,6 +9,7 @@ import pytest
 
 from pfstream import Sample, SampleRefused, load_model
 from pfstream.checkpoint import ChangedModel, dump, load
+from pfstream.model import SHIPPED
 from pfstream.settings import merge
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoints-v1"
@@ -93,6 +94,15 @@ def test_an_added_alert_costs_nothing_but_another_model_is_refused():
     assert_holds(tracker.last.messages(), case["last"])
     with pytest.raises(ChangedModel):
         opened("model-ebike", {"parameters": {"capacity_ah": 15.0}})
+
+
+def test_a_shipped_model_that_has_been_tuned_since_is_still_the_same_model(tmp_path, monkeypatch):
+    text = (SHIPPED / "exponential.toml").read_text().partition("[prediction]")[0]
+    tuned = "[prediction]\nhorizon = 1500.0\npaths = 128\n[update]\nleast_half_width = 0.5\n"
+    (tmp_path / "exponential.toml").write_text(text + tuned)
+    monkeypatch.setattr("pfstream.model.SHIPPED", tmp_path)
+    case, tracker = opened("model-exponential")
+    assert_holds(tracker.last.messages(), case["last"])
 
 
 def test_there_is_a_case_for_each_model_filter_and_forecaster_of_the_release():

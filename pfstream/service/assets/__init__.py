@@ -1,6 +1,7 @@
 """One `asset`, its stored `record`, its `output`, its answers to `plans`, and the choice among `models`.
 
-`arrivals` says when it is stale, and `refusals` reports what it could not use.
+`commands` carries out a plan or a reset, `publishing` makes its messages, `arrivals` says when it is stale,
+and `refusals` reports what it could not use.
 Nothing here does I/O or reads a clock, so the same journal entries always give the same results.
 Of the service, this package may import `storage`, `topics` and `logs`.
 """

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
-from pfstream.errors import InputError, SampleRefused
+from pfstream.errors import SampleRefused
 from pfstream.ingest.live.payloads import (
     PlanCommand,
     read_command,
@@ -19,14 +19,12 @@ from pfstream.ingest.live.payloads import (
     split_records,
 )
 from pfstream.model import Model
-from pfstream.planning.planner import PlanAnswer
-from pfstream.reports.health import HealthHistory
-from pfstream.reports.history import PlotSampler
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.service.assets.commands import Commands
 from pfstream.service.assets.history import HistoryWriter
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput, AssetSummary
-from pfstream.service.assets.plans import answer_plan
+from pfstream.service.assets.publishing import Results
 from pfstream.service.assets.record import RECORD_VERSION, AssetState, read_record, write_record
 from pfstream.service.assets.refusals import RefusalReporter
 from pfstream.service.storage.ids import first_id
@@ -38,10 +36,8 @@ from pfstream.service.storage.records import (
     JournalEntry,
     digest_of,
 )
-from pfstream.service.topics import NOTHING_TO_RESET
 from pfstream.tracker import PendingPrediction, Tracker
-from pfstream.tracker.results import Event, Message, Step, encode, plan_message
-from pfstream.weighted import effective_size
+from pfstream.tracker.results import Event, Step
 
 # `process` also stops at a prediction. Both limits keep a busy asset from holding up the others for long.
 STEPS_AT_ONCE = 32
@@ -59,19 +55,17 @@ class Asset:
         self._models, self._seed, self._find_blocks = models, seed, find_blocks
         self._inbox: deque[JournalEntry] = deque()
         self._tracker: Tracker | None = None
-        self._state = AssetState()
-        self._plot = PlotSampler()
         self._duplicates = DuplicateDetector(find_blocks)
         self._refusals = RefusalReporter(
             first_id(name), self._arrival_unless_replayed, lambda *refusal: self.history.add_refusal(*refusal)
         )
+        self._set_state(AssetState())
         # The entry in progress, and what is left of it.
         self._entry = JournalEntry("sample", b"", 0.0)
         self._records: deque[object] = deque()
         self._windows: deque[Sample] = deque()
         self._pending_prediction: PendingPrediction | None = None
-        self._newest_step: Step | None = None
-        self._must_publish_state = self._has_new_messages = False
+        self._has_new_messages = False
         self._announced, self._recovery_end = -1, 0
         # The interval varies with the name, so that assets that start together do not checkpoint together.
         self._save_every = checkpoint_samples - zlib.crc32(name.encode()) % (checkpoint_samples // 2 + 1)
@@ -83,8 +77,7 @@ class Asset:
 
     @property
     def is_asset(self) -> bool:
-        """Whether a sample may ever have been accepted under this key."""
-        return bool(self._state.accepted) or self._state.has_past or self.history.has_states
+        return self._state.is_asset
 
     @property
     def is_recovering(self) -> bool:
@@ -122,15 +115,15 @@ class Asset:
         Raises `DamagedCheckpoint` or `ChangedModel`, and then leaves the asset as it was.
         """
         version, state, self._tracker, must_predict = read_record(saved, self.name, self._models, self._seed)
-        self._state, self.position = state, saved.position
+        self._set_state(state)
+        self.position = saved.position
         output.id = self._refusals.asset = self.id
         self._duplicates = DuplicateDetector(self._find_blocks, state.life_began, state.latest_t)
         has_changed = must_predict
         with self._catching_errors(output):
             if must_predict and self._tracker and (step := self._tracker.predict_again("settings")):
-                self._report_step(step, output)
-                self.history.add_events(step.events)
-            has_changed |= self._refresh_state_message()
+                self._results.add_repeat(step, output)
+            has_changed |= self._results.refresh_state(self._last)
         # An old record is rewritten at once, because it would not survive a later change of settings.
         if has_changed or version < RECORD_VERSION:
             self._unsaved_steps = self._save_every
@@ -184,9 +177,8 @@ class Asset:
             # It may have reported while nobody listened, so half of the silence must have been witnessed.
             is_overdue = min(silence, 2 * listened) > self._allowed_silence(self._tracker)
             if is_overdue and min(silence, listened) > least_silence:
-                state.message, self._must_publish_state = message | {"status": "stale"}, True
+                self._results.mark_stale(self.id, silence, output)
                 self._unsaved_steps += 1
-                output.add_event(Event(self.id, message["t"], "stale", f"no sample for {silence:,.0f} s"))
                 self._finish(output)
         return output
 
@@ -196,7 +188,7 @@ class Asset:
             self._unsaved_steps = 0
             self._state.life_began, self._state.latest_t = self._duplicates.began, self._duplicates.latest
             with self._catching_errors(output):
-                self._update_state_message()
+                self._results.update_state()
                 output.checkpoint = write_record(self.position, self._state, self._tracker, self._seed)
                 output.block = self._duplicates.close_block(self.position)
 
@@ -204,13 +196,13 @@ class Asset:
     def _is_mid_entry(self) -> bool:
         return bool(self._records or self._windows or self._pending_prediction)
 
-    def _refresh_state_message(self) -> bool:
-        """Apply the model's present alerts, costs and prediction. Returns whether the message has changed."""
-        state, last = self._state, self._tracker.last if self._tracker else None
-        if not (stored := state.message) or last is None:
-            return False
-        state.message = last.state_message() | ({"status": "stale"} if stored["status"] == "stale" else {})
-        return encode(state.message) != encode(stored)
+    @property
+    def _last(self) -> Step | None:
+        return self._tracker.last if self._tracker else None
+
+    def _set_state(self, state: AssetState) -> None:
+        self._state, self._results = state, Results(state)
+        self._commands = Commands(state, self._results, self._refusals)
 
     def _allowed_silence(self, tracker: Tracker) -> float:
         usual, seconds = tracker.usual_interval, SECONDS_PER_UNIT.get(tracker.model.time_unit)
@@ -277,32 +269,10 @@ class Asset:
         return reasons[0] if reasons else None
 
     def _accept(self, step: Step, output: AssetOutput) -> None:
-        state = self._state
-        state.accepted += 1
-        if not step.is_deferred:
-            self._newest_step = step
-            state.health.add(step)
-        state.arrivals.add(
-            self._entry.arrived, is_measured=bool(step.misread) or not math.isnan(step.reading)
-        )
-        if step.misread and step.events:
-            output.messages.append(("prediction", ""))  # withdraws the retained one
-        self._report_step(step, output)
-        if step.predicted and step.prediction:
-            output.messages.append(("prediction", encode(step.prediction_message())))
-        if step.planned:
-            self._publish_plan(state.plan, output)
-        for warning in self.history.add_step(step):
-            output.add_event(warning)
-
-    def _report_step(self, step: Step, output: AssetOutput) -> None:
-        """Output its events, count its prediction, and keep its plan message."""
-        for event in step.events:
-            output.add_event(event)
-        if step.predicted and step.prediction:
-            self._state.predictions[step.prediction.reason] += 1
-        if step.planned and step.plan:
-            self._state.plan = plan_message(self.id, step.t, step.plan)
+        self._state.accepted += 1
+        is_measured = bool(step.misread) or not math.isnan(step.reading)
+        self._state.arrivals.add(self._entry.arrived, is_measured=is_measured)
+        self._results.add_step(step, output)
 
     def _choose_model(self, fields: Collection[str]) -> Model:
         return self._models.choose(self.id, fields, first_id(self.name))
@@ -321,13 +291,7 @@ class Asset:
         if self._models.guesses:
             advice = f"no model is configured, so {model.name} is used; fit one and pass it with --model"
             output.add_event(Event(self.id, None, "model_guessed", advice))
-        waiting, self._state.waiting_plan = self._state.waiting_plan, None
-        if waiting:
-            try:
-                self._tracker.plan(waiting.fields)
-            except InputError as refusal:  # the sample has chosen a model that is not a battery
-                self._refusals.report_command(refusal, waiting.id, output)
-                self._publish_plan(None, output)
+        self._commands.start_waiting_plan(self._tracker, output)
         return self._tracker
 
     def _run_command(self, payload: bytes, output: AssetOutput) -> None:
@@ -337,91 +301,27 @@ class Asset:
             self._refusals.report_command(refusal, None, output)
             return
         if isinstance(command, PlanCommand):
-            self._plan(command, output)
+            self._commands.plan(command, self._tracker, self._battery_tracker, output)
         else:
             self._reset(output)
 
-    def _plan(self, command: PlanCommand, output: AssetOutput) -> None:
-        try:
-            # The first sample may choose the model. Until then, a battery's tracker answers and is dropped.
-            tracker = self._tracker or self._new_tracker(self._choose_model(["voltage"]), 0)
-            answer = answer_plan(tracker, command)
-        except (InputError, SampleRefused) as refusal:
-            self._refusals.report_command(refusal, command.id, output)
-            return
-        self._state.waiting_plan = command if command.fields and not self._tracker else None
-        self._publish_plan(answer, output)
-
-    def _publish_plan(self, message: Message | None, output: AssetOutput) -> None:
-        """None withdraws the retained one."""
-        output.messages.append(("plan", encode(message) if message else ""))
-        self._state.plan = message
+    def _battery_tracker(self) -> Tracker:
+        return self._new_tracker(self._choose_model(["voltage"]), 0)
 
     def _reset(self, output: AssetOutput) -> None:
-        self._publish_state(output)
-        message = "tracking starts with the next sample" if self.is_asset else NOTHING_TO_RESET
-        untracked = Event(self.id, None, "reset", message)
-        reset = self._tracker.reset() if self._tracker else untracked
-        for event in reset, *self.history.add_reset(reset):
-            output.add_event(event)
+        self._results.publish_state(self._last, output, self.is_recovering)
+        self._commands.reset(self.id, self._tracker, output)
         self._duplicates = DuplicateDetector(self._find_blocks, self._entry.position)
-        # The old part's results must not be mistaken for the new one's.
-        self._state.message, self._state.health = None, HealthHistory()
-        output.withdraw_results()
-        if (plan := self._state.plan) and plan["status"] == "following":
-            left = PlanAnswer("following", distance_km=plan["distance_km"], duration_s=plan["duration_s"])
-            self._publish_plan(plan_message(self.id, None, left), output)
 
     def _finish(self, output: AssetOutput) -> None:
         """Add the newest state to `output`, and renew the summary. Both wait until a recovery has ended."""
-        state, last = self._state, self._tracker.last if self._tracker else None
         with self._catching_errors(output):
-            self._update_state_message()
+            self._results.update_state()
             if 0 < self._recovery_end <= self.position:
                 self._recovery_end = 0
-                self._publish_results(output)
-            self._publish_state(output)
-        shown = last if state.message and not self._recovery_end else None
-        self.summary = AssetSummary(
-            self.id,
-            self._tracker.model if self._tracker else None,
-            None if self._recovery_end else state.message,
-            last.prediction.number if last and last.prediction else 0,
-            state.arrivals.last,
-            state.accepted,
-            dict(state.refused),
-            dict(state.predictions),
-            effective_size(shown.belief.weights) if shown and shown.belief else None,
-            shown.lasted if shown else 0.0,
-            shown.prediction.event_time if shown and shown.prediction else None,
-            state.health.rows,
-            None if self._recovery_end else state.plan,
-            record=self.history.score.record,
-            key=self.name,
-            intervals_missing=self.history.score.is_warning,
-        )
-
-    def _publish_results(self, output: AssetOutput) -> None:
-        """Send all that is retained again. The state follows in `_finish`."""
-        state, last = self._state, self._tracker.last if self._tracker else None
-        if state.message and last and last.prediction:
-            output.messages.append(("prediction", encode(last.prediction_message())))
-        if state.plan:
-            self._publish_plan(state.plan, output)
-        self._must_publish_state = True
-
-    def _update_state_message(self) -> None:
-        step, self._newest_step = self._newest_step, None
-        if step:
-            self._state.message, self._must_publish_state = step.state_message(), True
-
-    def _publish_state(self, output: AssetOutput) -> None:
-        self._update_state_message()
-        if self._must_publish_state and self._state.message and not self._recovery_end:
-            output.messages.append(("state", encode(self._state.message)))
-            if self._tracker and self._tracker.last and not self._tracker.last.misread:
-                output.plot_point = self._plot.point(self._tracker.last)
-        self._must_publish_state = False
+                self._results.publish_all(self._last, output)
+            self._results.publish_state(self._last, output, self.is_recovering)
+        self.summary = self._results.summary(self.id, self.name, self._tracker, self.is_recovering)
 
     @contextmanager
     def _catching_errors(self, output: AssetOutput, t: float | None = None) -> Iterator[list[str]]:

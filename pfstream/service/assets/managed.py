@@ -127,7 +127,7 @@ class ManagedAsset(Asset):
         elif entry.channel == "rename":
             if "from" in fields:
                 self._rename(fields["from"], fields["to"], output)
-            self._publish_results(output)
+            self._results.publish_all(self._last, output)
         elif entry.channel == "model":
             self._change_model(fields["to"], output)
         elif entry.channel == "retrack":
@@ -146,7 +146,7 @@ class ManagedAsset(Asset):
             why = f"it has had no sample for {days:g} days" if days else "it is forgotten on request"
             output.add_event(Event(self.id, None, "forgotten", f"{why}, and all of its data is removed"))
         elif state.plan and "after" in fields:
-            self._publish_plan(None, output)
+            self._results.publish_plan(None, output)
         self.is_forgotten, self._tracker = True, None
         state.accepted, state.message, state.plan = 0, None, None
 
@@ -218,10 +218,9 @@ class ManagedAsset(Asset):
                     "settings_changed", f"{model.name} has new settings; the estimate is kept", output
                 )
             if must_predict and (step := self._tracker.predict_again("model" if is_new else "settings")):
-                self._report_step(step, output)
-                self.history.add_events(step.events)
-            if self._refresh_state_message() or must_predict:
-                self._publish_results(output)
+                self._results.add_repeat(step, output)
+            if self._results.refresh_state(self._last) or must_predict:
+                self._results.publish_all(self._last, output)
 
     def _tracker_for(self, readings: Mapping[str, object], output: AssetOutput) -> Tracker:
         if not (stored := self._state.next_model):
@@ -230,7 +229,7 @@ class ManagedAsset(Asset):
         if old := self._tracker:
             read_sample(readings, model.fields, self._entry.arrived)  # the old answer outlasts a refusal
             if self._state.plan:
-                self._publish_plan(None, output)
+                self._results.publish_plan(None, output)
             self._reset(output)
         tracker, self._state.next_model = self._start_tracker(model, seed, output), None
         if old:
@@ -277,4 +276,4 @@ class ManagedAsset(Asset):
         self._announce("retrack_finished", f"{new.accepted:,} samples have been tracked again", output)
         if not (state.message and tracker.last and tracker.last.prediction):
             output.withdraw_results()
-        self._publish_results(output)
+        self._results.publish_all(self._last, output)

@@ -61,6 +61,11 @@ class AssetState:
     has_past: bool = False
     """It may have had samples that `accepted` does not count, because a checkpoint was lost."""
 
+    @property
+    def is_asset(self) -> bool:
+        """Whether a sample may ever have been accepted under this key."""
+        return bool(self.accepted) or self.has_past or self.history.has_states
+
 
 class Record(NamedTuple):
     version: int

@@ -8,6 +8,7 @@ time has passed. Trackers and the readers of whole logs both follow this rule.
 
 import hashlib
 import math
+from array import array
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import NamedTuple, NoReturn
@@ -77,7 +78,7 @@ class Clock:
     def __init__(self, longest: float = math.inf, seconds_per_unit: float | None = None) -> None:
         self.t: float | None = None
         self._longest, self._seconds_per_unit = longest, seconds_per_unit or 0.0
-        self._digests = np.zeros(REMEMBERED_SAMPLES, np.uint64)
+        self._digests = array("Q")
         self._remembered, self._latest_remembered = 0, -math.inf
         self._intervals: list[float] = []
         self._jumps: list[TimeJump] = []
@@ -97,7 +98,7 @@ class Clock:
         return [jump for jump in self._jumps if jump.samples <= UNDOABLE_SAMPLES or jump.is_kept]
 
     def has_seen(self, sample: Sample) -> bool:
-        return sample.t <= self._latest_remembered and np.uint64(_digest(sample)) in self._digests
+        return sample.t <= self._latest_remembered and np.uint64(_digest(sample)) in np.asarray(self._digests)
 
     def judge(self, sample: Sample, check: Callable[[Sample], object] = lambda sample: None) -> Tick:
         """Raises `SampleRefused`. So must `check`, for a sample too faulty to be evidence about the clock."""
@@ -161,7 +162,7 @@ class Clock:
     def to_values(self) -> Values:
         return {
             "t": self.t,
-            "digests": self._digests[: self._remembered],
+            "digests": np.array(self._digests, np.uint64),
             "remembered": self._remembered,
             "latest_remembered": self._latest_remembered,
             "intervals": self._intervals,
@@ -173,7 +174,7 @@ class Clock:
 
     def set_values(self, values: Values) -> None:
         self.t, self._intervals = values["t"], values["intervals"]
-        self._digests[: len(values["digests"])] = values["digests"]
+        self._digests = array("Q", values["digests"][: values["remembered"]].tolist())
         self._remembered, self._latest_remembered = values["remembered"], values["latest_remembered"]
         self._jumps = [TimeJump(*jump) for jump in values["jumps"]]
         self._earlier, self._far_ahead = values["earlier"], values["far_ahead"]
@@ -227,7 +228,10 @@ class Clock:
         raise SampleRefused(reason, message)
 
     def _remember(self, t: float, digest: int) -> None:
-        self._digests[self._remembered % REMEMBERED_SAMPLES] = digest
+        if self._remembered < REMEMBERED_SAMPLES:
+            self._digests.append(digest)
+        else:
+            self._digests[self._remembered % REMEMBERED_SAMPLES] = digest
         self._remembered += 1
         self._latest_remembered = max(self._latest_remembered, t)
 

@@ -5,6 +5,8 @@ and peak. When the bins run out, neighbours merge; once they span `memory`, the 
 """
 
 import math
+from array import array
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
@@ -19,6 +21,31 @@ BINS = 4096
 RECENT_SAMPLES = 1200
 
 
+class Columns:
+    """A table that grows by columns. A fleet has thousands, so it uses single precision while it is exact."""
+
+    def __init__(self, table: Array) -> None:
+        self._height, numbers = len(table), table.T.astype(np.float64)
+        with np.errstate(over="ignore"):
+            singles = numbers.astype(np.float32)
+        is_exact = np.array_equal(singles, numbers)
+        self._numbers = array("f", singles.tobytes()) if is_exact else array("d", numbers.tobytes())
+
+    def __len__(self) -> int:
+        return len(self._numbers) // self._height
+
+    def put(self, place: int, column: Sequence[float]) -> None:
+        """Overwrite a column, or add one at the end."""
+        numbers = array(self._numbers.typecode, column)
+        if numbers.typecode == "f" and numbers.tolist() != list(column):
+            self._numbers, numbers = array("d", self._numbers), array("d", column)
+        self._numbers[place * self._height : (place + 1) * self._height] = numbers
+
+    def read(self, first: int = 0, end: int | None = None) -> Array:
+        """A copy of some columns."""
+        return np.asarray(self._numbers).reshape(-1, self._height)[first:end].T.astype(np.float64, order="C")
+
+
 class History(Stateful):
     def __init__(self, resolution: float = 1.0, memory: float = math.inf, bits: int = 53) -> None:
         self.width = resolution
@@ -30,16 +57,15 @@ class History(Stateful):
         """All the time observed, with what has been forgotten."""
         self.since = 0.0
         """Forecasters are shown only what came after this much of `elapsed`. It is set before a forecast."""
-        self._bins = np.zeros((3, BINS))
-        self._closed = 0
+        self._bins = Columns(np.empty((3, 0)))
         self._open_time = self._open_sum = self._open_squares = 0.0
         self._open_peak = -math.inf
-        self._recent = np.zeros((RECENT_SAMPLES, 2))
+        self._recent = Columns(np.empty((2, 0)))
 
     def add(self, value: float, dt: float, peak: float | None = None) -> None:
         """Record that the load was `value` for the last `dt`."""
         peak = value if peak is None else peak
-        self._recent[self.samples % RECENT_SAMPLES] = value, dt
+        self._recent.put(self.samples % RECENT_SAMPLES, (value, dt))
         self.samples += 1
         dt = min(dt, self.memory)
         self.elapsed += dt
@@ -55,23 +81,26 @@ class History(Stateful):
 
     def cap_latest(self, duration: float) -> None:
         """Lower the load of the last `duration` to the highest that came before it."""
-        if (first := self._closed - math.ceil(duration / self.width)) > 0:
-            latest = self._bins[:, first : self._closed]
-            np.minimum(latest, self._bins[:, :first].max(axis=1, keepdims=True), out=latest)
+        if (first := len(self._bins) - math.ceil(duration / self.width)) > 0:
+            bins = self._bins.read()
+            bins[:, first:] = np.minimum(bins[:, first:], bins[:, :first].max(axis=1, keepdims=True))
+            self._bins = Columns(bins)
 
     def recent(self, count: int) -> tuple[Array, Array]:
         """The last samples' values and time steps, oldest first."""
         count = min(count, self.samples, RECENT_SAMPLES)
-        values, steps = self._recent[np.arange(self.samples - count, self.samples) % RECENT_SAMPLES].T
+        values, steps = self._recent.read().take(
+            np.arange(-count, 0) + self.samples % RECENT_SAMPLES, 1, mode="wrap"
+        )
         if self.since:
             count = max(int(steps[::-1].cumsum().searchsorted(self.elapsed - self.since, "right")), 1)
         return values[-count:], steps[-count:]
 
     def past(self, since: float | None = None) -> "Past":
-        if self._closed:
+        if closed := len(self._bins):
             shown = self.elapsed - self._open_time - (self.since if since is None else since)
-            first = max(self._closed - max(round(shown / self.width), 1), 0)
-            mean, square, peak = self._bins[:, first : self._closed].copy()
+            first = max(closed - max(round(shown / self.width), 1), 0)
+            mean, square, peak = self._bins.read(first)
             return Past(self.width, mean, square, peak, lag=self._open_time)
         values, _ = self.recent(RECENT_SAMPLES)
         return Past(self.width, *np.array([[values.mean()], [np.mean(values**2)], [values.max()]]))
@@ -79,15 +108,16 @@ class History(Stateful):
     def until(self, elapsed: float) -> "History":
         """This history as it stood earlier, to the nearest bin. Its bins stand in for the samples."""
         later = round((self.elapsed - self._open_time - elapsed) / self.width)
-        kept = min(max(self._closed - later, 1), self._closed)
-        earlier = History(self.width, self.memory)
-        earlier.samples = earlier._closed = kept
-        earlier.since = self.since
-        earlier.elapsed = self.elapsed - self._open_time - (self._closed - kept) * self.width
-        earlier._bins[:, :kept] = self._bins[:, :kept]
-        recent = np.arange(max(kept - RECENT_SAMPLES, 0), kept)
-        earlier._recent[recent % RECENT_SAMPLES, 0] = self._bins[0, recent]
-        earlier._recent[:, 1] = self.width
+        closed = len(self._bins)
+        kept = min(max(closed - later, 1), closed)
+        earlier, bins = History(self.width, self.memory), self._bins.read(0, kept)
+        earlier.samples, earlier.since = kept, self.since
+        earlier.elapsed = self.elapsed - self._open_time - (closed - kept) * self.width
+        recent = np.roll(bins[0, -RECENT_SAMPLES:], kept)
+        earlier._bins, earlier._recent = (
+            Columns(bins),
+            Columns(np.array([recent, np.full_like(recent, self.width)])),
+        )
         return earlier
 
     def get_state(self) -> State:
@@ -95,34 +125,30 @@ class History(Stateful):
             "width": self.width,
             "samples": self.samples,
             "elapsed": self.elapsed,
-            "bins": self._bins[:, : self._closed],
+            "bins": self._bins.read(),
             "open_bin": [self._open_time, self._open_sum, self._open_squares, self._open_peak],
-            "recent": self._recent[: self.samples].T,
+            "recent": self._recent.read(),
         }
         return State(unit, {})
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.width, self.samples, self.elapsed = unit["width"], unit["samples"], unit["elapsed"]
-        self._closed = unit["bins"].shape[1]
-        self._bins[:, : self._closed], self._recent[: self.samples] = unit["bins"], unit["recent"].T
+        self._bins, self._recent = Columns(unit["bins"]), Columns(unit["recent"])
         self._open_time, self._open_sum, self._open_squares, self._open_peak = unit["open_bin"]
 
     def _close_bin(self) -> None:
         closing = self._open_sum / self.width, self._open_squares / self.width, self._open_peak
-        self._bins[:, self._closed] = [shortened(each, self.bits) for each in closing]
-        self._closed += 1
+        self._bins.put(len(self._bins), [shortened(each, self.bits) for each in closing])
         self._open_time = self._open_sum = self._open_squares = 0.0
         self._open_peak = -math.inf
-        if self._closed < BINS:
+        if len(self._bins) < BINS:
             return
         if self.width * BINS >= self.memory:
-            self._closed = BINS * 3 // 4
-            self._bins[:, : self._closed] = self._bins[:, -self._closed :]
+            self._bins = Columns(self._bins.read(BINS // 4))
             return
-        pairs = self._bins.reshape(3, -1, 2)
+        pairs = self._bins.read().reshape(3, -1, 2)
         merged = np.vstack([pairs[:2].mean(axis=2), pairs[2].max(axis=1)])
-        self._closed = BINS // 2
-        self._bins[:, : self._closed] = shortened(merged, self.bits)
+        self._bins = Columns(shortened(merged, self.bits))
         self.width *= 2
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pfstream.forecast import FORECASTERS, ForecastSettings, Stage
-from pfstream.forecast.history import BINS, History
+from pfstream.forecast.history import BINS, Columns, History
 from pfstream.forecast.markov import Chain
 
 
@@ -19,6 +19,14 @@ def forecast(method, loads, stage=Stage(20.0, 100), paths=400):  # noqa: B008
     forecaster = FORECASTERS[method](history_of(loads), ForecastSettings())
     future = forecaster.draw([stage], paths, np.random.default_rng(0))
     return np.array([load.mean for load in islice(future, stage.steps)])
+
+
+@pytest.mark.parametrize("odd", [0.1, 1e300, 1e-300])
+def test_a_number_that_single_precision_would_change_is_kept_exactly(odd):
+    table = Columns(np.array([[1.0, 2.0], [3.0, 4.0]]))
+    table.put(2, (5.0, odd))
+    table.put(0, (6.0, 7.0))
+    assert table.read().tolist() == Columns(table.read()).read().tolist() == [[6, 2, 5], [7, 4, odd]]
 
 
 def bursts(count=3000):

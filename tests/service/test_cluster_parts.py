@@ -151,7 +151,7 @@ def test_a_reset_that_the_broker_sends_again_to_the_next_bridge_is_journalled_on
             for message in messages:
                 writer.receive(session, message)
             await race(writer.run(), writer.is_idle.wait())
-            assert session.acknowledge.call_count == len(messages)
+            session.acknowledge.assert_called_once_with([message.packet_id for message in messages])
         return [
             e.receipt
             for data in await contents(ChainReader(js, layout.journal, 0, 0))

@@ -11,10 +11,11 @@ import pytest
 
 import pfstream
 from pfstream.service.mqtt import client as our_client
+from pfstream.service.mqtt.packets import puback_packet, publish_packet
 
 PRIVATE_MEMBERS = {
     "aiomqtt": "_client _connected _loop _disconnected _misc_task _on_connect _on_disconnect _on_socket_open",
-    "paho": "_out_packet _send_pingreq _sock_recv",
+    "paho": "_mid_generate _packet_queue _send_pingreq _sock_recv",
 }
 MOVED = (
     f"aiomqtt {version('aiomqtt')} or paho-mqtt {version('paho-mqtt')} has changed its private members; "
@@ -36,12 +37,19 @@ def test_the_private_members_that_we_use_exist(objects, owner):
     assert [name for name in PRIVATE_MEMBERS[owner].split() if not hasattr(objects[owner], name)] == [], MOVED
 
 
-def test_paho_still_reads_and_queues_packets_as_the_buffered_socket_expects(objects):
-    paho = objects["paho"]
-    assert "self._sock_recv(" in inspect.getsource(type(paho)._packet_read), MOVED
-    paho.on_socket_register_write = lambda *_: None  # so that the packet stays in the queue
-    paho._send_puback(1)
-    assert {"command", "qos", "packet", "to_process"} <= paho._out_packet[-1].keys(), MOVED
+def test_paho_still_reads_as_the_buffered_socket_expects(objects):
+    assert "self._sock_recv(" in inspect.getsource(type(objects["paho"])._packet_read), MOVED
+
+
+@pytest.mark.parametrize("size", [0, 100, 120, 20_000, 2**21])
+@pytest.mark.parametrize(("qos", "retain"), [(0, True), (1, False)])
+def test_we_build_the_packets_that_paho_would(objects, size, qos, retain):
+    paho, topic, payload, theirs = objects["paho"], "a/vélo/state", "é" * size, []
+    paho._sock, paho._packet_queue = object(), lambda command, packet, *_: theirs.append(packet)
+    paho._send_publish(300, topic.encode(), payload.encode(), qos, retain)
+    paho._send_puback(300)
+    paho._sock = None
+    assert theirs == [publish_packet(topic, payload, 300 * qos, retain, b""), puback_packet(300)]
 
 
 def test_the_list_is_complete_and_no_other_module_reaches_into_either_library():

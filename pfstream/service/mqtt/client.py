@@ -1,7 +1,9 @@
 """The MQTT client. This is the only module that uses private members of aiomqtt or paho.
 
 aiomqtt acknowledges a message on receipt, hides the flag of a redelivery, and reads without bound. The
-daemon needs otherwise, so `Session` takes over its paho client. `tests/service/test_mqtt_client.py` fails
+daemon needs otherwise, so `Session` takes over its paho client. Paho still connects, subscribes and pings,
+but it never sees a message or an acknowledgement, on which it would spend several times as long.
+`tests/service/test_mqtt_client.py` fails
 if a new release of either library moves one of the members used here.
 """
 
@@ -10,14 +12,13 @@ import math
 import secrets
 import socket
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import aiomqtt
 from paho.mqtt.client import Client as PahoClient
-from paho.mqtt.client import error_string
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -28,12 +29,13 @@ from pfstream.service.mqtt.limits import FOR_EVER, IN_FLIGHT, BrokerLimits
 from pfstream.service.mqtt.packets import (
     DISCONNECT,
     MOST_PACKET_BYTES,
-    PINGREQ,
     PINGRESP,
     PUBACK,
     PUBLISH,
     Packet,
     PacketReader,
+    puback_packet,
+    publish_packet,
 )
 from pfstream.service.mqtt.packets import Received as Received
 from pfstream.service.security import explain_certificate
@@ -151,8 +153,7 @@ async def publish(client: aiomqtt.Client, topic: str, payload: str, *, retain: b
         raise aiomqtt.MqttError("a message was not acknowledged") from None
 
 
-@dataclass(frozen=True, slots=True)
-class Publication:
+class Publication(NamedTuple):
     topic: str
     channel: Outbound
     payload: str
@@ -220,7 +221,6 @@ class Session:
         self._unconfirmed: dict[int, Publication] = {}
         self._pings = 0
         self._answered = asyncio.Event()
-        self._paho.manual_ack_set(True)
         self._paho.disable_logger()
         BufferedSocket(self._paho, self._handle).install()
 
@@ -230,25 +230,20 @@ class Session:
         return self._is_paused or self._is_behind
 
     def fits(self, item: Publication) -> bool:
-        properties = _signed(item)
-        return self.client.limits.fits(item.topic, item.payload, len(properties.pack()) if properties else 1)
+        return self.client.limits.fits(item.topic, item.payload, len(self._properties(item)))
 
-    async def publish_all(self, batch: Iterable[Publication]) -> None:
-        """Publish, and wait until the broker has answered for all of it and is still there.
-
-        aiomqtt would spend a task and a timer on each message.
-        """
-        limits, self.refused = self.client.limits, []
+    async def publish_all(self, batch: Sequence[Publication]) -> None:
+        """Publish, and wait until the broker has answered for all of it and is still there."""
+        in_flight, sent, self.refused = self.client.limits.in_flight, 0, []
         try:
             async with asyncio.timeout(KEEP_ALIVE_SECONDS):
-                for item in batch:
-                    await self._until(lambda: len(self._unconfirmed) < limits.in_flight)
-                    retain, properties = item.retain and limits.retain, _signed(item) if self.mqtt_5 else None
-                    sent = self._paho.publish(item.topic, item.payload, limits.qos, retain, properties)
-                    if sent.rc:
-                        raise aiomqtt.MqttError(error_string(sent.rc))
-                    if limits.qos:
-                        self._unconfirmed[sent.mid] = item
+                while sent < len(batch):
+                    await self._until(lambda: len(self._unconfirmed) < in_flight)
+                    if not self._paho.socket():
+                        raise aiomqtt.MqttError("the broker hung up")
+                    some = batch[sent : sent + in_flight - len(self._unconfirmed)]
+                    self._write(map(self._packet_of, some))
+                    sent += len(some)
                 # QoS 0 has no acknowledgement, and a broker may acknowledge a message and then hang up on it.
                 self._pings += 1
                 self._paho._send_pingreq()
@@ -263,10 +258,10 @@ class Session:
             await anext(self.client.messages)  # none comes this way
         raise aiomqtt.MqttError("the broker hung up")
 
-    def acknowledge(self, packet_id: int) -> None:
-        """Does nothing once this connection is over: on the next, the id may mean another message."""
-        if packet_id and self._paho.socket():
-            self._paho.ack(packet_id, 1)
+    def acknowledge(self, packet_ids: Iterable[int]) -> None:
+        """Does nothing once this connection is over: on the next, an id may mean another message."""
+        if self._paho.socket():
+            self._write(map(puback_packet, filter(None, packet_ids)))
 
     def pause(self) -> None:
         """Stop reading, so that the broker has to keep what comes next."""
@@ -280,6 +275,23 @@ class Session:
             if self.client._misc_task:
                 self.client._misc_task.cancel()  # the call below starts another
             self.client._on_socket_open(self._paho, None, socket)
+
+    def _packet_of(self, item: Publication) -> bytes:
+        limits, packet_id = self.client.limits, 0
+        if limits.qos:
+            self._unconfirmed[packet_id := self._paho._mid_generate()] = item
+        retain = item.retain and limits.retain
+        return publish_packet(item.topic, item.payload, packet_id, retain, self._properties(item))
+
+    def _properties(self, item: Publication) -> bytes:
+        if not self.mqtt_5:
+            return b""
+        return bytes(signed.pack()) if (signed := _signed(item)) else b"\0"
+
+    def _write(self, packets: Iterable[bytes]) -> None:
+        """With one system call. Paho takes them for one acknowledgement, whose sending it does not report."""
+        if joined := b"".join(packets):
+            self._paho._packet_queue(PUBACK, joined, 0, 0)
 
     async def _until(self, is_done: Callable[[], bool]) -> None:
         while not is_done():
@@ -297,7 +309,7 @@ class Session:
             item = self._unconfirmed.pop(int.from_bytes(packet.body[:2]), None)
             if item and (reason := int.from_bytes(packet.body[2:3])) >= FAILURE:
                 self.refused.append((item, reason))
-            return bytes([PUBACK, 2, *packet.body[:2]])
+            return b""
         if kind == DISCONNECT:
             self.parting_reason = int.from_bytes(packet.body[:1])
             return bytes([DISCONNECT, 0])
@@ -319,18 +331,18 @@ def _session_options(will: Publication, terms: Terms) -> dict[str, Any]:
 
 
 class BufferedSocket:
-    """Makes a paho client read and write many packets with one system call, and shows `handle` each first.
+    """Makes a paho client read many packets with one system call, and shows `handle` each first.
 
-    On its own it makes three calls to read a packet and one to write it, and each releases the GIL.
+    On its own it makes three calls to read a packet, and each releases the GIL.
     """
 
     def __init__(self, paho: PahoClient, handle: Callable[[Packet], bytes]) -> None:
         self._paho, self._handle = paho, handle
-        self._receive, self._read, self._write = paho._sock_recv, paho.loop_read, paho.loop_write
+        self._receive, self._read = paho._sock_recv, paho.loop_read
         self._packets, self._unread, self._has_ended = PacketReader(), bytearray(), False
 
     def install(self) -> None:
-        vars(self._paho).update(_sock_recv=self._take, loop_read=self._read_chunk, loop_write=self._write_all)
+        vars(self._paho).update(_sock_recv=self._take, loop_read=self._read_chunk)
 
     def _read_chunk(self) -> MQTTErrorCode:
         """Handle a whole chunk, as nothing would wake us for the rest. Stop there, so a flood can pause."""
@@ -355,18 +367,3 @@ class BufferedSocket:
         part = bytes(self._unread[:size])
         del self._unread[:size]
         return part
-
-    def _write_all(self) -> MQTTErrorCode:
-        """Join the packets whose sending triggers no callback. The first may be partly sent, so it stays."""
-        queue = self._paho._out_packet
-        joined: list[bytes | bytearray] = []
-        while len(queue) > 1 and len(queue[-1]["packet"]) < CHUNK_BYTES:
-            command = queue[-1]["command"] & 0xF0
-            if not (command in (PUBACK, PINGREQ) or (command == PUBLISH and queue[-1]["qos"])):
-                break
-            joined.append((last := queue.pop())["packet"])
-        if joined:
-            last["packet"] = b"".join(reversed(joined))
-            last["to_process"] = len(last["packet"])
-            queue.append(last)
-        return self._write()

@@ -9,6 +9,8 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 
 import structlog
 
@@ -209,8 +211,8 @@ class JournalWriter:
                 batch.acknowledgements[-1][0].resume()
             if batch.entries or batch.receipts:
                 await self._commit(batch.entries, bytes(batch.receipts))
-            for session, packet_id in batch.acknowledgements:
-                session.acknowledge(packet_id)
+            for session, theirs in groupby(batch.acknowledgements, key=itemgetter(0)):
+                session.acknowledge([packet_id for _, packet_id in theirs])
             if not self._has_work.is_set():
                 self.is_idle.set()
 

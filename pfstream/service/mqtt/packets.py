@@ -1,4 +1,7 @@
-"""Cuts a broker's stream of bytes into packets, without ever holding one that is too large."""
+"""Cuts a broker's stream of bytes into packets, without ever holding one that is too large.
+
+It also builds the two kinds of packet that the daemon sends for every sample.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ MOST_PACKET_BYTES = 40_000_000
 # Holds the longest topic, with its length, the packet id and the length of the properties.
 HEAD_BYTES = 2 + 65_535 + 2 + 4
 # The high four bits of a packet's first byte.
-CONNECT, PUBLISH, PUBACK, PINGREQ, PINGRESP, DISCONNECT = 0x10, 0x30, 0x40, 0xC0, 0xD0, 0xE0
+CONNECT, PUBLISH, PUBACK, PINGRESP, DISCONNECT = 0x10, 0x30, 0x40, 0xD0, 0xE0
 
 
 class SkippedPayload(bytes):
@@ -71,6 +74,23 @@ class Packet(NamedTuple):
         topic, packet_id = body[2:after_topic], int.from_bytes(body[after_topic:after_id])
         retained, is_resent, properties = bool(flags & 1), bool(flags & 8), bytes(body[after_id:start])
         return Received(topic.decode(errors="replace"), payload, retained, packet_id, is_resent, properties)
+
+
+def publish_packet(topic: str, payload: str, packet_id: int, retain: bool, properties: bytes) -> bytes:
+    """At QoS 1, or with no `packet_id` at QoS 0. MQTT 3.1.1 has no `properties`."""
+    name = topic.encode()
+    qos_flag, number = (0b10, packet_id.to_bytes(2)) if packet_id else (0, b"")
+    body = b"".join([len(name).to_bytes(2), name, number, properties, payload.encode()])
+    return bytes([PUBLISH | qos_flag | retain]) + _write_length(len(body)) + body
+
+
+def puback_packet(packet_id: int) -> bytes:
+    return bytes([PUBACK, 2]) + packet_id.to_bytes(2)
+
+
+def _write_length(length: int) -> bytes:
+    rest, low = divmod(length, 0x80)
+    return bytes([low | 0x80]) + _write_length(rest) if rest else bytes([low])
 
 
 def read_length(data: bytes | bytearray, start: int) -> tuple[int, int] | None:

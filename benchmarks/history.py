@@ -11,10 +11,8 @@ from itertools import islice
 
 from pfstream import Tracker, load_model, simulate
 from pfstream.service.assets.history import HistoryWriter
-from pfstream.service.storage.history import SERIES
 
 SAMPLES = 1500
-ROWS_IN_A_YEAR = 365 * 86400 // 10
 
 
 def measure(name: str) -> None:
@@ -41,5 +39,3 @@ if __name__ == "__main__":
     print("| Model | Tracker, µs a sample | History, µs a sample | Bytes a state | Compressed |")
     for name in sys.argv[1:] or ("ebike", "linear"):
         measure(name)
-    kept = len({SERIES["states"].slot_of(number) for number in range(1, ROWS_IN_A_YEAR + 1)})
-    print(f"A year of unbroken use leaves {kept:,} states.")

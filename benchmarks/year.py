@@ -110,13 +110,15 @@ def script(weeks: int) -> list[list[Message]]:
 
 
 class Size(NamedTuple):
-    """In MB."""
+    """In MB, and then in rows."""
 
     memory: float
     store: float
     history: float
     log: float
     entries: int
+    states: int
+    events_and_runs: int
 
 
 class Run:
@@ -289,6 +291,8 @@ class Run:
             page * self._stored("SELECT pages FROM sizes WHERE name = 'history'"),
             (self._folder / "state" / "store.sqlite-wal").stat().st_size / 1e6,
             self._stored("SELECT count(*) FROM journal"),
+            self._stored("SELECT count(*) FROM history WHERE series = 'states'"),
+            self._stored("SELECT count(*) FROM history WHERE series IN ('events', 'runs')"),
         )
 
 
@@ -306,10 +310,10 @@ def play(folder: Path, weeks: list[list[Message]], kills: int) -> tuple[Run, dic
         shutil.rmtree(folder)
     print(", ".join(f"{number:,} {what}" for what, number in run.done.items()))
     print(f"{time.monotonic() - began:.0f} s, with {run.cpu_seconds:.0f} s of the daemon's CPU")
-    print("| Week | Memory, MB | Store, MB | Of which history | Write-ahead log, MB | Journal entries |")
+    print("| Week | Memory | Store | Of which history | Write-ahead log | Journal | States | Events, runs |")
     for week in sorted({len(weeks) * eighths // 8 for eighths in range(1, 9)} - {0}):
-        *megabytes, entries = run.sizes[week - 1]
-        print(f"| {week} |", *(f"{each:.2f} |" for each in megabytes), f"{entries:,} |", flush=True)
+        cells = (f"{x:.2f} MB" if isinstance(x, float) else f"{x:,}" for x in run.sizes[week - 1])
+        print(f"| {week} | {' | '.join(cells)} |", flush=True)
     return run, results
 
 
@@ -357,11 +361,11 @@ def main(weeks: int = 52, kills: int = 100) -> int:
         "The store levels off, but for the history": all(
             levels_off([size.store - size.history for size in run.sizes], MOST_STORE_GROWTH) for run in runs
         ),
-        # It is thinned, so it grows as a logarithm does until its bound.
-        "The history grows less in the last quarter than in the second": all(
-            run.sizes[-1].history - run.sizes[weeks * 3 // 4 - 1].history
-            < run.sizes[weeks // 2 - 1].history - run.sizes[weeks // 4 - 1].history
-            for run in runs
+        "The whole store levels off": all(
+            levels_off([size.store for size in run.sizes], MOST_STORE_GROWTH) for run in runs
+        ),
+        "The states in the history stop growing": all(
+            levels_off([size.states for size in run.sizes], 0.0) for run in runs
         ),
     }
     for check, holds in checks.items():

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import random
 import shutil
 from pathlib import Path
 
@@ -14,7 +13,8 @@ from store_rig import Rig, sql
 from pfstream import InputError
 from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.service.storage.export import history_of
-from pfstream.service.storage.history import SERIES, Row, Selection, read_history
+from pfstream.service.storage.history import THINNED, Row, Selection, read_history
+from pfstream.service.storage.thinning import Thinning
 
 SOON = "hazard.threshold=0.04"
 LIFE = long_life(120)
@@ -24,16 +24,29 @@ def history(rig, asset="p", **selection):
     return read_history(rig.store.history(asset), Selection(**selection))
 
 
-def test_thinning_is_bounded_keeps_the_newest_whole_and_leaves_gaps_in_proportion_to_age():
-    series, slots = SERIES["states"], {}
+def test_thinning_fills_its_slots_keeps_the_newest_whole_and_leaves_gaps_in_proportion_to_age():
+    thinning, slots = Thinning(THINNED["states"]), {}
+    promised = {600: (600, 0.0), 1500: (275, 0.008), 10_000: (149, 0.014), 100_000: (101, 0.02)}
     for number in range(1, 100_001):
-        slots[series.slot_of(number)] = number
-    kept = sorted(slots.values())
-    assert kept[-200:] == list(range(99_801, 100_001)) and len(kept) < 1100
-    for older, newer in zip([0, *kept], kept, strict=False):
-        assert newer - older <= max(1, (100_000 - older) / 100)
-    far = (random.Random(0).randrange(1, 2**40) << shift for shift in range(40))
-    assert all(0 <= series.slot_of(number) < 2000 for number in far)
+        slots[thinning.slot_of(number)] = number
+        if number in promised:
+            kept, (whole, gap) = sorted(slots.values()), promised[number]
+            assert sorted(slots) == list(range(600))
+            assert kept[-whole:] == list(range(number - whole + 1, number + 1))
+            for older, newer in zip([0, *kept], kept, strict=False):
+                assert newer - older <= max(1, (number - older) * gap)
+            thinning = Thinning(*json.loads(json.dumps(thinning.to_values())))
+    found = {thinning.slot_of(number): number for number in range(1, 100_001)}
+    assert found.pop(None) and found == slots
+
+
+def test_a_crash_while_states_are_thinned_changes_no_row(tmp_path, monkeypatch):
+    monkeypatch.setitem(THINNED, "states", 30)
+    calm = Rig(tmp_path / "calm", SOON).send(*LIFE).work()
+    for first in range(0, len(LIFE), 17):
+        rough = Rig(tmp_path / "rough", SOON, "store.checkpoint_samples=25")
+        rough.send(*LIFE[first : first + 17]).work()
+    assert history(rough) == history(calm) and len(history(calm)["states"]) == 30
 
 
 def test_crashes_and_checkpoints_change_nothing_in_a_batterys_history_or_record(tmp_path):

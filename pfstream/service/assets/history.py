@@ -13,8 +13,9 @@ from pfstream.evaluation.record import Scorekeeper
 from pfstream.reports.history import LONGEST_MESSAGE
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.service.assets.lives import LifeMarker
-from pfstream.service.storage.history import SERIES, Row, Rows
+from pfstream.service.storage.history import NEWEST, THINNED, Row, Rows
 from pfstream.service.storage.lives import START, Place
+from pfstream.service.storage.thinning import Thinning
 from pfstream.state import Values
 from pfstream.tracker.results import Event, Message, Step, encode
 
@@ -33,6 +34,7 @@ class HistoryWriter:
         """The journal position of the entry in progress, which the asset keeps up to date."""
         self._written_to = 0
         self._counts = Counter[str]()
+        self._thinning = {series: Thinning(size) for series, size in THINNED.items()}
         self._t: float | None = None
         self._last_state: tuple[float, str] = -math.inf, ""
         self._refused: list[str] = []
@@ -108,6 +110,7 @@ class HistoryWriter:
         values = {
             "written_to": max(self._written_to, self.position),
             "counts": self._counts,
+            "thinning": {series: each.to_values() for series, each in self._thinning.items()},
             "t": self._t,
             "last_state": self._last_state,
             "refused": self._refused,
@@ -120,6 +123,7 @@ class HistoryWriter:
     def set_values(self, values: Values) -> None:
         self._written_to, self._counts = values["written_to"], Counter(values["counts"])
         self._t, self._last_state, self._refused = values["t"], values["last_state"], values["refused"]
+        self._thinning = {series: Thinning(*each) for series, each in values["thinning"].items()}
         self.score.set_values(values["score"])
         self._lives.set_values(values["lives"])
 
@@ -150,8 +154,9 @@ class HistoryWriter:
         self._put(series, self._counts[series], encode(place | _rounded(fields)))
 
     def _put(self, series: str, number: int, body: str) -> None:
-        slot = SERIES[series].slot_of(number)
-        self._rows[series, slot] = Row(series, slot, number, body)
+        slot = self._thinning[series].slot_of(number) if series in THINNED else number % NEWEST[series]
+        if slot is not None:
+            self._rows[series, slot] = Row(series, slot, number, body)
 
 
 def _state_of(step: Step) -> Message:

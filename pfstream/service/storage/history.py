@@ -1,9 +1,8 @@
-"""An asset's lasting history as rows, which thin themselves with age.
+"""An asset's lasting history as rows, in a bounded number of slots.
 
-The rows of a series are numbered from 1. Odd numbers go to the first ring of slots, odd multiples of 2 to the
-second, odd multiples of 4 to the third, and so on. A row overwrites the oldest of its ring, so each ring
-reaches twice as far back as the one before. Nothing is read or deleted to thin a history, and writing a row
-twice does no harm. So a recovery may replay samples whose rows are stored already.
+The rows of a series are numbered from 1, and a new row overwrites the slot of an old one. Nothing is read or
+deleted to thin a history, and writing a row twice does no harm. So a recovery may replay samples whose rows
+are stored already.
 """
 
 import json
@@ -11,29 +10,12 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-
-class Series(NamedTuple):
-    rings: int
-    slots: int
-
-    def slot_of(self, number: int) -> int:
-        last = self.rings - 1
-        ring = min((number & -number).bit_length() - 1, last)
-        turn = number >> (ring + (ring < last))
-        return ring * self.slots + turn % self.slots
-
-
-# These are part of the store's format. Refusals are apart, so that a broken device displaces no other event.
+# The slots of the series that thin out with age, and of those that keep only their newest rows.
+THINNED = {"states": 600, "events": 600, "runs": 600}
+# Refusals are apart, so that a broken device displaces no other event.
 # A row of `lives` says where a life begins in the journal, and what its model read.
 # The one row of `writer` is the state from which the history goes on if the asset loses its checkpoint.
-SERIES = {
-    "states": Series(20, 100),
-    "events": Series(8, 200),
-    "runs": Series(8, 200),
-    "refusals": Series(1, 50),
-    "lives": Series(1, 1000),
-    "writer": Series(1, 1),
-}
+NEWEST = {"refusals": 50, "lives": 1000, "writer": 1}
 
 
 class Row(NamedTuple):

@@ -306,10 +306,14 @@ class Store:
 
     def _write_history(self, history: Mapping[str, Rows]) -> None:
         rows = [(name, *row) for name, some in history.items() for row in some.values()]
+        # `OR REPLACE` would move the row to the table's end, and leave old pages ever emptier.
+        in_place = (
+            "ON CONFLICT (asset, series, slot) DO UPDATE SET number=excluded.number, body=excluded.body"
+        )
         with self._sizing_history():
             for first in range(0, len(rows), ROWS_PER_INSERT):
                 some = rows[first : first + ROWS_PER_INSERT]
-                statement = f"INSERT OR REPLACE INTO history VALUES {_placeholders(5, len(some))}"
+                statement = f"INSERT INTO history VALUES {_placeholders(5, len(some))} {in_place}"
                 self._db.execute(statement, [cell for row in some for cell in row])
 
     @contextmanager

@@ -271,6 +271,14 @@ def test_an_id_whose_good_sample_is_on_its_way_keeps_its_place(tmp_path):
     assert "already an asset p" in site.events("command_refused")[0]
 
 
+@pytest.mark.parametrize("blank", [{"t": 1}, {"t": 1, "value": None}, [{"t": 1, "value": ""}]])
+def test_an_asset_that_has_sent_only_blanks_holds_its_id_and_a_place(tmp_path, blank):
+    site = Site(tmp_path, "limits.assets=2").publish("p", "sample", blank).feed("q", LIFE[:1]).work()
+    site.rename("q", "p").publish("r", "sample", blank).work()
+    assert "already an asset p" in site.events("command_refused")[0]
+    assert site.retained("p") and site.intake.ignored == {"too_many_assets": 1}
+
+
 def test_forgetting_an_unknown_id_is_refused_each_time(tmp_path):
     site = Site(tmp_path).publish("p", "command", FORGET).work().publish("p", "command", FORGET).work()
     assert (len(site.events("command_refused")), site.events("forgotten")) == (2, [])

@@ -146,12 +146,6 @@ def _managing_command(payload: bytes) -> dict[str, object] | None:
 
 
 def _may_be_a_sample(entry: JournalEntry) -> bool:
-    """Whether it has a reading. Only the asset's worker knows the model, and so whether it is of use."""
-    return entry.channel == "sample" and (
-        len(entry.payload) > MOST_BYTES_PARSED
-        or any(
-            name != "t" and isinstance(value, float | list)
-            for record in _records(entry.payload)
-            for name, value in record.items()
-        )
-    )
+    """Even a bare time may be accepted. Only the asset's worker knows the model, and so whether it is."""
+    payload = entry.payload
+    return entry.channel == "sample" and (len(payload) > MOST_BYTES_PARSED or any(_records(payload)))

@@ -99,6 +99,21 @@ def test_a_bridge_reports_a_silent_adapter_and_holds_a_retained_current(tmp_path
         assert bridge.metric("pfstream_adapter_messages_total", adapter="ovms") == 1
 
 
+def test_an_asset_whose_checkpoint_exceeds_max_payload_is_logged_and_recovered_from_the_journal(tmp_path):
+    with Rig(tmp_path, servers=1, settings=SHORT, nats_settings="max_payload: 4096") as rig:
+        rig.nats.start()
+        rig.bridge(), rig.worker()
+        rig.wait_online()
+        devices = Devices(rig, ["bike"])
+        devices.send(40)
+        devices.wait_caught_up()
+        (first := rig.workers.pop()).process.terminate()
+        assert first.process.wait(60) == 0 and first.log.count("raise NATS's max_payload") == 1
+        rig.worker()
+        devices.send(10)
+        assert devices.differing() == []
+
+
 def test_a_login_and_tls_reach_nats_and_a_wrong_password_is_told(tmp_path):
     make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
     names = f"-subj /CN=nats -addext subjectAltName=IP:{HOST}"

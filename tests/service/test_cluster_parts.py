@@ -8,7 +8,7 @@ import subprocess
 import sys
 from itertools import count
 from pathlib import Path
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 
@@ -22,13 +22,15 @@ from pfstream.service.cluster import jetstream
 from pfstream.service.cluster.bridge import Relay, StreamJournal
 from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Result, read_entries, write_results
+from pfstream.service.cluster.history import HistoryBucket
 from pfstream.service.cluster.jetstream import Fenced, JetStream, Layout, Leases
 from pfstream.service.cluster.role import RoleSnapshot
 from pfstream.service.cluster.settings import load_cluster
-from pfstream.service.cluster.worker import fair_share
+from pfstream.service.cluster.worker import HEADER_BYTES, fair_share
 from pfstream.service.config import Flags, load_config
 from pfstream.service.mqtt.client import Received
 from pfstream.service.mqtt.intake import Intake, JournalWriter
+from pfstream.service.storage.history import Row, keyed
 from pfstream.service.tasks import race
 from pfstream.service.topics import Topics
 
@@ -123,6 +125,21 @@ def test_retention_bounds_the_journal_and_a_reader_knows_what_it_missed(within):
         return len(await contents(reader)), reader.gaps
 
     assert within(test, journal_bytes=55_000) == (5, 1)
+
+
+def test_a_history_beyond_max_payload_loses_its_oldest_rows(within):
+    noise = random.Random(0)
+    states = [Row("states", number, number, noise.randbytes(2500).hex()) for number in range(600)]
+    writer = Row("writer", 0, 1, "{}")
+
+    async def test(js, layout):
+        bucket = HistoryBucket(js, layout)
+        for rows in [writer, *states[:300]], states[300:]:
+            await bucket.add("bike", keyed(rows), js.client.max_payload - HEADER_BYTES, AsyncMock())
+            assert len(await bucket.read("bike")) == 301
+        return await bucket.read("bike")
+
+    assert within(test) == keyed([writer, *states[300:]])
 
 
 def test_a_lease_is_one_holders_until_it_lapses(within):

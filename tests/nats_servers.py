@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import nats
@@ -55,16 +55,22 @@ class NatsServers:
             process.kill()
             process.wait()
 
-    def stream(self, name: str):
-        async def ask():
+    def ask(self, question):
+        """Await `question(jetstream)`."""
+
+        async def connected():
             urls = [f"nats://{HOST}:{self.ports[running]}" for running in self.processes]
             async with await nats.connect(urls) as client:
-                try:
-                    return await client.jetstream().stream_info(name)
-                except nats.errors.Error:
-                    return None
+                return await question(client.jetstream())
 
-        return wait_until(lambda: asyncio.run(ask()), f"the stream {name}")
+        return asyncio.run(connected())
+
+    def stream(self, name: str, subjects: str | None = None):
+        async def describe(js):
+            with suppress(nats.errors.Error):
+                return await js.stream_info(name, subjects)
+
+        return wait_until(lambda: self.ask(describe), f"the stream {name}")
 
 
 class Rig:

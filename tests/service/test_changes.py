@@ -1,5 +1,6 @@
 """Forgetting, renaming and changes of model, with no network. The samples are simulated."""
 
+import asyncio
 import json
 import random
 import time
@@ -13,6 +14,7 @@ from pfstream.ingest.live.payloads import write_samples
 from pfstream.service.config import Flags, load_config
 from pfstream.service.http.metrics import Snapshot
 from pfstream.service.mqtt.admission import MOST_FROM_ONE_ID
+from pfstream.service.mqtt.publisher import Publisher
 from pfstream.service.reload import reloaded
 from pfstream.service.storage.export import Export
 from pfstream.service.storage.schema import ASSET_TABLES
@@ -229,6 +231,26 @@ def test_an_asset_that_lost_its_checkpoint_and_its_journal_is_not_taken_for_junk
         assert rows(tmp_path).keys() >= {"assets", trace} - {"pruned"}
     assert Site(tmp_path).publish("p", "command", FORGET).work().events("forgotten")
     assert rows(tmp_path) == {}
+
+
+def test_a_renamed_asset_whose_checkpoint_is_damaged_says_so_under_its_new_id(tmp_path):
+    Site(tmp_path).feed("p", LIFE[:5]).rename("p", "q").feed("p", LIFE[:3]).stop()
+    sql(tmp_path, "UPDATE checkpoints SET blob = 'x' WHERE asset = 'p'")
+    site = Site(tmp_path).work()
+    assert [asset for asset, _, text in site.out if "checkpoint_damaged" in text] == ["q"]
+    assert site.retained("p") == replayed(LIFE[:3]) and site.retained("q")
+
+
+@pytest.mark.parametrize("was_on", ["from the start", "with no sample", "never"])
+def test_forgetting_removes_a_home_assistant_device_though_discovery_is_now_off(tmp_path, was_on):
+    on = "home_assistant.discovery=true", "home_assistant.prefix=ha"
+    Site(tmp_path, *(on if was_on == "from the start" else ())).feed("p", LIFE[:3]).stop()
+    Site(tmp_path, *(on if was_on == "with no sample" else ())).work()
+    site = Site(tmp_path).work().publish("p", "command", FORGET)
+    (publisher := Publisher(site.config)).send(site.worker.work())
+    sent = asyncio.run(publisher.outbox.next_batch(100))
+    removed = [(each.topic[:21], each.payload) for each in sent if each.topic.endswith("/config")]
+    assert removed == ([] if was_on == "never" else [("ha/device/pfstream_p_", "")])
 
 
 def test_a_renamed_asset_keeps_its_model_until_an_entry_names_its_new_id(tmp_path):

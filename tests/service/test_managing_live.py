@@ -24,6 +24,7 @@ from pfstream.settings import parse_overrides
 
 LIFE = long_life(100)
 CONFIG = 'model = "pump.toml"\nseed = 7\n[home_assistant]\ndiscovery = true\n'
+STATE = "KV_pfstream_state"
 FLAGS = [f"--set={setting}" for setting in SETTINGS]
 
 
@@ -167,8 +168,10 @@ def test_a_week_on_a_cluster(quick_cli, tmp_path):
             wait_until(lambda: "this bridge is active" in rig.bridges[0].log, "the bridge")
             rig.bridges[0].wait_ready()
 
-        def crash():
+        def crash(meanwhile=None):
             rig.bridges.pop().kill(), rig.workers.pop().kill()
+            if meanwhile:
+                rig.nats.ask(meanwhile)
             start()
             rig.wait_balanced()
             rig.workers[0].wait_ready()
@@ -177,6 +180,59 @@ def test_a_week_on_a_cluster(quick_cli, tmp_path):
         start()
         week.run(lambda: rig.bridges + rig.workers, crash)
         assert rig.workers[0].get("/api/assets/typo2/history")[0] == 404
+        junk_limits_and_lost_checkpoints(week, rig, crash)
+
+
+def junk_limits_and_lost_checkpoints(week: Week, rig, crash) -> None:
+    """The cluster has the assets `pump`, which began as `pmup`, `other` and `typo1`."""
+    from pfstream.service.cluster.jetstream import key_of
+
+    listener, limit = week.listener, "[limits]\nassets = 5\n"
+
+    def checkpoint_of(key: str) -> str | None:
+        subjects = rig.nats.stream(STATE, ">").state.subjects
+        return next((each for each in subjects if re.search(rf"\.\d+\.{key_of(key)}$", each)), None)
+
+    week.config.write_text(CONFIG + limit + "[assets.own.set]\nhazard.threshold = 2.0\n")
+    for role in *rig.bridges, *rig.workers:
+        role.process.send_signal(signal.SIGHUP)
+    wait_until(lambda: rig.bridges[0].log.count("configuration reloaded") == 3, "the limit")
+    # The worker has read it once it wants the fallback model for `pump`.
+    wait_until(lambda: "".join(listener.texts("pfstream/pump/event")).count("cannot go on") == 2, "the entry")
+    week.feed("own", LIFE[:30])
+    for junk in "wrong1", "wrong2":  # each has the last place until its sample is judged
+        listener.send(f"pfstream/{junk}/sample", {"t": 1, "value": "high"})
+        listener.wait_for(f"pfstream/{junk}/event", name="sample_refused")
+    for asset in "blank", "extra":
+        listener.send(f"pfstream/{asset}/sample", {"t": 1})
+    listener.wait_for("pfstream/blank/state", samples=1)
+    assert "already an asset" in week.assets("rename", "own", "blank", check=False).stderr
+    assert "limit of 5 assets" in rig.bridges[0].log and not listener.texts("pfstream/extra/state")
+    week.assets("rename", "own", "wrong1")
+    wait_until(lambda: checkpoint_of("wrong2") and not checkpoint_of("wrong1"), "one junk id to be left")
+    week.offline = Tracker(load_model("linear", parse_overrides([*SETTINGS, "hazard.threshold=2"])), "own", 7)
+    for sample in LIFE[:30]:
+        week.offline.step(sample)
+    week.go_on("wrong1", LIFE[30:40])
+
+    # Two assets lose their checkpoints, one beyond recognition, and their partition loses its journal.
+    spoilt = {checkpoint_of("pmup"): 20, checkpoint_of("blank"): -20}
+    (partition,) = {subject.split(".")[-2] for subject in spoilt}
+
+    async def spoil(js):
+        for subject, end in spoilt.items():
+            await js.publish(subject, (await js.get_last_msg(STATE, subject)).data[:end])
+        await js.purge_stream("pfstream_journal", subject=f"pfstream.journal.{partition}")
+
+    week.config.write_text("stale_after_s = 0.2\n" + CONFIG + limit)
+    crash(spoil)
+    wait_until(lambda: not checkpoint_of("wrong2"), "the junk to expire")
+    week.go_on("wrong1", LIFE[40:50])  # with its own threshold, though the entry has gone
+    assert "_changed" not in "".join(listener.texts("pfstream/wrong1/event"))
+    assert checkpoint_of("pmup") and checkpoint_of("blank")
+    assert "already an asset" in week.assets("rename", "pump", "blank", check=False).stderr
+    week.feed("pump", LIFE[:1])
+    listener.wait_for("pfstream/pump/state", samples=1)
 
 
 def test_with_the_shipped_access_list_a_device_harms_no_other_asset(launch, listen, tmp_path):

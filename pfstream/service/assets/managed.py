@@ -21,6 +21,7 @@ from pfstream.service.assets.asset import Asset
 from pfstream.service.assets.models import ModelSelector
 from pfstream.service.assets.output import AssetOutput
 from pfstream.service.assets.retrack import Retrack, is_in_force
+from pfstream.service.storage.ids import first_id
 from pfstream.service.storage.records import BlockLookup, JournalEntry
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Event
@@ -38,6 +39,8 @@ class AssetSettings(NamedTuple):
     checkpoint_samples: int
     stale_after_s: float
     expire_after_days: float | None
+    discovery_prefix: str | None
+    """Home Assistant's, while discovery is on."""
 
 
 class ManagedAsset(Asset):
@@ -55,7 +58,8 @@ class ManagedAsset(Asset):
 
     def begin_as(self, asset_id: str | None, first_change: JournalEntry | None) -> None:
         """With no checkpoint, the store says what the asset is called, and which model it had at first."""
-        self._state.keeps_model = asset_id not in (None, self.id) and bool(self._models.entry_for(self.id))
+        first = first_id(self.name)
+        self._state.keeps_model = asset_id not in (None, first) and bool(self._models.entry_for(first))
         self._state.id = self._refusals.asset = asset_id or self.id
         self._state.next_model = json.loads(first_change.payload)["from"] if first_change else None
 
@@ -70,6 +74,7 @@ class ManagedAsset(Asset):
             successor.put(entry)
 
     def process(self, *, may_predict: bool = True) -> AssetOutput:
+        self._note_discovery()
         output = self._track_again(self.retrack) if self.retrack else super().process(may_predict=may_predict)
         if self.is_forgotten:
             # It is not announced, so that a replay before the erasure withdraws its results again.
@@ -110,6 +115,13 @@ class ManagedAsset(Asset):
     @property
     def _is_filling_a_window(self) -> bool:
         return self._tracker is not None and not self._state.refused
+
+    def _note_discovery(self) -> None:
+        """Its device must leave Home Assistant when it is forgotten, even if discovery is off by then."""
+        if (prefix := self._settings.discovery_prefix) not in (None, self._state.discovery_prefix):
+            self._state.discovery_prefix = prefix
+            if self._state.accepted:
+                self._unsaved_steps = self._save_every
 
     def _silence_allowed(self) -> float:
         state = self._state
@@ -163,7 +175,8 @@ class ManagedAsset(Asset):
 
     def _vacate(self, asset_id: str, output: AssetOutput) -> None:
         """Another asset may have the id already, and be ahead. It must then publish its results again."""
-        output.vacated = asset_id
+        output.vacated, output.discovery_prefix = asset_id, self._state.discovery_prefix
+        self._state.discovery_prefix = self._settings.discovery_prefix
         output.requests.append(JournalEntry.of("rename", {"to": asset_id}, self._entry.arrived))
 
     def _present_model(self) -> list[Any] | None:

@@ -72,6 +72,8 @@ class AssetOutput:
     """The id in its topics."""
     vacated: str | None = None
     """An id that it has just given up. What is retained for that is withdrawn before `messages` are sent."""
+    discovery_prefix: str | None = None
+    """Where Home Assistant may have a description of the vacated id."""
     forgotten: int = 0
     """If not 0, the position up to which the asset is to be erased, once the broker has the messages."""
     requests: list[JournalEntry] = field(default_factory=list)

@@ -60,6 +60,8 @@ class AssetState:
     """It was renamed from an id that had an entry, so the fallback model is not meant for it."""
     has_past: bool = False
     """It may have had samples that `accepted` does not count, because a checkpoint was lost."""
+    discovery_prefix: str | None = None
+    """The last under which Home Assistant's discovery was on for this id."""
 
     @property
     def is_asset(self) -> bool:
@@ -86,6 +88,7 @@ def write_record(position: int, state: AssetState, tracker: Tracker | None, seed
         "next_model": state.next_model,
         "keeps_model": state.keeps_model,
         "has_past": state.has_past,
+        "discovery_prefix": state.discovery_prefix,
         # With no model configured, the measurement's name chose the model, and must choose it again.
         "measurement": tracker.model.dynamics.measurement if tracker else None,
         "accepted": state.accepted,
@@ -141,6 +144,7 @@ def read_record(saved: Checkpoint, asset: str, models: ModelSelector, seed: int)
         next_model=header.get("next_model"),
         keeps_model=header.get("keeps_model", False),
         has_past=header.get("has_past", False),
+        discovery_prefix=header.get("discovery_prefix"),
         waiting_plan=PlanCommand(*waiting) if (waiting := header.get("waiting_plan")) else None,
     )
     if version == 1 and state.message:

@@ -20,10 +20,15 @@ class StoredIds:
         self._ids: dict[str, str] = {}
         self._revision = 0
 
-    async def take_over(self, recent: Sequence[ReceivedEntry]) -> AssetIds:
-        """`recent` are the journal's last entries."""
+    async def read(self) -> dict[str, str]:
+        """By key."""
         if stored := await self._js.last(self._state.name, self._subject):
             self._ids, self._revision = json.loads(zlib.decompress(stored.data)), stored.revision
+        return self._ids
+
+    async def take_over(self, recent: Sequence[ReceivedEntry]) -> AssetIds:
+        """`recent` are the journal's last entries."""
+        await self.read()
         await self.note(recent)
         subjects = self._state.subject("*", "*")
         info = await self._js.retry(lambda: self._js.api.stream_info(self._state.name, subjects))

@@ -24,6 +24,7 @@ from pfstream.service.cluster import formats
 from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Progress, Result
 from pfstream.service.cluster.history import ROWS_IN_CHECKPOINT, HistoryBucket
+from pfstream.service.cluster.ids import StoredIds
 from pfstream.service.cluster.jetstream import LISTENING, Fenced, key_of
 from pfstream.service.cluster.role import Role, RoleSnapshot
 from pfstream.service.cluster.settings import Cluster
@@ -110,15 +111,21 @@ class Partition:
     async def _load_checkpoints(self) -> tuple[dict[str, AssetOutput], bool]:
         """Returns the notices of assets whose results change, and whether every checkpoint was usable."""
         state, revision, notices, all_usable = self._worker.layout.state, 0, {}, True
+        # Without its checkpoint, only the bridge's list says what a renamed asset is called.
+        ids = await StoredIds(self._js, self._worker.layout).read()
+        renamed = {state.subject(self._number, key_of(key)): key for key in ids}
         while stored := await self._js.after(state.name, state.subject(self._number, "*"), revision):
             revision = self._checkpoint_revisions[stored.subject] = stored.revision
             try:
                 name, saved, blocks, rows = formats.read_checkpoint(stored.data)
             except DamagedCheckpoint:
-                all_usable = False
-                continue
+                if not (name := renamed.get(stored.subject, "")):
+                    all_usable = False
+                    continue
+                saved, blocks, rows = Checkpoint(0, b""), [], {}
             self.consumer.history[name] = rows
-            outcome, notice = await self._run(partial(self.consumer.restore, name, saved, REMEDY))
+            restore = partial(self.consumer.restore, name, saved, REMEDY, ids.get(name))
+            outcome, notice = await self._run(restore)
             if notice.messages or outcome is not Restored.SAME_RESULTS:
                 notices[name] = notice
             if outcome.is_usable:
@@ -187,7 +194,8 @@ class Partition:
         if news := list(filter(_is_only_progress, outputs)):
             await self._results.append(formats.write_results(self._results_of(news)), self._results.note)
             self._worker.activity.record(news)
-        return [each for each in outputs if (each.messages or each.forgotten) and not _is_only_progress(each)]
+        others = (each for each in outputs if not _is_only_progress(each))
+        return [each for each in others if each.messages or each.forgotten or each.requests]
 
     def _hold_checkpoints(self, outputs: Iterable[AssetOutput]) -> list[AssetOutput]:
         """Take the checkpoints out of these outputs, to be saved once the results are stored."""
@@ -209,7 +217,7 @@ class Partition:
                 result("request", json.dumps([e.channel, e.payload.decode()])) for e in output.requests
             )
             shown = [asset.summary] if asset and asset.summary.accepted else []
-            for item in *self._discovery.remove(output.vacated), *self._discovery.introduce(shown):
+            for item in *self._discovery.remove(output), *self._discovery.introduce(shown):
                 results.append(result(item.channel, item.payload, item.topic))
         return results
 

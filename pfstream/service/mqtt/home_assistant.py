@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.model import Model
-from pfstream.service.assets.output import AssetSummary
+from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import HomeAssistantSettings
 from pfstream.service.mqtt.client import Publication
 from pfstream.service.topics import Topics
@@ -78,6 +78,7 @@ class Discovery:
 
     def introduce(self, summaries: Iterable[AssetSummary]) -> Iterator[Publication]:
         """A description of each asset that has had none since the daemon started, or has another model."""
+        prefix = self._settings.prefix
         for summary in summaries if self._settings.discovery else ():
             asset, model, former = summary.asset, summary.model, self._introduced.get(summary.asset)
             if model is None or model is former:
@@ -91,19 +92,19 @@ class Discovery:
                 for key, sensor in before["components"].items()
                 if key not in sensors
             }:
-                yield self._publication(asset, encode(device | {"components": sensors | gone}))
+                yield self._publication(prefix, asset, encode(device | {"components": sensors | gone}))
             if device != before:
-                yield self._publication(asset, encode(device))
+                yield self._publication(prefix, asset, encode(device))
 
-    def remove(self, asset: str | None) -> Iterator[Publication]:
-        """An empty description removes the device, with all of its sensors."""
-        if asset and self._settings.discovery:
+    def remove(self, output: AssetOutput) -> Iterator[Publication]:
+        """An empty description removes a vacated id's device, with all of its sensors."""
+        if (asset := output.vacated) and (prefix := output.discovery_prefix):
             self._introduced.pop(asset, None)
-            yield self._publication(asset, "")
+            yield self._publication(prefix, asset, "")
 
-    def _publication(self, asset: str, payload: str) -> Publication:
+    def _publication(self, prefix: str, asset: str, payload: str) -> Publication:
         # Sent as a prediction is: retained, never dropped, and repeated on a new connection.
-        return Publication(f"{self._settings.prefix}/device/{self._id(asset)}/config", "prediction", payload)
+        return Publication(f"{prefix}/device/{self._id(asset)}/config", "prediction", payload)
 
     def _id(self, asset: str) -> str:
         """An id in the characters that Home Assistant allows. The digest keeps `a b` and `a.b` apart."""

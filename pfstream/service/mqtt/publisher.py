@@ -125,7 +125,7 @@ class Publisher:
     def send(self, result: WorkerOutput) -> None:
         self.activity.record(result.outputs)
         for output in result.outputs:
-            for removal in self._discovery.remove(output.vacated):
+            for removal in self._discovery.remove(output):
                 self.outbox.put(removal)
             for asset, channel, payload in output.addressed():
                 self.outbox.put(Publication(self._topics.of(asset, channel), channel, payload))

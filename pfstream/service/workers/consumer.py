@@ -108,8 +108,14 @@ class JournalConsumer:
             self._queued.add(name)
             self._filter_queue.append(self.asset(name))
 
-    def restore(self, name: str, saved: Checkpoint, remedy: str) -> tuple[Restored, AssetOutput]:
-        """Load an asset's checkpoint. The owner must publish the output, whatever the outcome."""
+    def restore(
+        self, name: str, saved: Checkpoint, remedy: str, asset_id: str | None = None
+    ) -> tuple[Restored, AssetOutput]:
+        """Load an asset's checkpoint. The owner must publish the output, whatever the outcome.
+
+        `asset_id` is what it is called, in case the checkpoint can no longer say.
+        """
+        self.asset(name).begin_as(asset_id, None)
         output = self.asset(name).new_output()
         try:
             has_changed = self.asset(name).restore(saved, output)
@@ -168,9 +174,13 @@ class JournalConsumer:
 
     def _asset_settings(self) -> AssetSettings:
         models, settings = self.config.models, self.config.settings
-        samples = settings.store.checkpoint_samples
         return AssetSettings(
-            models, settings.seed, samples, settings.stale_after_s, settings.expire_after_days
+            models,
+            settings.seed,
+            settings.store.checkpoint_samples,
+            settings.stale_after_s,
+            settings.expire_after_days,
+            settings.home_assistant.prefix if settings.home_assistant.discovery else None,
         )
 
     def _serve(self, asset: ManagedAsset, result: WorkerOutput) -> None:

@@ -153,7 +153,7 @@ class StoreWorker:
         remedy = f"the checkpoint is set aside, and the asset is tracked again from {source}"
         announced = stored.announced
         if saved:
-            outcome, output = self._consumer.restore(name, saved, remedy)
+            outcome, output = self._consumer.restore(name, saved, remedy, self._ids_at_start.get(name))
             if output.messages:
                 result.outputs.append(output)
             if not outcome.is_usable:

@@ -17,7 +17,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -103,15 +103,14 @@ class Plan:
 
     def __init__(self, assets: int, seconds: int, crowd: float) -> None:
         self.seconds = seconds
-        self.crowd = min(round(assets * crowd), assets - 1)
+        at_once = min(round(assets * crowd), assets - 1)
         self.all_joined = seconds // 4 + 1
-        steady = assets - self.crowd
+        steady = assets - at_once
         joins = [number * (self.all_joined - 1) // steady for number in range(steady)]
-        joins += [self.all_joined - 1] * self.crowd
+        joins += [self.all_joined - 1] * at_once
         phases = np.random.default_rng(0).random(assets)
         self.starts: list[float] = (joins + phases).tolist()
         model = load_model("ebike")
-        self.crowd_predicts = self.all_joined - 2 + model.settings.update.warmup_samples
         lives = (itertools.islice(simulate(model, seed), seconds) for seed in range(min(RIDES, assets)))
         self.rides = [[write_samples([sample]).encode() for sample in life] for life in lives]
 
@@ -175,7 +174,7 @@ def measure(plan: Plan, workers: int) -> tuple[np.ndarray, list[Moment], float]:
         stack.callback(daemon.kill)
         pid = daemon.wait_ready().process.pid
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        pids = {"daemon": pid, **{f"worker {n}": int(child) for n, child in enumerate(children)}}
+        pids = {"daemon": pid, **{f"workers {n}": int(child) for n, child in enumerate(children)}}
         pids |= {"Mosquitto": broker.process.pid, "generator": os.getpid()}
         stack.callback((client := Client(broker.port)).close)
         ride_alone(client, plan, daemon)
@@ -184,24 +183,24 @@ def measure(plan: Plan, workers: int) -> tuple[np.ndarray, list[Moment], float]:
 
 
 def figures(plan: Plan, rows: np.ndarray, moments: list[Moment], predictions: float) -> dict[str, str]:
-    due, asset, delay = rows.T
-    assets, first, last = len(plan.starts), moments[0], moments[-1]
-    in_rush = (due >= plan.crowd_predicts) & (due < plan.crowd_predicts + 10)
-    in_crowd = asset >= assets - plan.crowd
-    found = {
+    due, _, delay = rows.T
+    first, half, last = moments[0], moments[len(moments) // 2], moments[-1]
+    further = (last.resident_mib - first.resident_mib) / len(plan.starts)
+    apart = ", ".join(f"{use.resident_mib:.0f}" for use in list(first.usage.values())[:-2])
+    spent = Counter[str]()
+    for name, use in last.usage.items():
+        spent[name.split()[0]] += (use.cpu_seconds - half.usage[name].cpu_seconds) / (last.sent - half.sent)
+    return {
+        "Answered within 1 s, once all have joined": _in_time(delay[due >= plan.all_joined]),
+        "Resident for each further asset": f"{further:.2f} MiB",
+        "Answered within 1 s, from the start": _in_time(delay),
+        "Answered within 1 s, in the second half": _in_time(delay[due >= plan.seconds / 2]),
         "Samples sent; never answered": f"{len(rows):,}; {np.isinf(delay).sum():,}",
         "Predictions": f"{predictions:,.0f}",
-        "Answered within 1 s": _in_time(delay),
-        f"The same, in the 10 s from when {plan.crowd} predict at once": _in_time(delay[in_rush]),
-        "The same, for the other assets in those 10 s": _in_time(delay[in_rush & ~in_crowd]),
+        "CPU for each sample, in the second half": f"{spent.total() * 1e3:.2f} ms",
+        f"Of that: {'; '.join(spent)}": "; ".join(f"{each * 1e3:.2f}" for each in spent.values()) + " ms",
+        "Resident with one asset": f"{first.resident_mib:.0f} MiB ({apart})",
     }
-    spent = {name: use.cpu_seconds - first.usage[name].cpu_seconds for name, use in last.usage.items()}
-    for name, seconds in spent.items():
-        found[f"CPU a sample: {name}"] = f"{seconds / last.sent * 1e6:,.0f} µs"
-    apart = ", ".join(f"{use.resident_mib:.0f}" for use in list(first.usage.values())[:-2])
-    found["Resident with one asset"] = f"{first.resident_mib:.0f} MiB ({apart})"
-    found["Resident for each further asset"] = f"{(last.resident_mib - first.resident_mib) / assets:.2f} MiB"
-    return found
 
 
 def over_time(plan: Plan, rows: np.ndarray, moments: list[Moment]) -> Iterator[tuple[str, ...]]:

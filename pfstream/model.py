@@ -182,7 +182,7 @@ class Model:
             optional += (*indicator.condition_names, *([SPEED] if indicator.features.speed_rpm else []))
         return dict(self.dynamics.inputs) | dict.fromkeys(optional, math.nan)
 
-    @property
+    @cached_property
     def fields(self) -> Fields:
         """What a sample may carry."""
         features = self.settings.indicator.names if self.settings.indicator else ()

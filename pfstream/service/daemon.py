@@ -1,6 +1,7 @@
 """The daemon's parts put together, started and stopped."""
 
 import asyncio
+import gc
 import math
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack
@@ -196,6 +197,7 @@ async def serve(
             broker = Broker(reachable_at(listener), *login, is_embedded=True)
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
+        gc.freeze()  # the imports and models last, so no collection need visit them again
         daemon = Daemon(config, broker, reachable_at(http), reloader)
         await stack.enter_async_context(daemon.server.serving(http))
         log.info(

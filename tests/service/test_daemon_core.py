@@ -16,7 +16,7 @@ from pfstream.service.mqtt.client import Publication
 from pfstream.service.mqtt.feed import paced
 from pfstream.service.mqtt.publisher import Outbox
 from pfstream.service.storage.records import JournalEntry
-from pfstream.service.workers.consumer import JournalConsumer
+from pfstream.service.workers.consumer import GROUP_SIZE, JournalConsumer
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import encode
@@ -58,6 +58,15 @@ def test_states_are_thinned_but_the_newest_state_and_every_prediction_go_out():
     assert states[-1] == encode(steps[-1].state_message())
     assert predictions
     assert predictions == [encode(step.prediction_message()) for step in steps if step.predicted]
+
+
+def test_assets_that_are_served_in_groups_each_give_the_state_that_they_would_alone():
+    bench, lives = Bench(), {f"pump{n}": LIFE[: 1 + n % 4] for n in range(GROUP_SIZE + 3)}
+    for name, life in lives.items():
+        bench.send(name, write_samples(life))
+    for name, life in lives.items():
+        *_, last = map(Tracker(MODEL, asset=name).step, life)
+        assert bench.texts(name, "state")[-1] == encode(last.state_message())
 
 
 def test_a_busy_asset_does_not_starve_a_quiet_one():

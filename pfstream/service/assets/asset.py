@@ -138,35 +138,18 @@ class Asset:
 
         Without `may_predict`, it stops where a prediction would begin. No result depends on that.
         """
-        output = self.new_output()
-        for step in range(STEPS_AT_ONCE):
-            if not self.backlog:
-                break
-            if not self._is_mid_entry:
-                if step and self._inbox[0].channel in CHANGES:
-                    break  # a change has an output to itself, since an output has one id
-                self._entry = self._inbox.popleft()
-                self.inbox_bytes -= self._entry.size
-                self.history.position = self._entry.position
-            # Messages that the broker had before a restart go to an output that is thrown away.
-            target = output if self._entry.position > self._announced else self.new_output()
-            if not self._pending_prediction:
-                self._advance(target)
-            if (pending := self._pending_prediction) and may_predict:
-                self._predict(pending, target)
-            if not self._is_mid_entry:
-                self.position = self._entry.position
-                if self._unsaved_steps >= self._save_every or self.position == self._recovery_end > 0:
-                    break
-            if pending or self._entry.channel in CHANGES:
-                break
-        output.id = self.id
-        if output.messages or self._has_new_messages:
-            output.announced, self._has_new_messages = self.position, self._is_mid_entry
-        if self._unsaved_steps >= self._save_every:
-            self.save(output)
-        self._finish(output)
+        for _ in self.process_in_stages(output := self.new_output(), may_predict):
+            pass
         return output
+
+    def process_in_stages(self, output: AssetOutput, may_predict: bool) -> Iterator[None]:
+        """`process`, pausing after each stage, so that many assets can take a stage together."""
+        self._take_steps(output, may_predict)
+        yield
+        with self._catching_errors(output):
+            self._results.update_state()
+        yield
+        self._finish(output)
 
     def tick(self, now: float, listening_since: float, least_silence: float) -> AssetOutput:
         """Report what only time can bring: a summary of refusals, or that the asset has gone stale."""
@@ -175,8 +158,8 @@ class Asset:
         if self._tracker and (message := state.message) and message["status"] not in ("stale", "failed"):
             silence, listened = now - (state.arrivals.last or 0.0), now - listening_since
             # It may have reported while nobody listened, so half of the silence must have been witnessed.
-            is_overdue = min(silence, 2 * listened) > self._allowed_silence(self._tracker)
-            if is_overdue and min(silence, listened) > least_silence:
+            witnessed = min(silence, 2 * listened)
+            if min(silence, listened) > least_silence and witnessed > self._allowed_silence(self._tracker):
                 self._results.mark_stale(self.id, silence, output)
                 self._unsaved_steps += 1
                 self._finish(output)
@@ -207,6 +190,34 @@ class Asset:
     def _allowed_silence(self, tracker: Tracker) -> float:
         usual, seconds = tracker.usual_interval, SECONDS_PER_UNIT.get(tracker.model.time_unit)
         return self._state.arrivals.allowed_silence(usual * seconds if usual and seconds else None)
+
+    def _take_steps(self, output: AssetOutput, may_predict: bool) -> None:
+        for step in range(STEPS_AT_ONCE):
+            if not self.backlog:
+                break
+            if not self._is_mid_entry:
+                if step and self._inbox[0].channel in CHANGES:
+                    break  # a change has an output to itself, since an output has one id
+                self._entry = self._inbox.popleft()
+                self.inbox_bytes -= self._entry.size
+                self.history.position = self._entry.position
+            # Messages that the broker had before a restart go to an output that is thrown away.
+            target = output if self._entry.position > self._announced else self.new_output()
+            if not self._pending_prediction:
+                self._advance(target)
+            if (pending := self._pending_prediction) and may_predict:
+                self._predict(pending, target)
+            if not self._is_mid_entry:
+                self.position = self._entry.position
+                if self._unsaved_steps >= self._save_every or self.position == self._recovery_end > 0:
+                    break
+            if pending or self._entry.channel in CHANGES:
+                break
+        output.id = self.id
+        if output.messages or self._has_new_messages:
+            output.announced, self._has_new_messages = self.position, self._is_mid_entry
+        if self._unsaved_steps >= self._save_every:
+            self.save(output)
 
     def _advance(self, output: AssetOutput) -> None:
         """Take one step: filter the next window or record, opening the entry if it is a new one."""
@@ -331,8 +342,8 @@ class Asset:
             yield reasons
         except Exception as error:
             reasons.append(self._refusals.report_error(error, t, output))
-        self._state.refused.update(reasons)
-        output.refused_before_start += 0 if self._state.accepted else len(reasons)
+            self._state.refused.update(reasons)
+            output.refused_before_start += not self._state.accepted
 
     def _arrival_unless_replayed(self) -> float | None:
         is_replayed = self._entry.position <= self._announced and self._recovery_end > self.position

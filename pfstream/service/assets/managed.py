@@ -7,7 +7,7 @@ be due by itself, such as a new model in the configuration, it only requests, an
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,16 +73,18 @@ class ManagedAsset(Asset):
         for entry in self._inbox:
             successor.put(entry)
 
-    def process(self, *, may_predict: bool = True) -> AssetOutput:
+    def process_in_stages(self, output: AssetOutput, may_predict: bool) -> Iterator[None]:
         self._note_discovery()
-        output = self._track_again(self.retrack) if self.retrack else super().process(may_predict=may_predict)
+        if self.retrack:
+            self._track_again(self.retrack, output)
+        else:
+            yield from super().process_in_stages(output, may_predict)
         if self.is_forgotten:
             # It is not announced, so that a replay before the erasure withdraws its results again.
             output.forgotten, output.announced = self.position, 0
         elif not (self.is_asset or self.backlog or self.is_recovering or self._is_filling_a_window):
             fields = {"after": self.position, "arrived": self._entry.arrived}
             output.requests.append(JournalEntry.of("unused", fields, self._entry.arrived))
-        return output
 
     def save(self, output: AssetOutput) -> None:
         if not self.is_forgotten:
@@ -260,20 +262,19 @@ class ManagedAsset(Asset):
             self._recovery_end = self.position
         self._announce("retrack_started", "it is tracked again from the journal; its answer stays up", output)
 
-    def _track_again(self, retrack: Retrack) -> AssetOutput:
-        output, before = self.new_output(), retrack.progress
+    def _track_again(self, retrack: Retrack, output: AssetOutput) -> None:
+        before = retrack.progress
         retrack.asset.process()
         if not retrack.is_done:
             if int(10 * retrack.progress) > int(10 * before):
                 output.add_event(Event(self.id, None, "retrack_progress", f"{retrack.progress:.0%} is done"))
             self.summary = self.summary._replace(retracked=retrack.progress)
-            return output
+            return
         self.retrack, self.position = None, self._entry.position
         self._adopt(retrack.asset, output if self.position > self._announced else self.new_output())
         output.announced, self._unsaved_steps, self._has_new_messages = self.position, self._save_every, False
         self._finish(output)
         self.save(output)
-        return output
 
     def _adopt(self, rebuilt: Asset, output: AssetOutput) -> None:
         """Its history and its score stay, since they say what was answered at the time."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
+from itertools import zip_longest
 
 from pfstream.errors import ChangedModel, DamagedCheckpoint
 from pfstream.service.assets.managed import AssetSettings, ManagedAsset
@@ -23,6 +24,8 @@ from pfstream.tracker.results import Event
 # The clock decides when results are handed over, and never what they are. A slice is long enough to make
 # the handing over cheap, and too short for a person to notice.
 SLICE_SECONDS = 0.05
+# So many assets take each stage of their work together. Its code then stays in the processor's caches.
+GROUP_SIZE = 16
 # Staleness and retention are matters of many seconds, so one check a second is enough.
 HOUSEKEEPING_SECONDS = 1.0
 # Bounds the memory that checkpoints take before they are written, and the pause while they are made.
@@ -59,6 +62,9 @@ class WorkerOutput:
     """How many assets have yet to show the answer that they had before a restart."""
     waiting_since: float | None = None
     overloaded: frozenset[str] = frozenset()
+
+
+Prepare = Callable[[ManagedAsset, WorkerOutput], None]
 
 
 class JournalConsumer:
@@ -131,7 +137,7 @@ class JournalConsumer:
         output.messages.append(("plan", ""))
         return outcome, output
 
-    def work(self, prepare: Callable[[ManagedAsset, WorkerOutput], None] = lambda *_: None) -> WorkerOutput:
+    def work(self, prepare: Prepare = lambda *_: None) -> WorkerOutput:
         """Serve the waiting assets for one slice of time, calling `prepare` just before each is served.
 
         Filter steps go first, since a prediction costs as much as dozens. But each slice allows one of each.
@@ -139,8 +145,7 @@ class JournalConsumer:
         result, deadline = WorkerOutput(), time.monotonic() + SLICE_SECONDS
         for queue in self._filter_queue, self._prediction_queue:
             while queue:
-                prepare(asset := queue.popleft(), result)
-                self._serve(asset, result)
+                self._serve_group(queue, prepare, result, deadline)
                 if time.monotonic() > deadline:
                     break
         result.has_more = bool(self._queued)
@@ -183,11 +188,28 @@ class JournalConsumer:
             settings.home_assistant.prefix if settings.home_assistant.discovery else None,
         )
 
-    def _serve(self, asset: ManagedAsset, result: WorkerOutput) -> None:
-        began, predicts = time.monotonic(), asset.must_predict
-        result.outputs.append(self._keep_block(asset.process(may_predict=predicts)))
-        if predicts:
-            result.prediction_seconds.append(time.monotonic() - began)
+    def _serve_group(
+        self, queue: deque[ManagedAsset], prepare: Prepare, result: WorkerOutput, deadline: float
+    ) -> None:
+        """The first stage may be long, so the group is as many as get through that in time."""
+        group, stages = [], []
+        for _ in range(min(len(queue), GROUP_SIZE)):
+            prepare(asset := queue.popleft(), result)
+            began, predicts = time.monotonic(), asset.must_predict
+            group.append((asset, output := asset.new_output()))
+            stages.append(asset.process_in_stages(output, may_predict=predicts))
+            next(stages[-1], None)
+            if predicts:
+                result.prediction_seconds.append(time.monotonic() - began)
+            if time.monotonic() > deadline:
+                break
+        for _ in zip_longest(*stages):
+            pass
+        for asset, output in group:
+            self._hand_on(asset, output, result)
+
+    def _hand_on(self, asset: ManagedAsset, output: AssetOutput, result: WorkerOutput) -> None:
+        result.outputs.append(self._keep_block(output))
         result.summaries.append(asset.summary)
         if asset.backlog and not asset.is_forgotten:
             (self._prediction_queue if asset.must_predict else self._filter_queue).append(asset)

@@ -6,6 +6,7 @@ socket pair that nothing else can reach. No pickle is ever stored.
 """
 
 import asyncio
+import gc
 import io
 import os
 import pickle
@@ -183,6 +184,7 @@ def worker_main(descriptor: int) -> None:
 def _serve(daemon: socket.socket) -> None:
     requests = _requests(daemon)
     config, shard, announced = next(requests)
+    gc.freeze()  # the imports and models last, so no collection need visit them again
     worker = StoreWorker(Store(config.state_dir, durable=False), config, shard, announced)
     codec = SummaryCodec()
     daemon.sendall(_frame(None))

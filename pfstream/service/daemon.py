@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import math
+import time
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
@@ -29,6 +30,9 @@ GRACE_SECONDS = 2.0
 CHECKPOINTING_SECONDS = 30.0
 # On a full disk, try often enough that work resumes soon after there is room.
 RETRY_SECONDS = 0.5
+# The workers need the store's write lock too, and SQLite has no queue for it. So on a slow disk, where
+# commits would follow each other at once, the journal rests between them for this share of a commit's time.
+REST_SHARE = 0.5
 
 log = structlog.get_logger()
 
@@ -40,11 +44,14 @@ class StoreJournal:
         """`on_commit` gets the journal's last position, and when the first of the new entries arrived."""
         self.trouble: str | None = None
         self._store, self._on_commit, self._thread = store, on_commit, BackgroundThread("journal")
+        self._rests_until = 0.0
 
     async def commit(self, entries: Sequence[ReceivedEntry], receipts: bytes) -> None:
         append = partial(self._store.append, [(asset, entry) for asset, entry, _ in entries], receipts)
+        await asyncio.sleep(self._rests_until - time.monotonic())
         while True:
             try:
+                began = time.monotonic()
                 head = await self._thread.run(append)
                 break
             except CannotWrite as error:
@@ -53,6 +60,8 @@ class StoreJournal:
                     self.trouble = f"the journal cannot be written ({error}); {cure}"
                     log.error(self.trouble, folder=str(self._store.folder))
                 await asyncio.sleep(RETRY_SECONDS)
+        ended = time.monotonic()
+        self._rests_until = ended + min(REST_SHARE * (ended - began), RETRY_SECONDS)
         if self.trouble:
             self.trouble = None
             log.info("the journal can be written again")

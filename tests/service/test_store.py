@@ -1,5 +1,6 @@
 """The journal, checkpoints, limits and export, with no network."""
 
+import asyncio
 import io
 import json
 import shutil
@@ -8,6 +9,7 @@ from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -272,3 +274,20 @@ def test_waveforms_are_exported_as_a_recording(tmp_path, quick_cli):
         quick_cli("replay", tmp_path / "p.npz", "--model", "motor", "--json").stdout.splitlines()[-1]
     )
     assert (last["samples"], last["t"]) == (3, pytest.approx(windows[-1].t))
+
+
+def test_on_a_slow_disk_the_journal_leaves_the_write_lock_free_between_commits():
+    commit_seconds, edges = 0.04, []
+
+    def slow_append(*_):
+        edges.append(time.monotonic())
+        time.sleep(commit_seconds)
+        edges.append(time.monotonic())
+
+    async def commit_twice():
+        with closing(StoreJournal(Mock(append=slow_append), Mock())) as journal:
+            await journal.commit([], b"receipt1")
+            await journal.commit([], b"receipt2")
+
+    asyncio.run(commit_twice())
+    assert edges[2] - edges[1] > commit_seconds / 3

@@ -1,10 +1,11 @@
 """pfstream beside ProgPy and `particles`, and its other targets of speed. Prints docs/speed.md's table.
 
-    python benchmarks/speed.py [PART...] [--data FOLDER] [--peers FOLDER] [--rounds 5]
+    python benchmarks/speed.py [PART...] [--data FOLDER] [--peers FOLDER | --no-peers] [--rounds 5]
 
 Contenders run in turns. A figure is the median of CPU time over the rounds, then the least and the most;
 a ratio is taken within each round. The peers are installed on first use, in an environment of their own.
-`replay` needs the measured discharges, which are not part of the repository.
+Only the parts `filter_step` and `prediction` run them, and `--no-peers` leaves those out.
+`replay` and `replay_life` need the measured logs, which are not part of the repository.
 """
 
 import argparse
@@ -35,6 +36,7 @@ from pfstream.filters.belief import Belief
 from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis.predictor import Predictor
 from pfstream.simulation import simulate
+from pfstream.tracker.results import encode
 
 PEERS = Path(__file__).parent / "peers"
 PFSTREAM = Path(sys.executable).with_name("pfstream")
@@ -175,23 +177,55 @@ def prediction(options):
     row("Median end, ours and ProgPy's", f"{median:,.0f} s and {their_median:,.0f} s", apart, "0.5% or less")
 
 
+def in_bare_steps(work, run, count, rounds, target):
+    """A row for work that covers `count` samples. The bare step is timed just before and after each round."""
+    times, _ = in_turns(rounds, *[bare_filter] * 3, run, *[bare_filter] * 3)
+    ours, bare = times[3] / count, np.delete(times, 3, axis=0).mean(axis=0) / len(SAMPLES)
+    row(work, spread(ours * 1e6, " µs"), spread(ours / bare, " bare steps"), target)
+
+
+def replayed(options, what, log, model, most_steps):
+    def run(seed):
+        return command(PFSTREAM, "replay", log, "--model", model, "--json", "--seed", seed)
+
+    count = len(log.read_text().splitlines()) - 1
+    work = f"`replay --json` of {what}, a sample of {count:,}"
+    in_bare_steps(work, run, count, min(options.rounds, 3), f"{most_steps} or less")
+
+
 def replay(options):
     if not options.data:
-        return row("`replay --json`", "not measured: give `--data`", "", "")
-    logs = options.data / "discharge" / "panasonic"
-    with tempfile.TemporaryDirectory() as folder:
-        model, fitted = Path(folder) / "cell.toml", (logs / "25c_cycle1.csv", logs / "25c_hwfta.csv")
-        command(PFSTREAM, "fit", "battery", *fitted, "--threshold", 2.5, "-o", model)
-        for log in (logs / "25c_us06.csv", logs / "25c_la92.csv"):
-            count = len(log.read_text().splitlines()) - 1
+        return row("`replay --json` of a discharge", "not measured: give `--data`", "", "")
+    logs, model = options.data / "discharge" / "panasonic", options.scratch / "fitted.toml"
+    fitted = logs / "25c_cycle1.csv", logs / "25c_hwfta.csv"
+    command(PFSTREAM, "fit", "battery", *fitted, "--threshold", 2.5, "-o", model)
+    for log in (logs / "25c_us06.csv", logs / "25c_la92.csv"):
+        replayed(options, "a discharge", log, model, 7)
 
-            def run(seed, log=log):
-                return command(PFSTREAM, "replay", log, "--model", model, "--json", "--seed", seed)
 
-            times, _ = in_turns(min(options.rounds, 3), *[bare_filter] * 3, run, *[bare_filter] * 3)
-            ours, bare = times[3] / count, np.delete(times, 3, axis=0).mean(axis=0) / len(SAMPLES)
-            cells = spread(ours * 1e6, " µs"), spread(ours / bare, " bare steps"), "15 or less"
-            row(f"`replay --json`, a sample of {count:,}", *cells)
+def replay_life(options):
+    if not options.data:
+        return row("`replay --json` of a cell's life", "not measured: give `--data`", "", "")
+    model, label = options.scratch / "label.toml", "--chemistry lipo --cells 1 --capacity-ah 1.1"
+    command(PFSTREAM, "init", *label.split(), "--threshold", 2.7, "-o", model)
+    replayed(options, "a cell's life", options.data / "lives" / "cell_35.csv", model, 20)
+
+
+def replay_wear(options):
+    log = options.scratch / "wear.csv"
+    command(PFSTREAM, "simulate", "--model", "exponential", "--seed", 1, "-o", log)
+    replayed(options, "`exponential`", log, "exponential", 60)
+
+
+def tracker_step(options):
+    model = load_model("ebike")
+    samples = list(simulate(model, 1))
+
+    def run(seed):
+        tracker = Tracker(model, seed=seed)
+        return timed(lambda: sum(len(encode(tracker.step(each).state_message())) for each in samples))
+
+    in_bare_steps("An `ebike` step and its state as JSON", run, len(samples), options.rounds, "About 400 µs")
 
 
 def ride(samples, seed, update):
@@ -256,18 +290,24 @@ def start(options):
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (filter_step, prediction, replay, update_rule, growth, start)}
+    with_peers = filter_step, prediction
+    alone = tracker_step, replay, replay_life, replay_wear, update_rule, growth, start
+    parts = {part.__name__: part for part in (*with_peers, *alone)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--data", type=Path, help="the folder that holds discharge/panasonic")
+    parser.add_argument("--data", type=Path, help="the folder that holds discharge/ and lives/")
     parser.add_argument("--peers", type=Path, default=PEERS / ".venv", help="the peers' environment")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the parts that run the peers")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)}; choose from {', '.join(parts)}")
     print("| Work | Measured | Ratio | Target |\n|---|---|---|---|")
-    for name in options.parts or parts:
-        parts[name](options)
+    with tempfile.TemporaryDirectory() as scratch:
+        options.scratch = Path(scratch)
+        for name in options.parts or parts:
+            if not (options.no_peers and parts[name] in with_peers):
+                parts[name](options)
 
 
 if __name__ == "__main__":

@@ -136,7 +136,7 @@ class Clock:
             self._refuse(t, digest, "time_jumps", f"t jumps from {now:.15g} to {t:.15g}, {limit}")
         if is_set:
             return Tick(t, 2 * usual or t - self._far_ahead, digest, restarts=True)
-        return self._forward(t, digest, t - now, self._intervals)
+        return self._forward(t, digest, t - now, usual)
 
     def accept(self, tick: Tick) -> None:
         if undone := tick.undoes:
@@ -149,10 +149,11 @@ class Clock:
             if tick.is_jump:
                 self._jumps.append(TimeJump(self.t, tick.t, self._intervals))
             self._intervals = [*self._intervals[1 - RECENT_INTERVALS :], tick.dt]
-        self._jumps = [jump for jump in self._jumps if jump.samples <= LONGEST_BURST]
-        for jump in self._jumps:
-            jump.samples += 1
-        self._keep_long_jumps()
+        if self._jumps:
+            self._jumps = [jump for jump in self._jumps if jump.samples <= LONGEST_BURST]
+            for jump in self._jumps:
+                jump.samples += 1
+            self._keep_long_jumps()
         self.t, self._earlier, self._far_ahead = tick.t, [], math.inf
         self._remember(tick.t, tick.digest)
 
@@ -195,9 +196,11 @@ class Clock:
             _median(jump.intervals or self._intervals) or 0.0
         )
 
-    def _forward(self, t: float, digest: int, dt: float, intervals: list[float]) -> Tick:
-        is_jump = dt > JUMP_INTERVALS * (_median(intervals) or 0.0)
-        return Tick(t, self._limited(dt), digest, is_jump)
+    def _forward(self, t: float, digest: int, dt: float, usual: float) -> Tick:
+        return Tick(t, self._limited(dt), digest, dt > JUMP_INTERVALS * usual)
+
+    def _undoing(self, jump: TimeJump, t: float, digest: int) -> Tick:
+        return self._forward(t, digest, t - jump.start, _median(jump.intervals) or 0.0)._replace(undoes=jump)
 
     def _limited(self, dt: float) -> float:
         return min(max(dt, SHORTEST_STEP), self._longest)
@@ -206,14 +209,14 @@ class Clock:
         usual = self.usual_interval or 0.0
         jump = next((jump for jump in self._jumps if jump.start < t < jump.end), None)
         if jump and jump.samples <= UNDOABLE_SAMPLES and t - jump.start < jump.end - t:
-            return self._forward(t, digest, t - jump.start, jump.intervals)._replace(undoes=jump)
+            return self._undoing(jump, t, digest)
         is_late = jump and now - t < LATE_INTERVALS * usual
         if not is_late:
             self._earlier = [*self._earlier, t] if self._earlier and t > self._earlier[-1] else [t]
         if len(self._earlier) < RESTART_RUN:
             self._refuse(t, digest, "time_goes_back", f"t goes back from {now:.15g} to {t:.15g}")
         if jump and jump.is_kept and self._goes_on_from_before(jump):
-            return self._forward(t, digest, t - jump.start, jump.intervals)._replace(undoes=jump)
+            return self._undoing(jump, t, digest)
         # The refused samples' time has passed too. How long the restart itself took cannot be known.
         return Tick(t, self._limited(usual + t - self._earlier[0]), digest, restarts=True)
 

@@ -7,6 +7,7 @@ The keys are a stored format, so read a key that is added later with a default f
 
 import warnings
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _SHIPPED = {
     *(f"pfstream.filters.{name}" for name in ("base", "bootstrap", "curve", "marginal", "unscented")),
     *(f"pfstream.forecast.{name}" for name in ("base", "baselines", "markov", "repeat")),
 }
+_SCALARS = {type(None), bool, int, float, str}
 _GIVEN_BY_BASE_CLASSES = {"dynamics", "history", "name", "rng", "settings"}
 
 
@@ -53,6 +55,19 @@ def set_states(parts: Mapping[str, Stateful], unit: Values, run: Values) -> None
     for name, part in parts.items():
         if name in unit:
             part.set_state(unit[name], run[name])
+
+
+def copied(value: Any) -> Any:
+    """`deepcopy`, which is several times as quick on plain data because it does not look for shared parts."""
+    if type(value) in _SCALARS:
+        return value
+    if type(value) is dict:
+        return {key: copied(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(copied, value))
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(copied, value))
+    return deepcopy(value)
 
 
 def undeclared_attributes(part: Any) -> Values:
@@ -90,4 +105,4 @@ def _is_plain(value: object) -> bool:
         return all(type(key) is str and _is_plain(each) for key, each in value.items())
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biuf"
-    return value is None or type(value) in (bool, int, float, str)
+    return type(value) in _SCALARS

@@ -63,9 +63,23 @@ def quantiles(values: Array, weights: Array, levels: Array) -> Array:
 def summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
     """Each row's mean, sd, and the quantiles that leave out `tail` on either side.
 
-    A weighted histogram gives the quantiles to a fortieth of an sd, several times faster than sorting.
+    A weighted histogram gives the quantiles to a fortieth of an sd. For many particles that beats sorting.
     """
     return [_summary(row, weights, tail) for row in rows]
+
+
+def sorted_summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
+    """`summaries` with exact quantiles. For several rows of a few hundred particles, it is twice as quick."""
+    means = rows.dot(weights)
+    variances = np.square(rows - means[:, None]).dot(weights)
+    order = rows.argsort()
+    below, levels = np.add.accumulate(weights.take(order), 1), np.array([tail, 1 - tail])
+    found = []
+    for row, mean in enumerate(means.tolist()):
+        low, high = below[row].searchsorted(levels).tolist()
+        interval = rows.item(row, order.item(row, low)), rows.item(row, order.item(row, high))
+        found.append([mean, math.sqrt(variances.item(row)), *interval])
+    return found
 
 
 def _summary(values: Array, weights: Array, tail: float) -> list[float]:

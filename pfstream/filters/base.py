@@ -11,7 +11,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from pfstream.dynamics import Dynamics, Inputs
 from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
-from pfstream.filters.resampling import RESAMPLERS, ResamplerName, smooth
+from pfstream.filters.resampling import RESAMPLERS, ResamplerName, smooth, systematic
 from pfstream.settings import Settings
 from pfstream.state import State, Values, set_undeclared_attributes, undeclared_attributes
 from pfstream.weighted import Array, effective_size, least
@@ -82,7 +82,12 @@ class ParticleFilter(ABC):
             return None
         rows = unit["particles"] | run["particles"]
         particles = np.stack([rows[name] for name in self.dynamics.states])
-        return Belief.of(particles, unit["log_weights"], run["outliers"])
+        belief = Belief.of(particles, unit["log_weights"], run["outliers"])
+        if len(belief.weights) == self.settings.particles:
+            return belief
+        # A shipped model's count has changed since the state was stored.
+        chosen = systematic(belief.weights, self.settings.particles, self.rng)
+        return self._evenly(particles.take(chosen, axis=1), belief.outliers)
 
     def _relocated(self, belief: Belief, u: Inputs, reading: float) -> Belief:
         found = self.dynamics.relocate(

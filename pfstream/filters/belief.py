@@ -7,9 +7,9 @@ import numpy as np
 from pfstream.weighted import Array, most
 
 
-@dataclass(frozen=True, slots=True, init=False)
+@dataclass(slots=True, init=False)
 class Belief:
-    """Weighted particles. The arrays are never changed in place, so a belief can be kept or shared."""
+    """Weighted particles. Neither a belief nor its arrays are ever changed, so it can be kept or shared."""
 
     particles: Array
     log_weights: Array
@@ -29,11 +29,8 @@ class Belief:
         *,
         wild_readings: int | None = None,
     ) -> None:
-        outliers = outliers if wild_readings is None else wild_readings
-        for name, value in zip(
-            self.__match_args__, (particles, log_weights, weights, outliers, jumped), strict=True
-        ):
-            object.__setattr__(self, name, value)
+        self.particles, self.log_weights, self.weights, self.jumped = particles, log_weights, weights, jumped
+        self.outliers = outliers if wild_readings is None else wild_readings
 
     @property
     def wild_readings(self) -> int:

@@ -45,18 +45,22 @@ class Gauge(NamedTuple):
     scale: Scale
 
     def health(self, x: Array) -> Array:
-        empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
-        return np.maximum(self.model.charge_at(1.0, x) - self.model.charge_at(empty, x), 0.0) / self.rated_ah
+        return self._health(x, self.model.charge_at(1.0, x))
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
-        rows = self.model.estimates(x, u) | {"health": self.health(x)}
+        rows = self.model.estimates(x, u)
+        rows["health"] = self._health(x, rows["capacity_ah"])
         if any(self.scale):
             scatter = _scatter(x.shape[1])
             larger = np.exp(self.scale.stretch_sd * scatter[::-1])
-            rows["soc"] = clamp(1 - (1 - rows["soc"]) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
-            rows["capacity_ah"] = rows["capacity_ah"] * larger
-            rows["health"] = rows["health"] * np.exp(self.scale.health_sd * scatter[::-1])
+            rows["soc"] = clamp(1.0 - (1.0 - rows["soc"]) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
+            rows["capacity_ah"] *= larger
+            rows["health"] *= np.exp(self.scale.health_sd * scatter[::-1])
         return rows
+
+    def _health(self, x: Array, capacity_ah: Array) -> Array:
+        empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
+        return np.maximum(capacity_ah - self.model.charge_at(empty, x), 0.0) / self.rated_ah
 
 
 class HealthMeter(Stateful):

@@ -5,7 +5,7 @@ loses. One *wanders*: it is as large as the stated sd, and changes at an unknown
 A slow wander looks like a fall, so the fall is judged over all the rates and noises that the history allows.
 """
 
-from statistics import median_high
+from statistics import NormalDist, median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +42,6 @@ class HealthTrend(NamedTuple):
 
 def find_trend(history: Array) -> HealthTrend | None:
     """`history` has rows of rising cycles, health and sd. None if it is too short."""
-    from scipy.special import ndtr
-
     if history.shape[1] < FEWEST_ESTIMATES:
         return None
     cycles, health, sd = _without_outliers(history)
@@ -75,7 +73,7 @@ def find_trend(history: Array) -> HealthTrend | None:
 
     start, fall, _ = (weights @ fits).tolist()
     fall_sd = float(np.sqrt(weights @ (spreads[:, 1, 1] + (fits[:, 1] - fall) ** 2)))
-    doubt = float(weights @ ndtr(-fits[:, 1] / np.sqrt(spreads[:, 1, 1])))
+    doubt = float(weights @ [*map(NormalDist().cdf, (-fits[:, 1] / np.sqrt(spreads[:, 1, 1])).tolist())])
     noise, wander_cycles = np.sqrt(weights @ noises**2 + poor), float(length / (weights @ rates))
     return HealthTrend(cycles, health, settling, noise, wander_sd, wander_cycles, start, fall, fall_sd, doubt)
 

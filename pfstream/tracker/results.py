@@ -3,11 +3,13 @@
 import json
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic_core import PydanticSerializationError, to_json
 
 from pfstream.dynamics import Inputs
 from pfstream.filters.belief import Belief
@@ -18,14 +20,22 @@ from pfstream.prognosis.distribution import TAIL, EventTime, Summary
 from pfstream.prognosis.maintenance import Advice, Alert, AlertState
 from pfstream.prognosis.predictor import Prediction
 from pfstream.tracker.cures import Misreading
-from pfstream.weighted import summaries
+from pfstream.weighted import sorted_summaries, summaries
 
 SCHEMA = 1
 
 Message = dict[str, Any]
 Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale", "misconfigured"]
 
-encode = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
+
+def encode(message: object) -> str:
+    """As JSON on one line of ASCII. Raises `ValueError` if a number is not finite."""
+    # Pydantic writes numbers six times as fast as `json` does, but it neither escapes text nor refuses NaN.
+    with suppress(PydanticSerializationError):
+        text = to_json(message).decode()
+        if text.isascii() and "NaN" not in text and "Infinity" not in text:
+            return text
+    return json.dumps(message, allow_nan=False, separators=(",", ":"))
 
 
 class Estimate(NamedTuple):
@@ -52,9 +62,12 @@ class Event:
         return message if self.alert is None else message | {"alert": self.alert}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Step:
-    """The result of one sample. Summaries are worked out when they are first asked for."""
+    """The result of one sample. Summaries are worked out when they are first asked for, so never change it.
+
+    It is not frozen only because that would make it five times as slow to build.
+    """
 
     model: Model
     asset: str
@@ -101,9 +114,11 @@ class Step:
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
-        source = self.pack.gauge if self.pack else self.model.dynamics
+        source, summarise = (
+            (self.pack.gauge, sorted_summaries) if self.pack else (self.model.dynamics, summaries)
+        )
         rows = source.estimates(self.belief.particles, self.inputs)
-        found = summaries(np.array(list(rows.values())), self.belief.weights, TAIL)
+        found = summarise(np.array(list(rows.values())), self.belief.weights, TAIL)
         return dict(zip(rows, map(Estimate._make, found), strict=True))
 
     @cached_property
@@ -180,8 +195,9 @@ class Step:
 
     def with_alerts(self, raised: Collection[str]) -> "Step":
         """With the alerts judged, and an event for each that has changed."""
-        if not (alerts := self.judge_alerts(raised)):
+        if not self.model.settings.alerts:
             return self
+        alerts = self.judge_alerts(raised)
         changes = [
             self._announce(name, alert) for name, alert in alerts.items() if alert.on != (name in raised)
         ]
@@ -205,9 +221,12 @@ class Step:
         message = _envelope("state", self.asset, self.t) | {
             "samples": self.samples,
             "status": self.status,
-            "estimate": {name: estimate._asdict() for name, estimate in self.estimate.items()},
+            "estimate": {
+                name: {"mean": mean, "sd": sd, "low": low, "high": high}
+                for name, (mean, sd, low, high) in self.estimate.items()
+            },
             "match": self.match,
-            "remaining": self.remaining and self.remaining._asdict(),
+            "remaining": _spread(self.remaining),
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
             "sensor_faults": list(self.sensor_faults),
         }
@@ -217,10 +236,14 @@ class Step:
                 for each in self.misread
             ]
         if self.pack or (self.misread and "energy_wh" in self.model.dynamics.totals):
-            for name in ("energy_wh", "range_km", "to_full", "life_cycles"):
-                spread = getattr(self, name)
-                message[name] = spread and spread._asdict()
-            message |= {"cycles": self.cycles, "wh_per_km": self.wh_per_km}
+            message |= {
+                "energy_wh": _spread(self.energy_wh),
+                "range_km": _spread(self.range_km),
+                "to_full": _spread(self.to_full),
+                "life_cycles": _spread(self.life_cycles),
+                "cycles": self.cycles,
+                "wh_per_km": self.wh_per_km,
+            }
         if (trend := self.trend) is not None:
             message["trend"] = trend
         if self.model.settings.indicator:
@@ -257,7 +280,14 @@ class Step:
 
 
 def plan_message(asset: str, t: float | None, answer: PlanAnswer) -> Message:
-    return _envelope("plan", asset, t) | answer._asdict() | {"soc": answer.soc and answer.soc._asdict()}
+    return _envelope("plan", asset, t) | answer._asdict() | {"soc": _spread(answer.soc)}
+
+
+def _spread(summary: Summary | None) -> Message | None:
+    if summary is None:
+        return None
+    mean, median, low, high = summary
+    return {"mean": mean, "median": median, "low": low, "high": high}
 
 
 def _pmf_fields(distribution: EventTime, now: float) -> Message:

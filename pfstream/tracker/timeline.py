@@ -6,13 +6,12 @@ A long jump stays undoable for more samples than is worth tracking again, so its
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import deepcopy
 from typing import Any, NamedTuple
 
 from pfstream.clock import UNDOABLE_SAMPLES, Clock, Tick
 from pfstream.dynamics.observation import Notice
 from pfstream.sample import Sample
-from pfstream.state import State, Stateful, Values, get_states, set_states
+from pfstream.state import State, Stateful, Values, copied, get_states, set_states
 
 
 class TimedSample(NamedTuple):
@@ -68,11 +67,13 @@ class Timeline:
 
     def accept(self, timed: TimedSample, tick: Tick) -> None:
         self.clock.accept(tick)
+        if not (self._saved or self._since_saved):
+            return
         self._saved = {jump.start: self._saved[jump.start] for jump in self.clock.undoable}
         recent = [jump.start for jump in self.clock.undoable if jump.samples <= UNDOABLE_SAMPLES]
         if recent:
             # The caller may use its dictionary or its array again for the next sample.
-            timed = timed._replace(sample=Sample(*deepcopy(_sample_values(timed.sample))))
+            timed = timed._replace(sample=Sample(*copied(_sample_values(timed.sample))))
         self._since_saved.append(timed)
         # Keep only the samples since the oldest recent jump.
         while self._since_saved and self._since_saved[0].jumps_from not in recent:
@@ -121,7 +122,7 @@ class Timeline:
 
     def _save_before(self, timed: TimedSample) -> None:
         if timed.jumps_from is not None:
-            self._saved[timed.jumps_from] = deepcopy(get_states(self._parts))
+            self._saved[timed.jumps_from] = copied(get_states(self._parts))
 
 
 def _sample_values(sample: Sample) -> list[Any]:

@@ -7,7 +7,6 @@ holds what outlasts one: the check of units, the plan and the alerts.
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from pfstream.planning.arrival import Situation
 from pfstream.planning.plan import plan_for
 from pfstream.planning.planner import Planner
 from pfstream.sample import Sample
-from pfstream.state import Values
+from pfstream.state import Values, copied
 from pfstream.tracker.cures import Misreading
 from pfstream.tracker.life import Life, generator
 from pfstream.tracker.results import Event, Message, Step, plan_message
@@ -219,7 +218,7 @@ class Tracker:
             if not units.may_go_back:
                 self._before_suspicion = None
             elif self._before_suspicion is None:
-                self._before_suspicion = deepcopy(self._life.timeline.to_values())
+                self._before_suspicion = copied(self._life.timeline.to_values())
             return None
         if not was_held:
             self._forget_misread()
@@ -242,7 +241,7 @@ class Tracker:
         if before or not self._units.is_proven:
             self._begin_life(samples, predictions, age=0.0)
         if before:
-            kept = self._raised_alerts, deepcopy(self._planner.to_values())
+            kept = self._raised_alerts, copied(self._planner.to_values())
             self._restore(before)
             self._raised_alerts = kept[0]
             self._planner.set_values(kept[1])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pfstream import Sample, SampleRefused, load_model
-from pfstream.checkpoint import ChangedModel, dump, load
+from pfstream.checkpoint import ChangedModel, dump, load, v1_models
 from pfstream.model import SHIPPED
 from pfstream.settings import merge
 
@@ -103,6 +103,20 @@ def test_a_shipped_model_that_has_been_tuned_since_is_still_the_same_model(tmp_p
     monkeypatch.setattr("pfstream.model.SHIPPED", tmp_path)
     case, tracker = opened("model-exponential")
     assert_holds(tracker.last.messages(), case["last"])
+
+
+@pytest.mark.parametrize("count", [30, 250])
+def test_a_belief_goes_on_with_another_count_of_particles(count, monkeypatch):
+    released = v1_models._RELEASED["ebike"] | {"filter": {"particles": 40}}  # the fixture's
+    monkeypatch.setitem(v1_models._RELEASED, "ebike", released)
+    case, stored = opened("model-ebike")
+    _, tracker = opened("model-ebike", {"filter": {"particles": count}})
+    assert len(tracker.last.belief.weights) == count
+    for name, estimate in stored.last.estimate.items():
+        assert tracker.last.estimate[name].mean == pytest.approx(estimate.mean, abs=0.4 * estimate.sd)
+        assert tracker.last.estimate[name].sd == pytest.approx(estimate.sd, rel=0.3)
+    assert tracker.last.remaining == stored.last.remaining
+    assert_carries_on([], [feed(tracker, *sample) for sample in case["samples"]], case | {"last": None})
 
 
 def test_there_is_a_case_for_each_model_filter_and_forecaster_of_the_release():

@@ -289,10 +289,10 @@ class Battery(Circuit, PartlyLinear):
                 most = max(abs(float(current)), u.roughness.rms_current)
                 offset = offset.clip(-most, most)
             charge = (current - offset) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
-        after[SOC] -= charge / (3600 * self._capacity(x))
+        after[SOC] -= charge / (3600.0 * self._capacity(x))
         clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
         moved = current * (dt / (3600 * self.capacity_ah * HYSTERESIS_SOC))
-        after[CHARGED] += np.expm1(-np.abs(moved)) * (x[CHARGED] - (moved < 0))
+        after[CHARGED] += np.expm1(-abs(moved)) * (x[CHARGED] - 1.0 * (moved < 0))
         _relax(after[FAST], current, dt / self.fast_s)
         _relax(after[SLOW], current, dt / self.slow_s)
         return after

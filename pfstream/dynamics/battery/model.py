@@ -292,7 +292,7 @@ class Battery(Circuit, PartlyLinear):
         after[SOC] -= charge / (3600.0 * self._capacity(x))
         clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
         moved = current * (dt / (3600 * self.capacity_ah * HYSTERESIS_SOC))
-        after[CHARGED] += np.expm1(-abs(moved)) * (x[CHARGED] - 1.0 * (moved < 0))
+        after[CHARGED] += np.expm1(-np.abs(moved)) * (x[CHARGED] - 1.0 * (moved < 0))
         _relax(after[FAST], current, dt / self.fast_s)
         _relax(after[SLOW], current, dt / self.slow_s)
         return after

@@ -83,7 +83,8 @@ def _versions(section: Settings, keys: Collection[str], released: Table) -> list
 
 def _fingerprint(model: Model, settings: Settings) -> str:
     """Of every setting that is not at its default."""
-    left_out = {"format", "kind", "description", "parameters", "simulation"}
+    left_out: Table = dict.fromkeys(("format", "kind", "description", "parameters", "simulation"), True)
+    left_out["prediction"] = {"draws"}  # The release had no such choice, so either is the same model.
     facts = [
         kind_identity(model.kind, model.dynamics),
         model.dynamics.model_dump(exclude_defaults=True),

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.filters.resampling import systematic
 from pfstream.forecast import backtest
@@ -59,18 +60,20 @@ class Auto(Forecaster):
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
         cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
-        weights = np.append(cycle.belief, self._shares(1 - cycle.belief, past, rng))
+        weights = np.append(cycle.belief, self._shares(1 - cycle.belief, past, draws.stream(rng, "trials")))
         self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
 
         stages, distinct = joined(stages), min(paths, DISTINCT_PATHS)
         looping, *counts = np.bincount(systematic(weights, distinct, rng), minlength=len(weights)).tolist()
-        futures = [(looping, in_phase(past, cycle, stages, looping, rng))]
-        for count, member in zip(counts, self._members.values(), strict=True):
+        futures = [(looping, in_phase(past, cycle, stages, looping, draws.stream(rng, "repeat")))]
+        for count, (name, member) in zip(counts, self._members.items(), strict=True):
             if count:
-                futures.append((count, member.draw(stages, count, rng)))
-        order = rng.permutation(paths) % distinct
+                futures.append((count, member.draw(stages, count, draws.stream(rng, name))))
+        order = draws.dealt(rng, paths) % distinct
         age = (self.history.elapsed - self.history.since) / self.settings.resolution
-        change = draw_change(past, age, self.settings.usual.get(self.name), order < looping, rng)
+        change = draw_change(
+            past, age, self.settings.usual.get(self.name), order < looping, draws.stream(rng, "change")
+        )
         now = 0.0
         for (dt, steps), load in zip(stages, mixed(futures, stages, order), strict=True):
             yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
@@ -148,10 +151,10 @@ def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rn
         # The gap counts against the usual level: a run far from it is probably of another kind.
         pull = variance / (variance + usual.sd**2 + (gap / 2) ** 2)
         lean, uncertainty = pull * gap, uncertainty * (1 - pull) ** 0.5
-    shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, uncertainty, rng.standard_normal(paths)))
-    outright = rng.random(paths) < (PROOF / (PROOF + age)) ** 2
-    shift += outright * _skewed(level, OUTRIGHT * abs(level), rng.standard_normal(paths))
-    onset = past.span * ONSET * rng.exponential(size=paths)
+    shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, uncertainty, draws.normal(rng, paths)))
+    outright = draws.uniform(rng, paths) < (PROOF / (PROOF + age)) ** 2
+    shift += outright * _skewed(level, OUTRIGHT * abs(level), draws.normal(rng, paths))
+    onset = past.span * ONSET * draws.exponential(rng, paths)
     return Change(shift, onset, level, float(past.mean.min()))
 
 

@@ -6,6 +6,7 @@ from itertools import repeat
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, Stage, by_step
 from pfstream.forecast.history import Past
@@ -51,8 +52,8 @@ class Lately(Forecaster):
 def shuffled_blocks(past: Past, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
     block = past.span / BLOCKS
     # Each path also cuts the past at its own places.
-    edges = block * (np.arange(BLOCKS + 1)[:, None] + rng.random(paths))
-    mix = rng.dirichlet(np.ones(BLOCKS), paths).T
+    edges = block * (np.arange(BLOCKS + 1)[:, None] + draws.uniform(rng, paths))
+    mix = draws.shares(rng, BLOCKS, paths)
     level = (mix * np.diff(past.total(edges), axis=0)).sum(axis=0) / block
     bounds = mix.cumsum(axis=0)[:-1, None]
     playing, played = np.zeros(paths), block
@@ -60,7 +61,7 @@ def shuffled_blocks(past: Past, stages: Sequence[Stage], paths: int, rng: Genera
         # Counted in blocks, from the one that the last stage left playing.
         turns, within = np.divmod(played + dt * np.arange(steps), block)
         fresh, turn = np.unique(turns, return_inverse=True)
-        starts = edges[0] + block * (bounds < rng.random((len(fresh), paths))).sum(axis=0)
+        starts = edges[0] + block * (bounds < draws.uniform(rng, len(fresh), paths)).sum(axis=0)
         starts[fresh == 0] = playing
         playing, played = starts[-1], within[-1] + dt
         if dt < block:

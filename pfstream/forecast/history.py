@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array, shortened
@@ -203,7 +204,7 @@ class Past:
         length = self.bins_in(duration)
         if length not in self._sorted:
             windows = self.windows(duration)
-            order = windows.mean.argsort()
+            order = draws.ranking(rng, windows.mean)
             self._sorted[length] = Load(*(column[order] for column in windows))
         mean, sd, peak = self._sorted[length]
         ranks = mean.searchsorted(means) + rng.normal(0, 0.05 * len(mean), means.shape)

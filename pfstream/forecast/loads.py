@@ -12,6 +12,7 @@ from itertools import repeat
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Dynamics, Load
 from pfstream.dynamics.base import PACE
 from pfstream.dynamics.battery.model import Battery
@@ -163,13 +164,18 @@ class LoadForecast(Stateful):
             yield Load(*(volts * column for column in load))
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[dict[str, Load]]:
-        each = {name: self._future(self._forecasters[name], stages, paths, rng) for name in self._chosen}
+        # Two loads must not share their numbers, or they would rise and fall together.
+        rngs = [rng, *(draws.stream(rng, name) for name in self._chosen[1:])]
+        each = {
+            name: self._future(self._forecasters[name], stages, paths, own)
+            for name, own in zip(self._chosen, rngs, strict=False)
+        }
         steps = range(sum(stage.steps for stage in stages))
         futures = ({name: next(future) for name, future in each.items()} for _ in steps)
         if not (self.rider and self.rider.has_moved and self.samples):
             return futures
         # A generator of its own leaves the time left the same, with or without a speed.
-        economy = self.rider.future(paths, np.random.default_rng(self.samples))
+        economy = self.rider.future(paths, draws.Even(0))
         return with_speed(futures, stages, self._volts(), economy)
 
     def _volts(self) -> float:
@@ -186,9 +192,12 @@ class LoadForecast(Stateful):
             greatest = greatest_stretch(history, self._interval) if self.unseen_peaks_count else 1.0
             if greatest == 1 or self._settings.scheduled_inputs():
                 return future
-            return with_unseen_peaks(future, float(history.past().mean.mean()), greatest, paths, rng)
+            return with_unseen_peaks(
+                future, float(history.past().mean.mean()), greatest, paths, draws.stream(rng, "peaks")
+            )
         usual = self._settings.usual[forecaster.name]
-        return repeat(_steady(usual.mean * rng.lognormal(0.0, usual.sd / abs(usual.mean or usual.sd), paths)))
+        normal = draws.normal(draws.stream(rng, "change"), paths)
+        return repeat(_steady(usual.mean * np.exp(usual.sd / abs(usual.mean or usual.sd) * normal)))
 
 
 def _steady(level: Array) -> Load:

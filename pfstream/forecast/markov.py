@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, Stage, by_step
 from pfstream.forecast.history import RECENT_SAMPLES
@@ -49,10 +50,10 @@ class Chain:
             bounds = probability.cumsum(axis=1).T[:-1]
             states = np.empty((steps + 1, paths), dtype=np.intp)
             states[0] = state
-            for step, toss in enumerate(rng.random((steps, paths)), start=1):
+            for step, toss in enumerate(draws.uniform(rng, steps, paths), start=1):
                 state = states[step] = (bounds[:, state] < toss).sum(axis=0)
             ends = states[:-1], states[1:]
-            yield mean[ends] + sd[ends] * rng.standard_normal((steps, paths))
+            yield mean[ends] + sd[ends] * draws.normal(rng, steps, paths)
 
 
 class Markov(Forecaster):
@@ -73,7 +74,7 @@ class Markov(Forecaster):
 
         probability, mean, sd = chain.over(past.span)
         variance = visits / len(states) @ (probability * (sd**2 + (mean - past.mean.mean()) ** 2)).sum(axis=1)
-        offset = rng.normal(0.0, np.sqrt(variance), paths)
+        offset = np.sqrt(variance) * draws.normal(rng, paths)
         for stage, means in zip(stages, chain.walk(states[-1], stages, paths, rng), strict=True):
             yield from by_step(past.with_texture(means + offset, stage.dt, rng))
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, Stage, by_step, mixed
 from pfstream.forecast.baselines import shuffled_blocks
@@ -55,15 +56,15 @@ class Repeat(Forecaster):
             (looping, in_phase(past, cycle, stages, looping, rng)),
             (paths - looping, shuffled_blocks(past, stages, paths - looping, rng)),
         ]
-        for stage_load in mixed(futures, stages, rng.permutation(paths)):
+        for stage_load in mixed(futures, stages, draws.dealt(rng, paths)):
             yield from by_step(stage_load)
 
 
 def in_phase(past: Past, cycle: Cycle, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
     loop = past.latest(round(cycle.bins))
     # The loop is a whole number of bins, so it is played a touch fast or slow to keep the true period.
-    pace = len(loop.mean) / rng.normal(cycle.bins, min(PERIOD_SD, 0.01 * cycle.bins), paths)
-    offset = rng.normal(0.0, cycle.scatter, paths)
+    pace = len(loop.mean) / (cycle.bins + min(PERIOD_SD, 0.01 * cycle.bins) * draws.normal(rng, paths))
+    offset = cycle.scatter * draws.normal(rng, paths)
     now = past.lag
     for dt, steps in stages:
         mean, sd, peak = loop.replay((now + dt * np.arange(steps))[:, None] * pace, dt)

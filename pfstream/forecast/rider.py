@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.dynamics.observation import Usage
 from pfstream.forecast.base import Stage
@@ -101,7 +102,7 @@ class Rider(Stateful):
 
     def future(self, paths: int, rng: Generator) -> "Economy":
         scale = math.sqrt(self._variance_factor)
-        deviations = scale * np.linalg.cholesky(self._covariance) @ rng.standard_normal((3, paths))
+        deviations = scale * np.linalg.cholesky(self._covariance) @ draws.normal(rng, 3, paths)
         return Economy(self._mean[:, None], deviations, scale * SD, self.pack_wh, rng)
 
     def get_state(self) -> State:

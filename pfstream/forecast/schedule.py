@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.auto import Auto
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage
@@ -46,7 +47,7 @@ class Schedule(Forecaster):
     def _follow(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         profile, now = Profile(self.settings, self.name), self.history.elapsed - self.began
         log_variance = math.log1p(self.settings.schedule_scatter**2)
-        factors = rng.lognormal(-log_variance / 2, math.sqrt(log_variance), paths)
+        factors = np.exp(math.sqrt(log_variance) * draws.normal(rng, paths) - log_variance / 2)
         for dt, steps in stages:
             for _ in range(steps):
                 yield Load(*(figure * factors for figure in profile.over(now, dt)))

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.history import RECENT_SAMPLES, History
 
@@ -41,7 +42,7 @@ def greatest_stretch(history: History, interval: float) -> float:
 def with_unseen_peaks(
     future: Iterator[Load], level: float, greatest: float, paths: int, rng: Generator
 ) -> Iterator[Load]:
-    # Either end is likelier than any factor between them.
-    extra = greatest ** rng.beta(0.5, 0.5, paths) - 1
+    # Either end is likelier than any factor between them: the arcsine distribution.
+    extra = greatest ** (np.sin(np.pi / 2 * draws.uniform(rng, paths)) ** 2) - 1
     for mean, sd, peak in future:
         yield Load(mean, sd, peak + extra * np.maximum(peak - level, 0.0))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -15,6 +15,11 @@ TAIL = 0.025
 PMF_BINS = 200
 # The middles of nine equally likely parts of a normal distribution.
 _NORMAL_POINTS = np.array([NormalDist().inv_cdf((part + 0.5) / 9) for part in range(9)])
+# A distribution is smoothed at the probabilities of these normal scores. Beyond them it stays as it is.
+_SCORES = np.linspace(-3.3, 3.3, 111)
+_LEVELS = np.array([*map(NormalDist().cdf, _SCORES.tolist())])
+# Smoothing moves no probability by more than this many standard errors of independent paths.
+SMOOTHED_WITHIN = 1.25
 
 
 class Summary(NamedTuple):
@@ -82,6 +87,25 @@ class EventTime:
         cumulative[-1] = self.cumulative[-1]
         return EventTime(self.times, cumulative)
 
+    def smoothed(self, paths: int) -> "EventTime":
+        """Without the lumps that come of having only this many paths.
+
+        Each quantile is averaged with its neighbours, as a log against its normal score. For a lognormal
+        that is a straight line, so the intervals keep their width. A gap or a peak too large for luck stays.
+        """
+        levels = _LEVELS[: _LEVELS.searchsorted(self.cumulative[-1])]
+        if len(levels) < 3:
+            return self
+        luck = SMOOTHED_WITHIN * np.sqrt(levels * (1 - levels) / paths)
+        around = (levels + np.outer([-1, 0, 1], luck)).clip(levels[0], levels[-1])
+        earliest, times, latest = np.interp(around, self.cumulative, self.times)
+        times = np.exp(_averaging(len(levels), paths) @ np.log(times)).clip(earliest, latest)
+        before, after = self.cumulative < levels[0], self.cumulative > levels[-1]
+        return EventTime(
+            np.maximum.accumulate(np.concatenate([self.times[before], times, self.times[after]])),
+            np.concatenate([self.cumulative[before], levels, self.cumulative[after]]),
+        )
+
     def blended(self, median: float, log_sd: float, weight: float) -> "EventTime":
         """Each quantile moved towards a lognormal's, by this share of the way on a log scale."""
         from scipy.special import ndtri
@@ -128,6 +152,17 @@ class EventTime:
         if after == len(self.times):
             return None
         return max(_between(probability, self.cumulative, self.times, after) - lasted, 0.0)
+
+
+@lru_cache(maxsize=8)
+def _averaging(count: int, paths: int) -> Array:
+    """Normal weights for the first `count` scores, a row each. They narrow in the tails, which bend more."""
+    scores = _SCORES[:count, None]
+    room = np.minimum(scores - scores[0], scores[-1] - scores)
+    # Silverman's rule for the width of a kernel.
+    width = np.clip(room / 10, 1e-3, 0.9 * paths**-0.2)
+    weights = np.exp(-0.5 * np.square((scores.T - scores) / width))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 def _between(x: float, xs: Array, ys: Array, after: int) -> float:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
@@ -51,8 +52,9 @@ def first_passage(
     on, count = hazard.on or dynamics.watched, x.shape[1]
     weights = np.full(count, 1.0 / count) if weights is None else weights
     own = hazard.unit_margins(count, closest, rng)
+    rng = draws.stream(rng, "noise")
     margin = hazard.margin(dynamics.quantity(on, x, u)) - own
-    paths = paths_for(method, dynamics)(x, u, weights, own, margin, rng)
+    paths = paths_for(method, dynamics, rng)(x, u, weights, own, margin, rng)
     paths.totals = {name: np.zeros(count) for name in dynamics.totals}
     times, masses = [0.0], []
     ends: dict[str, list[tuple[Array, Array]]] = {}

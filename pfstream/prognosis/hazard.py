@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import NonNegativeFloat, PositiveFloat
 
+from pfstream import draws
 from pfstream.settings import Settings
 from pfstream.weighted import Array, clamp, least
 
@@ -46,7 +47,7 @@ class Hazard(Settings):
             return self.unit_shift
         # Importing SciPy for this would take as long as hundreds of samples do.
         units = NormalDist(self.unit_shift, self.unit_sd)
-        shares = (rng.permutation(count) + 0.5) * (max(units.cdf(closest), 1e-9) / count)
+        shares = draws.middles(draws.stream(rng, "threshold"), count) * max(units.cdf(closest), 1e-9)
         return np.array([*map(units.inv_cdf, shares.tolist())])
 
     def crossing(

@@ -6,18 +6,16 @@ tosses none, so it needs far fewer paths for the same accuracy.
 
 from collections.abc import Mapping
 from functools import cache
-from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
 
+from pfstream.draws import QUANTILES, Even, normal_quantiles, ranking
 from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.filters.resampling import multinomial, systematic
 from pfstream.weighted import Array, Indices, effective_size, mirrored_noise
 
-# The noise is looked up among this many normal quantiles, which reach past four sd.
-LATTICE_SIZE = 2**14
 # Survivors are resampled when their effective size falls under this share. It is a judgement, checked on the
 # paper's case study (benchmarks/first_passage.py).
 RESAMPLE_BELOW = 0.7
@@ -104,7 +102,7 @@ class IntegratedPaths(Paths):
         return lost
 
 
-class EvenPaths(IntegratedPaths):
+class RankedPaths(IntegratedPaths):
     """Integrated paths that are kept evenly spread. It is worth its cost where no load spreads them more."""
 
     def noise(self, rows: int) -> Array:
@@ -112,10 +110,14 @@ class EvenPaths(IntegratedPaths):
 
         The shift leaves each path's own noise standard normal (array-RQMC: L'Ecuyer, Lécot and Tuffin, 2008).
         """
-        ranks = np.empty(self._count, np.intp)
-        ranks[self.margin.argsort()] = np.arange(self._count)
-        shifts = (self._rng.random((rows, 1)) * LATTICE_SIZE).astype(np.intp)
-        return np.asarray(_normal_quantiles().take((_strides(rows) * ranks + shifts) & (LATTICE_SIZE - 1)))
+        ranks = np.empty(len(self.margin), np.intp)
+        ranks[ranking(self._rng, self.margin)] = np.arange(len(ranks))
+        shifts = (self._rng.random((rows, 1)) * QUANTILES).astype(np.intp)
+        return np.asarray(normal_quantiles().take((_strides(rows) * ranks + shifts) & (QUANTILES - 1)))
+
+
+class ResampledPaths(RankedPaths):
+    """Copies of survivors take the place of spent paths. Even draws gain nothing by that."""
 
     def regroup(self) -> None:
         if (left := self.weights.sum()) < WORTH_RESAMPLING:
@@ -130,27 +132,23 @@ def _select(value: float | Array, chosen: Indices) -> float | Array:
 
 
 @cache
-def _normal_quantiles() -> Array:
-    normal = NormalDist()
-    return np.array([normal.inv_cdf((part + 0.5) / LATTICE_SIZE) for part in range(LATTICE_SIZE)])
-
-
-@cache
 def _strides(rows: int) -> Indices:
     """A column of odd steps, as shares of the lattice the golden ratio and then square roots of primes."""
     primes = [n for n in range(2, 20 * rows) if n != 5 and all(n % factor for factor in range(2, n))]
     irrationals = np.array([(1 + 5**0.5) / 2, *np.sqrt(primes)])[:rows, None]
-    return np.asarray((irrationals % 1 * LATTICE_SIZE).astype(np.intp) | 1)
+    return np.asarray((irrationals % 1 * QUANTILES).astype(np.intp) | 1)
 
 
 MethodName = Literal["integrated", "method-1", "method-2", "method-3"]
 METHODS: dict[str, type[Paths]] = {
-    "integrated": EvenPaths,
+    "integrated": ResampledPaths,
     "method-1": Paths,
     "method-2": Paths,
     "method-3": ReplacedPaths,
 }
 
 
-def paths_for(method: str, dynamics: Dynamics) -> type[Paths]:
-    return IntegratedPaths if method == "integrated" and dynamics.inputs else METHODS[method]
+def paths_for(method: str, dynamics: Dynamics, rng: Generator) -> type[Paths]:
+    if method == "integrated" and dynamics.inputs:
+        return IntegratedPaths
+    return RankedPaths if method == "integrated" and isinstance(rng, Even) else METHODS[method]

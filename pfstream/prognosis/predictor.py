@@ -5,32 +5,36 @@ rough time left; the real run divides that into `steps`, and lengthens its step 
 """
 
 import math
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import repeat
+from typing import Literal
 
-import numpy as np
 from numpy.random import Generator
 from pydantic import Field, PositiveFloat, model_validator
 
-from pfstream.dynamics import Dynamics, Inputs
+from pfstream import draws
+from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
-from pfstream.filters.resampling import systematic
 from pfstream.forecast import Stage
 from pfstream.forecast.loads import LoadForecast
+from pfstream.prognosis import starts
 from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.prognosis.fan import Fan, LoadRecorder
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
+from pfstream.prognosis.stages import fixed_stages, pilot_stages, stages_for
 from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
-# The pilot needs only the order of magnitude. Its steps grow, so that it spans five orders up to the horizon.
-PILOT_PATHS, PILOT_STEPS, PILOT_GROWTH = 16, 30, 1.5
-# Loads are drawn a stage at a time. Short stages waste little when the paths end early.
-STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE = 25, 10
+PILOT_PATHS = 16
+# The pilot first looks for an end no more than this many times sooner than the last prediction's.
+PILOT_LEEWAY = 4.0
 # Settings past these limits would stall the daemon for minutes on each prediction.
 MOST_STEPS, MOST_PATH_STEPS = 1_000_000, 100_000_000
 
@@ -38,12 +42,18 @@ MOST_STEPS, MOST_PATH_STEPS = 1_000_000, 100_000_000
 class PredictionSettings(Settings):
     horizon: PositiveFloat
     method: MethodName = "integrated"
+    draws: Literal["even", "independent"] = "even"
+    """`independent` is plain Monte Carlo, afresh for each prediction. The paper's methods always use it."""
     paths: int = Field(500, ge=10, le=1_000_000)
     steps: int = Field(100, ge=10, le=100_000)
     step: PositiveFloat | None = None
     timing_sd: float = Field(0.0, ge=0, le=1)
     discrete: bool = False
     """Whether a unit can fail only at the end of a step, such as a whole cycle, and not within one."""
+
+    @property
+    def is_even(self) -> bool:
+        return self.draws == "even" and self.method == "integrated"
 
     @model_validator(mode="after")
     def _bound_the_work(self) -> "PredictionSettings":
@@ -138,13 +148,11 @@ class Predictor(Stateful):
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through."""
         u = observation.inputs
-        x, weights = self._draw_paths(belief, u)
         forecast.choose()
-        # A prediction that is only old still knows the rough time left, which saves the pilot run.
-        left = self._last_end - forecast.elapsed if self._last_end and reason in ("age", "always") else 0.0
-        stages = self._stages(left if left > 0 else self._pilot(x, u, forecast, closest))
+        rng = self._generator()
+        x, weights, stages = self._start(belief, u, forecast, reason, closest, rng)
         recorder = LoadRecorder()
-        futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, self.rng))
+        futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, rng))
         event_time, fan, totals, _ = first_passage(
             self.dynamics,
             self.hazard,
@@ -152,7 +160,7 @@ class Predictor(Stateful):
             u,
             stages,
             futures,
-            self.rng,
+            rng,
             closest,
             self.settings.method,
             weights,
@@ -166,10 +174,12 @@ class Predictor(Stateful):
         if blur := math.hypot(self.settings.timing_sd, observation.doubt):
             event_time = event_time.blurred(blur)
             totals = {name: total.blurred(blur) for name, total in totals.items()}
+        if self.settings.is_even and not self.settings.discrete:
+            event_time = event_time.smoothed(self.settings.paths)
         self.count += 1
         median = event_time.remaining(0.0).median
         self._last_end = median and forecast.elapsed + median
-        patience = self.rng.uniform(0.75, 1.25)
+        patience = draws.stream(rng, "patience").uniform(0.75, 1.25)
         about = t, self.count, reason, forecast.method
         is_bound = self.dynamics.has_trend(u) is False
         return Prediction(*about, event_time, fan, patience, recorder.fans(), totals, is_bound)
@@ -180,45 +190,53 @@ class Predictor(Stateful):
     def set_state(self, unit: Values, run: Values) -> None:
         self.rng.bit_generator.state, self.count, self._last_end = unit["rng"], unit["count"], run["last_end"]
 
-    def _draw_paths(self, belief: Belief, u: Inputs) -> tuple[Array, Array | None]:
-        """Starting states, and their weights if unequal, given that the asset has not failed yet."""
-        level = self.dynamics.quantity(self.hazard.on or self.dynamics.watched, belief.particles, u)
-        weights = np.where(self.hazard.is_behind(self.hazard.margin(level)), 1e-12, 1.0) * belief.weights
-        if self.settings.method == "method-2":
-            chosen = np.resize(self.rng.permutation(np.flatnonzero(weights > 0)), self.settings.paths)
-            shared = weights[chosen] / np.bincount(chosen)[chosen]
-            return belief.particles[:, chosen], shared / shared.sum()
-        chosen = systematic(weights / weights.sum(), self.settings.paths, self.rng)
-        return belief.particles[:, self.rng.permutation(chosen)], None
+    def _generator(self) -> Generator:
+        """Even draws leave the predictor's own generator as it was, so each prediction gets the same."""
+        return draws.Even(int(deepcopy(self.rng).integers(2**63))) if self.settings.is_even else self.rng
 
-    def _stages(self, life: float) -> list[Stage]:
-        horizon = self.settings.horizon
-        if self.settings.step:
-            return _fill(horizon, self.settings.step, even_until=horizon)
-        life = max(life, horizon * PILOT_GROWTH ** (1 - PILOT_STEPS))
-        return _fill(horizon, life / self.settings.steps, even_until=1.5 * life)
-
-    def _pilot(self, x: Array, u: Inputs, forecast: LoadForecast, closest: float) -> float:
-        """The rough time left."""
-        horizon = self.settings.horizon
-        if self.settings.step:
-            return horizon
-        ends = horizon * PILOT_GROWTH ** np.arange(1.0 - PILOT_STEPS, 1.0)
-        stages = [Stage(dt, 1) for dt in np.diff(ends, prepend=0.0).tolist()]
-        futures = repeat(forecast.typical())
-        pilot = first_passage(
-            self.dynamics, self.hazard, x[:, :PILOT_PATHS], u, stages, futures, self.rng, closest
+    def _start(
+        self, belief: Belief, u: Inputs, forecast: LoadForecast, reason: str, closest: float, rng: Generator
+    ) -> tuple[Array, Array | None, list[Stage]]:
+        """The paths' first states, their weights if unequal, and their steps."""
+        settings, x, weights, loads = self.settings, belief.particles, None, forecast.typical()
+        chances, pilot_rng = (
+            starts.surviving(belief, self.dynamics, self.hazard, u),
+            draws.stream(rng, "pilot"),
         )
-        return pilot.time.remaining(0.0).median or horizon
+        pilot = partial(self._pilot, u=u, loads=loads, closest=closest, rng=pilot_rng)
+        life = max(self._last_end - forecast.elapsed, 0.0) if self._last_end else 0.0
+        # A prediction that is only old still knows the rough time left, which saves the pilot run.
+        is_known = life > 0 and reason in ("age", "always")
+        if settings.is_even:
+            life = life or pilot(starts.resampled(x, chances, PILOT_PATHS, pilot_rng))
+            # A path keeps its rank from one prediction to the next, however the particles are shuffled.
+            outlook = starts.outlook(x, self.dynamics, u, loads, life)
+            x = x[:, draws.spread(draws.stream(rng, "start"), chances, outlook, settings.paths)]
+        elif settings.method == "method-2":
+            x, weights = starts.weighted(x, chances, settings.paths, rng)
+        else:
+            x = starts.resampled(x, chances, settings.paths, rng)
+        if settings.step:
+            return x, weights, fixed_stages(settings.horizon, settings.step)
+        if not is_known:
+            life = pilot(x[:, :PILOT_PATHS], life / PILOT_LEEWAY if settings.is_even else 0.0)
+        return x, weights, stages_for(settings.horizon, life, settings.steps, settings.is_even)
 
-
-def _fill(horizon: float, dt: float, even_until: float) -> list[Stage]:
-    """Stages that end at the horizon: steps of `dt` at first, then each stage's twice as long."""
-    stages, reached, steps = [], 0.0, STEPS_PER_STAGE
-    while reached + dt * steps < horizon * (1 - 1e-9):
-        stages.append(Stage(dt, steps))
-        reached += dt * steps
-        if reached >= even_until * (1 - 1e-9):
-            dt, steps = 2 * dt, STEPS_PER_TAIL_STAGE
-    steps = max(math.ceil((horizon - reached) / dt - 1e-6), 1)
-    return [*stages, Stage((horizon - reached) / steps, steps)]
+    def _pilot(
+        self,
+        x: Array,
+        shortest: float = 0.0,
+        *,
+        u: Inputs,
+        loads: Mapping[str, Load],
+        closest: float,
+        rng: Generator,
+    ) -> float:
+        """The rough time left. It is found sooner if it is over `shortest`."""
+        horizon = self.settings.horizon
+        for stages in pilot_stages(horizon, shortest), pilot_stages(horizon):
+            pilot = first_passage(self.dynamics, self.hazard, x, u, stages, repeat(loads), rng, closest)
+            life = pilot.time.remaining(0.0).median or horizon
+            if not shortest or life >= stages[0].dt:
+                break
+        return life

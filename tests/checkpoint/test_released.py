@@ -16,11 +16,12 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoints-v1"
 CASES = sorted(path.stem for path in FIXTURES.glob("*.zip"))
 
 
-def opened(name, overrides=None):
+def opened(name, overrides=None, draws="independent"):
     with zipfile.ZipFile(FIXTURES / f"{name}.zip") as file:
         case, data = json.loads(file.read("case.json")), file.read("checkpoint")
     source = FIXTURES / case["model"] if case["model"].endswith(".toml") else case["model"]
-    return case, load(data, load_model(source, merge(case["overrides"], overrides or {})), case["seed"])
+    overrides = merge(merge(case["overrides"], {"prediction": {"draws": draws}}), overrides or {})
+    return case, load(data, load_model(source, overrides), case["seed"])
 
 
 def feed(tracker, t, values, signal, rate_hz):
@@ -87,6 +88,24 @@ def test_it_goes_on_with_the_recorded_outputs(name, saved_again):
         assert_carries_on(opened_with or [], outputs, case)
     else:
         assert_holds([opened_with, outputs], [case["last"], case["outputs"]])
+
+
+def test_the_default_draws_agree_with_the_releases_within_its_luck():
+    """The release had 20 paths, whose median has a standard error of 7% of the 95% interval."""
+    errors = []
+    for name in CASES:
+        case, tracker = opened(name, draws="even")
+        if tracker.model.kind == "battery" or not name.startswith("model-"):
+            continue
+        mine = of_type("state", [each for sample in case["samples"] for each in feed(tracker, *sample)])
+        theirs = of_type("state", [each for messages in case["outputs"] for each in messages])
+        assert_holds([each["estimate"] for each in mine], [each["estimate"] for each in theirs])
+        if (left := theirs[-1]["remaining"]) and left["high"]:
+            now = tracker.predict_again("settings").remaining
+            errors.append((now.median - left["median"]) / (left["high"] - left["low"]))
+    assert len(errors) >= 8
+    assert np.abs(errors).max() < 0.3
+    assert abs(np.mean(errors)) < 0.07
 
 
 def test_an_added_alert_costs_nothing_but_another_model_is_refused():

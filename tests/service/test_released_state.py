@@ -12,6 +12,7 @@ from store_rig import Rig, sql
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "service-v1"
 CONFIG = FIXTURE / "daemon.toml"
+AS_RELEASED = "prediction.draws=independent"
 ALERT = "alerts.soon.within=1000", "alerts.soon.probability=0.5"
 
 
@@ -52,7 +53,7 @@ def assert_battery_agrees(mine, theirs):
 @pytest.fixture
 def restart(tmp_path):
     (tmp_path / "store.sqlite").write_bytes(gzip.decompress((FIXTURE / "store.sqlite.gz").read_bytes()))
-    return lambda *settings: Rig(tmp_path, *settings, model=None, config=CONFIG)
+    return lambda *settings: Rig(tmp_path, AS_RELEASED, *settings, model=None, config=CONFIG)
 
 
 def published(rig):
@@ -122,7 +123,7 @@ def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
     from nats_servers import Rig as ClusterRig
 
     expected = recorded("cluster-next")
-    with ClusterRig(tmp_path, 1, str(FIXTURE / "pump.toml"), ["stale_after_s=1e6"]) as rig:
+    with ClusterRig(tmp_path, 1, str(FIXTURE / "pump.toml"), ["stale_after_s=1e6", AS_RELEASED]) as rig:
         rig.nats.start()
         asyncio.run(load_streams(rig.nats.urls[0]))
 

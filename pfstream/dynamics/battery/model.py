@@ -18,6 +18,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
+from pfstream import draws
 from pfstream.dynamics.base import Inputs, Load, PartlyLinear, widened
 from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
@@ -80,13 +81,16 @@ class Battery(Circuit, PartlyLinear):
 
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         x = np.zeros((len(self.states), count))
-        odd_capacity, odd_offset = rng.random((2, count)) < (
+        # The readings take long to tell the capacity, and until then a lucky sample of it would be the
+        # answer.
+        even = rng if math.isnan(reading) else draws.Even(int(rng.integers(2**63)), bases=(2, 5))
+        odd_capacity, odd_offset = draws.uniform(even, 2, count) < (
             ODD_SHARE if self.odd_share is None else self.odd_share
         )
         spread = np.where(odd_capacity, math.hypot(self.capacity_sd, ODD_CAPACITY_SD), self.capacity_sd)
-        x[SOC], x[CAPACITY] = self.start_soc, self.capacity_ah * rng.lognormal(0.0, spread)
-        x[DEPTH] = rng.lognormal(0.0, self.unsure_sd, count)
-        x[OFFSET] = self.capacity_ah * rng.normal(0.0, np.where(odd_offset, ODD_OFFSET_SD, 1e-4))
+        x[SOC], x[CAPACITY] = self.start_soc, self.capacity_ah * np.exp(spread * draws.normal(even, count))
+        x[DEPTH] = np.exp(self.unsure_sd * draws.normal(even, count))
+        x[OFFSET] = self.capacity_ah * np.where(odd_offset, ODD_OFFSET_SD, 1e-4) * draws.normal(even, count)
         x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (3, count))
         return self._with_new_errors(x, rng) if math.isnan(reading) else self._locate(x, u, reading, rng)
 
@@ -121,7 +125,8 @@ class Battery(Circuit, PartlyLinear):
         log_weights += math.log(NEAR_ODDS) * is_near
         weights = np.exp(log_weights - log_weights.max())
         found, rows = x.copy(), [SOC, CHARGED, FAST, SLOW]
-        found[rows] = guesses[rows][:, rng.choice(size, count, p=weights / weights.sum())]
+        even = draws.Even(int(rng.integers(2**63)), bases=(3,))
+        found[rows] = guesses[rows][:, draws.spread(even, weights, guesses[SOC], count)]
         return self._with_new_errors(found, rng)
 
     def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:

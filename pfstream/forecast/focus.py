@@ -42,7 +42,8 @@ class Focus(Stateful):
         while history.elapsed // tick > checked // tick and history.elapsed - before > 2 * TICKS * tick:
             past = past or history.past(since=min(before, self.run_began))
             end, count = history.elapsed - past.lag, int(past.span / tick)
-            means = np.diff(past.total(past.span - tick * np.arange(count, -1, -1))) / tick
+            totals = past.total(past.span - tick * np.arange(count, -1.0, -1.0))
+            means = (totals[1:] - totals[:-1]) / tick
             ticks = _ticks_since_level_began(means, min(int((end - before) / tick), count), tick)
             if ticks == TICKS:
                 self._last_level_began, self.level_began = before, end - _time_since_step(past, tick)
@@ -74,7 +75,7 @@ def _ticks_since_level_began(means: Array, known: int, tick: float) -> int:
         return 0
     # One tick is left out between the two, for the change itself.
     earlier, latest = means[-known : -TICKS - 1], means[-TICKS:]
-    old, new = float(earlier.mean()), float(latest.mean())
+    old, new = float(earlier.sum()) / len(earlier), float(latest.sum()) / TICKS
     low, high, apart = (old, new, APART_UP) if new > old else (new, old, APART_DOWN)
     # Braking down a hill is no level of load, since it cannot last.
     if new <= 0 or high < low * math.exp(LASTING_S / (TICKS * tick)):

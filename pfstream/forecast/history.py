@@ -14,7 +14,7 @@ from numpy.random import Generator
 from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array, shortened
+from pfstream.weighted import Array, clamp, shortened
 
 # Over an hour at 1 Hz before bins merge, which holds a few laps of a standard drive cycle.
 BINS = 4096
@@ -173,7 +173,7 @@ class Past:
         """The integral of the load up to each position, wrapping round at the end."""
         laps = np.floor(positions / self.span)
         within = positions / self.width - laps * len(self.mean)
-        bins = within.astype(np.intp).clip(0, len(self.mean) - 1)
+        bins = clamp(within.copy(), 0, len(self.mean) - 1).astype(np.intp)
         sums = self._sums
         return np.asarray(self.width * (laps * sums[-1] + sums[bins] - (bins + 1 - within) * self.mean[bins]))
 

@@ -138,7 +138,8 @@ class Logbook(Stateful):
         """What each of the kind's totals has gained since the last prediction."""
 
     def note(self, t: float, *notices: Notice) -> None:
-        self.notices += [(t, notice) for notice in notices]
+        for notice in notices:
+            self.notices.append((t, notice))
 
     def observe(self, t: float, observation: Observation) -> None:
         if observation.is_stopped and self.observation:  # what the readings showed still holds

@@ -93,18 +93,20 @@ class UnitCheck:
         """Update `found`, and return the news."""
         if not math.isfinite(sample.t) or any(map(math.isinf, sample.values.values())):
             return []
-        before = set(self.found)
+        was_misread = bool(self.found)
         if self.has_new_settings:
             self.found, self._judged_with, self.has_new_settings = {}, self._units.model_dump(), False
             self._runs, self._cured, self._sent = Runs(), Evidence(), Evidence()
         standing, is_first = set(self.found), self._runs.t is None
         self._judge_time(sample.t, is_first)
         if pack := self._pack:
-            current, voltage = (_reading(sample, name) for name in ("current", "voltage"))
+            current, voltage = (_reading(sample, "current"), _reading(sample, "voltage"))
             self._judge_voltage(pack, voltage, is_first)
             voltage *= self._factor("voltage")
             if pack.is_plausible(voltage) and abs(current) < 1e12 and (self.found or not has_faulty_sensor):
                 self._judge_current(pack, current, voltage, self._runs.step * self._factor("t"))
+        if not (was_misread or self.found):
+            return []
         if set(self.found) != standing:
             self._cured = Evidence(
                 excess=0 if "current" in standing | set(self.found) else self._cured.excess
@@ -114,7 +116,7 @@ class UnitCheck:
             return [
                 Notice("wrong_sign" if each.what == "sign" else "wrong_unit", each.message) for each in new
             ]
-        if before and not self.found:
+        if not self.found:
             return [Notice("units_corrected", "the samples make sense now; the misread ones are left out")]
         return []
 
@@ -211,7 +213,7 @@ class UnitCheck:
         if may_wrap and any(0.9 * wrap < abs(current) < wrap for wrap in WRAPS):
             return
         seen.add(pack, cured, voltage, dt)
-        culprit = None if {"t", "current"} & set(self.found) else seen.plateau.culprit(pack, dt)
+        culprit = None if "t" in self.found or "current" in self.found else seen.plateau.culprit(pack, dt)
         if seen.excess >= self._needed(RUN) and "current" not in self.found:
             evidence = f"it reads {current:.6g}, more than a short circuit would draw"
             self.found["current"] = cures.wrong_current(self._units, evidence)

@@ -22,7 +22,7 @@ from pfstream import draws
 from pfstream.dynamics.base import Inputs, Load, PartlyLinear, widened
 from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
-from pfstream.dynamics.observation import Gap, Preprocessor
+from pfstream.dynamics.observation import Gap, Preprocessor, Roughness
 from pfstream.weighted import Array, clamp, least, mean_and_sd
 
 SOC, CAPACITY, DEPTH, OFFSET, CHARGED, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(12)
@@ -182,11 +182,9 @@ class Battery(Circuit, PartlyLinear):
         if u.gap:
             # The mean SOC after a gap may lie in the knee, where the curve is too uncertain to help.
             sd = sd_before
-        decay, variance = self._linear_step(abs(soc - before), dt, steepness)
-        decay[-2] *= sd / sd_before
-        variance[-2] *= sd * sd
-        after[CURVE_ERROR] *= decay[-2]
-        after[QUICK_ERROR] *= decay[-1]
+        decay, variance = self._linear_step(abs(soc - before), dt, steepness, sd_before, sd)
+        after[CURVE_ERROR] *= decay.item(-2)
+        after[QUICK_ERROR] *= decay.item(-1)
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
@@ -201,7 +199,7 @@ class Battery(Circuit, PartlyLinear):
         charged, fast, slow, ohmic, k1, k2 = mean.tolist()
         drop, current = -self.warmth(u), float(u["current"])
         by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow, 0.0, charged])
-        by_load = (drop * each for each in (k1 * r1, k2 * r2, r0 * current, r1 * fast, r2 * slow))
+        by_load = drop * k1 * r1, drop * k2 * r2, drop * r0 * current, drop * r1 * fast, drop * r2 * slow
         by_state = np.array([hysteresis, *by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
         expected = by_curve.dot(curves) + by_state.dot(x[CHARGED:]) - by_state[:6].dot(mean)
         sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
@@ -276,31 +274,40 @@ class Battery(Circuit, PartlyLinear):
         return x
 
     def _count_charge(self, x: Array, u: Inputs, dt: float, noise: Array) -> Array:
-        current, after = u["current"], x.copy()
+        after = x.copy()
         # Kernel smoothing after a resampling can push a capacity to zero or below.
         np.maximum(x[CAPACITY], LEAST_CAPACITY * self.capacity_ah, out=after[CAPACITY])
+        hours = dt / 3600
+        # How far towards its other side each ampere takes the hysteresis.
+        turn = hours / (self.capacity_ah * HYSTERESIS_SOC)
         if u.gap:
-            current = _current_in_gap(x, u.gap, dt, noise)
+            currents = _current_in_gap(x, u.gap, dt, noise)
             lost = PARKED_LOSS * math.sqrt(min(dt / 86400, 10.0)) * np.abs(noise[::-1])
-            charge = current * dt + lost * 3600 * self.capacity_ah
+            ah = currents * hours + lost * self.capacity_ah
+            after[CHARGED] += np.expm1(-turn * np.abs(currents)) * (x[CHARGED] - (currents < 0))
+            current: float | Array = currents
         else:
-            unseen_sd = u.roughness.charge_sd
-            # Counting errs by a third of a percent of the capacity in a whole discharge.
-            counting = 1e-5 * 3600 * self.capacity_ah * abs(float(current)) * dt
-            offset = x[OFFSET]
-            if least(x[CHARGED]) > 0.5:
-                # The voltage settles after a charge, which an offset would explain as a drain. But a resting
-                # pack reads its sensor's offset, so that is no larger than the recent readings.
-                most = max(abs(float(current)), u.roughness.rms_current)
-                offset = offset.clip(-most, most)
-            charge = (current - offset) * dt + math.sqrt(counting + unseen_sd * unseen_sd) * noise
-        after[SOC] -= charge / (3600.0 * self._capacity(x))
-        clamp(after[SOC], LOWEST_SOC, HIGHEST_SOC)
-        moved = current * (dt / (3600 * self.capacity_ah * HYSTERESIS_SOC))
-        after[CHARGED] += np.expm1(-np.abs(moved)) * (x[CHARGED] - 1.0 * (moved < 0))
+            current = float(u["current"])
+            ah = self._counted_ah(x, current, u.roughness, dt, noise)
+            _relax(after[CHARGED], float(current < 0), turn * abs(current))
+        soc = after[SOC]
+        soc -= ah / self._capacity(x)
+        clamp(soc, LOWEST_SOC, HIGHEST_SOC)
         _relax(after[FAST], current, dt / self.fast_s)
         _relax(after[SLOW], current, dt / self.slow_s)
         return after
+
+    def _counted_ah(self, x: Array, current: float, roughness: Roughness, dt: float, noise: Array) -> Array:
+        # Counting errs by a third of a percent of the capacity in a whole discharge.
+        counting = 1e-5 * 3600 * self.capacity_ah * abs(current) * dt
+        offset = x[OFFSET]
+        if least(x[CHARGED]) > 0.5:
+            # The voltage settles after a charge, which an offset would explain as a drain. But a resting
+            # pack reads its sensor's offset, so that is no larger than the recent readings.
+            most = max(abs(current), roughness.rms_current)
+            offset = clamp(offset.copy(), -most, most)
+        sd = math.sqrt(counting + roughness.charge_sd * roughness.charge_sd)
+        return np.asarray((current - offset) * (dt / 3600) + (sd / 3600) * noise)
 
     def _capacity(self, x: Array) -> Array:
         if least(x[SOC]) >= self.unsure_below_soc:
@@ -309,15 +316,18 @@ class Battery(Circuit, PartlyLinear):
             x[CAPACITY] * np.where(x[SOC] < self.unsure_below_soc, np.maximum(x[DEPTH], LEAST_CAPACITY), 1.0)
         )
 
-    def _linear_step(self, soc_moved: float, dt: float, steepness: float = 1.0) -> tuple[Array, Array]:
+    def _linear_step(
+        self, soc_moved: float, dt: float, steepness: float = 1.0, sd_before: float = 1.0, sd: float = 1.0
+    ) -> tuple[Array, Array]:
+        """Each linear state's decay and added variance, while the curve's sd goes from one to the other."""
         # Where the curve is steep its error changes sooner, or the filter would blame the capacity for it.
         # There the voltage also goes on settling at rest, as LFP's does for an hour after a charge.
         changed = soc_moved * steepness / CURVE_ERROR_SOC + (steepness - 1) * dt / SETTLING_S
         curve, quick = math.exp(-changed), math.exp(-dt / QUICK_ERROR_S)
         # Resistances drift with SOC where the curves are off, and with time as the pack warms.
         drift = 0.25 * self.resistance_sd**2 * min(soc_moved, 1.0) + 0.003 * min(dt / 3600, 4.0)
-        variance = np.array([drift, drift, drift, 1 - curve**2, 1 - quick**2])
-        return np.array([1.0, 1.0, 1.0, curve, quick]), variance
+        variance = np.array([drift, drift, drift, (1 - curve**2) * sd * sd, 1 - quick**2])
+        return np.array([1.0, 1.0, 1.0, curve * sd / sd_before, quick]), variance
 
     def _wander(self, soc_before: Array, ocv_sd_before: Array, x: Array, dt: float, noise: Array) -> Array:
         decay, variance = self._linear_step(abs(float((x[SOC] - soc_before).sum())) / x.shape[1], dt)
@@ -333,10 +343,10 @@ def resistance_factors(x: Array) -> Array:
     return np.maximum(x[OHMIC:CURVE_ERROR], 0.05)
 
 
-def _relax(branch: Array, current: float | Array, time_constants: float) -> None:
-    """Move a branch's current towards the pack's, in place."""
-    branch *= math.exp(-time_constants)
-    branch += -math.expm1(-time_constants) * current
+def _relax(state: Array, level: float | Array, time_constants: float) -> None:
+    """Move a state towards a level, in place, as a branch's current moves towards the pack's."""
+    state *= math.exp(-time_constants)
+    state += -math.expm1(-time_constants) * level
 
 
 def _terminal_voltage(source: Array, resistance: Array, power: Array) -> Array:

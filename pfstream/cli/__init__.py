@@ -4,8 +4,6 @@
 A command may import any other package, but does so only when it runs, so that `--help` starts quickly.
 """
 
-import atexit
-import gc
 import io
 import os
 import sys
@@ -72,9 +70,6 @@ def main() -> None:
     # The arrays are small: more threads only cost time, and could change the order of a sum.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Python's usual 700 has it search the modules for garbage a hundred times while they are imported.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)  # it would search them again on the way out
     # A report quotes the user's own text, which the terminal's encoding may lack.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,5 +1,7 @@
 """`pfstream replay`: run a log through a tracker, or publish it to a broker."""
 
+import atexit
+import gc
 from dataclasses import replace
 from typing import Annotated
 
@@ -51,6 +53,9 @@ def replay(
     recording: RecordingOptions,
 ) -> None:
     """Run a log through a tracker, or publish it to a broker as a live stream."""
+    # Spare a short replay the many searches of the modules for garbage, as they load and at the exit.
+    gc.set_threshold(50_000, 1, 1)
+    atexit.register(gc.freeze)
     from pfstream.cli.replay_rows import open_source, print_replay, publish
     from pfstream.cli.replay_summary import ReplayReport
     from pfstream.model import load_model

@@ -25,7 +25,7 @@ from pfstream.tracker.results import Event
 # the handing over cheap, and too short for a person to notice.
 SLICE_SECONDS = 0.05
 # So many assets take each stage of their work together. Its code then stays in the processor's caches.
-GROUP_SIZE = 16
+GROUP_SIZE = 64
 # Staleness and retention are matters of many seconds, so one check a second is enough.
 HOUSEKEEPING_SECONDS = 1.0
 # Bounds the memory that checkpoints take before they are written, and the pause while they are made.

@@ -1,7 +1,7 @@
 """Summaries of weighted particles. Weights always sum to one."""
 
 import math
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -15,6 +15,13 @@ Numbers = TypeVar("Numbers", float, Array)
 # Quantiles come from a histogram with this many bins. If the interval spans fewer than the second number,
 # outliers have set the scale, and the values are sorted instead.
 BINS, FEWEST_BINS = 512, 40
+
+
+class Normal(NamedTuple):
+    """A belief about one number."""
+
+    mean: float
+    sd: float
 
 
 def least(values: Array) -> float:

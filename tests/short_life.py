@@ -12,7 +12,7 @@ SETTINGS = (
     "filter.particles=100",
     "prediction.paths=30",
     "prediction.steps=10",
-    "update.threshold=0",
+    *("update.threshold=0", "update.max_age_share=0.05", "update.least_age_samples=75"),
     "health.end_of_life=0.5",
 )
 CHEAP = ("--model", "ebike", *(f"--set={setting}" for setting in SETTINGS))

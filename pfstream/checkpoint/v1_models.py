@@ -41,7 +41,7 @@ _RELEASED: dict[str, Table] = {
     "regenerative": {},
 }
 _TUNING = {
-    "update": ("rule", "least_half_width", "max_age_share", "least_age_samples"),
+    "update": ("evidence", "least_half_width", "max_age_share", "least_age_samples"),
     "prediction": ("paths", "steps"),
     "filter": ("particles",),
 }

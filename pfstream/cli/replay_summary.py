@@ -259,7 +259,7 @@ class ReplaySummary:
             when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
             if p.is_bound:
                 when = (when[0], "no trend", f"after {self._time(p.time.low)}")
-            table.append((str(p.number), *when, _plain(p.reason)))
+            table.append((str(p.number), *when, _plain(p.cause)))
         for figures, row in zip(_aligned([row[:-1] for row in table]), table, strict=True):
             yield f"{figures}   {row[-1]}"
         yield ""

@@ -117,6 +117,10 @@ class Dynamics(Settings, ABC):
         """The quantities that a state message reports."""
         return dict(zip(self.states, x, strict=True))
 
+    def slow_parameters(self, x: Array, u: Inputs) -> dict[str, Array]:
+        """What decides the time left without showing in `watched`. The update rule follows these too."""
+        return {}
+
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
     ) -> tuple[Array, Mapping[str, float | Array]]:

@@ -158,14 +158,13 @@ def samples_of(run: Run) -> Iterator[Sample]:
 def predict_at(
     model: Model, samples: Sequence[Sample], times: Sequence[float], seed: int = 0
 ) -> Iterator[Step]:
-    """Yield the step that stands at each of the rising `times`. Only those steps predict, to save time."""
+    """Yield a fresh prediction's step at each of the rising `times`. In between, only events predict."""
     asked = np.maximum(np.searchsorted([sample.t for sample in samples], times, side="right") - 1, 0).tolist()
-    quiet = without_predictions(model)
-    eager = _with_rule(model, UpdateRule(rule="always", warmup_samples=0))
-    tracker = Tracker(model, seed=seed)
+    tracker = Tracker(_with_rule(model, UpdateRule(warmup_samples=0, threshold=0.0)), seed=seed)
     for index, sample in enumerate(samples[: asked[-1] + 1]):
-        tracker.model = eager if index in asked else quiet
-        yield from [tracker.step(sample)] * asked.count(index)
+        step = tracker.step(sample)
+        if index in asked:
+            yield from [(not step.predicted and tracker.predict_again("always")) or step] * asked.count(index)
 
 
 def without_predictions(model: Model) -> Model:

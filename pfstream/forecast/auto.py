@@ -5,6 +5,7 @@ that its cycle deserves. Backtests divide the rest. Last, each path's level may 
 forecaster could learn from the past: see `draw_change`.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -20,7 +21,7 @@ from pfstream.forecast.baselines import Lately
 from pfstream.forecast.history import History, Past
 from pfstream.forecast.repeat import Cycle, find_cycle, in_phase
 from pfstream.state import State, Values, get_states, set_states
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Normal
 
 # The values in this file are judgements, made on simulated loads and on those of docs/battery-accuracy.md.
 # To save time the members draw only this many paths. Paths that share a draw still change in their own ways.
@@ -59,7 +60,7 @@ class Auto(Forecaster):
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
-        cycle = find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
+        cycle = self._cycle(past)
         weights = np.append(cycle.belief, self._shares(1 - cycle.belief, past, draws.stream(rng, "trials")))
         self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
 
@@ -70,7 +71,7 @@ class Auto(Forecaster):
             if count:
                 futures.append((count, member.draw(stages, count, draws.stream(rng, name))))
         order = draws.dealt(rng, paths) % distinct
-        age = (self.history.elapsed - self.history.since) / self.settings.resolution
+        age = self._age()
         change = draw_change(
             past, age, self.settings.usual.get(self.name), order < looping, draws.stream(rng, "change")
         )
@@ -78,6 +79,14 @@ class Auto(Forecaster):
         for (dt, steps), load in zip(stages, mixed(futures, stages, order), strict=True):
             yield from by_step(change.apply(load, now + dt * np.arange(1, steps + 1), dt))
             now += dt * steps
+
+    def level(self) -> Normal:
+        past = self.history.past()
+        cycle, age = self._cycle(past), self._age()
+        looping, share = float(past.latest(round(cycle.bins)).mean.mean()), cycle.belief
+        mean = share * looping + (1 - share) * float(past.mean.mean())
+        variance = share * cycle.scatter**2 + (1 - share) * (WANDER**2 + SAMPLING**2) * _spread(past) ** 2
+        return Normal(mean, math.sqrt(variance + _chance_of_change(age) * (OUTRIGHT * mean) ** 2))
 
     def get_state(self) -> State:
         unit, run = get_states(self._members)
@@ -88,6 +97,13 @@ class Auto(Forecaster):
         set_states(self._members, unit, run)
         if unit["members"] == list(self._members):
             self._trials = [backtest.Trial(*trial) for trial in unit["backtests"]]
+
+    def _age(self) -> float:
+        """How long the present load has lasted, in bins of the finest width."""
+        return (self.history.elapsed - self.history.since) / self.settings.resolution
+
+    def _cycle(self, past: Past) -> Cycle:
+        return find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
 
     def _shares(self, whole: float, past: Past, rng: Generator) -> Array:
         members = list(self._members.values())
@@ -140,11 +156,7 @@ def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rn
     load may also change outright, which is less likely the greater its `age`, in bins of the finest width.
     If earlier runs give a usual level, an uncertain level leans towards that.
     """
-    paths, level = len(in_cycle), float(past.mean.mean())
-    wandered = float(past.windows(past.span / PARTS).mean.std())
-    # The past's parts may agree by luck. The more erratic the load, the less their agreement is trusted.
-    erratic = float(past.mean.var() / max(past.mean.var() + (level / 2) ** 2, 1e-300))
-    spread = max(wandered, LEAST_SPREAD * erratic * abs(level))
+    paths, level, spread = len(in_cycle), float(past.mean.mean()), _spread(past)
     lean, uncertainty = 0.0, WANDER * spread
     if usual and spread:
         gap, variance = usual.mean - level, (WANDER**2 + SAMPLING**2) * spread**2
@@ -152,10 +164,22 @@ def draw_change(past: Past, age: float, usual: Usual | None, in_cycle: Array, rn
         pull = variance / (variance + usual.sd**2 + (gap / 2) ** 2)
         lean, uncertainty = pull * gap, uncertainty * (1 - pull) ** 0.5
     shift = np.where(in_cycle, 0.0, lean + _skewed(level + lean, uncertainty, draws.normal(rng, paths)))
-    outright = draws.uniform(rng, paths) < (PROOF / (PROOF + age)) ** 2
+    outright = draws.uniform(rng, paths) < _chance_of_change(age)
     shift += outright * _skewed(level, OUTRIGHT * abs(level), draws.normal(rng, paths))
     onset = past.span * ONSET * draws.exponential(rng, paths)
     return Change(shift, onset, level, float(past.mean.min()))
+
+
+def _spread(past: Past) -> float:
+    """How far the level differs between parts of the past."""
+    level, wandered = float(past.mean.mean()), float(past.windows(past.span / PARTS).mean.std())
+    # The past's parts may agree by luck. The more erratic the load, the less their agreement is trusted.
+    erratic = float(past.mean.var() / max(past.mean.var() + (level / 2) ** 2, 1e-300))
+    return max(wandered, LEAST_SPREAD * erratic * abs(level))
+
+
+def _chance_of_change(age: float) -> float:
+    return (PROOF / (PROOF + age)) ** 2
 
 
 def _skewed(level: float, sd: float, normal: Array) -> Array:

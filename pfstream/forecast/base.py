@@ -14,7 +14,7 @@ from pfstream.forecast.history import History
 from pfstream.sample import LARGEST_VALUE
 from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values, set_undeclared_attributes, undeclared_attributes
-from pfstream.weighted import Indices
+from pfstream.weighted import Indices, Normal
 
 
 class Usual(Settings):
@@ -95,6 +95,10 @@ class Forecaster(Stateful, ABC):
 
     def set_state(self, unit: Values, run: Values) -> None:
         set_undeclared_attributes(self, unit)
+
+    def level(self) -> Normal:
+        """About what the mean of the load to come would be forecast as. The update rule asks often."""
+        return Normal(float(self.history.past().mean.mean()), 0.0)
 
     def typical(self) -> Load:
         """One rough load, from which the predictor chooses its step."""

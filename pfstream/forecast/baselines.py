@@ -10,6 +10,7 @@ from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.forecast.base import Forecaster, Stage, by_step
 from pfstream.forecast.history import Past
+from pfstream.weighted import Normal
 
 SAMPLES = 30
 # The blocks are few and long, so that each holds the load's slow swings as well as its quick ones.
@@ -23,6 +24,9 @@ class Constant(Forecaster):
 
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         return repeat(Load(*(np.repeat(column, paths) for column in self.typical())))
+
+    def level(self) -> Normal:
+        return Normal(self.typical().mean.item(), 0.0)
 
     def typical(self) -> Load:
         values, _ = self.history.recent(SAMPLES)

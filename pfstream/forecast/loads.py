@@ -23,7 +23,7 @@ from pfstream.forecast.history import History
 from pfstream.forecast.rider import Rider, with_speed
 from pfstream.forecast.unseen import greatest_stretch, with_unseen_peaks
 from pfstream.state import State, Stateful, Values, get_states, set_states
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Normal
 
 # Two measures of a load are compared over this many blocks of the past, whose scatter gives the noise.
 BLOCKS = 8
@@ -148,6 +148,17 @@ class LoadForecast(Stateful):
         self._chosen = [second if is_flat or is_steadier(*run) else first]
         history = self._forecasters[self._chosen[0]].history
         history.since = focus.since(history)
+
+    def levels(self) -> dict[str, Normal]:
+        """What is believed of the loads that a prediction would forecast now."""
+        if not self.samples:
+            return {}
+        self.choose()
+        scheduled = self._settings.scheduled_inputs()
+        levels = {name: self._forecasters[name].level() for name in self._chosen if name not in scheduled}
+        if self.rider and self.rider.has_moved:
+            levels["wh_per_km"] = Normal(self.rider.expected_wh_per_km, 0.0)
+        return levels
 
     def typical(self) -> dict[str, Load]:
         if not self.samples:

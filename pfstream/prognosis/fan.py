@@ -42,6 +42,11 @@ class Fan:
         share = (time - start) / (end - start)
         return np.asarray(self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1]))
 
+    def width(self, time: float) -> float:
+        """Of the central 95%."""
+        low, high = np.interp((TAIL, 1 - TAIL), LEVELS, self.at(time)).tolist()
+        return float(high - low)
+
     def mass_between(self, low: float, high: float, time: float) -> float:
         # The slack lets an interval of no width hold a quantity that is known exactly.
         slack = 1e-9 * (abs(low) + abs(high)) + 1e-300

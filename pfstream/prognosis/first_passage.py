@@ -19,6 +19,7 @@ from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import LEVELS, Fan
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import paths_for
+from pfstream.prognosis.revision import Lineage
 from pfstream.weighted import Array, quantiles
 
 # Crossings are placed within a step to this fraction of it, so that long steps do not show in the quantiles.
@@ -47,6 +48,7 @@ def first_passage(
     closest: float = math.inf,
     method: str = "integrated",
     weights: Array | None = None,
+    lineage: Lineage | None = None,
 ) -> Passage:
     """Run paths from the states `x`, of equal weight unless told, until all have failed or the stages end."""
     on, count = hazard.on or dynamics.watched, x.shape[1]
@@ -61,6 +63,8 @@ def first_passage(
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
 
     for dt, loads in zip((stage.dt for stage in stages for _ in range(stage.steps)), futures, strict=False):
+        if lineage:
+            lineage.begin_step(times[-1], paths)
         loads = paths.loads(loads)
         gains = dynamics.gains(paths.x, paths.u, loads, dt)
         x, peaks = dynamics.leap(paths.x, paths.u, loads, dt, paths.noise(dynamics.noises))
@@ -71,6 +75,8 @@ def first_passage(
         times.append(times[-1] + dt)
         if crossing:
             lost, when = paths.fail(crossing[0]), crossing[1]
+            if lineage:
+                lineage.fail(lost, times[-2] + when * dt)
             for name, gain in gains.items():
                 ends.setdefault(name, []).append((paths.totals[name] + when * gain, lost))
         masses.append(_by_slice(lost, when) if crossing else _NO_MASS)

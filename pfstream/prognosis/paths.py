@@ -37,6 +37,8 @@ class Paths:
         self.margin = margin
         self.totals: dict[str, Array] = {}
         """What each path has added up so far, such as energy."""
+        self.parents: Indices | None = None
+        """Which paths these continue, if they have been regrouped. It is for the reader to clear."""
         self._rng = rng
         self._count = len(weights)
         self._origins: Indices | None = None
@@ -67,7 +69,7 @@ class Paths:
             self._keep(alive)
 
     def _keep(self, chosen: Indices) -> None:
-        self.x = self.x.take(chosen, axis=1)
+        self.x, self.parents = self.x.take(chosen, axis=1), chosen
         self.weights, self.margin = self.weights[chosen], self.margin[chosen]
         self._origins = chosen if self._origins is None else self._origins[chosen]
         self.totals = {name: total[chosen] for name, total in self.totals.items()}

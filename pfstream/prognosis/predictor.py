@@ -27,10 +27,11 @@ from pfstream.prognosis.fan import Fan, LoadRecorder
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
+from pfstream.prognosis.revision import Lineage, Sensitivity
 from pfstream.prognosis.stages import fixed_stages, pilot_stages, stages_for
 from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array
+from pfstream.weighted import Array, Normal
 
 PILOT_PATHS = 16
 # The pilot first looks for an end no more than this many times sooner than the last prediction's.
@@ -81,6 +82,12 @@ class Prediction:
     """The distribution of each of the kind's totals, from the prediction until the event."""
     is_bound: bool = False
     """No wear shows, so the distribution comes from the age alone, and only its lower bound is reported."""
+    sensitivity: Sensitivity | None = None
+    """With this, each later belief revises its answer."""
+    assumed: Mapping[str, Normal] = field(default_factory=dict)
+    """What was believed, when it was made, of the load and of the unit's slow parameters."""
+    mismatch: str | None = None
+    """What had stopped matching, if that was the reason for it."""
 
     def remaining(self, lasted: float) -> Summary:
         left = self.event_time.remaining(lasted)
@@ -90,6 +97,11 @@ class Prediction:
     def time(self) -> Summary:
         """When the event will happen, on the asset's clock."""
         return self.remaining(0.0).shifted(self.t)
+
+    @property
+    def cause(self) -> str:
+        """The reason, with what had stopped matching."""
+        return f"{self.reason} ({self.mismatch})" if self.mismatch else self.reason
 
     @property
     def beyond_horizon(self) -> float:
@@ -107,6 +119,9 @@ class Prediction:
             "loads": self.loads,
             "totals": {name: [total.times, total.cumulative] for name, total in self.totals.items()},
             "is_bound": self.is_bound,
+            "sensitivity": self.sensitivity and self.sensitivity.to_values(),
+            "assumed": self.assumed,
+            "mismatch": self.mismatch,
         }
 
     @classmethod
@@ -122,6 +137,9 @@ class Prediction:
             values["loads"],
             totals,
             values.get("is_bound", False),
+            Sensitivity.from_values(values["sensitivity"]) if values.get("sensitivity") else None,
+            {name: Normal(*each) for name, each in values.get("assumed", {}).items()},
+            values.get("mismatch"),
         )
 
 
@@ -145,13 +163,15 @@ class Predictor(Stateful):
         t: float,
         reason: str,
         closest: float,
+        is_revisable: bool = False,
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through."""
         u = observation.inputs
         forecast.choose()
         rng = self._generator()
         x, weights, stages = self._start(belief, u, forecast, reason, closest, rng)
-        recorder = LoadRecorder()
+        is_bound = self.dynamics.has_trend(u) is False
+        recorder, lineage = LoadRecorder(), Lineage() if is_revisable and not is_bound else None
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, rng))
         event_time, fan, totals, _ = first_passage(
             self.dynamics,
@@ -164,15 +184,13 @@ class Predictor(Stateful):
             closest,
             self.settings.method,
             weights,
+            lineage,
         )
         if self.settings.discrete:
             event_time = at_step_ends(event_time)
-        if observation.fleet_opinion:
-            event_time = event_time.blended(*observation.fleet_opinion)
-        if observation.doubt:
-            event_time = event_time.with_room(math.exp(2 * observation.doubt))
-        if blur := math.hypot(self.settings.timing_sd, observation.doubt):
-            event_time = event_time.blurred(blur)
+        sensitivity = lineage.sensitivity(event_time) if lineage else None
+        event_time = self.with_opinions(event_time, observation)
+        if blur := self._blur(observation):
             totals = {name: total.blurred(blur) for name, total in totals.items()}
         if self.settings.is_even and not self.settings.discrete:
             event_time = event_time.smoothed(self.settings.paths)
@@ -181,14 +199,24 @@ class Predictor(Stateful):
         self._last_end = median and forecast.elapsed + median
         patience = draws.stream(rng, "patience").uniform(0.75, 1.25)
         about = t, self.count, reason, forecast.method
-        is_bound = self.dynamics.has_trend(u) is False
-        return Prediction(*about, event_time, fan, patience, recorder.fans(), totals, is_bound)
+        return Prediction(*about, event_time, fan, patience, recorder.fans(), totals, is_bound, sensitivity)
+
+    def with_opinions(self, event_time: EventTime, observation: Observation) -> EventTime:
+        """With what the paths do not know: the fleet's opinion, and the uncertainty of the model itself."""
+        if observation.fleet_opinion:
+            event_time = event_time.blended(*observation.fleet_opinion)
+        if observation.doubt:
+            event_time = event_time.with_room(math.exp(2 * observation.doubt))
+        return event_time.blurred(blur) if (blur := self._blur(observation)) else event_time
 
     def get_state(self) -> State:
         return State({"rng": self.rng.bit_generator.state, "count": self.count}, {"last_end": self._last_end})
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.rng.bit_generator.state, self.count, self._last_end = unit["rng"], unit["count"], run["last_end"]
+
+    def _blur(self, observation: Observation) -> float:
+        return math.hypot(self.settings.timing_sd, observation.doubt)
 
     def _generator(self) -> Generator:
         """Even draws leave the predictor's own generator as it was, so each prediction gets the same."""

@@ -2,26 +2,44 @@
 
 Take the interval around the filter's mean that holds λ of the filter's mass. `match` is the mass that
 the standing prediction puts in it, for the same moment. It starts near λ and falls as the two part.
+The paper measures that for the watched quantity. With `evidence = "all"` it is measured for the time left,
+the load and the slow parameters too, and the lowest counts.
 """
 
 import math
+from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
+from pfstream.prognosis.distribution import TAIL
 from pfstream.prognosis.predictor import Prediction
 from pfstream.settings import Settings
-from pfstream.weighted import Array, most, quantiles
+from pfstream.weighted import Array, Normal, most, quantiles
 
 # With less of its mass still ahead, a prediction rests on too few paths: ten of the default 500.
 OUTLIVED = 0.02
+# "Beyond the horizon" means less as the horizon draws near, so it holds for this share of the way.
+HORIZON_USED = 0.25
+# The values below are judgements, checked by benchmarks/update_rule.py.
+# A revised answer is good wherever the paths went, so the level need only be within this many fans' widths,
+# and the interval of the time left is widened by this factor.
+FAN_WIDTHS, REVISED_SLACK = 1.0, 1.2
+# A few hundred paths reach no further than this normal score, so nothing past it can be reweighted.
+PATHS_REACH = 3.5
+# The least half-width for a load or a slow parameter, as a share of it. The consumption comes with no
+# sd of its own, and any error in it is the same error in the range.
+LEAST_SHARE, LEAST_SHARES = 0.15, {"wh_per_km": 0.05}
 
 
 class Verdict(NamedTuple):
     match: float | None = None
     reason: str | None = None
     """Why a new prediction is due, if one is."""
+    mismatch: str | None = None
+    """What has stopped matching, if that is why."""
 
 
 class Age(NamedTuple):
@@ -37,6 +55,7 @@ class Age(NamedTuple):
 
 class UpdateRule(Settings):
     rule: Literal["lambda", "always"] = "lambda"
+    evidence: Literal["level", "all"] = "level"
     interval_mass: float = Field(0.95, gt=0, lt=1)
     threshold: float = Field(0.85, ge=0, lt=1)
     least_half_width: NonNegativeFloat = 0.0
@@ -54,25 +73,56 @@ class UpdateRule(Settings):
             )
         return self
 
-    def judge(
-        self, prediction: Prediction | None, watched: Array, weights: Array, age: Age, tolerance: float = 0.0
-    ) -> Verdict:
-        if prediction is None:
-            return Verdict(reason="first")
+    def level_match(
+        self, prediction: Prediction, watched: Array, weights: Array, lasted: float, tolerance: float = 0.0
+    ) -> float:
+        """The paper's metric, for the watched quantity."""
         mean = float(weights.dot(watched))
         apart, half_width = np.abs(watched - mean), self.least_half_width or tolerance
+        if prediction.sensitivity:
+            half_width = max(half_width, FAN_WIDTHS * prediction.fan.width(lasted))
         if most(apart) >= half_width and weights.dot(apart < half_width) < self.interval_mass:
             half_width = max(float(quantiles(apart, weights, np.array([self.interval_mass]))[0]), half_width)
-        match = prediction.fan.mass_between(mean - half_width, mean + half_width, age.time)
+        return prediction.fan.mass_between(mean - half_width, mean + half_width, lasted)
 
+    def lateness_match(self, lateness: Normal) -> float:
+        """The metric for the time left, in the normal scores of the prediction as it was published."""
+        if abs(lateness.mean) + 2 * lateness.sd > PATHS_REACH:
+            return 0.0
+        return self._mass_near(lateness._replace(sd=REVISED_SLACK * lateness.sd), Normal(0.0, 1.0), 0.0)
+
+    def belief_match(self, name: str, then: Normal | None, now: Normal) -> float:
+        """The metric both ways round, since a belief that has grown vaguer outdates a prediction too."""
+        if then is None:
+            return 0.0
+        share = LEAST_SHARES.get(name, LEAST_SHARE)
+        return min(self._mass_near(now, then, share), self._mass_near(then, now, share))
+
+    def judge(self, prediction: Prediction, matches: Mapping[str, float], age: Age) -> Verdict:
+        lowest = min(matches, key=matches.__getitem__)
+        match = matches[lowest]
         if self.rule == "always":
             return Verdict(match, "always")
         if match < self.threshold:
-            return Verdict(match, "mismatch")
-        event_time = prediction.event_time
-        if event_time.probability_by(age.time) > 1 - OUTLIVED or age.time >= event_time.times[-1]:
+            return Verdict(match, "mismatch", lowest)
+        if self._is_outlived(prediction, age.time):
             return Verdict(match, "outlived")
         return Verdict(match, "age" if self._is_old(age, prediction.patience) else None)
+
+    def _mass_near(self, centre: Normal, other: Normal, least_share: float) -> float:
+        """The mass that `other` puts in the λ-interval of `centre`."""
+        half_width = NormalDist().inv_cdf((1 + self.interval_mass) / 2) * centre.sd
+        half_width = max(half_width, least_share * abs(centre.mean), 1e-100)
+        mass = NormalDist(other.mean - centre.mean, max(other.sd, 1e-200)).cdf
+        return mass(half_width) - mass(-half_width)
+
+    def _is_outlived(self, prediction: Prediction, lasted: float) -> bool:
+        event_time, horizon = prediction.event_time, prediction.event_time.times[-1]
+        if prediction.sensitivity and not prediction.sensitivity.covers(lasted):
+            return True
+        if self.evidence == "all" and event_time.beyond_horizon > TAIL:
+            horizon *= HORIZON_USED
+        return bool(event_time.probability_by(lasted) > 1 - OUTLIVED or lasted >= horizon)
 
     def _is_old(self, age: Age, patience: float) -> bool:
         greatest = min(self.max_age or math.inf, (self.max_age_share or math.inf) * (age.based_on or 1e-300))

@@ -146,7 +146,7 @@ class PlotSampler:
             (step.age if on_charge is None else on_charge, *state_and_match(step)),
             _loads(step),
             step.lasted,
-            prediction.reason if prediction and step.predicted else None,
+            prediction.cause if prediction and step.predicted else None,
             _forecast(step, prediction) if prediction and prediction is not sent else None,
             step.reading if is_battery else None,
             hazard.threshold + hazard.unit_shift if is_battery and hazard.on == "voltage" else None,

@@ -34,9 +34,10 @@ from pfstream.sensors import sensor_check
 from pfstream.state import Stateful, get_states, set_states
 from pfstream.tracker.failure import FailureDetector
 from pfstream.tracker.new_part import NewParts
-from pfstream.tracker.parts import Estimator, Logbook, StandingPrediction
+from pfstream.tracker.parts import Estimator, Logbook
 from pfstream.tracker.replacement import ReplacementDetector
 from pfstream.tracker.results import Event, Status, Step
+from pfstream.tracker.standing import StandingPrediction
 from pfstream.tracker.stops import StopDetector
 from pfstream.tracker.timeline import TimedSample, Timeline
 
@@ -74,10 +75,10 @@ class Life:
         self.failure = FailureDetector(dynamics, settings.hazard, new)
         self._stops = StopDetector(dynamics, settings.hazard, new, self.preprocessor)
         self._replacement = ReplacementDetector(new)
-        self.standing = StandingPrediction(settings.update, self.forecast.longest_sample)
         self.predictor = Predictor(
             dynamics, settings.hazard, settings.prediction, prediction_rng, predictions
         )
+        self.standing = StandingPrediction(settings.update, self.predictor, self.forecast)
         self.logbook = Logbook(samples, age)
         parts: dict[str, Stateful] = {
             "sensors": self.sensors,
@@ -136,23 +137,17 @@ class Life:
         is_ready = self.forecast.is_ready(warmup_samples, standing.in_use)
         if self.failure.has_failed or not (is_ready or standing.prediction):
             return Verdict()
-        watched = self.estimator.watched(belief, observation)
-        return standing.judge(
-            watched, belief.weights, observation, self.model.dynamics.tolerance(observation.inputs)
-        )
+        return standing.judge(belief, observation)
 
-    def predict(self, t: float, reason: str) -> None:
+    def predict(self, t: float, why: Verdict) -> None:
         belief, observation = self.estimator.belief, self.logbook.observation
         assert belief and observation
-        prediction = self.predictor.predict(
-            belief, observation, self.forecast, t, reason, self.failure.closest
-        )
-        self.standing.renew(prediction, self.forecast.basis)
+        self.standing.predict(t, why, belief, observation, self.failure.closest)
         self.logbook.gained = {}
 
     def drop_prediction(self, t: float) -> None:
         """Forget the standing prediction, and look for a failure again, since the hazard may have changed."""
-        self.standing.renew(None, self.forecast.basis)
+        self.standing.drop()
         if (belief := self.estimator.belief) and (observation := self.logbook.observation):
             self._check_failure(t, belief, observation)
 
@@ -191,6 +186,7 @@ class Life:
             match=match,
             prediction=self.standing.prediction,
             lasted=self.standing.age.time,
+            revised=self.standing.revised,
             predicted=predicted,
             events=events,
             age=self.logbook.age,

@@ -1,19 +1,11 @@
-"""The tracker's smaller parts: its belief, its standing prediction, and its counters and events."""
+"""The tracker's smaller parts: its belief, and its counters and events."""
 
 from pfstream.dynamics.observation import Jump, Notice, Observation, Preprocessor
 from pfstream.filters import ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.filters.transients import TransientGuard
 from pfstream.learning.base import Learner
-from pfstream.prognosis.predictor import Prediction
-from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array
-
-# No prediction expects a charge, so each soon stops matching. One for each 6% of SOC or so is enough.
-CHARGING_HALF_WIDTH = 0.08
-# A prediction is made again when the doubt about the readings has moved by this much.
-DOUBT_STEP = 0.05
 
 
 class Estimator(Stateful):
@@ -44,17 +36,16 @@ class Estimator(Stateful):
         self.belief = after = (self._guard or self._filter).step(before, observation)
         if not (before and after and after.jumped):
             return None
-        means = (float(belief.weights @ self.watched(belief, observation)) for belief in (before, after))
+        dynamics, u = self._filter.dynamics, observation.inputs
+        means = (
+            float(each.weights @ dynamics.quantity(dynamics.watched, each.particles, u))
+            for each in (before, after)
+        )
         jump = Jump() if observation.follows_fault else self._preprocessor.explain_jump(*means)
         self._learner.note_jump(jump)
         if jump.is_new_unit:
             self.belief = self._filter.step(None, observation)
         return jump.notice
-
-    def watched(self, belief: Belief, observation: Observation) -> Array:
-        """Each particle's value of the quantity that the update rule watches."""
-        dynamics = self._filter.dynamics
-        return dynamics.quantity(dynamics.watched, belief.particles, observation.inputs)
 
     def get_state(self) -> State:
         unit, run = self._filter.get_state(self.belief)
@@ -64,64 +55,6 @@ class Estimator(Stateful):
         self.belief = self._filter.set_state(unit, run)
         if self._guard:
             self._guard.set_values(run.get("transient", {}))
-
-
-class StandingPrediction(Stateful):
-    """The latest prediction, its age, and whether the update rule or an event calls for a new one."""
-
-    def __init__(self, rule: UpdateRule, longest_sample: float) -> None:
-        self._rule, self._longest_sample = rule, longest_sample
-        half_width = max(rule.least_half_width, CHARGING_HALF_WIDTH)
-        self._charging_rule = rule.model_copy(update={"least_half_width": half_width})
-        self.prediction: Prediction | None = None
-        self.age = Age(0.0, 0, 0.0)
-        self.in_use = True
-        self._outdated_by: str | None = None
-        self._doubt = 0.0
-
-    def observe(self, observation: Observation) -> None:
-        in_use = observation.activity in ("working", "pausing")
-        if in_use != self.in_use or (in_use and observation.inputs.gap):
-            self.outdate("resumed" if in_use else "stopped")
-        self.in_use = in_use
-        if abs(observation.doubt - self._doubt) > DOUBT_STEP:
-            self._doubt = observation.doubt
-            self.outdate("doubt")
-        if in_use:
-            self.age = self.age.after(observation.dt, max(observation.dt / self._longest_sample, 1))
-
-    def outdate(self, reason: str) -> None:
-        """The situation that the prediction was made for is over."""
-        self._outdated_by = reason
-
-    def judge(self, watched: Array, weights: Array, observation: Observation, tolerance: float) -> Verdict:
-        rule = self._charging_rule if observation.activity == "charging" else self._rule
-        verdict = rule.judge(self.prediction, watched, weights, self.age, tolerance)
-        if self._outdated_by and self.prediction:
-            return verdict._replace(reason=self._outdated_by)
-        # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
-        if verdict.reason == "age" and observation.activity != "working":
-            return Verdict(verdict.match)
-        return verdict
-
-    def renew(self, prediction: Prediction | None, based_on: float) -> None:
-        self.prediction, self.age, self._outdated_by = prediction, Age(0.0, 0, based_on), None
-
-    def get_state(self) -> State:
-        prediction = self.prediction and self.prediction.to_values()
-        run = {
-            "prediction": prediction,
-            "age": self.age,
-            "in_use": self.in_use,
-            "outdated_by": self._outdated_by,
-            "doubt": self._doubt,
-        }
-        return State({}, run)
-
-    def set_state(self, unit: Values, run: Values) -> None:
-        self.prediction = run["prediction"] and Prediction.from_values(run["prediction"])
-        self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
-        self._doubt = run.get("doubt", 0.0)
 
 
 class Logbook(Stateful):

@@ -107,6 +107,8 @@ class Step:
     """Why the status is `misconfigured`."""
     sensor_faults: tuple[str, ...] = ()
     """The names of the readings that are set aside."""
+    revised: EventTime | None = None
+    """The time left from now, if the belief has revised the standing prediction's answer."""
     used: float = 0.0
     """The time in use that this step adds. A battery's pause is added only when work follows it."""
 
@@ -126,7 +128,16 @@ class Step:
         """The time left by the standing prediction, given that the asset has lasted until `t`."""
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
+        if self.revised:
+            return self.revised.remaining(0.0)
         return self.prediction.remaining(self.lasted) if self.prediction else None
+
+    @property
+    def outlook(self) -> tuple[float, EventTime | None]:
+        """The time in use since the latest distribution was predicted or revised, and that distribution."""
+        if self.revised or not self.prediction:
+            return 0.0, self.revised
+        return self.lasted, self.prediction.event_time
 
     @property
     def trend(self) -> bool | None:
@@ -168,7 +179,8 @@ class Step:
         """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
         if self.status == "failed":
             return 1.0
-        return self.prediction.event_time.risk(self.lasted, within) if self.prediction else None
+        lasted, event_time = self.outlook
+        return event_time.risk(lasted, within) if event_time else None
 
     @cached_property
     def maintenance(self) -> Advice | None:
@@ -258,6 +270,7 @@ class Step:
         message = _envelope("prediction", self.asset, prediction.t) | {
             "number": prediction.number,
             "reason": prediction.reason,
+            "mismatch": prediction.mismatch,
             "event": self.model.dynamics.event,
             "time_unit": self.model.time_unit,
             "forecaster": prediction.forecaster,

@@ -107,6 +107,7 @@ class Prediction(Envelope):
     t: float
     number: int
     reason: str
+    mismatch: str | None = None
     event: str
     time_unit: str
     forecaster: str

@@ -15,6 +15,7 @@ from pfstream.model import Model
 from pfstream.planning.arrival import Situation
 from pfstream.planning.plan import plan_for
 from pfstream.planning.planner import Planner
+from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import Sample
 from pfstream.state import Values, copied
 from pfstream.tracker.cures import Misreading
@@ -27,8 +28,7 @@ class PendingPrediction(NamedTuple):
     """A sample has been filtered, and calls for a new prediction."""
 
     t: float
-    reason: str
-    match: float | None
+    why: Verdict
 
 
 class Tracker:
@@ -69,13 +69,13 @@ class Tracker:
         self._planner.advance(observation)
         verdict = self._life.judge(self.model.settings.update.warmup_samples)
         if verdict.reason:
-            return PendingPrediction(t, verdict.reason, verdict.match)
+            return PendingPrediction(t, verdict)
         return self._publish(t, verdict.match, predicted=False)
 
     def predict(self, due: PendingPrediction) -> Step:
         """The slow half of `step`, which a daemon puts off while other assets have samples to filter."""
-        self._life.predict(due.t, due.reason)
-        return self._publish(due.t, due.match, predicted=True)
+        self._life.predict(due.t, due.why)
+        return self._publish(due.t, due.why.match, predicted=True)
 
     @property
     def usual_interval(self) -> float | None:
@@ -202,7 +202,7 @@ class Tracker:
     def _predict_again(self, t: float, reason: str) -> Step:
         self._life.drop_prediction(t)
         if self._life.judge(self.model.settings.update.warmup_samples).reason:
-            return self.predict(PendingPrediction(t, reason, None))
+            return self.predict(PendingPrediction(t, Verdict(reason=reason)))
         return self._publish(t, None, predicted=False)
 
     def _begin_life(self, samples: int, predictions: int, age: float) -> None:

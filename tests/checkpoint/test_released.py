@@ -16,10 +16,15 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoints-v1"
 CASES = sorted(path.stem for path in FIXTURES.glob("*.zip"))
 
 
-def opened(name, overrides=None, draws="independent"):
+def opened(name, overrides=None, as_released=True):
+    """With the release's own model file and draws, or else with today's."""
     with zipfile.ZipFile(FIXTURES / f"{name}.zip") as file:
         case, data = json.loads(file.read("case.json")), file.read("checkpoint")
-    source = FIXTURES / case["model"] if case["model"].endswith(".toml") else case["model"]
+    source, draws = case["model"], "independent" if as_released else "even"
+    if source.endswith(".toml"):
+        source = FIXTURES / source
+    elif as_released:
+        source = FIXTURES.with_name("models-v1") / f"{source}.toml"
     overrides = merge(merge(case["overrides"], {"prediction": {"draws": draws}}), overrides or {})
     return case, load(data, load_model(source, overrides), case["seed"])
 
@@ -90,11 +95,24 @@ def test_it_goes_on_with_the_recorded_outputs(name, saved_again):
         assert_holds([opened_with, outputs], [case["last"], case["outputs"]])
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_it_opens_as_it_was_left_with_todays_shipped_model(name):
+    case, tracker = opened(name, as_released=False)
+    opened_with, outputs = (
+        tracker.last and tracker.last.messages(),
+        [feed(tracker, *s) for s in case["samples"]],
+    )
+    if tracker.model.kind == "battery":
+        assert_carries_on(opened_with or [], outputs, case)
+    else:
+        assert_holds(opened_with, case["last"])
+
+
 def test_the_default_draws_agree_with_the_releases_within_its_luck():
     """The release had 20 paths, whose median has a standard error of 7% of the 95% interval."""
     errors = []
     for name in CASES:
-        case, tracker = opened(name, draws="even")
+        case, tracker = opened(name, as_released=False)
         if tracker.model.kind == "battery" or not name.startswith("model-"):
             continue
         mine = of_type("state", [each for sample in case["samples"] for each in feed(tracker, *sample)])
@@ -120,7 +138,7 @@ def test_a_shipped_model_that_has_been_tuned_since_is_still_the_same_model(tmp_p
     tuned = "[prediction]\nhorizon = 1500.0\npaths = 128\n[update]\nleast_half_width = 0.5\n"
     (tmp_path / "exponential.toml").write_text(text + tuned)
     monkeypatch.setattr("pfstream.model.SHIPPED", tmp_path)
-    case, tracker = opened("model-exponential")
+    case, tracker = opened("model-exponential", as_released=False)
     assert_holds(tracker.last.messages(), case["last"])
 
 
@@ -129,7 +147,7 @@ def test_a_belief_goes_on_with_another_count_of_particles(count, monkeypatch):
     released = v1_models._RELEASED["ebike"] | {"filter": {"particles": 40}}  # the fixture's
     monkeypatch.setitem(v1_models._RELEASED, "ebike", released)
     case, stored = opened("model-ebike")
-    _, tracker = opened("model-ebike", {"filter": {"particles": count}})
+    _, tracker = opened("model-ebike", {"filter": {"particles": count}}, as_released=False)
     assert len(tracker.last.belief.weights) == count
     for name, estimate in stored.last.estimate.items():
         assert tracker.last.estimate[name].mean == pytest.approx(estimate.mean, abs=0.4 * estimate.sd)

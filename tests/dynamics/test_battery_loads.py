@@ -119,7 +119,9 @@ def test_a_commuters_parking_is_never_the_load(standby, offset):
 def test_the_time_left_counts_down_through_a_compressors_pauses():
     currents = np.tile(held(120, (1.5, 16 * MINUTE), (0.02, 32 * MINUTE)), 30)
     steps = track(samples(currents[: 7 * 24], 120))
-    early, late = steps[-14], steps[-1]
+    early, late = next(
+        (a, b) for a, b in zip(steps[-14::-1], steps[::-1], strict=False) if a.prediction is b.prediction
+    )
     assert (early.status, late.status) == ("tracking", "tracking")
     assert early.remaining.median - late.remaining.median == pytest.approx(late.t - early.t, rel=0.3)
     assert late.remaining.median == pytest.approx(life(currents, 120) - late.t, rel=0.1)

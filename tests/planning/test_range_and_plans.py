@@ -24,7 +24,7 @@ IDEAL = {
     "r2": [0.0, 0.0],
 }
 QUICK = {"filter": {"particles": 200}, "prediction": {"paths": 300, "steps": 20}, "hazard": {"unit_sd": 0.0}}
-MODEL = load_model("ebike", QUICK | {"parameters": IDEAL, "update": {"max_age_share": 0.5}})
+MODEL = load_model("ebike", QUICK | {"parameters": IDEAL})
 DT, KMH, WH_PER_KM = 5.0, 24.0, 12.0
 
 

@@ -35,6 +35,8 @@ def assert_goes_on(actual, expected):
             assert_battery_agrees(mine, theirs)
         else:
             added = {"sensor_faults": []} if kind == "state" and theirs else {}
+            if kind == "prediction" and theirs:
+                added = {"mismatch": "value" if theirs["reason"] == "mismatch" else None}
             assert mine == approximately(theirs and theirs | added)
 
 

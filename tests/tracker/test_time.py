@@ -73,7 +73,8 @@ def test_tracking_goes_on_after_the_clock_restarts(model, life):
     last, steady = tracker.last, feed(model, life)[0].last
     assert (last.t, last.age) == (39, steady.age)
     assert steady.remaining.low < last.remaining.median < steady.remaining.high
-    assert last.prediction.time.median == pytest.approx(last.t + last.remaining.median, abs=2)
+    left = last.prediction.remaining(last.lasted)
+    assert last.prediction.time.median == pytest.approx(last.t + left.median, abs=2)
 
 
 @pytest.mark.parametrize("place", [1, 50])

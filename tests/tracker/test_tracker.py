@@ -8,7 +8,7 @@ from pfstream import Sample, SampleRefused, Tracker, load_model, simulate
 from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.predictor import Prediction
-from pfstream.prognosis.update_rule import Age, UpdateRule
+from pfstream.prognosis.update_rule import UpdateRule
 
 RIDE = list(simulate(load_model("ebike-paper"), seed=3))
 
@@ -45,13 +45,9 @@ def test_match_is_the_predicted_mass_in_the_filters_interval(shift, least_half_w
     weights = np.full(2000, 1 / 2000)
     fan = Fan.of([0.0, 10.0], [cloud, cloud + 2 * shift], [weights, weights])
     prediction = Prediction(0.0, 1, "first", "markov", EventTime(np.array([0.0, 10.0]), np.zeros(2)), fan)
-    verdict = UpdateRule(least_half_width=least_half_width).judge(
-        prediction, cloud, weights, Age(5.0, 5, 0.0)
-    )
+    match = UpdateRule(least_half_width=least_half_width).level_match(prediction, cloud, weights, 5.0)
     reach = max(1.96, least_half_width)
-    assert verdict.match == pytest.approx(
-        stats.norm.cdf(reach, shift) - stats.norm.cdf(-reach, shift), abs=0.01
-    )
+    assert match == pytest.approx(stats.norm.cdf(reach, shift) - stats.norm.cdf(-reach, shift), abs=0.01)
 
 
 def test_always_predicts_on_every_sample_and_leaves_the_filter_alone(ride):

@@ -254,6 +254,9 @@ class Battery(Circuit, PartlyLinear):
         soc = clamp(self.charge_at(x[SOC], x) / capacity, 0.0, 1.0)
         return {"soc": soc, "capacity_ah": capacity, "resistance": resistance}
 
+    def slow_parameters(self, x: Array, u: Inputs) -> dict[str, Array]:
+        return {"capacity_ah": x[CAPACITY], "resistance": x[OHMIC] * self.warmth(u)}
+
     def charge_at(self, soc: float | Array, x: Array) -> Array:
         """The Ah that each particle's pack holds at a point of the curves."""
         stretch = (np.maximum(x[DEPTH], LEAST_CAPACITY) - 1.0) * np.minimum(soc, self.unsure_below_soc)

@@ -121,9 +121,8 @@ def battery_model(parameters: Table, hazard: Table, usual_current: float) -> Tab
         "filter": {"particles": 250},
         "update": {
             "warmup_samples": 10,
-            "least_half_width": 0.02,
-            "max_age_share": 0.05,
-            "least_age_samples": 75,
+            "least_half_width": 0.04,
+            "evidence": "all",
         },
         "forecast": {"memory": max(16384.0, float(round(2 * usual_life)))},
         "simulation": {"step": float(max(1, round(usual_life / 10_000))), "inputs": {"current": load}},

@@ -86,8 +86,7 @@ def fit_capacity_fade(lives: Sequence[Life], threshold: float, given: Given = NO
         },
         "filter": {"particles": 4000, "resample_below": 0.25, "smoothing": 0.2},
         "update": {
-            "max_age_share": 0.02,
-            "least_age_samples": min(max(round(usual_life / step / 50), 1), 12),
+            "evidence": "all",
             "least_half_width": max(0.1, 4 * fleet.misfit_sd) * span,
         },
         "simulation": {"step": step},

@@ -69,7 +69,7 @@ def fit_fleet(kind: str, lives: Sequence[Life], threshold: float, given: Given |
         "filter": {"particles": PARTICLES},
         "update": {
             "warmup_samples": 2 if dynamics.inputs else 1,
-            "max_age_share": 0.01,
+            "evidence": "all",
             "least_half_width": 0.01 * abs(overview.distance),
         },
         "simulation": {"step": interval},

@@ -83,7 +83,7 @@ def fit_onset(
         "filter": {"particles": PARTICLES},
         "update": {
             "warmup_samples": 1,
-            "max_age_share": 0.05,
+            "evidence": "all",
             "least_half_width": max(noise, 0.02 * top, zone.get("unit_sd", 0.0) / 2),
         },
         "simulation": {"step": float(np.median([np.median(np.diff(trace.t)) for trace in traces]))},

@@ -27,7 +27,7 @@ class AssetSummary(NamedTuple):
     predictions: Mapping[str, int] = {}
     effective_size: float | None = None
     lasted: float = 0.0
-    """The time in use since the standing prediction, which gave `event_time`."""
+    """The time in use since `event_time` was predicted or revised."""
     event_time: EventTime | None = None
     health_history: Sequence[Sequence[float]] = ()
     """The rows of a battery's `HealthHistory`."""

@@ -1,0 +1,131 @@
+"""The latest prediction, and whether the update rule or an event calls for a new one."""
+
+from dataclasses import replace
+
+from pfstream.dynamics.observation import Observation
+from pfstream.filters.belief import Belief
+from pfstream.forecast.loads import LoadForecast
+from pfstream.prognosis.distribution import EventTime
+from pfstream.prognosis.predictor import Prediction, Predictor
+from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
+from pfstream.state import State, Stateful, Values
+from pfstream.weighted import Normal, mean_and_sd
+
+# No prediction expects a charge, so each soon stops matching. One for each 6% of SOC or so is enough.
+CHARGING_HALF_WIDTH = 0.08
+# A prediction is made again when the doubt about the readings has moved by this much.
+DOUBT_STEP = 0.05
+# What is believed of the load changes only as its past grows, and is costly to work out. So it and the slow
+# parameters are compared when the past has grown by this share, and by this many samples.
+GROWTH_BETWEEN_COMPARISONS, SAMPLES_BETWEEN_COMPARISONS = 0.15, 30
+
+
+class StandingPrediction(Stateful):
+    def __init__(self, rule: UpdateRule, predictor: Predictor, forecast: LoadForecast) -> None:
+        self._rule, self._predictor, self._forecast = rule, predictor, forecast
+        half_width = max(rule.least_half_width, CHARGING_HALF_WIDTH)
+        self._charging_rule = rule.model_copy(update={"least_half_width": half_width})
+        self._weighs_all = rule.evidence == "all" and rule.rule == "lambda"
+        self.prediction: Prediction | None = None
+        self.revised: EventTime | None = None
+        """The time left from now, if the latest belief has revised the prediction's answer."""
+        self.age = self._compared_at = Age(0.0, 0, 0.0)
+        self.in_use = True
+        self._slow_matches: dict[str, float] = {}
+        self._outdated_by: str | None = None
+        self._doubt = 0.0
+
+    def observe(self, observation: Observation) -> None:
+        in_use = observation.activity in ("working", "pausing")
+        if in_use != self.in_use or (in_use and observation.inputs.gap):
+            self.outdate("resumed" if in_use else "stopped")
+        self.in_use = in_use
+        if abs(observation.doubt - self._doubt) > DOUBT_STEP:
+            self._doubt = observation.doubt
+            self.outdate("doubt")
+        if in_use:
+            self.age = self.age.after(observation.dt, max(observation.dt / self._forecast.longest_sample, 1))
+
+    def outdate(self, reason: str) -> None:
+        """The situation that the prediction was made for is over."""
+        self._outdated_by = reason
+
+    def judge(self, belief: Belief, observation: Observation) -> Verdict:
+        if (prediction := self.prediction) is None:
+            return Verdict(reason="first")
+        dynamics, u, age = self._predictor.dynamics, observation.inputs, self.age
+        rule = self._charging_rule if observation.activity == "charging" else self._rule
+        watched = dynamics.quantity(dynamics.watched, belief.particles, u)
+        level = rule.level_match(prediction, watched, belief.weights, age.time, dynamics.tolerance(u))
+        # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
+        is_working = observation.activity == "working"
+        if self._weighs_all and is_working and self._is_comparison_due():
+            self._compare(prediction, belief, observation)
+        matches = {dynamics.watched: level, **self._slow_matches}
+        self.revised = None
+        if age.time and (sensitivity := prediction.sensitivity) and sensitivity.covers(age.time):
+            lateness = sensitivity.lateness(belief, age.time)
+            matches["remaining"] = rule.lateness_match(lateness)
+            left = sensitivity.reweighted(lateness, age.time)
+            self.revised = self._predictor.with_opinions(left, observation)
+        verdict = rule.judge(prediction, matches, age)
+        if self._outdated_by:
+            return Verdict(verdict.match, self._outdated_by)
+        return Verdict(verdict.match) if verdict.reason == "age" and not is_working else verdict
+
+    def predict(
+        self, t: float, why: Verdict, belief: Belief, observation: Observation, closest: float
+    ) -> None:
+        """`closest` is the least margin to the hazard that the asset has lived through."""
+        assert why.reason
+        # A battery's SOC tells of its load's phase more than of its end, so its answer is not revised.
+        is_revisable = self._weighs_all and self._predictor.dynamics.wears
+        made = self._predictor.predict(
+            belief, observation, self._forecast, t, why.reason, closest, is_revisable
+        )
+        assumed = self._believed(belief, observation) if self._weighs_all else {}
+        self.drop()
+        self.prediction = replace(made, assumed=assumed, mismatch=why.mismatch)
+
+    def drop(self) -> None:
+        self.prediction = self.revised = self._outdated_by = None
+        self.age = self._compared_at = Age(0.0, 0, self._forecast.basis)
+        self._slow_matches = {}
+
+    def get_state(self) -> State:
+        run = {
+            "prediction": self.prediction and self.prediction.to_values(),
+            "revised": self.revised and [self.revised.times, self.revised.cumulative],
+            "age": self.age,
+            "compared_at": self._compared_at,
+            "slow_matches": self._slow_matches,
+            "in_use": self.in_use,
+            "outdated_by": self._outdated_by,
+            "doubt": self._doubt,
+        }
+        return State({}, run)
+
+    def set_state(self, unit: Values, run: Values) -> None:
+        self.prediction = run["prediction"] and Prediction.from_values(run["prediction"])
+        self.revised = EventTime(*run["revised"]) if run.get("revised") else None
+        self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
+        self._compared_at = Age(*run.get("compared_at", self.age))
+        self._slow_matches, self._doubt = run.get("slow_matches", {}), run.get("doubt", 0.0)
+
+    def _is_comparison_due(self) -> bool:
+        now, last = self.age, self._compared_at
+        has_grown = now.time - last.time >= GROWTH_BETWEEN_COMPARISONS * (last.based_on + last.time)
+        return has_grown and now.samples - last.samples >= SAMPLES_BETWEEN_COMPARISONS
+
+    def _compare(self, prediction: Prediction, belief: Belief, observation: Observation) -> None:
+        self._slow_matches = {
+            name: self._rule.belief_match(name, prediction.assumed.get(name), now)
+            for name, now in self._believed(belief, observation).items()
+        }
+        self._compared_at = self.age
+
+    def _believed(self, belief: Belief, observation: Observation) -> dict[str, Normal]:
+        """Of the load and of the slow parameters."""
+        rows = self._predictor.dynamics.slow_parameters(belief.particles, observation.inputs)
+        parameters = {name: Normal(*mean_and_sd(row, belief.weights)) for name, row in rows.items()}
+        return self._forecast.levels() | parameters

@@ -31,7 +31,7 @@ FAN_WIDTHS, REVISED_SLACK = 1.0, 1.2
 PATHS_REACH = 3.5
 # The least half-width for a load or a slow parameter, as a share of it. The consumption comes with no
 # sd of its own, and any error in it is the same error in the range.
-LEAST_SHARE, LEAST_SHARES = 0.15, {"wh_per_km": 0.05}
+LEAST_SHARE, LEAST_SHARES = 0.15, {"wh_per_km": 0.03}
 
 
 class Verdict(NamedTuple):

@@ -48,6 +48,13 @@ def shortened(values: Numbers, bits: int) -> Numbers:
     return scaled - (scaled - values)
 
 
+def compact(values: Array) -> Array:
+    """In single precision if that changes no value, as after `shortened`. Only for holding, not for sums."""
+    with np.errstate(over="ignore"):
+        singles: Array = values.astype(np.float32)
+    return singles if np.array_equal(singles, values) else values
+
+
 def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:
     """Standard normal for each particle. Half mirror the others (antithetic draws), which is cheaper."""
     drawn = rng.standard_normal((rows, (count + 1) // 2))

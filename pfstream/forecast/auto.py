@@ -90,7 +90,7 @@ class Auto(Forecaster):
 
     def get_state(self) -> State:
         unit, run = get_states(self._members)
-        unit["backtests"] = [[trial.origin, trial.dt, trial.means] for trial in self._trials]
+        unit["backtests"] = [[each.origin, each.dt, each.means.astype(float)] for each in self._trials]
         return State(unit | {"members": list(self._members)}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:

@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from pfstream.forecast.base import Forecaster, Stage
 from pfstream.forecast.history import History, Past
-from pfstream.weighted import Array, shortened
+from pfstream.weighted import Array, compact, shortened
 
 # Backtests only rank the forecasters, so they are kept small: this many paths and steps, each step a sixth
 # of the past. With fewer bins than this, the ranking would be noise.
@@ -31,6 +31,9 @@ class Trial:
     dt: float
     means: Array
     """The mean load from the origin on, by forecaster, horizon and path; the paths are sorted."""
+
+    def __post_init__(self) -> None:
+        self.means = compact(self.means)
 
 
 def renew(
@@ -57,7 +60,7 @@ def skill(trials: Sequence[Trial], history: History, past: Past) -> Array | floa
         if len(horizons) > 1:
             totals = past.total(origin + horizons)
             truth = (totals[1:] - totals[0]) / horizons[1:]
-            scores.append(crps(trial.means[:, : len(truth)], truth).mean(axis=1))
+            scores.append(crps(trial.means[:, : len(truth)].astype(np.float64), truth).mean(axis=1))
     if not scores:
         return 1.0
     score = np.mean(scores, axis=0) + negligible

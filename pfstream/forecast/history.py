@@ -14,7 +14,7 @@ from numpy.random import Generator
 from pfstream import draws
 from pfstream.dynamics import Load
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array, clamp, shortened
+from pfstream.weighted import Array, clamp, compact, shortened
 
 # Over an hour at 1 Hz before bins merge, which holds a few laps of a standard drive cycle.
 BINS = 4096
@@ -26,11 +26,8 @@ class Columns:
     """A table that grows by columns. A fleet has thousands, so it uses single precision while it is exact."""
 
     def __init__(self, table: Array) -> None:
-        self._height, numbers = len(table), table.T.astype(np.float64)
-        with np.errstate(over="ignore"):
-            singles = numbers.astype(np.float32)
-        is_exact = np.array_equal(singles, numbers)
-        self._numbers = array("f", singles.tobytes()) if is_exact else array("d", numbers.tobytes())
+        self._height, numbers = len(table), compact(table.T.astype(np.float64))
+        self._numbers: array[float] = array(numbers.dtype.char, numbers.tobytes())
 
     def __len__(self) -> int:
         return len(self._numbers) // self._height

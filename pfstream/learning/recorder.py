@@ -9,7 +9,7 @@ from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.learning.curves import Anchor, Rows, Run
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import shortened
+from pfstream.weighted import compact, shortened
 
 # A row is kept for each step of this much SOC: several to each knot of a curve. When a run has more rows than
 # the limit, every other one is dropped.
@@ -24,7 +24,7 @@ class RunRecorder(Stateful):
         """The charge in either direction."""
         self.seconds = 0.0
         self._counting_variance = 0.0
-        self._rows: list[list[float]] = []
+        self._rows = compact(np.empty((0, 7)))
         self._spacing_ah, self._next_row_ah = ROW_SPACING * capacity_ah, 0.0
 
     def count(self, ah: float, sd_ah: float, dt: float) -> None:
@@ -42,13 +42,13 @@ class RunRecorder(Stateful):
         # The noise is that of the middle of the curve, so that a wrong SOC cannot discount a row.
         sd = model.voltage_noise(min(max(mean[SOC], 0.2), 0.8), u, mean[OHMIC])
         row = np.array([self.used_ah, observation.reading, *currents, mean[CHARGED], sd])
-        self._rows.append(shortened(row, 20).tolist())
+        self._rows = np.vstack([self._rows, compact(shortened(row, 20))])
         if len(self._rows) > MOST_ROWS:
             self._rows, self._spacing_ah = self._rows[::2], 2 * self._spacing_ah
         self._next_row_ah = self.moved_ah + self._spacing_ah
 
     def run(self, anchor: Anchor | None, ends_cut_off: bool) -> Run:
-        used_ah, voltage, *currents, charged, sd = np.reshape(self._rows, (-1, 7)).T
+        used_ah, voltage, *currents, charged, sd = self._rows.astype(np.float64).T
         rows = Rows(used_ah, voltage, np.array(currents), charged, sd)
         return Run(rows, self.used_ah, math.sqrt(self._counting_variance), anchor, ends_cut_off)
 
@@ -58,7 +58,7 @@ class RunRecorder(Stateful):
             "moved_ah": self.moved_ah,
             "seconds": self.seconds,
             "counting_variance": self._counting_variance,
-            "rows": np.array(self._rows).T,
+            "rows": self._rows.T.astype(np.float64),
             "spacing_ah": self._spacing_ah,
             "next_row_ah": self._next_row_ah,
         }
@@ -66,5 +66,5 @@ class RunRecorder(Stateful):
 
     def set_state(self, unit: Values, run: Values) -> None:
         self.used_ah, self.moved_ah, self.seconds = run["used_ah"], run["moved_ah"], run["seconds"]
-        self._counting_variance, self._rows = run["counting_variance"], run["rows"].T.tolist()
+        self._counting_variance, self._rows = run["counting_variance"], compact(run["rows"].T.reshape(-1, 7))
         self._spacing_ah, self._next_row_ah = run["spacing_ah"], run["next_row_ah"]

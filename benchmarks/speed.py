@@ -1,4 +1,4 @@
-"""pfstream beside ProgPy and `particles`, and its other targets of speed. Prints docs/speed.md's table.
+"""pfstream beside ProgPy and `particles`, and its other targets of speed. Prints the manual's table.
 
     python benchmarks/speed.py [PART...] [--data FOLDER] [--peers FOLDER | --no-peers] [--rounds 5]
 

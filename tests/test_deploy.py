@@ -221,7 +221,7 @@ def test_the_manuals_mosquitto_steps_keep_the_configuration_and_passwords_that_e
     passwd, port = require_program("mosquitto_passwd", "mosquitto"), free_port()
     run(passwd, "-b", "-c", etc / "passwords", "old", "old-secret")
     before = contents(etc)
-    manual = (DEPLOY.parent / "docs" / "deploy.md").read_text()
+    manual = (DEPLOY.parent / "docs/how-to/deploy.md").read_text()
     install, *users, restart = re.search(r"(?s)## Mosquitto.*?```sh\n(.*?)\n```", manual)[1].splitlines()
     run(install, etc, cwd=DEPLOY.parent)
     for step in users:

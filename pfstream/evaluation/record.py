@@ -2,7 +2,7 @@
 
 A run is a battery's discharge or a worn unit's life, and is measured in time in use. The figures are those of
 `scoring`, which needs a whole log; here they come from a bounded sample of the answers.
-The daemon imports this module, so it must stay light. docs/history.md states the rules.
+The daemon imports this module, so it must stay light. docs/how-to/watch.md states the rules.
 """
 
 import math

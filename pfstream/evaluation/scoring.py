@@ -3,7 +3,7 @@
 This is the one scorer: `evaluate`, `fit auto` and the benchmarks all use it. Times are scored as shares of
 the true life, so that runs of any length can be averaged. α-λ accuracy and the prognostic horizon follow
 Saxena et al., "Metrics for Offline Evaluation of Prognostic Performance" (2010), taken on the median.
-docs/evaluate.md defines every figure.
+docs/how-to/evaluate.md defines every figure.
 """
 
 import time

@@ -23,7 +23,8 @@ from pfstream.forecast.repeat import Cycle, find_cycle, in_phase
 from pfstream.state import State, Values, get_states, set_states
 from pfstream.weighted import Array, Normal
 
-# The values in this file are judgements, made on simulated loads and on those of docs/battery-accuracy.md.
+# The values in this file are judgements, made on simulated loads and on those of
+# docs/explanation/battery-accuracy.md.
 # To save time the members draw only this many paths. Paths that share a draw still change in their own ways.
 DISTINCT_PATHS = 160
 # A member with a smaller share hardly affects the 95% interval, and is not worth its cost.

@@ -21,7 +21,8 @@ from pfstream.forecast.baselines import shuffled_blocks
 from pfstream.forecast.history import Past
 from pfstream.weighted import Array
 
-# The values below are judgements, made on simulated cycles and on those of docs/battery-accuracy.md.
+# The values below are judgements, made on simulated cycles and on those of
+# docs/explanation/battery-accuracy.md.
 # The sd of a loop's period, in bins: about the error of rounding to a bin.
 PERIOD_SD = 0.3
 # In bins. Shorter stretches match by chance too often.

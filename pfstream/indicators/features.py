@@ -1,4 +1,4 @@
-"""The features of one window of vibration or current. docs/signals.md defines each.
+"""The features of one window of vibration or current. docs/how-to/waveforms.md defines each.
 
 Every feature of a finite window is finite: a ratio whose denominator is zero is taken as zero.
 """

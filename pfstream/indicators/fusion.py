@@ -21,7 +21,8 @@ from pfstream.weighted import Array, Flags
 
 # A feature on a log scale stops here, so that a zero stays finite.
 SMALLEST = 1e-30
-# Features that score this much are kept, as in the thesis in docs/methods.md; or else the best few.
+# Features that score this much are kept, as in the thesis in docs/explanation/methods.md; or else the best
+# few.
 CUT, BEST_FEW = 0.6, 3
 # A feature's part of the indicator is averaged over about ten windows, and this many are named.
 NEWEST_SHARE, MOST_DRIVERS = 0.1, 5

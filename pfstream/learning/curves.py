@@ -28,7 +28,7 @@ OCV, HYSTERESIS, RESISTANCE = (slice(5 + k * len(KNOTS), 5 + (k + 1) * len(KNOTS
 LASTING = RESISTANCE.stop
 COUNTING, RUN_RESISTANCE, RUN_VOLTAGE = range(LASTING, LASTING + 3)
 
-# The values below are judgements, checked on the measured lives of docs/battery-life.md.
+# The values below are judgements, checked on the measured lives of docs/explanation/battery-life.md.
 # How far the capacity and the resistance wander in a full cycle, and the capacity in a day on the shelf.
 CAPACITY_DRIFT, RESISTANCE_DRIFT, SHELF_DRIFT = 0.01, 0.03, 0.002
 # The share of its prior variance that a curve regains in a cycle. The voltage's broad shape is set by the

@@ -1,7 +1,7 @@
 """The reports of `replay` and `evaluate`.
 
 Both have α-λ plots (Saxena et al. 2010): the time left, against a cone that narrows towards the true end.
-A replay's other five panels are those of figure 1 in the paper on future loads (docs/methods.md).
+A replay's other five panels are those of figure 1 in the paper on future loads (docs/explanation/methods.md).
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-# The figures in this file are judgements, checked on the logs of docs/sensor-faults.md.
+# The figures in this file are judgements, checked on the logs of docs/explanation/sensor-faults.md.
 # A sensor is noisy once its readings have turned this many times. One that is not may rightly stand still.
 FEWEST_TURNS = 4
 # So may one that only flickers between neighbouring values. It is past that if this share of its latest

@@ -8,7 +8,7 @@ from typing import Any
 from pfstream.sensors.channel import FEWEST_READINGS, FEWEST_TURNS, Channel, Holds
 from pfstream.sensors.check import SUSPECT, Finding
 
-# The figures in this file are judgements, checked on the logs of docs/sensor-faults.md.
+# The figures in this file are judgements, checked on the logs of docs/explanation/sensor-faults.md.
 # A sensor's range is known after this many readings. A leap lands this many times its width outside it.
 KNOWN_AFTER, LEAP_IN_RANGES = 8, 3.0
 # A sensor moves at nearly every sample if it has at most this many repeats for each change.

@@ -23,7 +23,7 @@ from pfstream.sensors.temperature import Probe
 from pfstream.state import State, Values
 from pfstream.weighted import Array
 
-# The figures in this file are judgements, checked on the logs of docs/sensor-faults.md.
+# The figures in this file are judgements, checked on the logs of docs/explanation/sensor-faults.md.
 # A waveform is frozen when this many windows in a row are the same, after this many that all differed.
 SAME_WINDOWS, OTHER_WINDOWS = 3, 5
 # As shares of the way to failure: the widest step of a usable sensor, and the guess until one has been seen.

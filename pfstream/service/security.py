@@ -242,8 +242,8 @@ def explain_certificate(error: ssl.SSLCertVerificationError, peer: str = "mqtt")
     if error.verify_code in NOT_STRICT:
         cure = (
             "it or its CA's lacks what the strict X.509 checks of Python 3.13 demand; issue both again as "
-            f"docs/security.md shows, or set {variable}_X509_STRICT=false, which still verifies the chain, "
-            "the dates and the host name"
+            f"docs/how-to/deploy.md shows, or set {variable}_X509_STRICT=false, which still verifies the "
+            "chain, the dates and the host name"
         )
     elif error.verify_code in OUT_OF_DATE:
         cure = "check this machine's clock, and renew the certificate or its CA's"

@@ -18,7 +18,7 @@ from pfstream.service.config import Flags, load_config
 from pfstream.service.storage.records import JournalEntry
 from pfstream.service.workers.consumer import JournalConsumer
 
-PAGE = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/how-to/own-model.md").read_text(encoding="utf-8")
 CODE, MODEL, COMMANDS = (
     re.search(f"```{kind}\n(.*?)```", PAGE, re.S)[1] for kind in ("python", "toml", "sh")
 )

@@ -186,7 +186,7 @@ def test_a_cycle_analyst_shows_its_rate_by_its_counter(read, rate):
 
 
 def test_the_manuals_adapter_reads_its_logger(read, tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "adapters.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/file-formats.md").read_text(encoding="utf-8")
     (tmp_path / "bench.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", manual)[1])
     samples = read("tick,shunt,adc0", ["500,-1500,4100"], adapter=str(tmp_path / "bench.toml"))
     assert samples.ravel().tolist() == [0.5, 1.5, 4.1]

@@ -1,4 +1,4 @@
-"""Devices' own topics. The payloads are made up here, in the forms that docs/devices.md cites."""
+"""Devices' own topics. The payloads are made up here, in the forms that the manual cites."""
 
 import json
 import random

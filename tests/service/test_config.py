@@ -105,7 +105,9 @@ def test_adapters_come_from_the_file_and_the_flag_and_set_overrides_them(load, t
 
 
 def test_check_shows_the_devices_of_the_manuals_examples(quick_cli, tmp_path):
-    examples = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "docs" / "devices.md").read_text(), re.DOTALL)
+    examples = re.findall(
+        r"```toml\n(.*?)```", (CHECKOUT / "docs/how-to/connect-devices.md").read_text(), re.DOTALL
+    )
     shown = ""
     for example in examples:
         (tmp_path / "example.toml").write_text(example)
@@ -125,7 +127,9 @@ def test_a_password_is_read_but_never_shown(load):
 
 
 def test_check_accepts_the_manuals_example_and_rejects_a_typo(quick_cli, tmp_path):
-    example = re.findall(r"```toml\n(.*?)```", (CHECKOUT / "docs" / "daemon.md").read_text(), re.DOTALL)[0]
+    example = re.findall(
+        r"```toml\n(.*?)```", (CHECKOUT / "docs/how-to/run-the-daemon.md").read_text(), re.DOTALL
+    )[0]
     shutil.copy(CHECKOUT / "models" / "ebike-paper.toml", tmp_path / "bike7.toml")
     config = tmp_path / "fleet.toml"
     config.write_text(example)

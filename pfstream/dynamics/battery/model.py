@@ -28,7 +28,7 @@ from pfstream.weighted import Array, clamp, least, mean_and_sd
 SOC, CAPACITY, DEPTH, OFFSET, CHARGED, FAST, SLOW, OHMIC, K1, K2, CURVE_ERROR, QUICK_ERROR = range(12)
 
 # How long the model's two errors last: the curves' over this much SOC, and the dynamics' over this time.
-# They are judgements, made while looking at the measured discharges of docs/battery-accuracy.md.
+# They are judgements, made while looking at the measured discharges of docs/explanation/battery-accuracy.md.
 CURVE_ERROR_SOC, QUICK_ERROR_S = 0.15, 20.0
 # At LFP's top, which is 15 times steeper than usual, this gives the settling a time constant of ten minutes.
 SETTLING_S = 9000.0

@@ -5,7 +5,8 @@
 a Gaussian process in SOC: it follows the logs where they reach, and elsewhere returns to the typical pack
 with growing uncertainty. Each log's own SOC, capacity and resistance are solved for by Gauss-Newton steps.
 
-The prior sds here are assumptions about packs in general. docs/battery-accuracy.md measures the result.
+The prior sds here are assumptions about packs in general. docs/explanation/battery-accuracy.md measures the
+result.
 """
 
 import math

@@ -117,7 +117,8 @@ def battery_model(parameters: Table, hazard: Table, usual_current: float) -> Tab
             "steps": 50,
             "timing_sd": 0.02,
         },
-        # The filter solves the resistances and errors exactly, so few particles will do (docs/speed.md).
+        # The filter solves the resistances and errors exactly, so few particles will do
+        # (docs/explanation/speed.md).
         "filter": {"particles": 250},
         "update": {
             "warmup_samples": 10,

@@ -18,7 +18,7 @@ from pfstream.fitting.zone import fit_zone
 from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 
-# The values in this file were chosen by cross-validation on the training units of docs/fleets.md.
+# The values in this file were chosen by cross-validation on the training units of docs/how-to/fleets.md.
 FEWEST_FAILURES = 3
 # The knots are closer together towards the end of life, where the curves bend.
 KNOTS = np.round(1 - np.linspace(1, 0, 11) ** 1.6, 4)

@@ -16,7 +16,7 @@ from pfstream.errors import InputError
 # Every guess about a table rests on this many rows, so that a reading never depends on the file's length.
 OPENING_ROWS = 1000
 # These limits bound memory and time. They are judgements, far above any real log, and are also stated in
-# docs/file-formats.md.
+# docs/reference/file-formats.md.
 LONGEST_LINE = 1_000_000
 MOST_COLUMNS = 10_000
 MOST_STREAMED = 4_000_000_000  # unpacked bytes that pass through memory

@@ -6,5 +6,5 @@ has always been noisy under such a load.
 
 `check` puts together the judges of the `voltage` and the `current`. Both go by the rough `cell`, and by the
 `response` that the two sensors have shown. The figures in these files are judgements, checked on the logs of
-docs/sensor-faults.md.
+docs/explanation/sensor-faults.md.
 """

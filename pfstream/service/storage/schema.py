@@ -1,4 +1,4 @@
-"""The store's tables, and the upgrade from each earlier version. docs/store.md describes them."""
+"""The store's tables, and the upgrade from each earlier version. docs/reference/store.md describes them."""
 
 import sqlite3
 

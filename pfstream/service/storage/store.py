@@ -1,4 +1,4 @@
-"""The state folder, and the SQLite database in it. docs/store.md describes the tables."""
+"""The state folder, and the SQLite database in it. docs/reference/store.md describes the tables."""
 
 import os
 import sqlite3

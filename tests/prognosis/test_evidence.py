@@ -1,0 +1,119 @@
+"""The update rule with `evidence = "all"`: revised answers, and what else calls for a prediction."""
+
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pfstream import Sample, Tracker, load_model, simulate
+from pfstream.fitting.battery.nameplate import from_nameplate
+from pfstream.model import shipped_models
+from pfstream.prognosis.update_rule import UpdateRule
+from pfstream.weighted import Normal
+
+RATE, NOISE = 0.005, 0.01
+WIENER = {
+    "parameters": {
+        "rate": RATE,
+        "rate_sd": 1e-9,
+        "rate_noise": 0.0,
+        "value_noise": NOISE,
+        "measurement_sd": 1e-3,
+    },
+    "filter": {"particles": 300},
+}
+
+
+def track(model, samples):
+    tracker = Tracker(model, seed=1)
+    return [tracker.step(sample) for sample in samples]
+
+
+def causes(steps):
+    return Counter(step.prediction.cause for step in steps if step.predicted)
+
+
+def wiener_life(seed):
+    levels = (RATE + NOISE * np.random.default_rng(seed).standard_normal(2000)).cumsum()
+    return levels[: np.argmax(levels > 0.85)]
+
+
+def test_no_shipped_or_new_model_has_a_timer():
+    rules = [load_model(name).settings.update for name in shipped_models()]
+    rules.append(UpdateRule(**from_nameplate("nmc", 10, 14.0)["update"]))
+    assert {(rule.max_age, rule.max_age_share) for rule in rules} == {(None, None)}
+
+
+def test_a_revised_answer_is_the_inverse_gaussian_of_the_present_level():
+    """A Wiener process with a known drift has that first passage, wherever it has wandered to."""
+    model, errors, stale_errors = load_model("linear", WIENER), [], []
+    for seed in range(3):
+        levels = wiener_life(seed)
+        steps = track(model, [Sample(t + 1.0, {"value": level}) for t, level in enumerate(levels.tolist())])
+        for step, way in zip(steps, 1 - levels, strict=True):
+            if step.revised:
+                mean, shape = way / RATE, (way / NOISE) ** 2
+                exact = stats.invgauss(mean / shape, scale=shape)
+                truth, stale = exact.ppf([0.5, 0.025, 0.975]), step.prediction.remaining(step.lasted)
+                errors.append((step.remaining[1:] - truth) / exact.std())
+                stale_errors.append((stale[1:] - truth) / exact.std())
+    median, low, high = np.abs(errors).mean(axis=0)
+    assert len(errors) > 300 and median < 0.1 and max(low, high) < 0.25
+    assert np.abs(stale_errors).mean(axis=0)[0] > 3 * median
+
+
+def test_noise_in_the_level_thrashes_the_plain_rule_but_not_this_one():
+    quick = {"filter": {"particles": 300}, "prediction": {"paths": 200, "steps": 20}}
+    life = list(simulate(load_model("exponential"), 1))
+    weighed = causes(track(load_model("exponential", quick), life))
+    plain = causes(track(load_model("exponential", quick | {"update": {"evidence": "level"}}), life))
+    assert weighed.total() < 0.12 * len(life) and plain.total() > 3 * weighed.total()
+    assert weighed.most_common(1)[0][0] == "mismatch (remaining)"
+    assert plain.most_common(1)[0][0] == "mismatch (value)"
+
+
+def test_the_risk_follows_the_revised_answer():
+    levels = wiener_life(0)[:40].tolist()
+    step = track(load_model("linear", WIENER), [Sample(t + 1.0, {"value": x}) for t, x in enumerate(levels)])[
+        -1
+    ]
+    assert step.revised and step.risk(step.remaining.median) == pytest.approx(0.5)
+
+
+def test_a_load_that_creeps_up_is_named_before_the_soc_shows_it():
+    def ride(current):
+        drawn = np.cumsum([current(t) for t in range(400)]) / 3600 / 14
+        volts = np.interp(0.9 - drawn, model.dynamics.soc, model.dynamics.ocv)
+        return [
+            Sample(t, {"current": current(t), "voltage": volts[t] - 0.07 * current(t)}) for t in range(400)
+        ]
+
+    model = load_model("ebike", {"prediction": {"paths": 100, "steps": 15}})
+    steady, creeping = (
+        causes(track(model, ride(load))[150:]) for load in (lambda t: 2.0, lambda t: 2.0 + t / 200)
+    )
+    assert {"mismatch (power)", "mismatch (current)"} & set(creeping) and "mismatch (soc)" not in creeping
+    assert not steady
+
+
+def test_an_answer_beyond_the_horizon_is_renewed_before_the_horizon_comes():
+    model = load_model("linear", WIENER | {"prediction": {"horizon": 40.0}})
+    steps = track(model, [Sample(t, {"value": RATE * t}) for t in range(1, 30)])
+    assert all(step.remaining.median is None for step in steps[2:])
+    assert [(step.t, step.prediction.reason) for step in steps if step.predicted] == [
+        (3, "first"),
+        (13, "outlived"),
+        (23, "outlived"),
+    ]
+
+
+@pytest.mark.parametrize(("then", "now"), [((10, 2), (10, 2)), ((10, 2), (12, 2)), ((10, 4), (10, 2))])
+def test_two_beliefs_match_by_the_mass_in_the_narrower_interval(then, now):
+    reach = 1.959964 * now[1]
+    expected = stats.norm(*then).cdf(now[0] + reach) - stats.norm(*then).cdf(now[0] - reach)
+    for pair in (then, now), (now, then):
+        assert math.isclose(
+            UpdateRule().belief_match("power", *map(Normal._make, pair)), expected, abs_tol=1e-6
+        )

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field
 
 from pfstream.dynamics import KINDS, Dynamics
 from pfstream.dynamics.custom import find_kind, kind_identity, source_file, try_out
@@ -21,7 +21,6 @@ from pfstream.filters.averaging import AveragingSettings
 from pfstream.forecast import FORECASTERS, ForecastSettings
 from pfstream.indicators.features import SPEED
 from pfstream.indicators.fusion import IndicatorSettings
-from pfstream.indicators.motor import Motor
 from pfstream.ingest.live.payloads import Fields
 from pfstream.ingest.units import SampleUnits
 from pfstream.prognosis.hazard import Hazard
@@ -30,6 +29,8 @@ from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit
 from pfstream.settings import Settings, Table, merge, read_toml, suggest, to_toml, validate
+from pfstream.simulation_settings import Ageing, SimulationSettings
+from pfstream.vehicle import Vehicle
 
 FORMAT = 1
 
@@ -37,91 +38,9 @@ _PACKED = Path(__file__).parent / "_data" / "models"
 SHIPPED = _PACKED if _PACKED.is_dir() else Path(__file__).parents[1] / "models"
 
 
-class SimulatedInput(Settings):
-    """Jumps to a new level between `low` and `high`, on average once in `hold`."""
-
-    low: float
-    high: float
-    hold: PositiveFloat
-
-
-class Ageing(Settings):
-    """How a simulated battery is cycled, and how it ages. The defaults are round figures for an e-bike."""
-
-    fade: float = Field(0.0004, ge=0, lt=1)
-    """The share of its first capacity that the pack loses in each equivalent full cycle."""
-    knee: NonNegativeFloat | None = None
-    knee_width: PositiveFloat = 50.0
-    """Past `knee` cycles, the loss in a cycle grows by `fade` in each of these."""
-    resistance_growth: NonNegativeFloat = 0.001
-    start_capacity: PositiveFloat = 1.0
-    mismatch: float = Field(1.0, ge=0, le=3)
-    """A factor on the model's uncertainties, from which the pack is drawn."""
-    discharge_to: tuple[float, float] | None = None
-    charge_to: tuple[float, float] | None = None
-    charge_rate: PositiveFloat = 0.5
-    taper_to: PositiveFloat = 0.05
-    rest_s: tuple[NonNegativeFloat, NonNegativeFloat] = (600.0, 3600.0)
-    unlogged_charges: float = Field(0.0, ge=0, le=1)
-    unlogged_rests: float = Field(0.0, ge=0, le=1)
-
-    @model_validator(mode="after")
-    def _check_ranges(self) -> "Ageing":
-        for name in ("discharge_to", "charge_to", "rest_s"):
-            low, high = getattr(self, name) or (0.0, 0.0)
-            if low > high:
-                raise ValueError(f"{name} runs backwards; write [low, high]")
-            if name != "rest_s" and high > 2:
-                raise ValueError(f"{name} is not a range of SOC; write 80% as 0.8")
-        if self.taper_to >= self.charge_rate:
-            raise ValueError("taper_to is not under charge_rate, so a charge would end at once; lower it")
-        return self
-
-
-class SimulatedVehicle(Settings):
-    """What a simulated battery drives. The defaults are round figures for an e-bike that nobody pedals."""
-
-    mass_kg: PositiveFloat = 100.0
-    efficiency: float = Field(0.75, gt=0, le=1)
-    rolling: NonNegativeFloat = 0.008
-    drag_area_m2: PositiveFloat = 0.6
-    slope: float = Field(0.0, ge=-1, le=1)
-    slope_sd: float = Field(0.015, ge=0, le=1)
-    hill_km: PositiveFloat = 0.5
-    """The distance over which the slope changes."""
-
-
-class SimulationSettings(Settings):
-    step: PositiveFloat = 1.0
-    inputs: dict[str, SimulatedInput] = Field(default_factory=dict)
-    motor: Motor | None = None
-    """Simulate this motor's current, in place of the kind's own equations."""
-    ageing: Ageing | None = None
-    vehicle: SimulatedVehicle | None = None
-
-
 class HealthSettings(Settings):
     end_of_life: float = Field(0.8, gt=0, le=1)
     """The health of a battery at which `life_cycles` reaches zero."""
-
-
-class Vehicle(Settings):
-    """What a plan's climbs cost, and how distances are shown."""
-
-    mass_kg: PositiveFloat | None = None
-    """With its rider and its load."""
-    efficiency: float = Field(0.75, gt=0, le=1)
-    """The share of the pack's energy that reaches the road on a climb."""
-    units: Literal["km", "miles"] = "km"
-
-    @property
-    def unit_km(self) -> float:
-        """The length of the unit in which distances are shown."""
-        return 1.609344 if self.units == "miles" else 1.0
-
-    def mass_for(self, pack_wh: float) -> float:
-        """Unless it is given: a bicycle with its rider, or for a larger pack what cars and buses weigh."""
-        return self.mass_kg or max(100.0, 0.033 * pack_wh)
 
 
 class ModelFile(Settings):

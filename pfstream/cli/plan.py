@@ -138,7 +138,7 @@ def _replay(path: str, tracker: "Tracker", options: LogOptions) -> None:
 
 def describe(answer: Mapping[str, Any], climb_m: float = 0.0, descent_m: float = 0.0) -> list[str]:
     """The answer to a plan command, in words."""
-    from pfstream.model import Vehicle
+    from pfstream.vehicle import Vehicle
 
     if answer["status"] == "cleared":
         return [f"The plan of {answer['asset']} is cleared."]

@@ -13,7 +13,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from pfstream.ingest.live.payloads import RESET, write_samples
-from pfstream.model import Model, Vehicle, load_model
+from pfstream.model import Model, load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.service.assets.output import AssetSummary
 from pfstream.service.daemon import Daemon
@@ -21,6 +21,7 @@ from pfstream.service.mqtt.client import Client, publish
 from pfstream.service.mqtt.feed import paced
 from pfstream.service.tasks import race
 from pfstream.simulation import simulate, simulate_cycles
+from pfstream.vehicle import Vehicle
 
 # A life's first message holds this many, so that there is a prediction to see at once, at any speed.
 SAMPLES_AT_ONCE, WINDOWS_AT_ONCE = 60, 4

@@ -9,11 +9,12 @@ import numpy as np
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
-from pfstream.model import Ageing, Model
+from pfstream.model import Model
 from pfstream.sample import Sample
 from pfstream.simulation.pack import SimulatedPack
 from pfstream.simulation.run import random_loads
 from pfstream.simulation.vehicle import Ride
+from pfstream.simulation_settings import Ageing
 
 Phase = Literal["discharge", "rest", "charge"]
 

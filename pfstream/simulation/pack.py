@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pfstream.dynamics.battery.circuit import Circuit
-from pfstream.model import Ageing, SimulatedInput
 from pfstream.prognosis.hazard import Hazard
+from pfstream.simulation_settings import Ageing, SimulatedInput
 from pfstream.weighted import Array
 
 # The curves are tabulated from past empty to full, in steps of 0.05%: a twentieth of a label's finest.

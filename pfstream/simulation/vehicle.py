@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.model import Model, SimulatedVehicle
+from pfstream.model import Model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.simulation_settings import SimulatedVehicle
 
 GRAVITY, AIR_DENSITY = 9.81, 1.2  # m/s², and kg/m³ at sea level and 20 °C
 

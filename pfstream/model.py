@@ -40,28 +40,48 @@ SHIPPED = _PACKED if _PACKED.is_dir() else Path(__file__).parents[1] / "models"
 
 class HealthSettings(Settings):
     end_of_life: float = Field(0.8, gt=0, le=1)
-    """The health of a battery at which `life_cycles` reaches zero."""
+    """The health at which `life_cycles` reaches zero. A health of 1 is the model's rated capacity."""
 
 
 class ModelFile(Settings):
     format: int = FORMAT
+    """The version of the file format. A file with a newer version is refused."""
     kind: str
+    """The equations to use: the name of a shipped kind, or `file.py:Class` for your own."""
     description: str = ""
+    """One line about the model, which `pfstream models` shows."""
     time_unit: TimeUnit = "s"
+    """The unit of every time in the model and its results, unless a setting's name gives another."""
     samples: SampleUnits = Field(default_factory=SampleUnits)
+    """The units and the sign in which the asset sends its samples, if they differ from the model's."""
     indicator: IndicatorSettings | None = None
+    """How a waveform or many sensors become one condition indicator. The commands `indicator` and `fit` write
+    this table."""
     parameters: Table
+    """The parameters of the kind's equations."""
     hazard: Hazard
+    """What counts as failure."""
     prediction: PredictionSettings
+    """How a prediction simulates the future."""
     filter: FilterSettings = Field(default_factory=FilterSettings)
+    """The particle filter, which estimates the asset's present state from each sample."""
     averaging: AveragingSettings = Field(default_factory=AveragingSettings)
+    """Averaging of a source that sends faster than the filter needs."""
     update: UpdateRule = Field(default_factory=UpdateRule)
+    """The update rule, which decides when the standing prediction is replaced by a new one."""
     forecast: ForecastSettings = Field(default_factory=ForecastSettings)
+    """How the future load is forecast."""
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+    """What `pfstream simulate` and the demo generate."""
     maintenance: Maintenance | None = None
+    """The costs from which the best time to replace a unit is worked out. Without this table, no advice is
+    given."""
     alerts: dict[str, Alert] = Field(default_factory=dict)
+    """Named alerts. Each watches exactly one of `within`, `within_km` and `plan`."""
     health: HealthSettings = Field(default_factory=HealthSettings)
+    """When a battery counts as worn out."""
     vehicle: Vehicle = Field(default_factory=Vehicle)
+    """The vehicle that a battery drives."""
 
 
 MODEL_SECTIONS = tuple(ModelFile.model_fields)

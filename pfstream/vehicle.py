@@ -11,10 +11,12 @@ class Vehicle(Settings):
     """What a plan's climbs cost, and how distances are shown."""
 
     mass_kg: PositiveFloat | None = None
-    """With its rider and its load."""
+    """The mass with the rider and the load, which sets what a plan's climbs cost. If unset, it is 100 kg, or
+    33 kg for each kWh of the pack if that is more."""
     efficiency: float = Field(0.75, gt=0, le=1)
     """The share of the pack's energy that reaches the road on a climb."""
     units: Literal["km", "miles"] = "km"
+    """The unit in which the page and the terminal show distances. Messages always use km."""
 
     @property
     def unit_km(self) -> float:

@@ -2,16 +2,18 @@
 
 import json
 import re
+import runpy
 import shlex
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import pytest
+from pydantic import Field
 from servers import HOST, free_port, wait_until
 
 from pfstream import Tracker, load_model, simulate
-from pfstream.model import ModelFile
+from pfstream.settings import Settings
 from pfstream.tracker.schemas import MESSAGES, json_schema
 
 ROOT = Path(__file__).parents[1]
@@ -88,11 +90,27 @@ def test_the_index_lists_every_page():
     assert [page for page in pages if f"({page})" not in index] == ["README.md"]
 
 
-def test_every_setting_of_a_model_is_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    sections = ("hazard", "prediction", "filter", "averaging", "update", "forecast", "simulation")
-    keys = [key for name in sections for key in ModelFile.model_fields[name].annotation.model_fields]
-    assert [key for key in keys if not re.search(rf"[`.]{key}[`. ]", manual)] == []
+@pytest.fixture(scope="module")
+def settings_script():
+    return runpy.run_path(str(ROOT / "scripts" / "settings_page.py"))
+
+
+def test_the_settings_page_is_current(settings_script):
+    page = (ROOT / "docs/reference/settings.md").read_text(encoding="utf-8")
+    assert re.findall(r"<!-- generated: (\w+) -->", page) == ["model", "kinds", "daemon", "cluster"]
+    assert page == settings_script["settings_page"](page), "run scripts/write-docs"
+
+
+def test_a_setting_with_no_description_stops_the_settings_page(settings_script):
+    class Pump(Settings):
+        stages: int = Field(2, ge=1)
+        """The number of impellers."""
+        head_m: float
+
+    row = settings_script["table"](Pump, ["stages"]).splitlines()[-1]
+    assert row == "| `stages` | integer ≥ 1 | `2` | The number of impellers. |"
+    with pytest.raises(LookupError, match=r"Pump\.head_m has no description"):
+        list(settings_script["sections"](Pump))
 
 
 @pytest.mark.parametrize("name", MESSAGES)

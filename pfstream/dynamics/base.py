@@ -61,6 +61,7 @@ class Dynamics(Settings, ABC):
     """What a prediction adds up along each path besides time, such as energy. See `gains`."""
 
     measurement_sd: PositiveFloat
+    """The standard deviation of the sensor's noise, in the measurement's unit."""
 
     @abstractmethod
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:

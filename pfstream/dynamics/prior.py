@@ -16,13 +16,21 @@ class Prior(Settings):
     """
 
     names: tuple[str, ...] = Field(min_length=1)
+    """The states that the prior covers. Every list below has a value for each."""
     mean: tuple[float, ...] = ()
+    """The centre of the distribution. Give only one of `mean`, `low` with `high`, and `points`."""
     low: tuple[float, ...] = ()
+    """The lower ends of a range from which the centre is drawn uniformly."""
     high: tuple[float, ...] = ()
+    """The upper ends of that range."""
     points: tuple[tuple[float, ...], ...] = Field((), repr=False)
+    """A list of centres, such as one for each unit that was fitted, from which one is drawn."""
     sd: tuple[NonNegativeFloat, ...] = ()
+    """The standard deviations of the normal noise that is added to the centre."""
     correlation: tuple[tuple[float, ...], ...] = ()
+    """The correlation matrix of that noise."""
     degrees_of_freedom: float | None = Field(None, ge=1)
+    """If set, the noise follows Student's t distribution, which has heavier tails."""
 
     @model_validator(mode="after")
     def _check_shapes(self) -> "Prior":

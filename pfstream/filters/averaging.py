@@ -26,6 +26,8 @@ INSISTENT_READINGS = 3
 
 class AveragingSettings(Settings):
     rate_hz: PositiveFloat | None = None
+    """Samples that come faster are averaged down to this rate. If unset, each sample is a step of the
+    filter."""
 
 
 @dataclass(slots=True)

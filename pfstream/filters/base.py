@@ -19,14 +19,25 @@ from pfstream.weighted import Array, effective_size, least
 
 class FilterSettings(Settings):
     method: str | None = None
+    """`bootstrap`, `unscented` or `improved-unscented`. The kinds `battery` and `capacity-fade` also have
+    `marginal`, and `fleet-curve` has `curve`. If unset, a kind uses its own filter if it has one, and
+    otherwise `bootstrap`."""
     particles: int = Field(1000, ge=10, le=1_000_000)
+    """The number of particles. More are slower and less noisy. Shipped and fitted `battery` models set
+    250."""
     c: float = Field(0.5, ge=0, le=1)
-    """The share of the improved unscented filter's particles that look at the reading before they move."""
+    """For `improved-unscented`, the share of particles that take the new reading into account when they
+    move."""
     resampler: ResamplerName = "systematic"
+    """The resampling scheme."""
     resample_below: float = Field(0.5, ge=0, le=1)
+    """The filter resamples when the effective sample size falls under this share of the particles."""
     smoothing: float = Field(0.3, ge=0, le=1)
+    """The bandwidth of the kernel smoothing after resampling, as a share of the particles' spread. 0 turns it
+    off."""
     wild_sd: PositiveFloat = 4.0
-    """A reading is an outlier if it is further than this from what the particles expect."""
+    """A reading is an outlier if it is more than this many standard deviations from what the particles
+    expect."""
     lost_after: PositiveInt = 5
     """After this many outliers in a row, the filter starts again from the reading."""
 

@@ -21,23 +21,39 @@ class Usual(Settings):
     """An input's mean over a whole run, and how that differs between runs."""
 
     mean: float
+    """The input's mean over a whole run."""
     sd: PositiveFloat
+    """The standard deviation of that mean between runs."""
 
 
 class ForecastSettings(Settings):
     method: str = "auto"
+    """The forecaster: `auto`, `constant`, `markov`, `markov-paper`, `bootstrap`, `repeat`, `lstm` or
+    `schedule`."""
     resolution: PositiveFloat = 1.0
+    """The past load is kept in 4,096 bins of this width. When they run out, neighbouring bins are merged."""
     memory: PositiveFloat | None = None
+    """The length of past load to keep. If unset, all of it is kept."""
     markov_states: int = Field(6, ge=1, le=32)
+    """The greatest number of load levels in the `markov` forecaster's chain."""
     lstm_steps: int = Field(40, ge=1, le=10_000)
+    """The training steps that `lstm` takes before each prediction, starting from its last weights."""
     members: tuple[str, ...] = Field(("constant", "markov", "bootstrap", "repeat"), min_length=1)
+    """The forecasters that `auto` mixes. Adding `lstm` costs many times more, because each backtest trains it
+    afresh."""
     likelier: Literal["power", "current"] = "power"
-    """How a battery's load is forecast until the past shows the other to be the steadier."""
+    """Whether a battery's load is forecast as power or as current, until its past shows that the other is
+    steadier."""
     usual: dict[str, Usual] = Field(default_factory=dict)
+    """What earlier runs say about each input, by name. Forecasts use it while this run's past is short."""
     schedule: dict[str, tuple[float, ...]] = Field(default_factory=dict, repr=False)
-    """Columns by name: `time`, and inputs. A model file may name a file instead, which loading reads."""
+    """A known future load: the name of a file, or a table with a list for `time` and for each input. The name
+    is relative to the model file, or with `--set` to the working directory. It selects the method `schedule`
+    unless a method is named beside it."""
     schedule_end: Literal["hold", "repeat"] = "hold"
+    """After the schedule's last row, `hold` keeps that row's values and `repeat` starts again."""
     schedule_scatter: float = Field(0.0, ge=0, le=1)
+    """The uncertainty of the schedule's overall level, as a relative standard deviation: 0.1 is 10%."""
 
     def scheduled_inputs(self) -> set[str]:
         """The inputs whose future comes from the schedule."""

@@ -29,23 +29,26 @@ LOST = math.inf
 
 class Condition(Settings):
     centre: float
+    """The condition's usual level."""
     scale: PositiveFloat
+    """The spread by which the condition is standardised."""
     low: float
+    """The lowest level that counts as seen before. Readings taken under an unseen condition are set aside."""
     high: float
-    """Outside `low` to `high`, the condition is one that was never seen."""
+    """The highest level that counts as seen before."""
     acts: bool = True
-    """Whether the features depend on it. If not, it is only watched."""
+    """Whether the features depend on this condition. If not, only its range is checked."""
     wear: float = 0.0
-    """What each `scale` above `centre` adds to the logarithm of the pace."""
+    """How much the logarithm of the pace of wear rises for each `scale` above `centre`."""
 
 
 class Effect(Settings):
     weights: tuple[float, ...]
-    """One for each term of `ConditionSettings.terms`."""
+    """One weight for each regime, or else for each term of a cubic spline through the `points`."""
     needs: tuple[str, ...] | None = None
-    """The conditions without which the feature cannot be used. By default, all that act."""
+    """The conditions without which the feature cannot be used. If unset, it needs all that act."""
     log: bool = False
-    """Whether the effect multiplies the feature, and does not add to it."""
+    """Whether the effect multiplies the feature instead of adding to it."""
 
     def removed(self, feature: Array, terms: Array) -> Array:
         effect = terms @ self.weights
@@ -54,15 +57,19 @@ class Effect(Settings):
 
 class ConditionSettings(Settings):
     columns: dict[str, Condition] = Field(min_length=1)
+    """The conditions, by name."""
     points: tuple[tuple[float, ...], ...] = ()
-    """Operating points: a level for each of the columns that act."""
+    """The operating points at which the effects were learnt. Each has a level for every condition that
+    `acts`."""
     regime_reach: PositiveFloat | None = None
-    """If given, the machine runs only within this many `scale` of the points, as in a few regimes."""
+    """Set for a machine that runs in a few distinct regimes. A sample further than this from every point, in
+    units of `scale`, is in an unseen condition."""
     effects: dict[str, Effect] = Field(default_factory=dict)
+    """How the conditions move each feature, by the feature's name."""
     usual_pace: PositiveFloat = 1.0
-    """The pace with every condition at its centre."""
+    """The pace of wear when every condition is at its `centre`."""
     held: bool = True
-    """Whether conditions change so seldom that one which is left out of a sample keeps its last value."""
+    """Whether a condition that is missing from a sample keeps its last value."""
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:

@@ -35,18 +35,23 @@ Band = tuple[NonNegativeFloat, PositiveFloat]
 
 class FeatureSettings(Settings):
     bands_hz: tuple[Band, ...] = ()
-    """With none, eight equal bands up to half the sample rate."""
+    """The bands whose RMS is a feature, each as `[low, high]`. If empty, there are eight equal bands up to
+    half the sample rate."""
     envelope_band_hz: Band | None = None
-    """The resonance to demodulate. With none, all above an eighth of the sample rate."""
+    """The resonance to demodulate, as `[low, high]`. If unset, it is everything above an eighth of the sample
+    rate."""
     faults_hz: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], PositiveFloat] = Field(
         default_factory=dict
     )
-    """Rates of impact to look for in the envelope, such as `outer_race`."""
+    """Named fault frequencies to look for in the envelope's spectrum, such as `outer_race`."""
     supply_hz: PositiveFloat | None = None
+    """The frequency of a motor's supply. Setting it adds the features `sidebands`, `harmonics` and
+    `noise_floor`."""
     sideband_span_hz: PositiveFloat | None = None
-    """How far each side of the supply to look. With none, 60% of its frequency."""
+    """How far to look for sidebands on each side of the supply. If unset, it is 60% of `supply_hz`."""
     speed_rpm: PositiveFloat | None = None
-    """The shaft's speed at which `supply_hz` and `faults_hz` hold. With it, they follow each window's."""
+    """The shaft speed at which `supply_hz` and `faults_hz` hold. If set, they are scaled to each window's
+    speed."""
 
     @model_validator(mode="after")
     def _bands_rise(self) -> Self:

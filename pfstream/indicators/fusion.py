@@ -36,11 +36,15 @@ class Term(Settings):
     """One feature's part: weight × (level − centre) / sd. With `log`, the level is its logarithm."""
 
     weight: float
+    """The feature's weight in the indicator."""
     centre: float = 0.0
+    """The level that is subtracted from the feature."""
     sd: PositiveFloat = 1.0
+    """The spread by which the feature is divided."""
     log: bool = False
+    """Whether the level is the feature's logarithm."""
     signatures: tuple[float, ...] | None = None
-    """Its weight in each fault signature, for the kind `fleet-curve`."""
+    """The feature's weight in each fault signature of the kind `fleet-curve`."""
 
     def level(self, feature: float) -> float:
         return math.log(max(feature, SMALLEST)) if self.log else feature
@@ -48,22 +52,31 @@ class Term(Settings):
 
 class IndicatorSettings(Settings):
     sample_rate_hz: PositiveFloat | None = None
+    """The waveform's sample rate. It is unset if the model was learnt from ready-made features."""
     window: PositiveInt | None = None
-    """Points in a window. Like the rate, it is absent if the model was learnt from ready-made features."""
+    """The number of points in each window of the waveform. It too is unset for ready-made features."""
     channels: PositiveInt = 1
+    """The number of the waveform's channels that are read."""
     idle_rms: NonNegativeFloat = 0.0
-    """A window with less RMS than this is from a stopped machine."""
+    """The machine counts as stopped, and does not age, while a window's RMS is under this level."""
     average: PositiveInt = 1
-    """Windows in the moving average."""
+    """The indicator is a moving average over this many windows."""
     baseline: NonNegativeInt = 0
-    """The median of this many first windows is the unit's own healthy level, and replaces each `centre`."""
+    """If above 0, the median of this many first windows is taken as the unit's own healthy level, and
+    replaces each term's `centre`."""
     features: FeatureSettings = Field(default_factory=FeatureSettings)
+    """Which frequencies the features of a waveform look at."""
     terms: dict[str, Term] = Field(min_length=1)
+    """The features that make up the indicator, by name. Each adds weight × (level − centre) / sd."""
     moments: tuple[tuple[float, ...], ...] | None = None
-    """The mean product of each two terms' (level − centre) / sd, from which a missing one is guessed."""
+    """The mean product of each pair of standardised terms, which is used to estimate a missing feature from
+    the others."""
     conditions: ConditionSettings | None = None
+    """The learnt effect of operating conditions, such as speed and load, which is removed from the
+    features."""
     stopped_below: dict[str, float] | None = None
-    """The machine is stopped if a condition and a feature are under their levels here, or most features."""
+    """Levels by name. The machine counts as stopped if a condition and a feature, or else most of the
+    features, are under their levels."""
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:

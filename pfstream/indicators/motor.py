@@ -43,25 +43,34 @@ class Motor(Settings):
     """The `[simulation.motor]` section of a model file."""
 
     life: PositiveFloat = 500.0
-    """The median, in the model's time unit."""
+    """The median life."""
     life_spread: NonNegativeFloat = 0.25
-    """This and the other spreads are standard deviations of a logarithm."""
+    """How much lives differ. This and the other spreads are standard deviations of a logarithm."""
     wander: NonNegativeFloat = 0.12
-    """Of the damage about its trend, over a whole life."""
+    """How far the damage strays from its trend over a whole life."""
     failure_spread: NonNegativeFloat = 0.05
+    """How much motors differ in the damage at which they fail."""
     symptom_spread: NonNegativeFloat = 0.08
+    """How much motors differ in the strength of each symptom."""
     load_spread: NonNegativeFloat = 0.03
+    """How much the load varies from one window to the next."""
     current_a: PositiveFloat = 10.0
+    """The RMS current at the rated load."""
     supply_hz: PositiveFloat = 50.0
+    """The frequency of the supply."""
     slip: PositiveFloat = 0.05
+    """The slip at the rated load."""
     sample_rate_hz: PositiveFloat = 2048.0
+    """The waveform's sample rate."""
     window: PositiveInt = 2048
+    """The number of points in each window."""
     speed_rpm: tuple[PositiveFloat, PositiveFloat] | None = None
-    """The range over which an inverter moves the shaft's speed."""
+    """`[low, high]`, the range in which an inverter moves the shaft's speed. If unset, the speed is
+    steady."""
     load: tuple[PositiveFloat, PositiveFloat] | None = None
-    """The range of the torque, as a share of the rated one."""
+    """`[low, high]`, the range of the torque as a share of the rated torque."""
     vibration_mm_s: PositiveFloat | None = None
-    """With this, a second channel has the vibration: this is its RMS when new, at rated speed and load."""
+    """Adds a second channel of vibration, with this RMS for a new motor at rated speed and load."""
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:

@@ -17,11 +17,15 @@ class SampleUnits(Settings):
     """What is left out is as the model has it: its time unit, amperes, volts, and discharge positive."""
 
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    """The unit of `t`. If unset, it is the model's `time_unit`."""
     cycle_s: PositiveFloat | None = None
-    """For a model that counts cycles, when `t` is a time: the seconds from one cycle to the next."""
+    """The seconds from one cycle to the next. Set it when the model counts cycles but `t` is a time."""
     current_unit: Literal["A", "mA"] | None = None
+    """The unit of the current. If unset, it is amperes."""
     voltage_unit: Literal["V", "mV"] | None = None
+    """The unit of the voltage. If unset, it is volts."""
     sign: Sign | None = None
+    """The sign of the current. If unset, discharge is positive."""
 
     def seconds_in(self, model_unit: str) -> float | None:
         """The length of the model's unit of time, if it has one."""

@@ -27,12 +27,21 @@ ZONE_REACH = 6.0
 
 class Hazard(Settings):
     threshold: float
+    """The level at which the asset fails. For a battery, this is the pack's cut-off voltage."""
     direction: Literal["rising", "falling"]
+    """Whether the quantity rises or falls to the threshold."""
     on: str | None = None
+    """The state or measurement that the threshold applies to. If unset, it is the kind's main estimate, such
+    as `value` or `soc`."""
     sd: NonNegativeFloat = 0.0
+    """The width of a hazard zone around the threshold, or 0 for a sharp threshold. In each `reference_step`,
+    the probability of failure is Φ(distance past the threshold / sd)."""
     reference_step: PositiveFloat = 1.0
+    """The length of time to which the zone's probability of failure applies."""
     unit_shift: float = 0.0
+    """How far short of the threshold the average unit fails, in the threshold's unit."""
     unit_sd: NonNegativeFloat = 0.0
+    """How much units differ in the level at which they fail, as a standard deviation."""
 
     def margin(self, level: Level) -> Level:
         return self.threshold - level if self.direction == "rising" else level - self.threshold

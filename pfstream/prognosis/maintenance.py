@@ -30,8 +30,9 @@ class Maintenance(Settings):
     """
 
     replacement_cost: PositiveFloat
+    """The cost of a planned replacement, in any currency."""
     failure_cost: PositiveFloat
-    """All that a failure costs, the new unit included."""
+    """The whole cost of a failure, including the new unit."""
     initial_age: NonNegativeFloat = 0.0
     """The age of the first unit at its first sample."""
 
@@ -65,10 +66,15 @@ class Alert(Settings):
     """
 
     within: PositiveFloat | None = None
+    """Watch the probability of failure within this much more time in use."""
     within_km: PositiveFloat | None = None
+    """Watch the probability that a battery runs out within this many more km."""
     plan: bool = False
+    """Watch the probability that a battery runs out before its plan is completed."""
     probability: float = Field(0.5, gt=0, lt=1)
+    """The alert is raised when the watched probability reaches this."""
     clear_below: float | None = Field(None, gt=0)
+    """The alert is cleared when the probability falls under this. If unset, it is half of `probability`."""
 
     @model_validator(mode="after")
     def _leave_a_gap(self) -> "Alert":

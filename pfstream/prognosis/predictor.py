@@ -42,15 +42,24 @@ MOST_STEPS, MOST_PATH_STEPS = 1_000_000, 100_000_000
 
 class PredictionSettings(Settings):
     horizon: PositiveFloat
+    """How far ahead to look. A time beyond the horizon is reported as null."""
     method: MethodName = "integrated"
+    """How the probability of failure is worked out from the paths. The numbered methods are those of
+    Jaramillo et al., for comparison."""
     draws: Literal["even", "independent"] = "even"
-    """`independent` is plain Monte Carlo, afresh for each prediction. The paper's methods always use it."""
+    """`even` spreads the paths with quasi-random numbers. `independent` is plain Monte Carlo with no
+    smoothing, which the numbered methods always use."""
     paths: int = Field(500, ge=10, le=1_000_000)
+    """The number of simulated futures. More are slower and less noisy. Paths times steps may be 100 million
+    at most."""
     steps: int = Field(100, ge=10, le=100_000)
+    """About how many time steps each path takes to the expected failure."""
     step: PositiveFloat | None = None
+    """A fixed length for the time steps, in place of `steps`."""
     timing_sd: float = Field(0.0, ge=0, le=1)
+    """Extra uncertainty in the time left, as a share of it, to allow for errors in the model."""
     discrete: bool = False
-    """Whether a unit can fail only at the end of a step, such as a whole cycle, and not within one."""
+    """Whether a unit can fail only at the end of a step, such as a whole cycle."""
 
     @property
     def is_even(self) -> bool:

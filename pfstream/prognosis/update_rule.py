@@ -55,14 +55,27 @@ class Age(NamedTuple):
 
 class UpdateRule(Settings):
     rule: Literal["lambda", "always"] = "lambda"
+    """`lambda` predicts again when the last prediction stops agreeing with the estimate. `always` predicts at
+    every sample."""
     evidence: Literal["level", "all"] = "level"
+    """What must agree. `level` compares only the main estimate, as Rozas et al. do. `all` also compares the
+    time left, the load and the slow parameters, and most shipped and fitted models set it."""
     interval_mass: float = Field(0.95, gt=0, lt=1)
+    """λ, the share of the filter's probability in the interval around its mean. `match` is the probability
+    that the standing prediction gives to the same interval."""
     threshold: float = Field(0.85, ge=0, lt=1)
+    """A new prediction is made when `match` falls under this. It must be less than `interval_mass`."""
     least_half_width: NonNegativeFloat = 0.0
+    """The interval reaches at least this far on each side, in the unit of the main estimate. Raising it makes
+    predictions rarer."""
     max_age: PositiveFloat | None = None
+    """A prediction is replaced after this much time in use, even if it still agrees."""
     max_age_share: PositiveFloat | None = None
+    """The same limit, as a share of the time in use before the prediction was made."""
     least_age_samples: NonNegativeInt = 0
+    """The two age limits wait until about this many samples have come since the prediction."""
     warmup_samples: NonNegativeInt = 3
+    """The first prediction is made at this sample."""
 
     @model_validator(mode="after")
     def _leave_room(self) -> "UpdateRule":

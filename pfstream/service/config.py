@@ -30,38 +30,59 @@ MOST_WORKERS = 64
 
 class MetricsSettings(Settings):
     per_asset: bool = True
+    """Whether each asset has its own series. If not, the counters of samples and predictions become totals
+    for the fleet, and the assets' other series are left out."""
     risk_within_seconds: tuple[PositiveFloat, ...] = _MINUTES + _HOURS + _DAYS
+    """The times ahead for which the risk of failure is reported. They are also the bands of the dashboard's
+    chart of the failure time. The shipped alert needs 600 and 86400."""
     risk_within_cycles: tuple[PositiveFloat, ...] = (1, 2, 5, 10, 20, 50, 100, 200, 300, 500, 1000, 2000)
+    """The same for models that count cycles. The shipped alert needs 10."""
 
 
 class HomeAssistantSettings(Settings):
     discovery: bool = False
+    """Whether to announce each asset as a device through MQTT discovery."""
     prefix: Prefix = "homeassistant"
+    """The discovery prefix that Home Assistant uses."""
 
 
 class MqttSettings(Settings):
     broker: str | None = Field(None, repr=False)
+    """The broker to connect to, as `mqtt://HOST[:PORT]` or `mqtts://HOST[:PORT]`. If unset, the daemon embeds
+    a broker. The flag is `--broker`."""
     listen: str | None = None
+    """The embedded broker's address. If unset, it is `127.0.0.1:1883`. The flag is `--listen`."""
     prefix: Prefix = "pfstream"
+    """The start of every topic."""
     manage_assets: bool = True
-    """Whether the commands forget, rename and retrack are obeyed."""
+    """Whether the commands `forget`, `rename` and `retrack` are obeyed."""
 
 
 class HttpSettings(Settings):
     listen: str | None = None
+    """The address to serve on. If unset, it is `127.0.0.1:9753`. Port 0 takes any free port. The flag is
+    `--http`."""
 
 
 class LimitSettings(Settings):
     # Eight of the largest payloads; and the fleet for which the bounds on memory were worked out.
     backlog_mb: float = Field(256, gt=0)
+    """The most megabytes of one asset's messages that may wait to be tracked. Further samples are refused as
+    `overload`."""
     assets: int = Field(10_000, gt=0)
+    """The most assets that are tracked. Samples of further ones are refused as `too_many_assets`."""
 
 
 class StoreSettings(Settings):
     dir: str | None = Field(None, min_length=1)
+    """The state folder. If unset, it is `$PFSTREAM_STATE_DIR`, or else `~/.local/state/pfstream` on Linux.
+    The flag is `--state-dir`."""
     # About 19 million plain samples; and a replay after a crash of under a second for an e-bike.
     journal_mb: float = Field(2000, ge=1)
+    """The size of the journal in megabytes, past which its oldest entries are removed."""
     checkpoint_samples: int = Field(500, ge=2)
+    """The most samples between two checkpoints of an asset. A checkpoint comes after at least half as many,
+    and at a clean stop. On a cluster, the default is 40."""
 
 
 def _not_blank(model: str) -> str:
@@ -75,7 +96,9 @@ ModelName = Annotated[str, AfterValidator(_not_blank)]
 
 class AssetSettings(Settings):
     model: ModelName | None = None
+    """The model for these assets. If unset, it is the top-level `model`."""
     set: dict[str, Any] = Field(default_factory=dict)
+    """Settings that override the model's, such as `set.filter.particles = 2000`."""
 
 
 class AdapterSettings(Settings):
@@ -84,24 +107,42 @@ class AdapterSettings(Settings):
     model_config = ConfigDict(extra="allow")
 
     use: str | None = Field(None, min_length=1)
-    """A shipped adapter or a file, if the entry's own name is neither."""
+    """The shipped adapter or adapter file to use. If unset, it is the entry's own name."""
 
 
 class DaemonSettings(Settings):
     model: ModelName | None = None
+    """The model for assets that match no entry of `assets`: a shipped model's name, or a path. The flag is
+    `--model`."""
     seed: int = 0
+    """Together with an asset's id, this fixes every random draw. The flag is `--seed`."""
     workers: int = Field(1, ge=1, le=MOST_WORKERS)
+    """The number of processes that share the assets. The flag is `--workers`."""
     stale_after_s: float = Field(30, gt=0)
+    """The shortest silence, in seconds, after which an asset is `stale` or an adapter reports that it matches
+    nothing."""
     expire_after_days: PositiveFloat | None = None
+    """An asset is forgotten after this many days with no accepted sample. If unset, assets are kept."""
     store: StoreSettings = Field(default_factory=StoreSettings)
+    """Where the journal and the checkpoints are kept, and how much of them."""
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
+    """The connection to the MQTT broker. Give `broker` or `listen`, but not both."""
     http: HttpSettings = Field(default_factory=HttpSettings)
+    """The server of the live page, the API and the metrics."""
     home_assistant: HomeAssistantSettings = Field(default_factory=HomeAssistantSettings)
+    """How assets appear in Home Assistant."""
     limits: LimitSettings = Field(default_factory=LimitSettings)
+    """Bounds on the memory and disk that devices can make the daemon use."""
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
+    """What is served to Prometheus."""
     security: SecuritySettings = Field(default_factory=SecuritySettings)
+    """Logins, certificates and the HTTP token. Paths are relative to the configuration file. The first seven
+    settings can also be given as environment variables, such as `PFSTREAM_MQTT_USERNAME`."""
     assets: dict[str, AssetSettings] = Field(default_factory=dict)
+    """Models for particular assets. The name is an asset's id, or a pattern such as `"bike*"`."""
     adapters: dict[str, AdapterSettings] = Field(default_factory=dict)
+    """Device adapters, which read a device's own topics. Any key but `use` overrides that key of the
+    adapter's `[mqtt]` table. The flag `--adapter NAME` adds an entry."""
 
 
 @dataclass(frozen=True)

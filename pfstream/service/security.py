@@ -41,16 +41,25 @@ class SecuritySettings(Settings):
     """Each text setting falls back on the environment variable `PFSTREAM_<ITS_NAME>`."""
 
     mqtt_username: str | None = None
+    """The user name for the broker, or the one that the embedded broker asks for."""
     mqtt_password_file: str | None = None
+    """A file with the password on one line. Blanks around it are ignored."""
     mqtt_ca_file: str | None = None
+    """The certificate of a private CA (PEM), which is trusted in place of the system's."""
     mqtt_cert_file: str | None = None
+    """A client certificate (PEM), with or without its key."""
     mqtt_key_file: str | None = None
+    """The client certificate's key, with no passphrase."""
     mqtt_x509_strict: bool | None = None
-    """Whether certificates must follow RFC 5280 to the letter. Python demands that from 3.13 on."""
+    """Whether certificates must follow RFC 5280 strictly. If unset, they must from Python 3.13 on."""
     http_token_file: str | None = None
+    """A file with the token that HTTP asks for, on one line."""
     http_hosts: tuple[HostPattern, ...] | None = Field(None, min_length=1)
+    """The host names that HTTP answers to, in which `*` stands for any text. If unset, it answers to all."""
     open_mqtt: bool = False
+    """Lets the embedded broker listen beyond loopback with no login."""
     open_http: bool = False
+    """Lets HTTP listen beyond loopback with no token."""
 
 
 @dataclass(frozen=True)

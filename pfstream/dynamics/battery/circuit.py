@@ -23,27 +23,52 @@ FLAT_RISE, FLAT_HYSTERESIS = 0.04, 0.008
 
 class Circuit(Settings):
     capacity_ah: PositiveFloat
+    """The pack's capacity."""
     capacity_sd: float = Field(0.03, ge=0, le=1)
+    """The uncertainty of the capacity, as a share of it."""
     resistance_sd: float = Field(0.3, ge=0, le=3)
+    """The uncertainty of the resistances, as a share of them."""
     unsure_below_soc: float = Field(0.0, ge=0, le=1)
+    """The state of charge under which the curves are less well known."""
     unsure_sd: float = Field(0.0, ge=0, le=1)
+    """The extra relative uncertainty of the charge that lies under `unsure_below_soc`."""
     soc: tuple[float, ...] = Field(min_length=2)
+    """The states of charge at which the following curves have their values."""
     ocv: tuple[PositiveFloat, ...]
+    """The whole pack's open-circuit voltage at each `soc`."""
     ocv_sd: tuple[PositiveFloat, ...]
+    """The uncertainty of `ocv` at each `soc`, in volts."""
     r0: tuple[PositiveFloat, ...]
+    """The series resistance at each `soc`, in ohms."""
     r1: tuple[NonNegativeFloat, ...]
+    """The resistance of the fast RC branch at each `soc`, in ohms."""
     r2: tuple[NonNegativeFloat, ...]
+    """The resistance of the slow RC branch at each `soc`, in ohms."""
     fast_s: PositiveFloat = 8.0
+    """The time constant of the fast RC branch."""
     slow_s: PositiveFloat = 100.0
+    """The time constant of the slow RC branch."""
     temperature_c: float = 25.0
+    """The temperature at which the resistances hold."""
     temperature_coefficient: float = Field(0.02, ge=0, le=0.2)
+    """Resistances are multiplied by exp(−coefficient × degrees above `temperature_c`)."""
     swing_error: NonNegativeFloat = 0.3
+    """The model's voltage error, as a share of the drop that a change of current causes."""
     load_error: NonNegativeFloat = 0.1
+    """The model's voltage error, as a share of the drop under the recent load."""
     idle_current: NonNegativeFloat | None = None
+    """A current under this many amperes counts as no load. If unset, it is 3% of 1C. Lower it to have a
+    smaller load recognised at once."""
     idle_after_s: PositiveFloat = 180.0
+    """The pack is `idle` after this many seconds with no load."""
     start_soc: float = Field(0.99, gt=0, le=1)
+    """The state of charge at which a simulation starts."""
     hysteresis: tuple[float, ...] | None = None
+    """How many volts higher the pack rests after a charge, at each `soc`. If unset, it is 0.8% of the voltage
+    for a flat curve such as LFP's, and otherwise 0."""
     odd_share: float | None = Field(None, ge=0, le=1)
+    """The probability that the pack is far from its model, because it is aged or cold or its current sensor
+    has an offset. If unset, it is 0.1."""
 
     @model_validator(mode="after")
     def _check_curves(self) -> "Circuit":

@@ -43,16 +43,27 @@ class BatteryPola(Dynamics):
     event = "end_of_discharge"
 
     energy_j: PositiveFloat
+    """The energy of a full pack, in joules."""
     v0: PositiveFloat
+    """The open-circuit voltage of a full pack."""
     vl: PositiveFloat
+    """The voltage at which the straight middle part of the open-circuit curve would reach full charge."""
     alpha: float
+    """The slope of that middle part, as a share of `vl`."""
     beta: PositiveFloat
+    """How sharply the curve falls near empty."""
     gamma: PositiveFloat
+    """How sharply the curve rises near full."""
     resistance: PositiveFloat
+    """The internal resistance, in ohms."""
     resistance_sd: NonNegativeFloat
+    """The uncertainty of the resistance at the start."""
     resistance_noise: NonNegativeFloat
+    """The random walk of the resistance."""
     soc_noise: NonNegativeFloat
+    """The random walk of the state of charge."""
     start_soc: PositiveFloat = 1.0
+    """The state of charge to start from when there is no reading, as in a simulation."""
 
     def open_circuit(self, soc: Array) -> Array:
         return open_circuit_voltage(soc, self.v0, self.vl, self.alpha, self.beta, self.gamma)

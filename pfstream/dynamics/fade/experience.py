@@ -54,12 +54,14 @@ def traits(ages: Array, readings: Array, worn_out: float) -> Array:
 
 class Experience(Settings):
     weight: float = Field(ge=0, lt=1)
+    """The weight of the regression's estimate in a prediction."""
     least_start: float
-    """A cell that is first seen under this is not new, so its age is unknown."""
+    """A cell whose first capacity is under this is not new, so its age is unknown."""
     traits: tuple[tuple[float, ...], ...] = Field(min_length=2, repr=False)
-    """For each failed cell, its traits at each of `PHASES` in turn."""
+    """For each failed cell, the features of its fade curve at several stages of its life."""
     usual_distance: PositiveFloat | None = None
-    """How far a cell usually is from the nearest others. Without it, no cell counts as unlike them."""
+    """How far a cell's traits usually are from those of the nearest cells. If unset, no cell counts as unlike
+    the fleet."""
 
     @model_validator(mode="after")
     def _check_size(self) -> "Experience":

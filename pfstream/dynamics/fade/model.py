@@ -41,21 +41,42 @@ class CapacityFade(PartlyLinear):
     watched = "value"
 
     prior: Prior
+    """What is known of the fade curve's constants before the first reading."""
     odd_share: float = Field(0.0, ge=0, le=1)
+    """The share of cells whose life is unusual. The logarithm of their life has a further standard deviation
+    of 0.6."""
     worn_out: float
+    """The capacity at the end of the curve. A *span* is the capacity when new, less this."""
     correction: tuple[float, ...] = ()
+    """Spans that are added to the loss at evenly spaced shares of the life. `fit` learns them from 8 or more
+    cells."""
     level_noise: NonNegativeFloat = 0.02
+    """The lasting error that builds up over a life, in spans."""
     knee_noise: NonNegativeFloat = 0.04
+    """Further lasting error, in spans, which grows with the slope of the knee."""
     settling_sd: NonNegativeFloat = 0.0
+    """The lasting error that arises in about the first tenth of the life, in spans."""
     roughness: NonNegativeFloat = 0.0
+    """An allowance for a cell whose readings are noisier than `measurement_sd`."""
     misfit_sd: NonNegativeFloat = 0.0
+    """The size of the curve's temporary error."""
     misfit_time: PositiveFloat = 1.0
+    """The time constant with which that error passes."""
     pace_changes: NonNegativeFloat = 0.02
+    """The expected number of changes of duty in a life. Each stretches the rest of the life by a factor whose
+    logarithm has a standard deviation of 0.5."""
     search_changes: NonNegativeFloat = 0.1
+    """Further such changes, which only the `marginal` filter tries, to find a life that it ruled out too
+    soon."""
     regeneration_rate: NonNegativeFloat = 0.0
+    """The number of rests in one time unit that bring back some capacity."""
     regeneration_size: NonNegativeFloat = 0.0
+    """The mean capacity that a rest brings back."""
     regeneration_time: PositiveFloat = 1.0
+    """The time constant with which that capacity is lost again."""
     experience: Experience | None = None
+    """The records of the failed cells, from which a regression gives a second estimate of a cell's life.
+    `fit` writes this table."""
 
     @model_validator(mode="after")
     def _check_prior(self) -> "CapacityFade":

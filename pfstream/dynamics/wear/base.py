@@ -45,8 +45,9 @@ class Wear(Dynamics):
     """The states that are per time, per time squared, and so on. With none, the pace is `log_rate`."""
 
     prior: Prior
+    """What is known of the kind's unknown constants before the first reading."""
     flat_after: PositiveFloat | None = None
-    """Readings that stay within their noise for this much wear time mean that the unit is not wearing."""
+    """If readings stay within their noise for this long in use, the unit is taken not to be wearing."""
 
     @model_validator(mode="after")
     def _check_prior(self) -> Self:

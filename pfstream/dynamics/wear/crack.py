@@ -36,17 +36,24 @@ class Crack(Wear):
     size: PositiveFloat
     """The part's thickness or width, where the crack stops."""
     reference_length: PositiveFloat = 1.0
+    """The crack length at which the state `log_rate` is the logarithm of the growth per cycle."""
     pace_noise: NonNegativeFloat = 0.0
+    """The random variation of the growth from one cycle to the next."""
     spell_sd: NonNegativeFloat = 0.0
+    """How much tougher or weaker stretches of the metal change the logarithm of the growth rate."""
     spell_reach: PositiveFloat = 0.1
-    """A spell fades while the crack grows by this share of its length."""
+    """The length of such a stretch, as a share of the crack's length."""
     lengths: tuple[PositiveFloat, ...] = ()
+    """The crack lengths at which `geometry` has its values."""
     geometry: tuple[float, ...] = ()
     """What the part's shape adds to the logarithm of the rate, at each of `lengths`."""
     sensor: Literal["direct", "ultrasonic"] = "direct"
+    """`direct` reads the length. With `ultrasonic`, logit(reading / size) = offset + gain × logit(length /
+    size) + noise."""
     sensor_offset: float = 0.0
+    """The ultrasonic sensor's offset."""
     sensor_gain: PositiveFloat = 1.0
-    """Ultrasonic: logit(reading / size) = offset + gain × logit(length / size) + noise."""
+    """The ultrasonic sensor's gain."""
 
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:

@@ -44,13 +44,17 @@ class Mode(Settings):
     """The units that fail in one way."""
 
     share: PositiveFloat = 1.0
+    """The group's share of the fleet."""
     life: PositiveFloat
-    """The median life, at a pace of 1."""
+    """The group's median life, at a pace of 1."""
     log_life_sd: float = Field(gt=0, le=5)
+    """The standard deviation of the logarithm of the life."""
     mean: Curves
+    """The mean curves: for the health index and then each fault signature, a level at each knot."""
     longer_life: Curves | None = None
-    """What a life that is longer by one `log_life_sd` adds to the curves."""
+    """What is added to the curves of a unit whose life is longer by one `log_life_sd`."""
     shapes: tuple[Curves, ...] = Field((), max_length=SHAPES)
+    """Up to eight further ways in which the units' curves differ from the mean."""
 
 
 class FleetCurve(Dynamics):
@@ -60,13 +64,16 @@ class FleetCurve(Dynamics):
     watched = "wear"
 
     knots: tuple[float, ...] = Field(min_length=2)
+    """The shares of a life at which the curves have their values. The curves are straight in between."""
     modes: tuple[Mode, ...] = Field(min_length=1)
+    """The groups of units that fail in the same way."""
     correlation_times: tuple[PositiveFloat, ...] = Field(min_length=1, max_length=1 + len(SIGNATURES))
-    """For the index and each signature, how long an error lasts. Readings closer together count as one."""
+    """How long an error lasts, for the health index and then each fault signature. Readings that are closer
+    together count as one."""
     clock_start: float | None = None
-    """What the clock of a new unit reads, if the fleet's clocks agreed on that."""
+    """The time that a new unit's clock shows, if the fleet's clocks agree on it."""
     paced: bool = False
-    """Whether the input `pace` says how fast the unit's life goes by."""
+    """Whether the input `pace` says how fast the unit uses up its life."""
 
     @model_validator(mode="after")
     def _check_curves(self) -> Self:

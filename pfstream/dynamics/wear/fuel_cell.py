@@ -28,14 +28,21 @@ class FuelCell(Wear):
     inputs = {"current": None}  # noqa: RUF012
 
     open_circuit_v: PositiveFloat
+    """The open-circuit voltage. This and the next five give the new stack's polarisation curve."""
     tafel_v: NonNegativeFloat
+    """The coefficient of the activation loss, in volts."""
     exchange_current_a: PositiveFloat
+    """The exchange current."""
     resistance_ohm: PositiveFloat
+    """The ohmic resistance."""
     concentration_v: NonNegativeFloat
+    """The coefficient of the concentration loss, in volts."""
     limiting_current_a: PositiveFloat
-    """These six are the new stack's polarisation curve."""
+    """The limiting current."""
     nominal_current_a: PositiveFloat
+    """The current at which the estimate `nominal_voltage` is given."""
     alpha_noise: NonNegativeFloat = 0.0
+    """The random walk of α, the state that says how worn the stack is."""
 
     def nominal_inputs(self) -> Mapping[str, float | None]:
         return {"current": self.nominal_current_a}

@@ -32,8 +32,11 @@ class Lifetimes(Settings):
     a share (1 + (age / scale) ** shape / units) ** −units outlives an age."""
 
     scale: PositiveFloat
+    """The Weibull scale."""
     shape: PositiveFloat
+    """The Weibull shape."""
     units: PositiveFloat
+    """The number of lives behind the estimate. Fewer give the distribution a longer tail."""
 
     def cumulative_hazard(self, age: Array) -> Array:
         log_ratio = self.shape * np.log(np.maximum(age / self.scale, 1e-100)) - math.log(self.units)
@@ -52,18 +55,24 @@ class Onset(Dynamics):
     noises = 3
 
     lifetimes: Lifetimes
+    """The Weibull distribution of the fleet's lives, which gives the prediction until wear begins."""
     onset_level: float
+    """The level of the indicator at which wear begins."""
     onset_readings: PositiveInt = 3
-    """The onset is announced after this many samples in a row above its level."""
+    """The onset is announced after this many samples in a row above `onset_level`."""
     levels: tuple[float, ...] = Field(min_length=1)
+    """The levels of the indicator at which `rates` has its values."""
     rates: tuple[PositiveFloat, ...]
     """How fast a typical unit's indicator rises at each of `levels`."""
     pace_sd: NonNegativeFloat
-    """How units differ in `log_pace` at their onset."""
+    """How much units differ in the logarithm of their pace of wear at the onset."""
     pace_noise: NonNegativeFloat = 0.0
+    """The random walk of that logarithm."""
     value_noise: NonNegativeFloat = 0.0
+    """The random walk of the indicator."""
     abrupt_share: float = Field(0.0, ge=0, le=1)
-    """The share of the fleet's hazard that still strikes unannounced after the onset."""
+    """The share of the fleet's failure rate that still applies after the onset, for failures that give no
+    more warning."""
 
     @model_validator(mode="after")
     def _check_curve(self) -> Self:

@@ -27,10 +27,16 @@ class Regenerative(Dynamics):
     watched = "value"
 
     prior: Prior = Prior(names=("a", "b"), mean=(1.06, 0.935))
+    """The prior of `a`, the factor of growth in one time unit, and `b`, the further factor during the
+    recovery."""
     start: float = 1.0
+    """The value to start from when there is no reading, as in a simulation."""
     value_noise: NonNegativeFloat
+    """The random walk of the value."""
     recovery_start: NonNegativeFloat
+    """The age at which the recovery begins."""
     recovery_end: NonNegativeFloat
+    """The age at which the recovery ends."""
 
     @model_validator(mode="after")
     def _check(self) -> "Regenerative":

@@ -61,12 +61,16 @@ class Rig(Dynamics):
     noises = 3
 
     feature: str = Field(min_length=1)
+    """The name of the feature to follow, such as `rms`. For one such as `rms_ch2`, set `indicator.channels`
+    too."""
     healthy: tuple[float, float] | None = None
-    """From an earlier stretch: the healthy level, and the worst level that was still healthy."""
+    """The healthy level and the worst level that was still healthy, if you know them. If unset, they are
+    learnt from the readings."""
     lasted: NonNegativeFloat = 0.0
-    """A time that the machine is known to have run. Its age counts as at least this."""
+    """How long the machine is known to have run already. Its age counts as at least this."""
     sudden: NonNegativeFloat = 1.0
-    """How often in one age a damaged machine takes off, and reaches the limit with no more warning."""
+    """How often a damaged machine suddenly runs away to the limit, in a time as long as its age. Set 0 for
+    wear that is known to be smooth."""
 
     # The limit belongs to the hazard, so that changing it keeps what a tracker has learnt.
     _limit: float = PrivateAttr(1.0)

@@ -27,10 +27,15 @@ class Creep(Wear):
     stressors = tuple(_BLADE)
 
     activation_energy: float = 290_000.0
+    """The activation energy Q of Norton's law, in J/mol."""
     stress_exponent: NonNegativeFloat = 6.0
+    """The stress exponent n of Norton's law."""
     temperature_c: float = Field(_BLADE["temperature_c"], gt=-ZERO_CELSIUS)
+    """The nominal temperature, at which the state `log_rate` holds."""
     speed_rpm: PositiveFloat = _BLADE["speed_rpm"]
+    """The nominal speed, at which the state `log_rate` holds."""
     pace_noise: NonNegativeFloat = 0.0
+    """The random variation of the creep rate, from unmeasured swings of temperature and speed."""
 
     def nominal_inputs(self) -> Mapping[str, float | None]:
         return {"temperature_c": self.temperature_c, "speed_rpm": self.speed_rpm}
@@ -71,11 +76,14 @@ class Capacitor(Wear):
     stressors = tuple(_CAPACITOR)
 
     scale: float
-    """Negative for a reading that falls, such as the capacitance itself."""
+    """About how much the reading changes over a life. It is negative for a reading that falls, such as the
+    capacitance."""
     activation_energy: float = 76_000.0
-    """By default, the makers' rule of thumb: life halves with every 10 K, near 85 °C."""
+    """In J/mol. The default follows the makers' rule that near 85 °C, life halves with every 10 K."""
     temperature_c: float = Field(_CAPACITOR["temperature_c"], gt=-ZERO_CELSIUS)
+    """The nominal temperature, at which the state `log_rate` holds."""
     value_noise: NonNegativeFloat = 0.0
+    """The random walk of the baseline."""
 
     @field_validator("scale")
     @classmethod

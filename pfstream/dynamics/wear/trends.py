@@ -21,11 +21,16 @@ class Linear(Wear):
     noises = 2
 
     start: float = 0.0
+    """The value at the start. With `rate` and `rate_sd`, it is a short way to write the prior, and whatever
+    `prior` names takes precedence."""
     rate: float = 0.0
+    """The expected change of the value in one time unit."""
     rate_sd: NonNegativeFloat = 0.0
-    """With `start` and `rate`, a short way to write the prior. What `prior` names comes first."""
+    """How much units differ in their rate."""
     value_noise: NonNegativeFloat
+    """The random walk of the value."""
     rate_noise: NonNegativeFloat = 0.0
+    """The random walk of the rate."""
 
     @model_validator(mode="before")
     @classmethod
@@ -84,8 +89,9 @@ class Exponential(Wear):
     noises = 1
 
     sigma: NonNegativeFloat
+    """The strength σ of the Brownian motion in the exponent."""
     sign: Literal[1, -1] = 1
-    """−1 for an indicator that falls away from φ."""
+    """1 for an indicator that rises from its baseline φ, and −1 for one that falls."""
 
     def wear(self, x: Array, span: Span, noise: Array) -> Array:
         phi, log_excess, beta = x
@@ -126,7 +132,9 @@ class Cubic(Wear):
     noises = 2
 
     value_noise: NonNegativeFloat = 0.0
+    """The random walk of the value."""
     rate_noise: NonNegativeFloat = 0.0
+    """The random walk of the rate."""
 
     def wear(self, x: Array, span: Span, noise: Array) -> Array:
         value, rate, acceleration, jerk = x

@@ -18,10 +18,18 @@ NATS_PORT = 4222
 
 class ClusterSettings(Settings):
     name: str = Field("pfstream", pattern=r"^[A-Za-z0-9-]{1,32}$")
+    """The start of the names of streams, subjects and the MQTT session. Clusters with different names can
+    share servers."""
     partitions: int | None = Field(None, ge=1, le=1024)
+    """The number of groups into which assets are divided, and so the most workers that can be busy. If unset,
+    it is 16."""
     replicas: int | None = Field(None, ge=1, le=5)
+    """The number of copies that NATS keeps. If unset, it is 3, or 1 on a lone server. With two servers, you
+    must set it."""
     lease_s: float = Field(5, ge=1, le=600)
+    """How many seconds the others wait for a silent worker or bridge before they take over."""
     checkpoint_s: float = Field(600, gt=0)
+    """The most seconds that pass before a sample is covered by a checkpoint."""
 
 
 @dataclass(frozen=True)

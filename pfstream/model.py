@@ -28,7 +28,7 @@ from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit
-from pfstream.settings import Settings, Table, merge, read_toml, suggest, to_toml, validate
+from pfstream.settings import Settings, Table, merge, read_toml, rounded, suggest, to_toml, validate
 from pfstream.simulation_settings import Ageing, SimulationSettings
 from pfstream.vehicle import Vehicle
 
@@ -127,6 +127,10 @@ class Model:
         features = self.settings.indicator.names if self.settings.indicator else ()
         return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features, self.settings.samples)
 
+    def save(self, path: str | Path) -> None:
+        """Write the model file."""
+        save_model(_table_of(self), Path(path))
+
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
         middles = {name: (load.low + load.high) / 2 for name, load in self.settings.simulation.inputs.items()}
@@ -138,8 +142,12 @@ def shipped_models() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.toml"))
 
 
-def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Model:
+def load_model(name_or_path: str | Path | Model, overrides: Mapping[str, Any] | None = None) -> Model:
     """Load a shipped model by name, or a model file. `overrides` are nested like the file's tables."""
+    if isinstance(model := name_or_path, Model):
+        if not overrides:
+            return model
+        return build_model(override(_table_of(model), _with_paths_from(overrides, Path())), model.name)
     name = str(name_or_path)
     path = SHIPPED / f"{name}.toml" if name in shipped_models() else Path(name)
     if not path.exists():
@@ -149,6 +157,15 @@ def load_model(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
         _with_paths_from(read_toml(path), path.parent), _with_paths_from(overrides or {}, Path())
     )
     return build_model(table, name)
+
+
+def new_model(table: Mapping[str, Any], name: str) -> Model:
+    """Build a model that has no file yet. It is rounded as its file will be, so both give one result."""
+    return build_model(rounded(_with_paths_from(table, Path())), name)
+
+
+def _table_of(model: Model) -> Table:
+    return model.settings.model_dump(exclude_unset=True, exclude_none=True)
 
 
 def override(table: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:

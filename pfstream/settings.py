@@ -76,7 +76,7 @@ def _cure(text: str, error: str) -> str:
 
 def to_toml(table: Mapping[str, Any]) -> str:
     """Seven digits a number, and a list of numbers on as few lines as it fits."""
-    return re.sub(r"(?m)^(.*)\[\n((?: +[-+.\de]+,\n)+)( *)\]", _compact, tomli_w.dumps(_rounded(table)))
+    return re.sub(r"(?m)^(.*)\[\n((?: +[-+.\de]+,\n)+)( *)\]", _compact, tomli_w.dumps(rounded(table)))
 
 
 def _compact(listing: re.Match[str]) -> str:
@@ -87,11 +87,11 @@ def _compact(listing: re.Match[str]) -> str:
     return "\n".join([f"{head}[", *(f"{indent}    {line}" for line in lines), f"{indent}]"])
 
 
-def _rounded(value: Any) -> Any:
+def rounded(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: rounded(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rounded(item) for item in value]
+        return [rounded(item) for item in value]
     return float(f"{value:.7g}") if isinstance(value, float) else value
 
 

@@ -1,6 +1,6 @@
 """The command line: one thin file for each command, or for a few related ones.
 
-`options` declares the shared flags, and `progress` shows progress. The `replay_` modules serve `replay`.
+`options` declares the shared flags, and `progress` shows progress. `replay_rows` serves `replay`.
 A command may import any other package, but does so only when it runs, so that `--help` starts quickly.
 """
 

@@ -118,9 +118,9 @@ def _fields(
 
 def _replay(path: str, tracker: "Tracker", options: LogOptions) -> None:
     from pfstream.cli.progress import progress
-    from pfstream.cli.replay_rows import open_source, track_rows
-    from pfstream.cli.replay_summary import SkippedRows
+    from pfstream.evaluation.replay import open_source, track_rows
     from pfstream.ingest.logs import Skipped
+    from pfstream.reports.replay_summary import SkippedRows
 
     source = open_source(path, tracker.model, RecordingOptions(log=options))
     skipped = SkippedRows(source.place)

@@ -63,12 +63,12 @@ def prior(
     log: LogOptions,
 ) -> None:
     """Learn a model's prior from the failure and survival times of a reliability test."""
-    from pfstream.cli.replay_summary import SkippedRows
     from pfstream.fitting.lifetimes.prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
     from pfstream.model import load_model, save_model
     from pfstream.reports.fits import prior_report
     from pfstream.reports.page import check_report, write_report
+    from pfstream.reports.replay_summary import SkippedRows
     from pfstream.settings import parse_overrides
 
     if not 0 < confidence < 1:

@@ -56,10 +56,11 @@ def replay(
     # Spare a short replay the many searches of the modules for garbage, as they load and at the exit.
     gc.set_threshold(50_000, 1, 1)
     atexit.register(gc.freeze)
-    from pfstream.cli.replay_rows import open_source, print_replay, publish
-    from pfstream.cli.replay_summary import ReplayReport
+    from pfstream.cli.replay_rows import print_replay, publish
+    from pfstream.evaluation.replay import open_source
     from pfstream.model import load_model
     from pfstream.reports.page import check_report
+    from pfstream.reports.replay_summary import ReplayReport
     from pfstream.settings import merge, parse_overrides
 
     if broker is not None and (as_json or forecaster or seed):

@@ -1,0 +1,1 @@
+"""The Python API, and the work that it shares with the commands."""

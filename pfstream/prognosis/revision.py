@@ -23,6 +23,8 @@ from pfstream.weighted import Array, Indices, Normal, mean_and_sd
 ROWS, FEWEST_SURVIVORS = 16, 0.2
 # On standardised states. It keeps the regression from leaning on small differences between like states.
 RIDGE = 1e-3
+# A state counts for less once its variance has shrunk by this factor.
+DIED_AWAY = 4.0
 # The first and the last paths to fail count as no further out than this share.
 EXTREME = 0.002
 LEAST_SD = 0.1
@@ -104,6 +106,7 @@ class Lineage:
         # probability by its end. Those that pass the horizon share the middle of what is left.
         mass = generations[-1].weights - generations[-1].lost
         moment, rows = mass * (1 - event_time.beyond_horizon / 2), []
+        at_start = generations[0].x.var(axis=1)
         for step, now in reversed(list(enumerate(generations))):
             reached = np.interp(now.failed_at, event_time.times, event_time.cumulative)
             mass, moment = mass + now.lost, moment + now.lost * reached
@@ -111,7 +114,7 @@ class Lineage:
                 gone = event_time.probability_by(now.time)
                 ranks = (moment / np.maximum(mass, 1e-300) - gone) / (1 - gone)
                 lateness = _scores(ranks.clip(EXTREME, 1 - EXTREME))
-                slopes, explained = _regress(now.x, lateness, mass / mass.sum())
+                slopes, explained = _regress(now.x, lateness, mass / mass.sum(), at_start)
                 centre = now.x @ now.weights / now.weights.sum()
                 rows.append((now.time, centre, slopes, max(1 - explained, 0.0)))
             if now.parents is not None:
@@ -122,7 +125,7 @@ class Lineage:
         return Sensitivity(event_time, *(np.array(column[::-1]) for column in zip(*rows, strict=True)))
 
 
-def _regress(x: Array, outcome: Array, weights: Array) -> tuple[Array, float]:
+def _regress(x: Array, outcome: Array, weights: Array, at_start: Array) -> tuple[Array, float]:
     """The slopes of a weighted ridge regression, and the variance that it explains."""
     means = x @ weights
     apart = x - means[:, None]
@@ -131,7 +134,9 @@ def _regress(x: Array, outcome: Array, weights: Array) -> tuple[Array, float]:
     # A state that all paths share differs between them by rounding alone.
     varies = variances > (1e-9 * means) ** 2 + 1e-200
     scales = varies / np.sqrt(np.where(varies, variances, 1.0))
-    correlation = covariance * scales * scales[:, None] + RIDGE * np.eye(len(x))
+    # A state that has died away on the paths can come back in the filter, which would magnify a chance slope.
+    died_away = np.maximum(at_start * scales**2 - DIED_AWAY, 0.0)
+    correlation = covariance * scales * scales[:, None] + np.diag(RIDGE + died_away)
     slopes = scales * np.linalg.solve(correlation, scales * (apart @ (weights * outcome)))
     return slopes, float(slopes @ covariance @ slopes)
 

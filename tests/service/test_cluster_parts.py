@@ -24,9 +24,10 @@ from pfstream.service.cluster.chain import ChainReader, ChainWriter
 from pfstream.service.cluster.formats import Result, read_entries, write_results
 from pfstream.service.cluster.history import HistoryBucket
 from pfstream.service.cluster.jetstream import Fenced, JetStream, Layout, Leases
+from pfstream.service.cluster.partition import HEADER_BYTES
 from pfstream.service.cluster.role import RoleSnapshot
 from pfstream.service.cluster.settings import load_cluster
-from pfstream.service.cluster.worker import HEADER_BYTES, fair_share
+from pfstream.service.cluster.worker import fair_share
 from pfstream.service.config import Flags, load_config
 from pfstream.service.mqtt.client import Received
 from pfstream.service.mqtt.intake import Intake, JournalWriter

@@ -2,9 +2,9 @@
 
     MQTT -> bridge -> journal stream -> worker -> results stream -> bridge -> MQTT
 
-`bridge` and `worker` are the two kinds of `role`. Each partition of a stream is a `chain` of records, in the
-`formats` that are stored. Leases only decide who should work. What keeps the data right is that every write
-names the revision that it follows (`jetstream`), so a process that has been replaced can write no more.
+`bridge` and `worker` are the two kinds of `role`. Each `partition` of a stream is a `chain` of records, in
+the `formats` that are stored. Leases only decide who should work. What keeps the data right is that every
+write names the revision that it follows (`jetstream`), so a process that has been replaced can write no more.
 This package may import any part of the service but `daemon` and `demo`. Only its modules import nats.
 """
 

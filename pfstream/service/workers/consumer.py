@@ -1,7 +1,7 @@
 """The journal's one consumer: it restores assets from checkpoints, and runs their entries through them.
 
 It does no I/O. In the daemon, `store_worker` feeds it from SQLite and writes what it returns.
-In a cluster, `cluster.worker` does the same with NATS.
+In a cluster, `cluster.partition` does the same with NATS.
 """
 
 import math

@@ -59,6 +59,15 @@ def test_a_baseline_takes_out_the_sensors_gain_and_a_bad_window_changes_nothing(
         assert values == pytest.approx([0, math.nan, 0, 0, 0.5], nan_ok=True)
 
 
+@pytest.mark.parametrize("baseline", [0, 7])
+def test_the_fit_sees_the_indicator_that_a_tracker_will(baseline):
+    runs = fleet()[:3]
+    learnt = learn_indicator(runs, {"baseline": baseline, "average": 4})
+    indicator = Indicator(IndicatorSettings.model_validate(learnt.model["indicator"]))
+    windows = [{name: each[k] for name, each in runs[0].values.items()} for k in range(len(runs[0].t))]
+    assert learnt.traces[0].value == pytest.approx([indicator.update(each) for each in windows], abs=1e-9)
+
+
 def test_a_feature_that_goes_either_way_ranks_below_one_that_always_falls():
     t = np.arange(20.0)
     assert monotonicity(np.array([0, 1, 2, 1, 3])) == 0.5

@@ -164,7 +164,7 @@ def _fleet_level_is_better(healthy: Array, rises: Array) -> bool:
 
 
 def _trace(run: Run, settings: IndicatorSettings) -> Trace:
-    """What `Indicator` gives a window at a time, for the whole run at once."""
+    """What `Indicator` gives a window at a time, for the whole run at once, which is far quicker."""
     terms = settings.terms
     levels = np.column_stack([_level(run.values[name], term.log) for name, term in terms.items()])
     firsts = [np.median(levels[: k + 1], axis=0) for k in range(min(settings.baseline, len(levels)))]

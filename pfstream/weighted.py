@@ -1,9 +1,10 @@
-"""Summaries of weighted particles. Weights always sum to one."""
+"""Summaries of weighted particles, and other shared array arithmetic. Weights always sum to one."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 from numpy.typing import NDArray
 
@@ -130,3 +131,9 @@ def mean_and_sd(values: Array, weights: Array) -> tuple[float, float]:
 def effective_size(weights: Array) -> float:
     """How many equally weighted particles these are worth."""
     return 1.0 / float(weights.dot(weights))
+
+
+def running_median(values: Array, width: int, ends: Literal["reflect", "edge"] = "reflect") -> Array:
+    """The median of the `width` values around each, which is odd. `ends` is how `np.pad` extends them."""
+    windows = sliding_window_view(np.pad(values, width // 2, ends), width)
+    return np.asarray(np.median(windows, axis=1))

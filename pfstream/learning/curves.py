@@ -1,10 +1,8 @@
 """Learns a pack's own curves and capacity, one charge or discharge at a time.
 
-The unknowns are the SOC, the capacity, and smooth corrections to the model's curves: the open-circuit
-voltage, the extra voltage after a charge (hysteresis) and the resistances. The belief about them is one
-Gaussian. After each run it is widened for drift, and then updated from the run's samples by Gauss-Newton
-steps, as in an iterated Kalman filter. The particle filter starts again from the result, so no sample counts
-twice.
+The belief about the unknowns of `corrections.py` is one Gaussian. After each run it is widened for drift, and
+then updated from the run's samples by Gauss-Newton steps, as in an iterated Kalman filter. The particle
+filter starts again from the result, so no sample counts twice.
 
 Shallow runs cannot tell a larger capacity from a flatter curve: see `placement.py`.
 """
@@ -16,17 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.dynamics.battery.model import Battery
+from pfstream.learning.corrections import (
+    BRANCHES,
+    CAPACITY,
+    COUNTING,
+    HYSTERESIS,
+    LASTING,
+    OCV,
+    RESISTANCE,
+    SOC,
+    curve_priors,
+    highest_fitted,
+    knot_shares,
+    voltage_and_slopes,
+)
 from pfstream.state import Values
-from pfstream.weighted import Array, smooth_root
-
-# The corrections are linear between these SOCs, which are close where curves are steep.
-KNOTS = np.array([0, 1, 2, 3.5, 5, 7.5, 10, 15, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99, 100]) / 100
-# The places of the unknowns. The last three belong to one run: an error in the charge counted, and the
-# run's own resistance and voltage, which temperature and rest change.
-SOC, CAPACITY, BRANCHES = 0, 1, slice(2, 5)
-OCV, HYSTERESIS, RESISTANCE = (slice(5 + k * len(KNOTS), 5 + (k + 1) * len(KNOTS)) for k in range(3))
-LASTING = RESISTANCE.stop
-COUNTING, RUN_RESISTANCE, RUN_VOLTAGE = range(LASTING, LASTING + 3)
+from pfstream.weighted import Array, running_median
 
 # The values below are judgements, checked on the measured lives of docs/explanation/battery-life.md.
 # How far the capacity and the resistance wander in a full cycle, and the capacity in a day on the shelf.
@@ -47,9 +50,6 @@ LEAP_CHANCE, LEAP_SD = 0.02, 0.2
 # learnt, so the belief then regains this share of its prior variance.
 WORST_MISFIT, UNLEARNING = 3.0, 0.1
 FEWEST_ROWS, MOST_ROUNDS = 5, 10
-# LFP's voltage rises by over this share above this SOC. That knee's width depends on the charger and on the
-# cells' balance, and fitting it would move the capacity a little further at each charge.
-STEEP_RISE, STEEP_SOC = 0.04, 0.96
 # The circuit's own error in one row, as a share of the voltage and as an error of SOC.
 ROW_SD = 0.002
 # How far a lost count of charge may be from the filter's guess, and how near the two are if it is not lost.
@@ -106,7 +106,7 @@ class CurveBelief:
 
     @classmethod
     def prior(cls, model: Battery) -> "CurveBelief":
-        covariance = sum(_curve_priors(model), np.zeros((LASTING, LASTING)))
+        covariance = sum(curve_priors(model), np.zeros((LASTING, LASTING)))
         covariance[SOC, SOC] = 1.0
         covariance[CAPACITY, CAPACITY] = model.capacity_sd**2 + 0.03**2
         covariance[BRANCHES, BRANCHES] = math.log1p(model.resistance_sd**2) * (0.5 + 0.5 * np.eye(3))
@@ -157,7 +157,7 @@ class CurveBelief:
         return CurveBelief(self.model, mean, covariance)
 
     def drifted(self, cycles: float, days: float) -> "CurveBelief":
-        broad, fine = _curve_priors(self.model)
+        broad, fine = curve_priors(self.model)
         covariance = self.covariance + min(cycles, 10.0) * (BROAD_DRIFT * broad + FINE_DRIFT * fine)
         covariance[BRANCHES, BRANCHES] += cycles * RESISTANCE_DRIFT**2 * (0.8 + 0.2 * np.eye(3))
         if covariance[CAPACITY, CAPACITY] < LEAP_SD**2:
@@ -199,11 +199,11 @@ class CurveBelief:
 
     def curves(self, soc: Array) -> dict[str, Array]:
         """The corrected curves at these SOCs, by their names in a model file."""
-        hats, (ocv, *resistances, _, hysteresis) = _hats(soc), self.model.exact_curves(soc)
-        factors = np.exp(hats @ self.mean[RESISTANCE] + self.mean[BRANCHES, None])
+        shares, (ocv, *resistances, _, hysteresis) = knot_shares(soc), self.model.exact_curves(soc)
+        factors = np.exp(shares @ self.mean[RESISTANCE] + self.mean[BRANCHES, None])
         return {
-            "ocv": np.maximum.accumulate(np.maximum(ocv + hats @ self.mean[OCV], 0.5 * ocv)),
-            "hysteresis": hysteresis + hats @ self.mean[HYSTERESIS],
+            "ocv": np.maximum.accumulate(np.maximum(ocv + shares @ self.mean[OCV], 0.5 * ocv)),
+            "hysteresis": hysteresis + shares @ self.mean[HYSTERESIS],
             **dict(zip(("r0", "r1", "r2"), factors * resistances, strict=True)),
         }
 
@@ -214,7 +214,7 @@ class CurveBelief:
 
     def ocv_covariance(self, soc: Array) -> Array:
         """Of the open-circuit voltage at these SOCs, for a known SOC and capacity."""
-        return np.asarray(_hats(soc) @ self._given([SOC, CAPACITY])[OCV, OCV] @ _hats(soc).T)
+        return np.asarray(knot_shares(soc) @ self._given([SOC, CAPACITY])[OCV, OCV] @ knot_shares(soc).T)
 
     def soc_sds(self) -> tuple[float, float]:
         """For a known capacity, how unsure is the pack's place on its curves, and the SOC of that place?"""
@@ -238,7 +238,9 @@ class CurveBelief:
 
     def _steady(self, soc: Array, current: float) -> tuple[Array, Array]:
         unknowns = np.concatenate([self.mean, np.zeros(3)])
-        voltage, slopes = self._voltage(unknowns, soc, np.full((3, len(soc)), current), np.zeros(len(soc)))
+        voltage, slopes = voltage_and_slopes(
+            self.model, unknowns, soc, np.full((3, len(soc)), current), np.zeros(len(soc))
+        )
         return voltage, slopes[:, :LASTING]
 
     def _with_run(self, run: Run) -> tuple[Array, Array]:
@@ -261,32 +263,12 @@ class CurveBelief:
     def _soc_per_ah(self, unknowns: Array) -> float:
         return math.exp(min(max(unknowns[COUNTING] - unknowns[CAPACITY], -3.0), 3.0)) / self.model.capacity_ah
 
-    def _voltage(self, unknowns: Array, soc: Array, currents: Array, charged: Array) -> tuple[Array, Array]:
-        """The terminal voltage, and its slope along each unknown at a fixed SOC."""
-        both = np.concatenate([soc, soc + 0.004, soc - 0.004])
-        ocv, *resistances, _, hysteresis = self.model.exact_curves(both)
-        ocv += self.model.ocv[-1] * np.maximum(both - 1.0, 0.0)  # no pack is much more than full
-        ocv_fix, hysteresis_fix, resistance_fix = (
-            np.interp(both, KNOTS, unknowns[curve]) for curve in (OCV, HYSTERESIS, RESISTANCE)
-        )
-        log_factors = resistance_fix + unknowns[RUN_RESISTANCE] + unknowns[BRANCHES, None]
-        drops = np.exp(np.minimum(log_factors, 8.0)) * resistances * np.tile(currents, 3)
-        rest = ocv + ocv_fix + np.tile(charged, 3) * (hysteresis + hysteresis_fix)
-        voltage, above, below = (rest - drops.sum(axis=0) + unknowns[RUN_VOLTAGE]).reshape(3, -1)
-        hats, drops = _hats(soc), drops[:, : len(soc)]
-        slopes = np.zeros((len(soc), len(unknowns)))
-        slopes[:, SOC], slopes[:, BRANCHES] = (above - below) / 0.008, -drops.T
-        slopes[:, RUN_RESISTANCE], slopes[:, RUN_VOLTAGE] = -drops.sum(axis=0), 1.0
-        slopes[:, OCV], slopes[:, HYSTERESIS] = hats, hats * charged[:, None]
-        slopes[:, RESISTANCE] = hats * slopes[:, [RUN_RESISTANCE]]
-        return voltage, slopes
-
     def _errors(self, run: Run, unknowns: Array) -> tuple[Array, Array]:
         """Each row's error, then the error of the final SOC; and the slopes of what was expected."""
         rows = run.rows
         fallen = np.append(rows.used_ah, run.used_ah) * self._soc_per_ah(unknowns)
         soc = unknowns[SOC] - fallen
-        voltage, slopes = self._voltage(unknowns, soc[:-1], rows.currents, rows.charged)
+        voltage, slopes = voltage_and_slopes(self.model, unknowns, soc[:-1], rows.currents, rows.charged)
         slopes = np.vstack([slopes, np.eye(1, len(unknowns), SOC)])
         slopes[:, CAPACITY] = slopes[:, SOC] * fallen
         slopes[:, COUNTING] = -slopes[:, CAPACITY]
@@ -300,7 +282,7 @@ class CurveBelief:
         worth = np.append(np.minimum(INDEPENDENT_ROWS * moved, 1.0), bool(run.anchor))
         worth[-2] += CUT_OFF_WORTH * run.ends_cut_off
         # Where the voltage is changing fast with charge, a small error of SOC is a large one of voltage.
-        steepness = np.abs(np.gradient(_running_median(rows.voltage))) / np.maximum(moved, 0.002)
+        steepness = np.abs(np.gradient(running_median(rows.voltage, 5, "edge"))) / np.maximum(moved, 0.002)
         sd = np.append(
             np.hypot(rows.sd, ROW_SD * np.hypot(self.model.ocv[-1], steepness)),
             run.anchor.sd if run.anchor else 1.0,
@@ -334,48 +316,6 @@ class CurveBelief:
         return _Solution(evidence, misfit, mean + root @ z, root @ np.linalg.solve(information, root.T))
 
 
-def ocv_prior(model: Battery, soc: Array) -> Array:
-    """The prior covariance of the open-circuit voltage at these SOCs."""
-    broad, fine = _curve_priors(model)
-    hats = _hats(soc)
-    return np.asarray(hats @ (broad + fine)[OCV, OCV] @ hats.T)
-
-
-def highest_fitted(model: Battery) -> float:
-    """Samples above this SOC are left out of the fit."""
-    below, top = model.exact_curves(np.array([STEEP_SOC, 1.0]))[0]
-    return STEEP_SOC if top > (1 + STEEP_RISE) * below else math.inf
-
-
-def _curve_priors(model: Battery) -> tuple[Array, Array]:
-    """The prior covariance of the curves' corrections, as a broad part and a fine one."""
-    sd = np.interp(KNOTS, model.soc, model.ocv_sd)
-    # Curves change over less SOC near empty and near full, so those ends are stretched.
-    places = KNOTS - 0.25 * np.exp(-KNOTS / 0.06) + 0.2 * np.exp((KNOTS - 1) / 0.02)
-    shape_sd = min(model.resistance_sd, 0.5) * (0.5 + 1.5 * np.exp(-KNOTS / 0.1))
-    broad, fine = np.zeros((2, LASTING, LASTING))
-    for covariance, curve, spread, length in [
-        (broad, OCV, np.full_like(sd, 3 * sd.min()), 0.7),
-        (fine, OCV, sd, 0.15),
-        (fine, HYSTERESIS, sd, 0.3),
-        (fine, RESISTANCE, shape_sd, 0.4),
-    ]:
-        root = smooth_root(places / length, spread)
-        covariance[curve, curve] = root @ root.T
-    return broad, fine
-
-
 def _symmetric(matrix: Array) -> Array:
     """Exactly so, since a checkpoint keeps only the lower half."""
     return np.tril(matrix) + np.tril(matrix, -1).T
-
-
-def _hats(soc: Array) -> Array:
-    """The share of each knot's correction at each SOC."""
-    place = np.interp(soc, KNOTS, np.arange(len(KNOTS)))
-    return np.asarray(np.maximum(1 - np.abs(place[:, None] - np.arange(len(KNOTS))), 0.0))
-
-
-def _running_median(values: Array) -> Array:
-    padded = np.pad(values, 2, mode="edge")
-    return np.asarray(np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1))

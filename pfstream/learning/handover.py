@@ -14,7 +14,8 @@ from pfstream.dynamics.battery import model as rows
 from pfstream.dynamics.battery.model import Battery
 from pfstream.dynamics.observation import Inputs
 from pfstream.filters.belief import Belief
-from pfstream.learning.curves import CAPACITY, KNOTS, ROW_SD, SOC, CurveBelief
+from pfstream.learning.corrections import CAPACITY, KNOTS, SOC
+from pfstream.learning.curves import ROW_SD, CurveBelief
 from pfstream.learning.health import Scale
 from pfstream.learning.placement import weigh_placements
 from pfstream.state import Values

@@ -9,9 +9,8 @@ from statistics import NormalDist, median_high
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from pfstream.weighted import Array
+from pfstream.weighted import Array, running_median
 
 # An estimate is compared with the median of this many neighbours, and is an outlier this far from it.
 NEIGHBOURS, OUTLIER_SD = 7, 3.0
@@ -99,5 +98,4 @@ def _falling_median(values: Array) -> Array:
 
 
 def _running_median(values: Array) -> Array:
-    windows = sliding_window_view(np.pad(values, NEIGHBOURS // 2, mode="reflect"), NEIGHBOURS)
-    return np.asarray(np.median(windows, axis=1))
+    return running_median(values, NEIGHBOURS)

@@ -9,16 +9,8 @@ from pfstream.dynamics.battery import model as rows
 from pfstream.dynamics.battery.model import PARKED_LOSS, Battery
 from pfstream.dynamics.observation import Gap, Inputs, Observation
 from pfstream.filters.belief import Belief
-from pfstream.learning.curves import (
-    BRANCHES,
-    CAPACITY,
-    FEWEST_ROWS,
-    SOC,
-    Anchor,
-    CurveBelief,
-    Run,
-    highest_fitted,
-)
+from pfstream.learning.corrections import BRANCHES, CAPACITY, SOC, highest_fitted
+from pfstream.learning.curves import FEWEST_ROWS, Anchor, CurveBelief, Run
 from pfstream.learning.handover import Seen, learnt_parameters, learnt_particles
 from pfstream.learning.health import Scale
 from pfstream.learning.placement import least_capacity_sd

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.dynamics.battery.model import Battery
-from pfstream.learning.curves import CAPACITY, KNOTS, ROW_SD, CurveBelief, highest_fitted, ocv_prior
+from pfstream.learning.corrections import CAPACITY, KNOTS, highest_fitted, ocv_prior
+from pfstream.learning.curves import ROW_SD, CurveBelief
 from pfstream.weighted import Array
 
 # The stretch is compared at this many points.

@@ -10,10 +10,9 @@ from statistics import median
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from pfstream.weighted import Array
+from pfstream.weighted import Array, running_median
 
 # These thresholds are judgements. The tests check them on simulated logs and on the measured loggers' files.
 _SURE_SCORE, _LIKELY_SCORE = 6.0, 3.5  # z-scores; the first is high because it is tested at every step
@@ -221,8 +220,7 @@ def wild_rows(currents: Array, volts: Array) -> NDArray[np.bool_]:
 
 def _around(numbers: Array) -> Array:
     """The running median, which the most wild rows in a row do not move."""
-    padded = np.pad(numbers, MOST_WILD_ROWS, "reflect")
-    return np.asarray(np.median(sliding_window_view(padded, 2 * MOST_WILD_ROWS + 1), axis=1))
+    return running_median(numbers, 2 * MOST_WILD_ROWS + 1)
 
 
 def _sign(number: float) -> float:

@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -11,6 +12,7 @@ from typer import Argument, Option
 
 from pfstream.cli.options import JsonOption, with_flags
 from pfstream.errors import InputError
+from pfstream.words import duration, figure, moment
 
 if TYPE_CHECKING:
     from pfstream.service.mqtt.fleet import Fleet
@@ -57,7 +59,9 @@ def list_assets(
     elif not found:
         print(f"No retained state was found: {WHY_NO_STATE}.", file=sys.stderr)
     else:
-        rows = [("asset", "status", "samples", "t", "remaining (95%)"), *map(_row, found)]
+        predictions = fleet.retained("prediction")
+        rows: list[tuple[str, ...]] = [("asset", "status", "samples", "t", "remaining (95%)")]
+        rows += [_row(state, predictions.get(state["asset"])) for state in found]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
@@ -77,12 +81,12 @@ def show(patterns: Patterns, as_json: JsonOption = False, *, fleet: "Fleet") -> 
         if as_json:
             print(encode({"state": state, "prediction": prediction}))
             continue
-        _, status, samples, t, remaining = _row(state)
+        _, status, samples, t, remaining = _row(state, prediction)
         print(f"{asset}: {status}, with {samples} samples up to t = {t}")
         for name, estimate in state.get("estimate", {}).items():
-            print(f"  {name}: {_spread(estimate, 'mean')}")
+            print(f"  {name}: {_spread(estimate, 'mean', _number)}")
         if prediction:
-            print(f"  remaining, in {prediction['time_unit']}: {remaining}")
+            print(f"  remaining: {remaining}")
 
 
 @app.command()
@@ -165,16 +169,24 @@ def _no_match(pattern: str) -> InputError:
     return InputError(f"{pattern!r:.60}: no retained state matches it; {WHY_NO_STATE}")
 
 
-def _row(state: Mapping[str, Any]) -> tuple[str, ...]:
-    t, remaining = state.get("t"), _spread(state.get("remaining"), "median")
-    return state["asset"], str(state.get("status")), str(state.get("samples")), _number(t, 12), remaining
+def _row(state: Mapping[str, Any], prediction: Mapping[str, Any] | None) -> tuple[str, ...]:
+    """Only a prediction names the unit of time, so without one the times are bare numbers."""
+    when = how_long = partial(figure, digits=5)
+    if unit := (prediction or {}).get("time_unit"):
+        when, how_long = partial(moment, unit=unit), partial(duration, unit=unit)
+    t, remaining = _said(state.get("t"), when), _spread(state.get("remaining"), "median", how_long)
+    return state["asset"], str(state.get("status")), _said(state.get("samples"), _number), t, remaining
 
 
-def _spread(spread: Mapping[str, Any] | None, centre: str) -> str:
+def _spread(spread: Mapping[str, Any] | None, centre: str, say: Callable[[float], str]) -> str:
     if not spread:
         return "-"
-    return f"{_number(spread[centre])} ({_number(spread['low'])} to {_number(spread['high'])})"
+    return "{} ({} to {})".format(*(_said(spread[bound], say) for bound in (centre, "low", "high")))
 
 
-def _number(value: float | None, digits: int = 5) -> str:
-    return "unknown" if value is None else f"{value:.{digits}g}"
+def _said(value: float | None, say: Callable[[float], str]) -> str:
+    return "unknown" if value is None else say(value)
+
+
+def _number(number: float) -> str:
+    return figure(number, 5)

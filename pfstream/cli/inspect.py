@@ -8,6 +8,7 @@ from typer import Argument
 
 from pfstream.cli.options import JsonOption, log_options, with_flags
 from pfstream.ingest.options import LogOptions
+from pfstream.words import duration, exact_duration, figure
 
 _KINDS = {
     "battery": "a battery log",
@@ -64,14 +65,16 @@ def _lines(report: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "units", f"{report['units']:,}, of which {report['failures']:,} failed"
     elif report["units"] > 1 or "sensors" in report:
         yield "units", f"{report['units']:,}"
-    yield "longest" if report["units"] > 1 else "duration", f"{report['duration']:,.7g} {report['time_unit']}"
+    length = exact_duration(report["duration"], report["time_unit"])
+    yield "longest" if report["units"] > 1 else "duration", length
     if gaps := report.get("gaps"):
-        longest = f"the longest is {gaps['longest']:,.7g} s, before line {gaps['longest_line']}"
-        yield "gaps", f"{gaps['count']:,}, of {gaps['duration']:,.7g} s in all; {longest}"
+        longest = f"the longest is {duration(gaps['longest'])}, before line {gaps['longest_line']}"
+        yield "gaps", f"{gaps['count']:,}, of {duration(gaps['duration'])} in all; {longest}"
     if "charge_ah" in report:
         yield (
             "net charge",
-            f"{report['charge_ah']:.4g} Ah, discharge positive" + (", without the gaps" if gaps else ""),
+            f"{figure(report['charge_ah'], 4)} Ah, discharge positive"
+            + (", without the gaps" if gaps else ""),
         )
     for warning in report.get("warnings", ()):
         yield "warning", warning

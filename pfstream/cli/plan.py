@@ -11,6 +11,7 @@ from pfstream.cli.options import JsonOption, ModelOption, SeedOption, SetOption,
 from pfstream.cli.replay import DEFAULT_ASSET
 from pfstream.errors import InputError
 from pfstream.ingest.options import LogOptions, RecordingOptions
+from pfstream.words import duration
 
 if TYPE_CHECKING:
     from pfstream.tracker import Tracker
@@ -145,9 +146,7 @@ def describe(answer: Mapping[str, Any], climb_m: float = 0.0, descent_m: float =
     is_journey, in_miles = bool(answer["distance_km"]), answer["units"] == "miles"
     per_km, far = 1 / Vehicle(units=answer["units"]).unit_km, answer["units"]
     fast, high, per_m = ("mph", "ft", 1 / 0.3048) if in_miles else ("km/h", "m", 1.0)
-    what = [
-        f"{answer['distance_km'] * per_km:,.1f} {far}" if is_journey else f"{answer['duration_s']:,.10g} s"
-    ]
+    what = [f"{answer['distance_km'] * per_km:,.1f} {far}" if is_journey else duration(answer["duration_s"])]
     what += [f"{m * per_m:,.0f} {high} {way}" for m, way in ((climb_m, "up"), (descent_m, "down")) if m >= 1]
     lines, chance = [f"Plan: {', '.join(what)}."], answer["probability"]
     if chance is None:

@@ -21,6 +21,7 @@ from pfstream.cli.options import (
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
 from pfstream.ingest.options import LogOptions, parse_number
+from pfstream.words import duration
 
 if TYPE_CHECKING:
     from pfstream.fitting.lifetimes.prior import Refined
@@ -115,10 +116,10 @@ def _number(text: str) -> float:
 
 
 def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: float) -> Iterator[str]:
-    unit, sure = "cycles" if time_unit == "cycle" else time_unit, f"{100 * confidence:g}%"
+    longest, sure = duration(test.times.max(), time_unit, 6), f"{100 * confidence:g}%"
     inputs = "".join(f", {name} {level:g}" for name, level in refined.inputs.items())
     yield (
-        f"{test.name}: {test.units:,} on test for up to {test.times.max():,.6g} {unit}{inputs}; "
+        f"{test.name}: {test.units:,} on test for up to {longest}{inputs}; "
         f"{test.failures:,} failed and {test.units - test.failures:,} survived."
     )
     yield ""
@@ -130,7 +131,9 @@ def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: f
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     yield from ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table)
     yield ""
-    low, median, high = ("beyond the horizon" if t is None else f"{t:,.5g} {unit}" for t in refined.life)
+    low, median, high = (
+        "beyond the horizon" if t is None else duration(t, time_unit, 5) for t in refined.life
+    )
     yield f"Scatter between units: {refined.scatter:.1%} of the starting spread."
     yield f"Life of the next unit in such a test: median {median}; {sure} range {low} to {high}."
     yield f"The refined model expects {refined.expected_failures:,.1f} failures in this test."

@@ -11,6 +11,7 @@ from typer import Option
 from pfstream.cli.options import ModelOption, OutputOption, SeedOption, SetOption
 from pfstream.errors import InputError
 from pfstream.sample import SECONDS_PER_UNIT, Sample
+from pfstream.words import exact_moment
 
 if TYPE_CHECKING:
     from pfstream.model import Model
@@ -60,8 +61,9 @@ def simulate(
     else:
         samples, has_failed = _up_to(simulation.simulate(loaded, seed), until)
         _write([_archive(loaded, samples)] if wants_waveforms else _table(loaded, samples), output)
+        when = exact_moment(samples[-1].t, loaded.time_unit)
         end = "failure" if has_failed else "still running"
-        summary = f"{len(samples)} simulated samples, {end} at {samples[-1].t:g} {loaded.time_unit}"
+        summary = f"{len(samples):,} simulated samples, {end} at {when}"
     if str(output) != "-":
         print(f"{output}: {summary}", file=sys.stderr)
 
@@ -93,7 +95,7 @@ def _write_cycles(model: "Model", cycles: int, seed: int, output: Path) -> str:
 
     _write(_table(model, samples()), output)
     summary = (
-        f"{rows} simulated samples, {last.number} cycles, health {first.health:.2f} to {last.health:.2f}"
+        f"{rows:,} simulated samples, {last.number} cycles, health {first.health:.2f} to {last.health:.2f}"
     )
     return summary if last.number == cycles else f"{summary}; the pack then wore out"
 

@@ -35,6 +35,7 @@ from pfstream.forecast import FORECASTERS
 from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.settings import Table, merge, suggest
+from pfstream.words import exact_moment
 
 ALL, GAUGE = "all", "energy-gauge"
 
@@ -248,7 +249,7 @@ def endings(comparison: Comparison) -> Iterator[str]:
         if truth.discharge:
             yield account(truth.discharge.log, len(places), sum(truths[place].failed for place in places))
             continue
-        ending = f"{truth.outcome} at {truth.end:.15g} {truth.run.time_unit} ({truth.why})"
+        ending = f"{truth.outcome} at {exact_moment(truth.end, truth.run.time_unit)} ({truth.why})"
         skipped = f"; rows skipped: {count:,}" if (count := _skipped(truth, record)) else ""
         yield f"{truth.run.name}: {ending}{'' if truth.failed else ', so not scored'}{skipped}"
 
@@ -370,7 +371,7 @@ def _notes(comparison: Comparison) -> Iterator[str]:
         # An event, such as a current of the wrong sign, may explain a bad score.
         for event in {event.name: event for event in reversed(events)}.values():
             if event.name not in _ROUTINE and not (truth.discharge and event.name == "recharged"):
-                yield f"{name}, at {event.t:.15g} {unit}: {event.message}"
+                yield f"{name}, at {exact_moment(event.t or 0.0, unit)}: {event.message}"
     for result in comparison.results:
         unanswered = sum(
             point.median >= truth.start + LATEST_END * truth.life

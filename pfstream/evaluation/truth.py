@@ -19,6 +19,7 @@ from pfstream.ingest.logs import Run
 from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.weighted import Array
+from pfstream.words import exact_moment
 
 Outcome = Literal["failed", "censored"]
 
@@ -52,7 +53,8 @@ class Life:
     def __str__(self) -> str:
         outcome = "failed" if self.failed else "censored"
         skipped = f"; {self.run.skipped} rows skipped" if self.run.skipped else ""
-        return f"{self.run.name}: {outcome} at {self.last_t:.10g} {self.run.time_unit} ({self.why}){skipped}"
+        when = exact_moment(self.last_t, self.run.time_unit)
+        return f"{self.run.name}: {outcome} at {when} ({self.why}){skipped}"
 
 
 def decide(run: Run, measurement: str, threshold: float, outcome: Outcome | None = None) -> Life:

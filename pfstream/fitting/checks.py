@@ -63,7 +63,7 @@ def _restarts(
         if is_early and back.after in followed and worn > least and now < left * worn:
             yield (
                 f"several units seem to be run together: on line {back.line} the time goes back from "
-                f"{back.t_above:g} to {back.t:g}, and the reading from {back.reading_above:g} to "
+                f"{back.t_above:,.12g} to {back.t:,.12g}, and the reading from {back.reading_above:g} to "
                 f"{back.reading:g}; {_SPLIT}"
             )
 
@@ -96,8 +96,8 @@ def _renewals(run: Run, wear: Array) -> Iterator[str]:
         was_gradual = np.median(level[row * 3 // 4 : row + 1]) > _SOME_WEAR and row > _ROWS
         if was_gradual and len(level) - row > _ROWS:
             yield (
-                f"several units seem to be run together: after {t[row]:g} {run.time_unit} the reading goes "
-                f"back to that of a new one; {_SPLIT}"
+                f"several units seem to be run together: after {t[row]:,.12g} {run.time_unit} "
+                f"the reading goes back to that of a new one; {_SPLIT}"
             )
 
 

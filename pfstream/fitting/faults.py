@@ -137,7 +137,7 @@ def _stretches(run: Run, findings: Findings) -> tuple[dict[str, Flags], list[str
                 if name not in bad:
                     bad[name], first[name] = (
                         np.zeros(len(run.t), bool),
-                        f"at t = {run.t[row]:g}, {name} {why}",
+                        f"at t = {run.t[row]:,.12g}, {name} {why}",
                     )
                 bad[name][row if row and bad[name][row - 1] else max(row - since, 0) : row + 1] = True
     return bad, [f"{run.name}: {first[name]}, so {bad[name].sum()} reading(s) are left out" for name in bad]

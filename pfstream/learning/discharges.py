@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pfstream.dynamics.observation import Notice, Observation
 from pfstream.prognosis.hazard import Hazard
 from pfstream.state import State, Stateful, Values
+from pfstream.words import duration, figure
 
 # A smaller share of the capacity is neither a discharge worth announcing, nor a charge that ends one.
 LEAST_SHARE = 0.02
@@ -65,7 +66,7 @@ class DischargeMeter(Stateful):
         self._ah = self._wh = self._seconds = 0.0
         if was_spent or ah < LEAST_SHARE * self._rated_ah:
             return None
-        message = f"it gave {ah:.4g} Ah and {wh:.4g} Wh in {seconds:.0f} s of use"
+        message = f"it gave {figure(ah, 4)} Ah and {figure(wh, 4)} Wh in {duration(seconds)} of use"
         return Notice("discharge_ended", message, {"charge_ah": ah, "energy_wh": wh, "duration_s": seconds})
 
     def get_state(self) -> State:

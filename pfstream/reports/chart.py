@@ -6,7 +6,7 @@ by percentages. So one drawing suits a phone, a desktop and paper, and its text 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -15,9 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pfstream.weighted import Array
+from pfstream.words import exact_moment, moment
 
 MOST_INTERVALS = 6  # More labels than this would not fit across a phone.
 LARGEST = 1e100  # A larger value is off every chart, and arithmetic on this one cannot overflow.
+_TIME_UNITS = {1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "days"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -28,6 +30,17 @@ class Axis:
     low: float
     high: float
     step: float
+    seconds: float | None = None
+    """On an axis of seconds, how many make the unit in which it is labelled."""
+
+    @classmethod
+    def for_title(cls, title: str, values: Array, margin: float = 0.0, least_step: float = 0.0) -> "Axis":
+        """Like `over`, but an axis of seconds takes the largest unit of which it spans several."""
+        axis = cls.over(values, margin, least_step)
+        if not title.endswith("(s)"):
+            return axis
+        seconds = max((size for size in _TIME_UNITS if axis.high - axis.low >= 5 * size), default=1.0)
+        return replace(cls.over(np.array([axis.low, axis.high]) / seconds), seconds=seconds)
 
     @classmethod
     def over(cls, values: Array, margin: float = 0.0, least_step: float = 0.0) -> "Axis":
@@ -43,7 +56,7 @@ class Axis:
         return cls(low, high, next(power * n for n in (1, 2, 5, 10) if power * n >= rough * (1 - 1e-9)))
 
     def share(self, values: Array) -> Array:
-        return (values - self.low) / (self.high - self.low)
+        return (values / (self.seconds or 1.0) - self.low) / (self.high - self.low)
 
     def ticks(self) -> list[tuple[float, str]]:
         """Each tick's share of the way along, and its label."""
@@ -60,7 +73,13 @@ class Axis:
     def titled(self, title: str) -> str:
         """Add the factor and the origin that were taken out of the labels."""
         factor = f" \u00d710{str(self._exponent).translate(_SUPERSCRIPTS)}" if self._exponent else ""
-        return title + factor + (f", from {self._origin:,.15g}" if self._origin else "")
+        origin = f"{self._origin:,.15g}"
+        if self.seconds:
+            title = f"{title.removesuffix('(s)')}({_TIME_UNITS[self.seconds]})"
+            # A moment is rounded to the minute, which is too coarse for an axis with shorter steps.
+            say = moment if self.step * self.seconds >= 60 else exact_moment
+            origin = say(self._origin * self.seconds)
+        return title + factor + (f", from {origin}" if self._origin else "")
 
     @property
     def _origin(self) -> float:
@@ -121,9 +140,9 @@ class Chart:
 
     def html(self) -> str:
         ranged = [mark for mark in self._marks if mark.sets_range]
-        across = Axis.over(np.concatenate([self.x_spans, *(mark.x for mark in ranged)]))
+        across = Axis.for_title(self.x_title, np.concatenate([self.x_spans, *(mark.x for mark in ranged)]))
         heights = np.concatenate([self.y_spans, *(y for mark in ranged for y in mark.ys)])
-        up = Axis.over(heights, margin=0.04, least_step=float(self.counts))
+        up = Axis.for_title(self.y_title, heights, margin=0.04, least_step=float(self.counts))
         drawn = [(mark, path) for mark in self._marks if (path := _path(mark, across, up))]
         if not any(np.abs(mark.x).min() < LARGEST for mark, _ in drawn):
             return _figure(self.title, '<p class="empty">Nothing to draw.</p>', self.note)

@@ -21,6 +21,7 @@ from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, p
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Step
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 UNITS = 200  # Simulated units. This puts five in each tail of the 95% band.
 _RANKS = [UNITS // 40, UNITS // 2, UNITS - 1 - UNITS // 40]
@@ -72,7 +73,7 @@ def _steps(model: Model, run: Run) -> Iterator[Step]:
 
 def fit_report(model: Model, lives: Sequence[Life], notes: Sequence[str]) -> str:
     constants = [
-        (name, f"{value:.5g}")
+        (name, figure(value, 5))
         for name, value in model.settings.parameters.items()
         if isinstance(value, int | float)
     ]
@@ -174,7 +175,7 @@ def _parameters(refined: Refined) -> Iterator[Chart]:
     for index, name in enumerate(start.names):
         chart = Chart(f"Prior of {name}", name, "density, as a share of its peak", y_spans=(0, 1))
         if start.low[index] == start.high[index]:
-            chart.note = f"It is fixed at {start.low[index]:.5g}."
+            chart.note = f"It is fixed at {figure(start.low[index], 5)}."
         else:
             _histogram(chart, "before", "orange", before[:, index])
             _histogram(chart, "after, for the next unit", "blue", after[:, index])

@@ -20,6 +20,7 @@ from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_titl
 from pfstream.reports.health import HEALTH_COLUMNS
 from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.reports.replay_history import ReplayHistory, RunHistory, report_columns
+from pfstream.words import exact_moment, moment
 
 ALPHA = Criteria().alpha
 MOST_MARKERS = 60  # More would overlap across a chart.
@@ -71,12 +72,13 @@ def replay_report(
     elif discharges:
         parts.append(table(discharges))
     if run.last is not history.last or len(discharges) > 2:
-        about_run.append(f"These charts show the log from {run.first.t:,.12g} to {run.last.t:,.12g} {unit}.")
+        since, until = (moment(step.t, unit) for step in (run.first, run.last))
+        about_run.append(f"These charts show the log from {since} to {until}.")
 
     ending = _found_end(model, run) if stated_end is None else (stated_end, "as stated")
     life = None
     if ending:
-        about_run.append(f"The true end is taken as {ending[0]:,.12g} {unit} ({ending[1]}).")
+        about_run.append(f"The true end is taken as {exact_moment(ending[0], unit)} ({ending[1]}).")
         if (start := run.start_before(ending[0])) < ending[0]:
             life = _Life(start, ending[0])
     draw = _Panels(model, run, life)

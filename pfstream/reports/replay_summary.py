@@ -12,7 +12,9 @@ from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
 from pfstream.prognosis.predictor import Prediction
+from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.tracker.results import Event, Step
+from pfstream.words import counted, duration, figure, moment
 
 _MOST_ROWS = 12  # A table then takes half of a screen.
 
@@ -58,7 +60,7 @@ class SkippedRows:
 
     def lines(self) -> Iterator[str]:
         if self._counts:
-            yield f"{_counted(self._counts.total(), self.noun)} skipped:"
+            yield f"{counted(self._counts.total(), self.noun)} skipped:"
         for reason, count in self._counts.most_common():
             first = self._first[reason]
             yield f"  {count:,} {_plain(reason)}, first on {self._place} {first.line}: {first.message}"
@@ -117,7 +119,7 @@ class ReplaySummary:
         if self._ends:
             first, last = self._ends
             yield (
-                f"{self._log_name}: {_counted(last.samples, 'sample')} from {self._time(first.t)} "
+                f"{self._log_name}: {counted(last.samples, 'sample')} from {self._time(first.t)} "
                 f"to {self._time(last.t)}, on the model {self._model.name}."
             )
             yield ""
@@ -141,7 +143,7 @@ class ReplaySummary:
             return
         if last.wh_per_km is not None:
             vehicle = self._model.settings.vehicle
-            use = f"{_figure(last.wh_per_km * vehicle.unit_km)} Wh/{vehicle.units.removesuffix('s')}"
+            use = f"{figure(last.wh_per_km * vehicle.unit_km)} Wh/{vehicle.units.removesuffix('s')}"
             yield f"Distance covered: {self._span(self._ridden_km, 'km')}. Expected consumption: {use}."
         for name, label, unit in _BATTERY_SPREADS:
             if (spread := getattr(last, name)) and spread.median:
@@ -149,7 +151,7 @@ class ReplaySummary:
         if health := last.estimate.get("health"):
             yield (
                 f"Health: {health.mean:.1%} of the rated capacity ({health.low:.1%} to {health.high:.1%}), "
-                f"after {_figure(last.cycles)} equivalent full cycles."
+                f"after {figure(last.cycles)} equivalent full cycles."
             )
         left = self._about(last.life_cycles, "cycle") if last.life_cycles else "not known until a trend shows"
         yield f"Life left to {100 * self._model.settings.health.end_of_life:g}% health: {left}."
@@ -157,7 +159,7 @@ class ReplaySummary:
             ah, wh, seconds = (self._delivered[name] for name in ("charge_ah", "energy_wh", "duration_s"))
             shown = len(self._discharges.shown)
             yield (
-                f"{_counted(count, 'discharge')} gave {_figure(ah)} Ah and {_figure(wh)} Wh "
+                f"{counted(count, 'discharge')} gave {figure(ah)} Ah and {figure(wh)} Wh "
                 f"in {self._span(seconds)} of use{f', {shown} shown' * (shown < count)}."
             )
 
@@ -202,10 +204,11 @@ class ReplaySummary:
 
     def _estimates(self, last: Step) -> Iterator[str]:
         for name, estimate in last.estimate.items():
-            yield f"  {name}: {estimate.mean:.4g} ({estimate.low:.4g} to {estimate.high:.4g})"
+            mean, low, high = (figure(x, 4) for x in (estimate.mean, estimate.low, estimate.high))
+            yield f"  {name}: {mean} ({low} to {high})"
         if last.features:
-            behind = ", ".join(f"{name} {value:.4g}" for name, value in last.features.items())
-            yield f"  indicator: {last.reading:.4g}, from {behind}"
+            behind = ", ".join(f"{name} {figure(value, 4)}" for name, value in last.features.items())
+            yield f"  indicator: {figure(last.reading or 0.0, 4)}, from {behind}"
         if len(last.drivers) > 1:
             yield "  moved most by " + ", ".join(
                 f"{name} ({part:+.2g})" for name, part in last.drivers.items()
@@ -214,7 +217,9 @@ class ReplaySummary:
     def _maintenance(self, last: Step) -> Iterator[str]:
         if (advice := last.maintenance) is None:
             return
-        per = f"per {self._model.time_unit}"
+        # Nobody budgets by the second.
+        unit = self._model.time_unit
+        per, times = ("per h", SECONDS_PER_UNIT["h"]) if unit == "s" else (f"per {unit}", 1.0)
         if self._due_at is not None:
             yield f"Maintenance: replacement first fell due at {self._time(self._due_at)}."
         elif last.status == "failed":
@@ -224,14 +229,16 @@ class ReplaySummary:
         if advice.action == "wait":
             yield "Maintenance: no replacement pays within the prediction's horizon."
         elif advice.action == "run_to_failure":
-            cost = f", at a cost of {advice.cost_rate:.3g} {per}" if advice.cost_rate else ""
+            cost = f", at a cost of {figure(advice.cost_rate * times)} {per}" if advice.cost_rate else ""
             yield f"Maintenance: running to {self._event} is cheapest{cost}."
         else:
             unplanned = advice.run_to_failure_cost_rate
-            against = f", against {unplanned:.3g} for running to {self._event}" if unplanned else ""
+            against = (
+                f", against {figure(unplanned * times)} for running to {self._event}" if unplanned else ""
+            )
             yield (
                 f"Maintenance: replace at {self._time(advice.replace_at)}, with a {advice.risk:.1%} risk of "
-                f"{self._event} first. That costs {advice.cost_rate:.3g} {per}{against}."
+                f"{self._event} first. That costs {figure((advice.cost_rate or 0.0) * times)} {per}{against}."
             )
 
     def _alerts(self, last: Step) -> Iterator[str]:
@@ -253,7 +260,7 @@ class ReplaySummary:
             return
         total = self._reasons.total()
         reasons = ", ".join(f"{count:,} {_plain(reason)}" for reason, count in self._reasons.most_common())
-        yield f"{_counted(total, 'prediction')} ({reasons}){f', {len(shown)} shown' * (len(shown) < total)}:"
+        yield f"{counted(total, 'prediction')} ({reasons}){f', {len(shown)} shown' * (len(shown) < total)}:"
         table = [("no.", "made at", f"{self._event} at", "95% interval", "reason")]
         for p in shown:
             when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
@@ -269,20 +276,14 @@ class ReplaySummary:
 
     def _time(self, t: float | None) -> str:
         """A time on the log's own clock."""
-        if t is None:
-            return "beyond horizon"
-        unit = self._model.time_unit
-        return f"cycle {_figure(t)}" if unit == "cycle" else f"{_figure(t)} {unit}"
+        return "beyond horizon" if t is None else moment(t, self._model.time_unit)
 
     def _span(self, length: float, unit: str | None = None) -> str:
         unit = unit or self._model.time_unit
         if unit == "km":
             vehicle = self._model.settings.vehicle
-            return f"{_figure(length / vehicle.unit_km)} {vehicle.units}"
-        if unit == "s" and length >= 120:
-            hours, minutes = divmod(round(length / 60), 60)
-            return f"{hours:,} h {minutes} min" if hours else f"{length / 60:.1f} min"
-        return f"{_figure(length)} {'cycles' if unit == 'cycle' else unit}"
+            return f"{figure(length / vehicle.unit_km)} {vehicle.units}"
+        return duration(length, unit)
 
 
 def _aligned(table: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -291,16 +292,8 @@ def _aligned(table: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "  " + "   ".join(map(str.rjust, row, widths))
 
 
-def _figure(number: float) -> str:
-    return f"{number:,.0f}" if 100 <= abs(number) < 1e15 else f"{number:.3g}"
-
-
 def _four_digits(number: float) -> str:
     return f"{number:,.0f}" if abs(number) >= 999.5 else f"{number:#.4g}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _plain(name: str) -> str:

@@ -12,6 +12,7 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
+from pfstream import words
 from pfstream.ingest.live.payloads import RESET, write_samples
 from pfstream.model import Model, load_model
 from pfstream.sample import SECONDS_PER_UNIT, Sample
@@ -169,11 +170,4 @@ def _figure(value: float | None) -> str:
 
 
 def _span(length: float | None, unit: str) -> str:
-    if length is None:
-        return "far off"
-    if unit == "s" and length >= 100 * SECONDS_PER_UNIT["min"]:
-        hours = length / SECONDS_PER_UNIT["h"]
-        return f"{hours:.{int(hours < 10)}f} h"
-    if unit != "s":
-        return f"{length:.0f} {unit}"
-    return "{}m{:02}s".format(*divmod(round(length), 60))
+    return "far off" if length is None else words.duration(round(length), unit)

@@ -21,6 +21,7 @@ from pfstream.prognosis.maintenance import Advice, Alert, AlertState
 from pfstream.prognosis.predictor import Prediction
 from pfstream.tracker.cures import Misreading
 from pfstream.weighted import sorted_summaries, summaries
+from pfstream.words import duration
 
 SCHEMA = 1
 
@@ -223,7 +224,7 @@ class Step:
         elif alert.probability is not None:
             span = "before the plan is done" if watch.plan else f"within {watch.within_km or 0:g} km"
             if watch.within:
-                span = f"within {watch.within:g} {'cycles' if unit == 'cycle' else unit}"
+                span = f"within {duration(watch.within, unit)}"
             event = self.model.dynamics.event.replace("_", " ")
             why = f"the probability of {event} {span} is {alert.probability:.1%}"
         change = "alert_raised" if alert.on else "alert_cleared"

@@ -66,7 +66,7 @@ def test_the_summary_tells_what_the_messages_do(quick_cli, ride, output):
     summary = quick_cli("replay", "-", *BATTERY, input=ride.read_text() + "oops,1,40\n").stdout
     left = messages(output, "state")[-1]["remaining"]
     assert "400 samples" in summary
-    assert f"Time left to end of discharge: about {left['median'] / 60:.1f} min" in summary
+    assert f"Time left to end of discharge: about {round(left['median'] / 60, 1):g} min" in summary
     assert f"\n{len(messages(output, 'prediction'))} prediction" in summary
     assert "1 malformed, first on line 402: time_s is not a number" in summary
 

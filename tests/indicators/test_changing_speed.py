@@ -59,7 +59,7 @@ def test_the_driven_motors_lines_are_where_its_speed_and_load_put_them():
 def test_the_speed_reaches_the_features_from_a_file_and_over_the_wire(quick_cli, tmp_path):
     path = tmp_path / "healthy.npz"
     said = quick_cli("simulate", "--model", "motor", "--drive", "--until", 36000, "-o", path).stderr
-    assert "6 simulated samples, still running at 36000 s" in said
+    assert "6 simulated samples, still running at 36,000 s, or 10 h" in said
     indicator = {"channels": 2, "features": {"speed_rpm": 1425}, "terms": {"order_1_ch2": {"weight": 1}}}
     model = build_model(read_toml(SHIPPED / "motor.toml") | {"indicator": indicator, **DRIVEN}, "rig")
     tracker = Tracker(model)

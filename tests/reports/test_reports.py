@@ -21,6 +21,7 @@ from pfstream.reports.chart import MOST_POINTS, Axis, Chart
 from pfstream.reports.fits import follow, kaplan_meier
 from pfstream.reports.page import check_report, write_report
 from pfstream.simulation import simulate
+from pfstream.words import moment
 
 NASTY = "<img src=x onerror=alert(1)>&\"'"
 ROUGH = ("--set", "prediction.paths=20", "--set", "prediction.steps=10")
@@ -127,12 +128,14 @@ def test_a_batterys_life_is_summed_up_and_its_last_discharge_is_drawn(reports):
         discharges(14),
     )
     start, end, _ = true[-1]
-    assert f"show the log from {start:,.0f} to" in html and f"The true end is taken as {end:,.0f} s" in html
-    rows = re.findall(r"(?m)^ +\d+ +([\d,]+) s +([\d.]+) +[\d.]+ .*%$", text)
+    assert (
+        f"show the log from {moment(start)} to" in html and f"The true end is taken as {end:,.0f} s" in html
+    )
+    rows = re.findall(r"(?m)^ +\d+ +(\d.*?)   +([\d.]+) +[\d.]+ .*%$", text)
     assert 6 < len(rows) == html.count("<tr>") - 1 < 14
-    delivered = {int(t.replace(",", "")): float(ah) for t, ah in rows}
+    delivered = {t: float(ah) for t, ah in rows}
     for _, t, ah in true[0], true[-1]:
-        assert delivered[t] == pytest.approx(ah, rel=0.01)
+        assert delivered[moment(t)] == pytest.approx(ah, rel=0.01)
     cycles = float(re.search(r"after ([\d.]+) equivalent full cycles", text)[1])
     assert cycles == pytest.approx(sum(ah for *_, ah in true) / RATED_AH, rel=0.02)
     for start in "Time to full: about", "Health: ", "Life left to 50% health: about":
@@ -160,7 +163,7 @@ def test_a_stated_end_chooses_the_discharge_that_is_drawn(quick_cli, tmp_path):
     quick_cli(
         "replay", write_life(tmp_path / "a.csv", 3), *CHEAP, "--end", end, "--report", tmp_path / "r.html"
     )
-    assert f"show the log from {start:,.0f} to" in (tmp_path / "r.html").read_text()
+    assert f"show the log from {moment(start)} to" in (tmp_path / "r.html").read_text()
 
 
 def test_a_report_changes_no_message_and_claims_no_end_that_the_log_lacks(quick_cli, tmp_path):

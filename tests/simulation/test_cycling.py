@@ -145,7 +145,7 @@ def test_the_command_writes_the_cycles_until_the_pack_wears_out(quick_cli, tmp_p
         "simulate", "--model", "ebike", "--cycles", 50, *flags, "-o", tmp_path / "log.csv"
     ).stderr
     log = cycled(50, fade=0.3)
-    assert f"{len(log['t'])} simulated samples, {log['number'][-1]} cycles" in said and "wore out" in said
+    assert f"{len(log['t']):,} simulated samples, {log['number'][-1]} cycles" in said and "wore out" in said
     assert (tmp_path / "log.csv").read_text().startswith("time_s,current_a,voltage_v\n0,0,")
     written = np.loadtxt(tmp_path / "log.csv", delimiter=",", skiprows=1)
     assert written == pytest.approx(np.column_stack([log["t"], log["current"], log["voltage"]]), rel=1e-6)

@@ -20,6 +20,7 @@ from pfstream.fitting.battery.rows import battery_rows
 from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.settings import validate
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 # These bound the time: the discharges of all long logs and of each, and the rows that measure a discharge.
 MOST_FITTED, FEWEST_OF_A_LOG, MEASURED_ROWS = 8, 2, 400
@@ -97,7 +98,8 @@ def fit_over_life(
         "only its first discharges were fitted"
         if aged
         else "no ageing shows in the log",
-        f"the model's capacity, {parameters['capacity_ah']:.3g} Ah, is {whose}, and health is a share of it; "
+        f"the model's capacity, {figure(parameters['capacity_ah'])} Ah, is {whose}, "
+        "and health is a share of it; "
         f"a tracker starts from there with an sd of {parameters['capacity_sd']:.0%}, and goes on learning",
     ]
     if not aged and scatter > UNSETTLED and "capacity_ah" not in given:

@@ -15,6 +15,7 @@ from pfstream.fitting.zone import fit_zone, next_sd
 from pfstream.forecast.loads import is_steadier
 from pfstream.settings import Table
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 FEWEST_ROWS = 20  # One for each point of a curve.
 # Assumed sds between runs, for `zone` to weigh against the logs: of log capacity and log resistance, of the
@@ -134,7 +135,7 @@ def _notes(
     likeness = "no listed chemistry" if match.cells % 1 else f"{match.cells:g} {match.name} cell(s)"
     notes = [
         f"error {1000 * rms:.0f} mV RMS, over SOC {highest:.0%} to {lowest:.0%}",
-        f"capacity {curves.capacity_ah:.3g} Ah; resistance {resistance:.3g} ohm; most like {likeness}",
+        f"capacity {figure(curves.capacity_ah)} Ah; resistance {resistance:.3g} ohm; most like {likeness}",
     ]
     if "capacity_ah" in given and soc.min() < 0:
         notes.append("the logs draw more charge than the given capacity; raise it, or leave it out")

@@ -13,6 +13,7 @@ import numpy as np
 from pfstream.errors import InputError
 from pfstream.settings import Table, suggest
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 # fmt: off
 SOC = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95,
@@ -75,8 +76,8 @@ def from_nameplate(chemistry: str, cells: int, capacity_ah: float, threshold: fl
     lowest, highest = 0.7 * cells * cell.ocv[0], cells * float(cell.open_circuit(SOC[-5:-4])[0])
     if not lowest < threshold < highest:
         raise InputError(
-            f"--threshold {threshold:g}: {cells} {chemistry} cells cut off between {lowest:.3g} and "
-            f"{highest:.3g} V; give the whole pack's cut-off voltage, or check --cells"
+            f"--threshold {threshold:g}: {cells} {chemistry} cells cut off between {figure(lowest)} and "
+            f"{figure(highest)} V; give the whole pack's cut-off voltage, or check --cells"
         )
     r0, r1, r2 = (
         ohm * cells / capacity_ah * shape

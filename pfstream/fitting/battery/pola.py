@@ -12,6 +12,7 @@ from pfstream.dynamics.battery.pola import open_circuit_voltage
 from pfstream.errors import InputError
 from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 FEWEST_ROWS = 20  # About three for each unknown.
 # Each unknown's first guess, bounds and prior sd. Voltages are shares of the highest reading, and the energy
@@ -59,7 +60,10 @@ def fit_battery_pola(lives: Sequence[Life], threshold: float, given: Given = NOT
     ).x
     v0, vl, alpha, beta, gamma, resistance, energy = values(best)
     rms = max(float(np.sqrt(np.mean(misfit(best) ** 2))), 1e-4 * full)
-    notes = [f"error {1000 * rms:.0f} mV RMS; energy {energy / 3600:.4g} Wh; resistance {resistance:.3g} ohm"]
+    notes = [
+        f"error {1000 * rms:.0f} mV RMS; "
+        f"energy {figure(energy / 3600, 4)} Wh; resistance {resistance:.3g} ohm"
+    ]
 
     if ends := [
         start_soc - log[0, -1] / energy for log, life in zip(logs, lives, strict=True) if life.failed

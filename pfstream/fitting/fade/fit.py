@@ -24,6 +24,7 @@ from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.fitting.zone import fit_zone, usual_zone_sd
 from pfstream.settings import Table, merge
 from pfstream.weighted import Array
+from pfstream.words import figure
 
 HORIZON_LIVES = 5  # The longest-lived Severson cells last about three times as long as the usual one.
 # The prior's kernel is Student's t. For 40 units, about the size of the Severson fit, its width is this share
@@ -122,12 +123,13 @@ def _hazard_zone(failed: Sequence[Array], threshold: float) -> dict[str, float]:
 def _notes(fleet: Fleet, noise: float, regeneration: dict[str, float]) -> list[str]:
     lives = np.exp(fleet.shapes[:, 0])
     notes = [
-        f"The curves last {lives.min():.4g} to {lives.max():.4g}, and miss the readings' trend by "
-        f"{fleet.misfit_sd * fleet.span:.2g}. The sensor's noise is {noise:.2g}."
+        f"The curves last {figure(lives.min(), 4)} to {figure(lives.max(), 4)}, "
+        f"and miss the readings' trend by {fleet.misfit_sd * fleet.span:.2g}. "
+        f"The sensor's noise is {noise:.2g}."
     ]
     if regeneration:
         size, every = regeneration["regeneration_size"], 1 / regeneration["regeneration_rate"]
-        notes.append(f"Capacity regenerates by about {size:.2g}, once in {every:.3g}.")
+        notes.append(f"Capacity regenerates by about {size:.2g}, once in {figure(every)}.")
     if not any(unit.life for unit in fleet.units):
         notes.append(
             "No unit failed, so the lives are extrapolated, and a knee may come sooner; add a failure."

@@ -17,6 +17,7 @@ from pfstream.fitting.outcome import NOTHING, Fit, Given, Life
 from pfstream.fitting.zone import fit_zone
 from pfstream.settings import Table, merge
 from pfstream.weighted import Array
+from pfstream.words import duration
 
 # The values in this file were chosen by cross-validation on the training units of docs/how-to/fleets.md.
 FEWEST_FAILURES = 3
@@ -122,9 +123,11 @@ def fit_fleet_curve(lives: Sequence[Life], threshold: float, given: Given = NOTH
 
 def describe_lives(model: Table) -> str:
     *modes, unlike = model["parameters"]["modes"]
-    lives = ", ".join(f"{mode['life']:.4g} ({mode['share']:.0%})" for mode in modes)
+    lives = ", ".join(
+        f"{duration(mode['life'], model['time_unit'], 4)} ({mode['share']:.0%})" for mode in modes
+    )
     return (
-        f"the units fall into {len(modes)} group(s), with a median life in {model['time_unit']} of {lives}; "
+        f"the units fall into {len(modes)} group(s), with a median life of {lives}; "
         f"the next unit has a chance of {unlike['share']:.0%} of being unlike them"
     )
 

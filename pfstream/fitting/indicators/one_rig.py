@@ -18,6 +18,7 @@ from pfstream.ingest.logs import Run
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.settings import Table, suggest
 from pfstream.weighted import Array
+from pfstream.words import duration
 
 # The life is unknown, so the horizon is generous: this many times the stretch, and at least a year.
 HORIZON_IN_STRETCHES, YEAR_S = 1000, 365 * 86400
@@ -79,7 +80,7 @@ def fit_one_rig(run: Run, feature: str, limit: float, section: Mapping[str, Any]
     }
     now = sign * median(seen.latest)
     summary = [
-        f"{run.name}: one machine, {len(readings)} windows over {seen.age:.6g} {unit}",
+        f"{run.name}: one machine, {len(readings):,} windows over {duration(seen.age, unit, 6)}",
         f"{feature} is {level:.3g} when healthy, with noise of {noise:.2g}; "
         f"it fails on {'rising' if sign > 0 else 'falling'} to {limit:g}",
         _verdict(feature, now, (now - level) / (limit - level), seen.has_trend),

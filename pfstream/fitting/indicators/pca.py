@@ -16,6 +16,7 @@ from pfstream.indicators.fusion import CUT, IndicatorSettings, Rank, Term, rank
 from pfstream.ingest.logs import Run
 from pfstream.settings import Table, suggest
 from pfstream.weighted import Array
+from pfstream.words import duration
 
 # As shares of a typical run's windows. The average lags by half its length; the baseline must end early.
 AVERAGE_SHARE, BASELINE_SHARE = 0.02, 0.08
@@ -123,11 +124,13 @@ def _summary(learnt: LearntIndicator, have_failed: bool) -> Iterator[str]:
     for trace in learnt.traces if len(learnt.traces) <= MOST_LISTED else ():
         ending = ("failed abruptly" if is_abrupt(trace) else "failed") if have_failed else "ends"
         level = f"the indicator at {trace.value[-1]:.3g}"
-        yield f"{trace.name}: {len(trace.t)} windows; {ending} after {trace.t[-1]:.6g} {unit}, {level}"
+        age = duration(trace.t[-1], unit, 6)
+        yield f"{trace.name}: {len(trace.t):,} windows; {ending} after {age}, {level}"
     zone = f" ± {hazard['unit_sd']:.2g}" if "unit_sd" in hazard else ""
     yield f"wear begins at {parameters['onset_level']:.3g}; units fail at {hazard['threshold']:.3g}{zone}"
-    low, median, high = map(Lifetimes(**parameters["lifetimes"]).quantile, (0.025, 0.5, 0.975))
-    yield f"a new unit lasts {median:.4g} {unit} (95%: {low:.4g} to {high:.4g})"
+    lives = Lifetimes(**parameters["lifetimes"])
+    low, median, high = (duration(lives.quantile(share), unit) for share in (0.025, 0.5, 0.975))
+    yield f"a new unit lasts {median} (95%: {low} to {high})"
     if not have_failed and all(trace.value.max() <= parameters["onset_level"] for trace in learnt.traces):
         yield "no wear shows yet, so the features and the pace are guesses; learn again when it does"
     elif len(learnt.traces) < FEW_UNITS:

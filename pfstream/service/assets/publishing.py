@@ -8,6 +8,7 @@ from pfstream.service.assets.record import AssetState
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Event, Message, Step, encode, plan_message
 from pfstream.weighted import effective_size
+from pfstream.words import duration
 
 
 class Results:
@@ -44,7 +45,7 @@ class Results:
         message = self._state.message
         assert message is not None
         self._state.message, self._must_publish_state = message | {"status": "stale"}, True
-        output.add_event(Event(asset, message["t"], "stale", f"no sample for {silence:,.0f} s"))
+        output.add_event(Event(asset, message["t"], "stale", f"no sample for {duration(silence)}"))
 
     def withdraw(self, asset: str, output: AssetOutput) -> None:
         """The old part's results must not be mistaken for the new one's. A plan goes on, with no answer."""

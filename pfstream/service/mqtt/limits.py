@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
+from pfstream.words import duration
+
 # Enough unconfirmed results to hide the round trip, and few to send again after a reconnection.
 IN_FLIGHT = 200
 # MQTT's own limit, and its word for a session that never expires.
@@ -54,6 +56,6 @@ class BrokerLimits:
             )
         if self.session_seconds < FOR_EVER:
             yield (
-                f"it keeps a session for {self.session_seconds:,} s, so samples are lost if the daemon is "
-                "away for longer; raise the broker's session expiry"
+                f"it keeps a session for {duration(self.session_seconds)}, so samples are lost if "
+                "the daemon is away for longer; raise the broker's session expiry"
             )

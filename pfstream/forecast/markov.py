@@ -31,13 +31,16 @@ class Chain:
         """For each start and end state: the probability, and the mean and sd of the step's mean load."""
         size = len(self.levels)
         ticks = min(math.ceil(dt / self.tick), 2**24)
-        stay, nothing = np.eye(size), np.zeros((size, size))
+        stay = np.eye(size)
         move = stay + (self.transitions - stay) * min(dt / ticks / self.tick, 1.0)
         centre = self.levels.mean()
         share = (self.levels - centre) / ticks
-        first, second = move * share, move * share**2 / 2
-        block = np.block([[move, first, second], [nothing, move, first], [nothing, nothing, move]])
-        probability, first, second = np.hsplit(np.linalg.matrix_power(block, ticks)[:size], 3)
+        # Each row of blocks is the one above, moved a block to the right.
+        top, block = np.hstack([move, move * share, move * share**2 / 2]), np.zeros((3 * size, 3 * size))
+        for start in (0, size, 2 * size):
+            block[start : start + size, start:] = top[:, : 3 * size - start]
+        power = np.linalg.matrix_power(block, ticks)[:size]
+        probability, first, second = power.reshape(size, 3, size).swapaxes(0, 1)
         possible = np.maximum(probability, 1e-12)
         mean = first / possible
         return probability, centre + mean, np.sqrt(np.maximum(2 * second / possible - mean**2, 0.0))

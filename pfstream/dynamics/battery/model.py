@@ -81,8 +81,7 @@ class Battery(Circuit, PartlyLinear):
 
     def initial(self, count: int, u: Inputs, reading: float, rng: Generator) -> Array:
         x = np.zeros((len(self.states), count))
-        # The readings take long to tell the capacity, and until then a lucky sample of it would be the
-        # answer.
+        # The readings take long to tell the capacity. Until then, the luck of its sample would be the answer.
         even = rng if math.isnan(reading) else draws.Even(int(rng.integers(2**63)), bases=(2, 5))
         odd_capacity, odd_offset = draws.uniform(even, 2, count) < (
             ODD_SHARE if self.odd_share is None else self.odd_share
@@ -91,7 +90,9 @@ class Battery(Circuit, PartlyLinear):
         x[SOC], x[CAPACITY] = self.start_soc, self.capacity_ah * np.exp(spread * draws.normal(even, count))
         x[DEPTH] = np.exp(self.unsure_sd * draws.normal(even, count))
         x[OFFSET] = self.capacity_ah * np.where(odd_offset, ODD_OFFSET_SD, 1e-4) * draws.normal(even, count)
-        x[OHMIC:CURVE_ERROR] = rng.lognormal(0.0, math.sqrt(math.log1p(self.resistance_sd**2)), (3, count))
+        x[OHMIC:CURVE_ERROR] = np.exp(
+            math.sqrt(math.log1p(self.resistance_sd**2)) * draws.normal(even, 3, count)
+        )
         return self._with_new_errors(x, rng) if math.isnan(reading) else self._locate(x, u, reading, rng)
 
     def relocate(self, x: Array, u: Inputs, reading: float, rng: Generator) -> Array:
@@ -127,7 +128,7 @@ class Battery(Circuit, PartlyLinear):
         found, rows = x.copy(), [SOC, CHARGED, FAST, SLOW]
         even = draws.Even(int(rng.integers(2**63)), bases=(3,))
         found[rows] = guesses[rows][:, draws.spread(even, weights, guesses[SOC], count)]
-        return self._with_new_errors(found, rng)
+        return self._with_new_errors(found, even)
 
     def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:
         chance = gap.chance
@@ -272,7 +273,7 @@ class Battery(Circuit, PartlyLinear):
         return np.asarray(voltage * current.mean - (series + 0.5 * fast) * current.sd**2)
 
     def _with_new_errors(self, x: Array, rng: Generator) -> Array:
-        x[CURVE_ERROR:] = rng.standard_normal((2, x.shape[1]))
+        x[CURVE_ERROR:] = draws.normal(rng, 2, x.shape[1])
         x[CURVE_ERROR] *= self._ocv_sd_at(x[SOC])
         return x
 

@@ -100,7 +100,12 @@ def from_nameplate(chemistry: str, cells: int, capacity_ah: float, threshold: fl
     }
     description = f"{cells} {chemistry} cell{'s' * (cells > 1)} in series, {capacity_ah:g} Ah, from the label"
     hazard = {"threshold": threshold, "unit_sd": 0.04 * cells}
-    return {"description": description, **battery_model(parameters, hazard, capacity_ah)}
+    # A label leaves the capacity so open that with fewer particles the seed shows in the answer.
+    return {
+        "description": description,
+        **battery_model(parameters, hazard, capacity_ah),
+        "filter": {"particles": 500},
+    }
 
 
 def battery_model(parameters: Table, hazard: Table, usual_current: float) -> Table:
@@ -115,7 +120,7 @@ def battery_model(parameters: Table, hazard: Table, usual_current: float) -> Tab
         # A peak of the load often ends a discharge, and no forecast knows its time to the second.
         "prediction": {
             "horizon": 86400.0 * max(7, math.ceil(20 * usual_life / 86400)),
-            "steps": 50,
+            "steps": 30,
             "timing_sd": 0.02,
         },
         # The filter solves the resistances and errors exactly, so few particles will do

@@ -64,7 +64,8 @@ def fit_fleet(kind: str, lives: Sequence[Life], threshold: float, given: Given |
         "prediction": {
             "horizon": HORIZON_LIVES * longest,
             "paths": PATHS,
-            "steps": 50,
+            # A crack speeds up within a step, so long steps place its end too early.
+            "steps": 100 if kind == "crack" else 50,
             "timing_sd": EXTRA_TIMING_SD / count,
         },
         "filter": {"particles": PARTICLES},

@@ -99,7 +99,10 @@ def test_a_fit_that_never_saw_the_cut_off_says_so_and_is_doubtful():
     def answer(until):
         model, notes = fitted(*ride(1, until=until))
         tracker = Tracker(model)
-        return [tracker.step(sample) for sample in samples[:1300]][-1].remaining, notes
+        for sample in samples[:1300]:
+            tracker.step(sample)
+        # Standing predictions would differ in age, and so in width.
+        return tracker.predict_again("settings").remaining, notes
 
     (sure, _), (doubtful, notes) = answer(1.0), answer(0.4)
     assert "no log reaches the cut-off" in notes

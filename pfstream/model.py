@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -127,9 +128,9 @@ class Model:
         features = self.settings.indicator.names if self.settings.indicator else ()
         return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features, self.settings.samples)
 
-    def save(self, path: str | Path) -> None:
-        """Write the model file."""
-        save_model(_table_of(self), Path(path))
+    def save(self, path: str | Path) -> Path | None:
+        """Write the model file. A different file at that path is kept as a backup, whose path is returned."""
+        return save_model(_table_of(self), Path(path))
 
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
@@ -236,9 +237,10 @@ def model_from_source(source: str) -> Model:
     return build_model(stored["model"], stored["name"])
 
 
-def save_model(table: Mapping[str, Any], path: Path) -> None:
+def save_model(table: Mapping[str, Any], path: Path) -> Path | None:
     """Validate, then write all or nothing: a failure never costs the file that was there.
 
+    A file that differs is first copied to a backup beside it, whose path is returned.
     A schedule's rows are written into the model, which then works wherever it is put.
     """
     table = _with_paths_from(table, Path())
@@ -250,10 +252,25 @@ def save_model(table: Mapping[str, Any], path: Path) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         draft.write_text(to_toml({"format": FORMAT, **table}), encoding="utf-8")
+        backup = _back_up(path, draft.read_bytes())
         draft.replace(path)
     except OSError as error:
         draft.unlink(missing_ok=True)
         raise InputError(f"{path}: cannot be written: {error.strerror}; choose another with -o") from None
+    return backup
+
+
+def _back_up(path: Path, new: bytes) -> Path | None:
+    """Copy the file to NAME.bak, or NAME.2.bak and so on, so that a second slip spares the first backup."""
+    if not path.is_file() or (old := path.read_bytes()) in (new, b""):
+        return None
+    backup, number = path.with_name(f"{path.name}.bak"), 1
+    while backup.exists():
+        if backup.is_file() and backup.read_bytes() == old:
+            return backup
+        number += 1
+        backup = path.with_name(f"{path.name}.{number}.bak")
+    return Path(shutil.copy2(path, backup))
 
 
 def _with_rig_indicator(table: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pfstream.dynamics.custom import installed_kinds
 from pfstream.errors import InputError
-from pfstream.fitting.kinds import FITTERS, fit_logs
+from pfstream.fitting.kinds import FITTERS, Report, fit_logs, silent
 from pfstream.fitting.outcome import Life, Outcome
 from pfstream.ingest.options import LogOptions
 from pfstream.model import Model, new_model
@@ -41,6 +41,7 @@ def fit_model(
     options: LogOptions,
     overrides: Mapping[str, Any],
     name: str,
+    report: Report = silent,
 ) -> FittedModel:
     if kind not in FITTERS and ":" not in kind and kind not in installed_kinds():
         raise InputError(f"fit {kind}: no such kind to fit; {suggest(kind, FITTERS)}")
@@ -50,7 +51,7 @@ def fit_model(
         )
     changes = dict(overrides)
     given = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
-    lives, fitted = fit_logs(kind, logs, threshold, outcome, options, given)
+    lives, fitted = fit_logs(kind, logs, threshold, outcome, options, given, report)
     description = f"Fitted to {len(lives)} run(s), {sum(life.failed for life in lives)} to failure"
     model = new_model(merge({"description": description, **fitted.model}, changes), name)
     return FittedModel(name, model.dynamics, model.settings, lives, fitted.notes)

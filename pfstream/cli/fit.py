@@ -13,6 +13,7 @@ from pfstream.cli.options import (
     check_output,
     log_options,
     with_flags,
+    wrote,
 )
 from pfstream.cli.progress import progress
 from pfstream.ingest.options import LogOptions
@@ -42,10 +43,10 @@ def fit(
     check_output(output, logs, "one of the logs")
     check_report(report_path, *logs, output, log.adapter)
     changes = parse_overrides(overrides or [])
-    with progress("Fitting"):
-        model = fit_model(kind, logs, threshold, outcome, log, changes, str(output))
-    model.save(output)
-    print(*model.notes, f"wrote {output}", sep="\n")
+    with progress("Comparing kinds of model" if kind == "auto" else "Fitting", at_once=True) as report:
+        model = fit_model(kind, logs, threshold, outcome, log, changes, str(output), report)
+    backup = model.save(output)
+    print(*model.notes, wrote(output, backup), sep="\n")
     if report_path:
         with progress("Drawing the report"):
             write_report(report_path, model.to_html())

@@ -14,6 +14,7 @@ from pfstream.cli.options import (
     log_options,
     recording_options,
     with_flags,
+    wrote,
 )
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
@@ -87,9 +88,9 @@ def indicator(
         learnt = learn_machine(
             runs, section, Request(level, method, condition or (), censored or (), known), report
         )
-    save_model(merge(learnt.model, changes), output)
+    backup = save_model(merge(learnt.model, changes), output)
     said = [*notes, *learnt.summary]
-    print(*learnt.sensors.lines(), *learnt.scores.lines(), *said, f"wrote {output}", sep="\n")
+    print(*learnt.sensors.lines(), *learnt.scores.lines(), *said, wrote(output, backup), sep="\n")
     if report_path:
         saved = replace(load_model(output.absolute()), name=str(output))
         write_report(report_path, indicator_report(saved, learnt, said))

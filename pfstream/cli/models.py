@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pfstream.cli.options import JsonOption, OutputOption, SetOption
+from pfstream.cli.options import JsonOption, OutputOption, SetOption, wrote
 
 
 def models(
@@ -60,7 +60,7 @@ def init(
 
     model = from_nameplate(chemistry.strip().lower(), cells, capacity_ah, threshold)
     model = override(model, parse_overrides(overrides or []))
-    save_model(model, output)
+    backup = save_model(model, output)
     full, hazard = model["parameters"]["ocv"][-1], model["hazard"]
     print(f"{model['description']}: full at {full:.4g} V, empty at {hazard['on']} {hazard['threshold']:.4g}")
-    print(f"wrote {output}")
+    print(wrote(output, backup))

@@ -119,6 +119,11 @@ def check_output(output: Path, inputs: Iterable[Path], what: str) -> None:
         raise InputError(f"{output}: that is {what}; name a new file with -o")
 
 
+def wrote(output: Path, backup: Path | None) -> str:
+    """The last line of a command that saved a model."""
+    return f"wrote {output}" + (f"; the file that was there is kept as {backup}" if backup else "")
+
+
 def _by_role(flag: str, assignments: list[str], example: str) -> dict[str, str]:
     by_role = {}
     for assignment in assignments:

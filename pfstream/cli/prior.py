@@ -17,6 +17,7 @@ from pfstream.cli.options import (
     check_output,
     log_options,
     with_flags,
+    wrote,
 )
 from pfstream.cli.progress import progress
 from pfstream.errors import InputError
@@ -84,12 +85,12 @@ def prior(
     test = read_lifetimes(lifetimes, loaded.time_unit, options)
     with progress("Simulating the test"):
         refined = refine(loaded, test, Request(*stated, confidence, scatter, marginals, seed))
-    save_model(refined.model, output)
+    backup = save_model(refined.model, output)
     skipped = SkippedRows()
     for row in test.skipped:
         skipped.add(row)
     said = [*_report(test, refined, loaded.time_unit, confidence), *skipped.lines()]
-    print(*said, f"wrote {output}", sep="\n")
+    print(*said, wrote(output, backup), sep="\n")
     if report_path:
         write_report(report_path, prior_report(test, refined, loaded.time_unit, said))
 

@@ -14,10 +14,13 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 @contextmanager
-def progress(description: str, *, bar: bool = True) -> Iterator[Report]:
-    """`with progress("Fitting") as report: report(0.5)`. Without `bar`, a terminal shows nothing."""
+def progress(description: str, *, bar: bool = True, at_once: bool = False) -> Iterator[Report]:
+    """`with progress("Fitting") as report: report(0.5)`.
+
+    Without `bar`, a terminal shows nothing. `at_once` shows even the first report, for slow work.
+    """
     if not sys.stderr.isatty():
-        yield _throttled(lambda fraction: _print_line(description, fraction), _SECONDS_BETWEEN_LINES)
+        yield _throttled(lambda fraction: _print_line(description, fraction), _SECONDS_BETWEEN_LINES, at_once)
     elif not bar:
         yield lambda fraction: None
     else:
@@ -32,15 +35,15 @@ def progress(description: str, *, bar: bool = True) -> Iterator[Report]:
                 if fraction is not None:
                     display.update(task, total=1.0, completed=fraction)
 
-            yield _throttled(draw, _SECONDS_BETWEEN_FRAMES)
+            yield _throttled(draw, _SECONDS_BETWEEN_FRAMES, at_once)
 
 
 def _print_line(description: str, fraction: float | None) -> None:
     print(f"{description}: {'still going' if fraction is None else f'{fraction:.0%}'}", file=sys.stderr)
 
 
-def _throttled(show: Report, seconds: float) -> Report:
-    due = time.monotonic() + seconds
+def _throttled(show: Report, seconds: float, at_once: bool) -> Report:
+    due = time.monotonic() + (0.0 if at_once else seconds)
 
     def report(fraction: float | None) -> None:
         nonlocal due

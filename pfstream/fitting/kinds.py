@@ -1,7 +1,7 @@
 """Fit any kind to logs; and `fit auto`, which chooses the kind by cross-validation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -52,6 +52,12 @@ QUICK = {"prediction": {"paths": 200, "steps": 40}, "filter": {"particles": 1000
 # A lone unit is fitted on this share of its life, which leaves three checkpoints to score it at.
 SEEN_SHARE = 0.6
 
+Report = Callable[[float], None]
+
+
+def silent(share: float) -> None:
+    pass
+
 
 def fit_logs(
     kind: str,
@@ -60,8 +66,9 @@ def fit_logs(
     outcome: Outcome | None = None,
     options: LogOptions | None = None,
     given: Given = NOTHING,
+    report: Report = silent,
 ) -> tuple[list[Life], Fit]:
-    """Read the logs, decide how each ended, and fit them."""
+    """Read the logs, decide how each ended, and fit them. Only `auto` can `report` the share done."""
     if kind == "auto":
         _check_candidates(given)
         dynamics = KINDS["creep"]  # Creep has every input that a candidate has.
@@ -83,7 +90,7 @@ def fit_logs(
     )
     runs, faults = _without_faults(runs, dynamics.measurement, is_battery, threshold)
     doubts = check_runs(runs, dynamics.measurement, threshold)
-    lives, (model, notes) = _fit_runs(kind, runs, dynamics.measurement, threshold, outcome, given)
+    lives, (model, notes) = _fit_runs(kind, runs, dynamics.measurement, threshold, outcome, given, report)
     return lives, Fit(model, [*faults, *doubts, *notes])
 
 
@@ -100,7 +107,13 @@ def _without_faults(
 
 
 def _fit_runs(
-    kind: str, runs: Sequence[Run], measurement: str, threshold: float, outcome: Outcome | None, given: Given
+    kind: str,
+    runs: Sequence[Run],
+    measurement: str,
+    threshold: float,
+    outcome: Outcome | None,
+    given: Given,
+    report: Report,
 ) -> tuple[list[Life], Fit]:
     if kind == "battery":
         return _fit_packs(runs, threshold, outcome, given)
@@ -108,6 +121,8 @@ def _fit_runs(
         lives = decide_stacks(runs, threshold, outcome, given)
     else:
         lives = [decide(run, measurement, threshold, outcome) for run in runs]
+    if kind == "auto":
+        return lives, fit_auto(lives, threshold, given, report)
     return lives, FITTERS.get(kind, partial(fit_own_kind, kind))(lives, threshold, given)
 
 
@@ -128,14 +143,18 @@ def _fit_packs(
     return lives, Fit(model, [*accounts, *notes])
 
 
-def fit_auto(lives: Sequence[Life], threshold: float, given: Given = NOTHING) -> Fit:
+def fit_auto(lives: Sequence[Life], threshold: float, given: Given = NOTHING, report: Report = silent) -> Fit:
     """Fit each candidate without some units, and choose the one that best predicts their failures."""
     if not any(Target.of(life, threshold) for life in lives):
         raise InputError("fit auto: no log moves towards the threshold; check --threshold, or name a kind")
     scores, refusals = {}, {}
-    for kind in CANDIDATES:
+    for done, kind in enumerate(CANDIDATES):
+        folds: list[Scores] = []
         try:
-            scores[kind] = _cross_validate(kind, lives, threshold, _known_to(kind, given))
+            for share, scored in _cross_validate(kind, lives, threshold, _known_to(kind, given)):
+                folds += scored
+                report((done + share) / (len(CANDIDATES) + 1))  # The last part is the winner's own fit.
+            scores[kind] = mean_scores(folds)
         except InputError as refusal:
             refusals[kind] = refusal
     if not scores:
@@ -204,7 +223,11 @@ def _known_to(kind: str, given: Given) -> Given:
     return {name: value for name, value in given.items() if name in KINDS[kind].model_fields}
 
 
-def _cross_validate(kind: str, lives: Sequence[Life], threshold: float, given: Given) -> Scores:
+def _cross_validate(
+    kind: str, lives: Sequence[Life], threshold: float, given: Given
+) -> Iterator[tuple[float, list[Scores]]]:
+    """Yield the share of the folds that are done, and the latest one's scores."""
+
     def fold(fitted: Sequence[Life], left_out: Sequence[Life], shares: Sequence[float]) -> list[Scores]:
         model = merge(FITTERS[kind](fitted, threshold, given).model, QUICK)
         targets = [target for life in left_out if (target := Target.of(life, threshold))]
@@ -214,16 +237,13 @@ def _cross_validate(kind: str, lives: Sequence[Life], threshold: float, given: G
         ]
 
     if len(lives) == 1:
-        return mean_scores(
-            fold([_beginning(lives[0])], lives, [at for at in CHECKPOINTS if at >= SEEN_SHARE])
-        )
+        yield 1.0, fold([_beginning(lives[0])], lives, [at for at in CHECKPOINTS if at >= SEEN_SHARE])
+        return
     # Every fold gets its share of the failures, and those are scored first.
     ordered, folds = sorted(lives, key=lambda life: not life.failed), min(FOLDS, len(lives))
-    scores = []
     for number in range(folds):
         others = [life for k, life in enumerate(ordered) if k % folds != number]
-        scores += fold(others, ordered[number::folds], CHECKPOINTS)
-    return mean_scores(scores)
+        yield (number + 1) / folds, fold(others, ordered[number::folds], CHECKPOINTS)
 
 
 def _beginning(life: Life) -> Life:

@@ -52,6 +52,33 @@ def test_fit_loses_only_the_row_with_a_wrong_date(quick_cli, tmp_path):
     assert "; 1 rows skipped" in printed
 
 
+def test_each_different_model_that_is_overwritten_is_kept(quick_cli, tmp_path):
+    pack = tmp_path / "pack.toml"
+
+    def init(cells):
+        said = quick_cli(
+            "init", "--chemistry", "nmc", "--cells", cells, "--capacity-ah", 14, "-o", pack
+        ).stdout
+        return said.splitlines()[-1].removeprefix(f"wrote {pack}"), pack.read_bytes()
+
+    said, first = init(10)
+    assert (said, init(10)[0], list(tmp_path.iterdir())) == ("", "", [pack])
+    said, second = init(13)
+    assert said == f"; the file that was there is kept as {pack}.bak"
+    assert init(10)[0].endswith("pack.toml.2.bak")
+    assert init(7)[0].endswith("pack.toml.bak")  # which already holds that model
+    assert {path.read_bytes() for path in tmp_path.glob("*.bak")} == {first, second}
+
+
+def test_a_fit_keeps_the_file_that_it_overwrites(quick_cli, tmp_path):
+    log, model = tmp_path / "log.csv", tmp_path / "m.toml"
+    log.write_text("time_h,wear\n" + "".join(f"{t},{t / 30 + t % 2 / 99:.3f}\n" for t in range(32)))
+    model.write_text("# edited")
+    printed = quick_cli("fit", "linear", log, "--threshold", 1, "-o", model).stdout
+    assert Path(printed.rpartition("kept as ")[2].strip()).read_text() == "# edited"
+    assert load_model(model).kind == "linear"
+
+
 def test_models_lists_names_and_kinds(cli):
     kinds = {model["name"]: model["kind"] for model in json.loads(cli("models", "--json").stdout)}
     assert kinds["ebike-paper"] == "battery-pola" and kinds["linear"] == "linear"

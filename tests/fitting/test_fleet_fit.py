@@ -126,7 +126,9 @@ def test_auto_prints_its_comparison_and_sees_that_wear_is_not_straight(quick_cli
     ]
     (tmp_path / "fleet.csv").write_text("\n".join(["unit,time_h,wear", *rows]))
     fit = "fit", "auto", tmp_path / "fleet.csv", "--threshold", 1, "-o", tmp_path / "m.toml"
-    printed = quick_cli(*fit, "--set", "parameters.activation_energy=90000").stdout
+    result = quick_cli(*fit, "--set", "parameters.activation_energy=90000")
+    assert result.stderr.startswith("Comparing kinds of model: 3%\n")
+    printed = result.stdout
     kind = load_model(tmp_path / "m.toml").kind
     assert kind not in ("linear", "creep") and f"chose {kind}" in printed and "\nlinear " in printed
     assert f"{kind} has no parameter activation_energy, so it is left out" in printed

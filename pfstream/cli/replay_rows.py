@@ -3,15 +3,19 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 from pfstream.cli.progress import Report, progress
 from pfstream.evaluation.replay import Source, one_unit, track_rows
-from pfstream.ingest.logs import Log, Skipped
+from pfstream.ingest.logs import Log, Row, Skipped
 from pfstream.model import Model
 from pfstream.reports.replay_summary import ReplayReport, ReplaySummary, SkippedRows
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.tracker import Tracker
 from pfstream.tracker.results import Event, Step, encode
+
+# More than a reader looks ahead, so that these rows and the bytes read tell a longer log's length.
+_ROWS_COUNTED_AHEAD = 20_000
 
 
 def print_replay(
@@ -49,7 +53,7 @@ def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> 
     skipped = SkippedRows(log.place)
 
     def samples(report: Report) -> Iterator[Sample]:
-        for row in one_unit(log, report):
+        for row in _with_share_sent(log, report):
             if isinstance(row, Skipped):
                 skipped.add(row)
             else:
@@ -67,6 +71,19 @@ def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> 
         )
     print(f"Published {count:,} samples to {prefix}/{asset}/sample.", *skipped.lines(), sep="\n")
     _warn(log)
+
+
+def _with_share_sent(log: Source, report: Report) -> Iterator[Row | Skipped]:
+    """Report the share of the rows that were taken. A short file is read whole long before it is sent."""
+    if log.place != "line" or log.fraction_read is None:
+        yield from one_unit(log, report)
+        return
+    rows = one_unit(log, lambda fraction: None)
+    counted = list(islice(rows, _ROWS_COUNTED_AHEAD))
+    for taken, row in enumerate(chain(counted, rows)):
+        total = max(len(counted), taken + 1) / (log.fraction_read or 1.0)
+        report(min(taken / total, 0.99))
+        yield row
 
 
 def _warn(log: Source) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
@@ -32,6 +32,8 @@ REST_SECONDS = 60.0
 POLL_SECONDS = 0.02
 # A live table is redrawn often enough to look smooth. Plain lines come slowly enough to be read.
 TABLE_SECONDS, LINES_SECONDS = 0.25, 1.0
+# Plain lines repeat the page's address before it has scrolled off even a small screen.
+ROUNDS_BETWEEN_ADDRESSES = 3
 HEADINGS = ("Asset", "Status", "Age", "Estimate", "Range\nTime left\n(95% interval)", "Match", "Predictions")
 
 
@@ -109,24 +111,28 @@ class TerminalDashboard:
 
     async def show(self, speed: float) -> None:
         daemon, console = self._daemon, self._console
-        console.print(
+        page = f"Page     http://{daemon.http}/"
+        heading = Text(
             f"All simulated: an e-bike at {speed:g} times real time, a machine and a motor. Ctrl-C stops.\n"
-            f"Page     http://{daemon.http}/\n"
+            f"{page}\n"
             f"Metrics  http://{daemon.http}/metrics\n"
-            f"Broker   {daemon.connection.broker}, topics {daemon.topics.prefix}/#",
-            soft_wrap=True,
+            f"Broker   {daemon.connection.broker}, topics {daemon.topics.prefix}/#"
         )
         if console.is_interactive:
             with Live(console=console, auto_refresh=False) as live:
                 while True:
-                    live.update(_table(daemon.summaries), refresh=True)
+                    # The heading is redrawn with the table, so that warnings cannot push it off the screen.
+                    live.update(Group(heading, _table(daemon.summaries)), refresh=True)
                     await asyncio.sleep(TABLE_SECONDS)
-        while True:
+        console.print(heading, soft_wrap=True)
+        for number in itertools.count(1):
             await asyncio.sleep(LINES_SECONDS)
             for asset, status, age, estimate, far, left, _, predictions in _rows(daemon.summaries):
                 figures = f"{estimate}, {f'range {far}, ' if far else ''}time left {left}"
                 line = f"{asset}: {status}, age {age}, {figures}, predictions {predictions}"
                 console.print(line.replace("\n", " "), soft_wrap=True)
+            if number % ROUNDS_BETWEEN_ADDRESSES == 0:
+                console.print(page, soft_wrap=True)
 
 
 def _table(summaries: Sequence[AssetSummary]) -> Table:

@@ -1,5 +1,6 @@
 import json
 import subprocess
+from contextlib import nullcontext
 
 import pytest
 from servers import PFSTREAM, wait_until
@@ -99,6 +100,18 @@ def test_unusable_input_exits_2_with_one_line(quick_cli, arguments, log, cause):
     result = quick_cli("replay", *arguments, input=log, check=False)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert cause in result.stderr
+
+
+@pytest.mark.parametrize("rows", [400, 30_000])
+def test_publishing_reports_the_share_that_is_sent_and_not_the_share_that_is_read(
+    quick_cli, tmp_path, monkeypatch, rows
+):
+    log, shares = tmp_path / "wear.csv", []
+    log.write_text("time_h,wear\n" + "".join(f"{t:05},{t / rows:.5f}\n" for t in range(rows)))
+    monkeypatch.setattr("pfstream.cli.replay_rows.progress", lambda description: nullcontext(shares.append))
+    monkeypatch.setattr("pfstream.service.mqtt.feed.publish_samples", lambda samples, **_: len([*samples]))
+    quick_cli("replay", log, "--broker", "mqtt://127.0.0.1:1")
+    assert shares == pytest.approx([sent / rows for sent in range(rows)], abs=0.03) and max(shares) < 1
 
 
 def test_a_closed_pipe_is_quiet(ride):

@@ -192,4 +192,5 @@ def test_the_demo_predicts_for_each_asset_and_goes_on_after_a_failure(launch, li
 def test_on_a_terminal_the_demo_draws_a_table_until_its_time_is_up(cli, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    assert "Time left" in cli("demo", "--duration", 0.5, "--listen", ":0", "--http", ":0").stdout
+    drawn = cli("demo", "--duration", 0.5, "--listen", ":0", "--http", ":0").stdout
+    assert drawn.count("Page     http://") == drawn.count("Time left") > 0

@@ -222,9 +222,9 @@ def test_the_history_of_health_spans_a_long_life_evenly_and_begins_again_with_an
     assert history.rows == ((0, 0.98, 1, 1.02),)
 
 
-def test_the_demo_prints_the_address_of_its_page(launch):
+def test_the_demo_repeats_the_address_of_its_page(launch):
     daemon = launch("demo", "--listen", f"{HOST}:{free_port()}").wait_ready()
-    wait_until(lambda: f"http://{HOST}:{daemon.port}/\n" in daemon.output, "the page's address")
+    wait_until(lambda: daemon.output.count(f"http://{HOST}:{daemon.port}/\n") > 1, "the address, again")
 
 
 def test_the_most_urgent_come_first_whatever_their_time_unit():

@@ -91,6 +91,18 @@ class Dynamics(Settings, ABC):
         """New particles for a filter whose readings stay to one side of it. Only asked if `can_turn`."""
         return self.relocate(x, u, reading, rng)
 
+    def straightened(self, x: Array) -> Array:
+        """The particles on scales where those with one reading lie along a line, for kernel smoothing.
+
+        Its jitter follows lines. It would throw particles off a curve, and the next reading would then favour
+        the flattest part of that curve.
+        """
+        return x
+
+    def unstraightened(self, straight: Array) -> Array:
+        """The inverse of `straightened`."""
+        return straight
+
     def weigh_gap(self, gap: Gap, x: Array, weights: Array, u: Inputs, reading: float, dt: float) -> Gap:
         """The guess at a gap, corrected by the first reading after it."""
         return gap

@@ -111,7 +111,9 @@ class ParticleFilter(ABC):
 
     def _resampled(self, particles: Array, weights: Array, least_smoothing: float = 0.0) -> Array:
         chosen = RESAMPLERS[self.settings.resampler](weights, self.settings.particles, self.rng)
-        return smooth(particles.take(chosen, axis=1), max(self.settings.smoothing, least_smoothing), self.rng)
+        straight = self.dynamics.straightened(particles.take(chosen, axis=1))
+        bandwidth = max(self.settings.smoothing, least_smoothing)
+        return self.dynamics.unstraightened(smooth(straight, bandwidth, self.rng))
 
     def _evenly(self, particles: Array, outliers: int = 0, *, wild_readings: int = 0) -> Belief:
         return Belief.of(particles, np.zeros(self.settings.particles), outliers or wild_readings)

@@ -158,6 +158,26 @@ def test_smoothing_separates_copies_and_keeps_mean_and_covariance():
     np.testing.assert_allclose(np.cov(smoothed), np.cov(cloud), rtol=0.03)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_smoothing_does_not_let_an_unknown_baseline_explain_exponential_growth(seed):
+    # A heavy-tailed prior, as `fit` gives from very few units. This unit's true baseline is 0.
+    prior = {
+        "names": ["phi", "log_excess", "beta"],
+        "mean": [0.02, -3.4, 0.008],
+        "sd": [0.016, 0.4, 0.004],
+        "correlation": [[1, -0.9, 0], [-0.9, 1, 0], [0, 0, 1]],
+        "degrees_of_freedom": 3,
+    }
+    dynamics, belief = load_model("exponential", {"parameters": {"prior": prior}}).dynamics, None
+    follower = FILTERS["bootstrap"](dynamics, FilterSettings(particles=2000), np.random.default_rng(seed))
+    life = list(islice(simulate_with_truth(load_model("exponential"), 4), 140))
+    for sample, _ in life:
+        belief = follower.update(belief, Inputs(), sample.values["value"], 1.0)
+    (phi, _, beta), (_, true_states) = belief.particles @ belief.weights, life[-1]
+    assert phi == pytest.approx(0, abs=0.02)
+    assert beta == pytest.approx(true_states[2], abs=0.005)
+
+
 def run_linear(change):
     model = load_model("linear", QUIET)
     tracker = Tracker(model)

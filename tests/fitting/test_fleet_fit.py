@@ -34,9 +34,9 @@ def lines(rates, ends, noise=0.002):
     return [Run("line", "h", times, {"value": y}, 0) for times, y in zip(t, values, strict=True)]
 
 
-def fitted(kind, runs, threshold, outcome=None):
+def fitted(kind, runs, threshold, outcome=None, settings=QUICK):
     lives = [decide(run, "value", threshold, outcome) for run in runs]
-    return build_model(merge(FITTERS[kind](lives, threshold).model, QUICK), kind)
+    return build_model(merge(FITTERS[kind](lives, threshold).model, settings), kind)
 
 
 def figures(model, runs):
@@ -63,6 +63,9 @@ def test_a_fit_finds_the_noise_and_foretells_nearly_as_well_as_the_true_model(na
     if name == "fuel-cell":
         fit = FITTERS[name](decide_stacks(runs[:6], threshold, None, {}), threshold)
         model = build_model(merge(fit.model, QUICK), name)
+    elif name == "exponential":
+        # With its baseline unknown too, 400 particles move a run's error by as much as the margin below.
+        model = fitted(name, runs[:6], threshold, settings=merge(QUICK, {"filter": {"particles": 2000}}))
     else:
         model = fitted(name, runs[:6], threshold)
     assert model.dynamics.measurement_sd == pytest.approx(true.dynamics.measurement_sd, rel=0.25)

@@ -104,6 +104,19 @@ class Exponential(Wear):
         excess = np.where(excess > 0, excess, np.minimum(bounded_exp(x[1]), self.measurement_sd) + 1e-100)
         return np.stack([readings - self.sign * excess, np.log(excess), x[2]])
 
+    def straightened(self, x: Array) -> Array:
+        if "phi" not in self.prior.names:  # With a known φ, one reading means one point.
+            return x
+        # The inverse of softplus: linear in an excess that the sensor can see, and logarithmic below that.
+        excess = bounded_exp(np.maximum(x[1], -LARGEST_LOG)) / self.measurement_sd
+        return np.stack([x[0], excess + np.log(-np.expm1(-excess)), x[2]])
+
+    def unstraightened(self, straight: Array) -> Array:
+        if "phi" not in self.prior.names:
+            return straight
+        excess = self.measurement_sd * np.logaddexp(0.0, straight[1])
+        return np.stack([straight[0], np.log(np.maximum(excess, math.exp(-LARGEST_LOG))), straight[2]])
+
     def observe(self, x: Array, u: Inputs) -> Array:
         return np.asarray(x[0] + self.sign * bounded_exp(x[1]))
 

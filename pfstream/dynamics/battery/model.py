@@ -54,6 +54,8 @@ LEAST_CHANCE = 0.05
 RECHARGED_SD, RESTING_DRIFT = 3.0, 0.004
 # Every chemistry's steep fall to empty is under this SOC.
 KNEE_SOC = 0.2
+# How far the load of a gap's last minute differs from the gap's mean, as a share of it. It is a judgement.
+LATE_LOAD_SD = 0.5
 
 
 class Battery(Circuit, PartlyLinear):
@@ -289,7 +291,9 @@ class Battery(Circuit, PartlyLinear):
             lost = PARKED_LOSS * math.sqrt(min(dt / 86400, 10.0)) * np.abs(noise[::-1])
             ah = currents * hours + lost * self.capacity_ah
             after[CHARGED] += np.expm1(-turn * np.abs(currents)) * (x[CHARGED] - (currents < 0))
-            current: float | Array = currents
+            # The branches remember only the gap's last moments, whose load says little about its mean.
+            spread = LATE_LOAD_SD * (u.gap.current > 0)
+            current: float | Array = currents * np.maximum(1 + spread * np.roll(noise, len(noise) // 3), 0.0)
         else:
             current = float(u["current"])
             ah = self._counted_ah(x, current, u.roughness, dt, noise)

@@ -56,7 +56,7 @@ def tracker_with_own_parts():
     settings = {
         "filter": {"method": "own", "particles": 30},
         "forecast": {"method": "own"},
-        "prediction": {"paths": 20},
+        "prediction": {"paths": 20, "draws": "independent"},  # as the release drew them
         "update": {"least_half_width": 0.001},
     }
     return Tracker(load_model(FIXTURES / "checkpoints-v1" / "pad.toml", settings))

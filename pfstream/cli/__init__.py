@@ -1,12 +1,14 @@
 """The command line: one thin file for each command, or for a few related ones.
 
-`options` declares the shared flags, and `progress` shows progress. `replay_rows` serves `replay`.
+`options` declares the shared flags, `help` lays out `--help`, and `progress` shows progress.
+`replay_rows` serves `replay`.
 A command may import any other package, but does so only when it runs, so that `--help` starts quickly.
 """
 
 import io
 import os
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -25,38 +27,38 @@ from pfstream.cli import (
     replay,
     simulate,
 )
+from pfstream.cli.help import Command, Group
 from pfstream.errors import InputError
 
-COMMANDS = (
-    daemon.demo,
-    daemon.run,
-    replay.replay,
-    plan.plan,
-    export.export,
-    fit.fit,
-    models.init,
-    prior.prior,
-    indicator.indicator,
-    evaluate.evaluate,
-    simulate.simulate,
-    inspect.inspect,
-    models.models,
-    daemon.check,
-    cluster.bridge,
-    cluster.worker,
-)
+# The commands, under their headings in `--help`.
+COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Try it out": (daemon.demo, simulate.simulate, models.models),
+    "Make a model": (models.init, fit.fit, indicator.indicator, prior.prior),
+    "Work with logs": (inspect.inspect, replay.replay, plan.plan, evaluate.evaluate),
+    "Run live": (daemon.run, daemon.check, export.export),
+    "Run a cluster": (cluster.bridge, cluster.worker),
+}
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in COMMANDS:
-    app.command()(command)
-app.add_typer(assets.app, name="assets")
+app = typer.Typer(cls=Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for heading, commands in COMMANDS.items():
+    for command in commands:
+        app.command(cls=Command, rich_help_panel=heading)(command)
+app.add_typer(assets.app, name="assets", rich_help_panel="Run live")
 
 
 @app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context, version: bool = typer.Option(False, "--version", help="Print the version.")
 ) -> None:
-    """How long a battery or a machine has left. Start with `pfstream demo`."""
+    """pfstream tells you how long a battery or a machine has left.
+
+    Start with the demo. Every command has its own --help, with examples.
+
+    Examples:
+        pfstream demo
+        pfstream simulate --model ebike -o ride.csv
+        pfstream replay ride.csv --model ebike
+    """
     if version:
         from importlib.metadata import version as installed
 

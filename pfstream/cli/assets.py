@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from pfstream.cli.help import Command, Group
 from pfstream.cli.options import JsonOption, with_flags
 from pfstream.errors import InputError
 from pfstream.words import duration, figure, moment
@@ -17,10 +18,12 @@ from pfstream.words import duration, figure, moment
 if TYPE_CHECKING:
     from pfstream.service.mqtt.fleet import Fleet
 
-app = typer.Typer(rich_markup_mode=None, help="List and manage the assets of a running daemon or cluster.")
+app = typer.Typer(cls=Group, rich_markup_mode=None)
 
-Patterns = Annotated[list[str], Argument(metavar="PATTERN...", help="Ids, or patterns such as 'bike*'.")]
-YesOption = Annotated[bool, Option("--yes", "-y", help="Do not ask first.")]
+Patterns = Annotated[
+    list[str], Argument(metavar="PATTERN...", help="Ids of assets, or patterns such as 'bike*'.")
+]
+YesOption = Annotated[bool, Option("--yes", "-y", help="Do not ask for confirmation.")]
 # A question names this many assets, and counts the rest.
 MOST_NAMED = 20
 WHY_NO_STATE = (
@@ -30,9 +33,11 @@ WHY_NO_STATE = (
 
 
 def connection(
-    broker: Annotated[str, Option(metavar="URL", help="The daemon's broker.")] = "mqtt://127.0.0.1:1883",
-    prefix: Annotated[str, Option(help="The topics' first level.")] = "pfstream",
-    timeout: Annotated[float, Option(metavar="S", help="How long to wait for an answer.")] = 20.0,
+    broker: Annotated[
+        str, Option(metavar="URL", help="The MQTT broker that the daemon uses.")
+    ] = "mqtt://127.0.0.1:1883",
+    prefix: Annotated[str, Option(metavar="NAME", help="The first level of the topics.")] = "pfstream",
+    timeout: Annotated[float, Option(metavar="SECONDS", help="How long to wait for an answer.")] = 20.0,
 ) -> "Fleet":
     from pfstream.service.mqtt.fleet import Fleet
 
@@ -41,15 +46,33 @@ def connection(
     return Fleet(broker, prefix, timeout)
 
 
-@app.command("list")
+@app.callback()
+def _assets() -> None:
+    """List and manage the assets of a running daemon or cluster.
+
+    These commands reach the daemon through its MQTT broker.
+
+    Examples:
+        pfstream assets list --broker mqtt://127.0.0.1:1883
+    """
+
+
+@app.command("list", cls=Command)
 @with_flags(connection)
 def list_assets(
-    patterns: Annotated[list[str] | None, Argument(metavar="[PATTERN...]", help="Only these.")] = None,
+    patterns: Annotated[
+        list[str] | None,
+        Argument(metavar="[PATTERN...]", help="List only these ids, or patterns such as 'bike*'."),
+    ] = None,
     as_json: JsonOption = False,
     *,
     fleet: "Fleet",
 ) -> None:
-    """List the assets that have a state."""
+    """List the assets, with their status and time left.
+
+    Examples:
+        pfstream assets list
+    """
     from pfstream.tracker.results import encode
 
     states = fleet.retained("state")
@@ -67,10 +90,14 @@ def list_assets(
             print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(connection)
 def show(patterns: Patterns, as_json: JsonOption = False, *, fleet: "Fleet") -> None:
-    """Show each asset's estimate and prediction."""
+    """Show each asset's estimate and prediction.
+
+    Examples:
+        pfstream assets show bike7
+    """
     from pfstream.tracker.results import encode
 
     states, predictions = fleet.retained("state"), fleet.retained("prediction")
@@ -89,36 +116,54 @@ def show(patterns: Patterns, as_json: JsonOption = False, *, fleet: "Fleet") -> 
             print(f"  remaining: {remaining}")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(connection)
 def reset(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
-    """Start a new life, after a pack or a part was replaced."""
+    """Start a new life, after a pack or a part was replaced.
+
+    Examples:
+        pfstream assets reset pump3
+    """
     _send(fleet, patterns, "reset", None if yes else "Discard what has been learnt of")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(connection)
 def forget(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
-    """Remove assets for good, with their samples, history and results."""
+    """Remove assets for good, with their samples and results.
+
+    Examples:
+        pfstream assets forget 'test*'
+    """
     _send(fleet, patterns, "forget", None if yes else "Remove for good all that is kept of")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(connection)
 def retrack(patterns: Patterns, yes: YesOption = False, *, fleet: "Fleet") -> None:
-    """Track assets again from the journal, with their present model."""
+    """Track assets again from their stored samples.
+
+    Use it after changing an asset's model, if the new model should also learn from the earlier samples.
+
+    Examples:
+        pfstream assets retrack bike7
+    """
     _send(fleet, patterns, "retrack", None if yes else "Learn again, from what the journal still holds,")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(connection)
 def rename(
-    asset: Annotated[str, Argument(metavar="ID")],
-    to: Annotated[str, Argument(metavar="NEW_ID")],
+    asset: Annotated[str, Argument(metavar="ID", help="The asset's present id.")],
+    to: Annotated[str, Argument(metavar="NEW_ID", help="Its new id, which no other asset may have.")],
     *,
     fleet: "Fleet",
 ) -> None:
-    """Give an asset an id that is free. It keeps all that it has."""
+    """Rename an asset, which keeps its samples and results.
+
+    Examples:
+        pfstream assets rename bkie7 bike7
+    """
     _command(fleet, [_checked(asset)], {"command": "rename", "to": _checked(to)})
 
 

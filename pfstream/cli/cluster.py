@@ -10,10 +10,13 @@ from pfstream.cli.options import ModelOption, SetOption
 from pfstream.service.hangup import hold_hangup
 
 NatsOption = Annotated[
-    str, typer.Option(metavar="URL", help="NATS servers, as nats:// or tls://HOST:PORT, with commas between.")
+    str,
+    typer.Option(
+        metavar="URL", help="The NATS servers, as nats://HOST:PORT or tls://HOST:PORT, with commas between."
+    ),
 ]
 ConfigArgument = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="The same file as `run` takes.")
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="The configuration file that `run` takes.")
 ]
 
 
@@ -21,13 +24,22 @@ def bridge(
     nats: NatsOption,
     config: ConfigArgument = None,
     broker: Annotated[
-        str | None, typer.Option(metavar="URL", help="The devices' broker, as mqtt:// or mqtts://HOST:PORT.")
+        str | None,
+        typer.Option(
+            metavar="URL", help="The devices' MQTT broker, as mqtt://HOST:PORT or mqtts://HOST:PORT."
+        ),
     ] = None,
     http: HttpOption = None,
     adapters: AdaptersOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """In a cluster, carry samples from MQTT to NATS, and results back. A second bridge stands by."""
+    """Carry samples from MQTT to NATS, and results back.
+
+    A cluster needs one bridge. A second one stands by, and takes over if the first stops.
+
+    Examples:
+        pfstream bridge --broker mqtt://127.0.0.1:1883 --nats nats://127.0.0.1:4222
+    """
     hold_hangup()
 
     from pfstream.service.cluster import require_extra
@@ -53,12 +65,23 @@ def worker(
     config: ConfigArgument = None,
     model: ModelOption = None,
     seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Give every worker the same.", show_default="0")
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="The seed of the random numbers. Give every worker the same one.",
+            show_default="0",
+        ),
     ] = None,
     http: HttpOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """In a cluster, track a share of the assets. Start one for each core."""
+    """Track a share of a cluster's assets.
+
+    Start one worker for each core. They divide the assets among themselves.
+
+    Examples:
+        pfstream worker --nats nats://127.0.0.1:4222 --model ebike
+    """
     hold_hangup()
 
     from pfstream.service.cluster import require_extra

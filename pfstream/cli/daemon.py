@@ -12,17 +12,25 @@ from pfstream.service.hangup import hold_hangup
 
 ListenOption = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="Where to embed a broker.", show_default="127.0.0.1:1883"),
+    typer.Option(
+        metavar="HOST:PORT",
+        help="The address of the embedded MQTT broker, to which devices publish.",
+        show_default="127.0.0.1:1883",
+    ),
 ]
 HttpOption = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="Where to serve metrics.", show_default="127.0.0.1:9753"),
+    typer.Option(
+        metavar="HOST:PORT",
+        help="The address of the live page, the JSON API and the Prometheus metrics.",
+        show_default="127.0.0.1:9753",
+    ),
 ]
 StateDirOption = Annotated[
     Path | None,
     typer.Option(
         metavar="DIR",
-        help="The folder of the journal and checkpoints.",
+        help="The folder in which the daemon keeps samples, checkpoints and history.",
         show_default="~/.local/state/pfstream",
     ),
 ]
@@ -31,32 +39,52 @@ AdaptersOption = Annotated[
     typer.Option(
         "--adapter",
         metavar="NAME",
-        help="Read a device's own topics: batmon, esphome, ovms, tasmota, victron or a file. May repeat.",
+        help="Also read a device's own topics: batmon, esphome, ovms, tasmota, victron or an adapter file.",
     ),
 ]
 
 
 def run(
     config: Annotated[
-        Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Gives each asset its model.")
+        Path | None,
+        typer.Argument(
+            metavar="[CONFIG.toml]", help="A configuration file, which can give each asset its own model."
+        ),
     ] = None,
     model: ModelOption = None,
     broker: Annotated[
-        str | None, typer.Option(metavar="URL", help="The broker to use, as mqtt:// or mqtts://HOST:PORT.")
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="Use this MQTT broker, as mqtt://HOST:PORT or mqtts://HOST:PORT, instead of embedding one.",
+        ),
     ] = None,
     listen: ListenOption = None,
     http: HttpOption = None,
     state_dir: StateDirOption = None,
     seed: Annotated[
-        int | None, typer.Option(metavar="N", help="The same seed gives the same results.", show_default="0")
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="The seed of the random numbers. The same seed gives the same results.",
+            show_default="0",
+        ),
     ] = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes that share the assets.", show_default="1")
+        int | None, typer.Option(metavar="N", help="How many processes share the assets.", show_default="1")
     ] = None,
     adapters: AdaptersOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Track every asset that publishes samples over MQTT. With no --broker, embed one."""
+    """Track live assets over MQTT, and serve the page and metrics.
+
+    This is the daemon. An asset, such as a pack or a machine, is tracked from its first sample on the topic
+    pfstream/ASSET/sample. Without --broker, the daemon embeds a broker that is meant for trying things out.
+
+    Examples:
+        pfstream run --model ebike
+        pfstream run fleet.toml --broker mqtt://127.0.0.1:1883
+    """
     hold_hangup()
 
     import asyncio
@@ -72,14 +100,27 @@ def run(
 
 
 def demo(
-    speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 20,
-    duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")] = None,
+    speed: Annotated[
+        float, typer.Option(metavar="X", help="How many times faster than real time the e-bike is ridden.")
+    ] = 20,
+    duration: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Stop after this long.", show_default="run until Ctrl-C"),
+    ] = None,
     listen: ListenOption = None,
     http: HttpOption = None,
     seed: SeedOption = 0,
     assignments: SetOption = None,
 ) -> None:
-    """Watch an e-bike, a machine and a motor, all simulated, being tracked live."""
+    """Watch a simulated e-bike, machine and motor being tracked.
+
+    It starts a broker and a daemon of its own, and prints the address of the live page. Nothing is kept when
+    it stops.
+
+    Examples:
+        pfstream demo
+        pfstream demo --speed 100 --duration 60
+    """
     import asyncio
     import logging
     from functools import partial
@@ -104,13 +145,22 @@ def demo(
 
 def check(
     config: Annotated[
-        Path, typer.Argument(metavar="CONFIG.toml", help="A configuration, a model file or an adapter file.")
+        Path,
+        typer.Argument(
+            metavar="FILE.toml", help="A daemon's configuration, a model file or an adapter file."
+        ),
     ],
     model: ModelOption = None,
     adapters: AdaptersOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Validate a configuration and every model that it names, and say what it would do."""
+    """Validate a configuration, a model file or an adapter file.
+
+    For a configuration, it also loads each model that is named, and says what `run` would do.
+
+    Examples:
+        pfstream check fleet.toml
+    """
     from pfstream.ingest.columns.adapters import load_adapter
     from pfstream.ingest.live.topics import load_device
     from pfstream.model import load_model

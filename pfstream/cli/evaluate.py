@@ -22,25 +22,43 @@ from pfstream.ingest.options import LogOptions
 
 @with_flags(log_options)
 def evaluate(
-    logs: Annotated[list[str], Argument(metavar="LOG...", help="Runs that the model was not fitted to.")],
+    logs: Annotated[
+        list[str],
+        Argument(metavar="LOG...", help="Logs whose end is known, and to which the model was not fitted."),
+    ],
     model: ModelOption = None,
     forecaster: Annotated[
-        list[str] | None, Option(metavar="F", help="Compare this forecaster, or `all`; may repeat.")
+        list[str] | None,
+        Option(metavar="NAME", help="Compare this load forecaster, such as constant or markov; or all."),
     ] = None,
     filters: Annotated[
-        list[str] | None, Option("--filter", metavar="F", help="Compare this filter, or `all`; may repeat.")
+        list[str] | None,
+        Option(
+            "--filter",
+            metavar="NAME",
+            help="Compare this particle filter, such as bootstrap or unscented; or all.",
+        ),
     ] = None,
     resampler: Annotated[
-        list[str] | None, Option(metavar="R", help="Compare this resampler, or `all`; may repeat.")
+        list[str] | None,
+        Option(metavar="NAME", help="Compare this resampler, such as systematic or residual; or all."),
     ] = None,
     threshold: Annotated[
         float | None,
-        Option(metavar="X", help="The level at which a log ends.", show_default="the model's, if measured"),
+        Option(
+            metavar="LEVEL",
+            help="The reading at which a log has ended.",
+            show_default="the model's, if it is on the measured quantity",
+        ),
     ] = None,
     outcome: OutcomeOption = None,
     end: Annotated[
         list[str] | None,
-        Option(metavar="[NAME=]T", help="The true end of a log or unit: a time, or `last`; may repeat."),
+        Option(
+            metavar="[NAME=]TIME",
+            help="When the asset really failed, as a time on the log's clock or `last` for the last row. "
+            "NAME picks one log or unit.",
+        ),
     ] = None,
     discharges: Annotated[
         int | None,
@@ -49,11 +67,25 @@ def evaluate(
     at: Annotated[
         list[float] | None,
         Option(
-            metavar="SHARE", help="Judge at this share of the life; may repeat.", show_default="0.2 to 0.9"
+            metavar="SHARE",
+            help="Judge the prediction at this share of the life.",
+            show_default="0.2, 0.4, 0.6, 0.8 and 0.9",
         ),
     ] = None,
-    alpha: Annotated[float, Option(metavar="SHARE", help="The RUL error that alpha-lambda allows.")] = 0.2,
-    band: Annotated[float, Option(metavar="SHARE", help="The error that the horizon allows.")] = 0.1,
+    alpha: Annotated[
+        float,
+        Option(
+            metavar="SHARE",
+            help="For alpha-lambda accuracy: the error that is allowed, as a share of the true time left.",
+        ),
+    ] = 0.2,
+    band: Annotated[
+        float,
+        Option(
+            metavar="SHARE",
+            help="For the prognostic horizon: the error that is allowed, as a share of the life.",
+        ),
+    ] = 0.1,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     report_path: ReportOption = None,
@@ -61,7 +93,15 @@ def evaluate(
     *,
     log: LogOptions,
 ) -> None:
-    """Backtest logs whose end is known, and compare forecasters, filters and resamplers."""
+    """Test a model's predictions on logs whose end is known.
+
+    It tracks each log as if it were live, and scores the predictions against the true end. It can also
+    compare forecasters, filters and resamplers.
+
+    Examples:
+        pfstream evaluate ride.csv --model ebike --end last
+        pfstream evaluate unit4.csv --model part.toml --filter all --report scores.html
+    """
     from pfstream.api.backtests import compare_on_logs
     from pfstream.evaluation.comparison import json_of, lines_of
     from pfstream.model import load_model

@@ -21,7 +21,7 @@ def export(
             "--output",
             "-o",
             metavar="FILE",
-            help="A .csv file, or .npz for waveforms.",
+            help="The file to write: .csv for samples, .npz for waveforms, and .json or .csv for a history.",
             show_default="standard output",
         ),
     ] = None,
@@ -29,7 +29,7 @@ def export(
         int | None,
         typer.Option(
             metavar="N",
-            help="Lives count from 1; a reset or a replacement ends one.",
+            help="Which life to write, counted from 1. A reset or a replacement starts a new one.",
             show_default="the last; for a history, all",
         ),
     ] = None,
@@ -37,12 +37,20 @@ def export(
         bool,
         typer.Option(
             "--history",
-            help="Write the estimates, answers, events and runs as JSON, or the states to a .csv file.",
+            help="Write the results instead of the samples: states, events and runs. A .csv file has only "
+            "the states.",
         ),
     ] = False,
     state_dir: StateDirOption = None,
 ) -> None:
-    """Write an asset's journal as a log for `fit` and `replay`, or its history. The daemon may be running."""
+    """Write an asset's stored samples or results to a file.
+
+    The samples make a log that `fit` and `replay` read. The daemon may be running.
+
+    Examples:
+        pfstream export bike7 -o rides.csv
+        pfstream export bike7 --history -o bike7.json
+    """
     from pfstream.service.storage.store import default_state_dir, explaining_errors
 
     folder = state_dir.expanduser() if state_dir else default_state_dir()

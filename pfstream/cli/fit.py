@@ -22,11 +22,24 @@ from pfstream.ingest.options import LogOptions
 @with_flags(log_options)
 def fit(
     kind: Annotated[
-        str, Argument(metavar="KIND", help="The kind of model (see `models`), or auto to choose one.")
+        str,
+        Argument(
+            metavar="KIND",
+            help="The kind of model, such as battery, linear, exponential or capacity-fade (`pfstream "
+            "models` shows others). For something that wears, auto compares the kinds and chooses one.",
+        ),
     ],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Logs to learn from.")],
+    logs: Annotated[
+        list[Path],
+        Argument(metavar="LOG...", help="The logs to learn from. Those that run to failure teach the most."),
+    ],
     threshold: Annotated[
-        float, Option(metavar="X", help="The failure level; for a battery, its cut-off voltage.")
+        float,
+        Option(
+            metavar="LEVEL",
+            help="The reading at which the asset has failed. For a battery, it is the pack's cut-off "
+            "voltage.",
+        ),
     ],
     output: OutputOption,
     outcome: OutcomeOption = None,
@@ -35,7 +48,14 @@ def fit(
     *,
     log: LogOptions,
 ) -> None:
-    """Learn a model from logs."""
+    """Learn a model from logs of a battery or a wearing part.
+
+    It prints how each log ended, how well the model fits, and what it could not learn.
+
+    Examples:
+        pfstream fit battery ride1.csv ride2.csv --threshold 30 -o pack.toml
+        pfstream fit auto fleet.csv --threshold 1 -o part.toml
+    """
     from pfstream.api.models import fit_model
     from pfstream.reports.page import check_report, write_report
     from pfstream.settings import parse_overrides

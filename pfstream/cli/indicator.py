@@ -30,36 +30,41 @@ def indicator(
     paths: Annotated[
         list[Path],
         Argument(
-            metavar="RECORDING...", help="Each a unit's run to failure: a table of sensors, or waveforms."
+            metavar="RECORDING...",
+            help="Each is one unit's history: a table of sensors, or waveforms in a file or a folder.",
         ),
     ],
     output: OutputOption,
     threshold: Annotated[
         str | None,
         Option(
-            metavar="[FEATURE=]X",
-            help="The level at failure, of the indicator or of a feature (rms=2). Runs need not reach it.",
+            metavar="[FEATURE=]LEVEL",
+            help="The level at failure, of the indicator or of one feature, as in rms=2. With it, the "
+            "recordings need not end in failure.",
         ),
     ] = None,
     condition: Annotated[
         list[str] | None,
         Option(
             metavar="COLUMN",
-            help="A column that says how the machine is run, such as its speed; may repeat. "
-            "They are found if none is given; none turns that off.",
+            help="A column that says how the machine is run, such as its speed; or none.",
+            show_default="found from the data",
         ),
     ] = None,
     censored: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
-            help="A file or unit that had not failed at its end; may repeat, and may hold *. "
-            "They are found if none is given; none turns that off.",
+            help="A file or unit that was still working at its end, or a pattern with *; or none.",
+            show_default="found from the data",
         ),
     ] = None,
     method: Annotated[
         Literal["auto", "fleet-curve", "pca"],
-        Option(help="How the indicator is learnt. auto chooses by cross-validation."),
+        Option(
+            metavar="auto|fleet-curve|pca",
+            help="How the indicator is learnt; auto chooses by cross-validation.",
+        ),
     ] = "auto",
     report_path: ReportOption = None,
     overrides: SetOption = None,
@@ -67,7 +72,15 @@ def indicator(
     recording: RecordingOptions,
     log: LogOptions,
 ) -> None:
-    """Learn a machine's health index, and how it wears, from its sensors or waveforms."""
+    """Learn a model from many sensors, or from raw waveforms.
+
+    It combines the sensors, or the features of the waveforms, into one condition indicator, and learns how
+    that moves towards failure. Give runs to failure, or one healthy machine and a --threshold.
+
+    Examples:
+        pfstream indicator bearing1.npz bearing2.npz bearing3.npz -o bearing.toml
+        pfstream indicator healthy.npz --threshold rms=0.2 -o rig.toml
+    """
     from pfstream.fitting.indicators.choice import Request, learn_machine
     from pfstream.fitting.indicators.feature_runs import read_feature_runs
     from pfstream.model import load_model, save_model

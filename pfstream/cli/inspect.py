@@ -20,12 +20,22 @@ _KINDS = {
 
 @with_flags(log_options)
 def inspect(
-    path: Annotated[str, Argument(metavar="LOG", help="A log or a lifetimes table (- for stdin).")],
+    path: Annotated[
+        str, Argument(metavar="LOG", help="A log or a table of lifetimes. Give - for standard input.")
+    ],
     as_json: JsonOption = False,
     *,
     log: LogOptions,
 ) -> None:
-    """Say how a log is read: adapter, columns, units, sign, and the rows kept and skipped."""
+    """Show how a log is read: columns, units and skipped rows.
+
+    Run it first on a new log. If it guesses wrongly, correct it with the flags for reading a log, which the
+    other commands take too.
+
+    Examples:
+        pfstream inspect ride.csv
+        pfstream inspect ride.csv --column current=I_batt --column-unit current=mA
+    """
     from pfstream.ingest.inspection import inspect_file
 
     report = inspect_file(path, log)

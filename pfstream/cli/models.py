@@ -9,10 +9,18 @@ from pfstream.cli.options import JsonOption, OutputOption, SetOption, wrote
 
 
 def models(
-    names: Annotated[list[str] | None, Argument(metavar="[M]...", help="Describe these instead.")] = None,
+    names: Annotated[
+        list[str] | None,
+        Argument(metavar="[MODEL...]", help="Describe these model files or shipped models instead of all."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """List the shipped models, and the fields that their samples carry."""
+    """List the shipped models, and the fields of their samples.
+
+    Examples:
+        pfstream models
+        pfstream models pack.toml --json
+    """
     from pfstream.dynamics.custom import installed_kinds
     from pfstream.model import load_model, shipped_models
 
@@ -43,17 +51,34 @@ def models(
 
 
 def init(
-    chemistry: Annotated[str, Option(metavar="C", help="nmc, nca, lfp or lipo.")],
-    cells: Annotated[int, Option(metavar="N", help="Cells in series: 10 in a 36 V pack, 13 in a 48 V one.")],
-    capacity_ah: Annotated[float, Option(metavar="Q", help="The pack's capacity, as on its label.")],
+    chemistry: Annotated[
+        str, Option(metavar="NAME", help="The chemistry of the cells: nmc, nca, lfp or lipo.")
+    ],
+    cells: Annotated[
+        int,
+        Option(
+            metavar="N", help="The number of cells in series: 10 in a 36 V e-bike pack, and 13 in a 48 V one."
+        ),
+    ],
+    capacity_ah: Annotated[float, Option(metavar="AH", help="The pack's capacity in ampere-hours.")],
     output: OutputOption,
     threshold: Annotated[
         float | None,
-        Option(metavar="X", help="The pack's cut-off voltage; by default 3.0 V a cell, LFP 2.5."),
+        Option(
+            metavar="VOLTS",
+            help="The whole pack's cut-off voltage.",
+            show_default="3.0 V a cell, or 2.5 V for LFP",
+        ),
     ] = None,
     overrides: SetOption = None,
 ) -> None:
-    """Make a battery model from the pack's label."""
+    """Make a battery model from the pack's label.
+
+    It needs no log. Once you have logged some discharges, `fit battery` makes a model of your own pack.
+
+    Examples:
+        pfstream init --chemistry nmc --cells 10 --capacity-ah 14 -o pack.toml
+    """
     from pfstream.fitting.battery.nameplate import from_nameplate
     from pfstream.model import override, save_model
     from pfstream.settings import parse_overrides

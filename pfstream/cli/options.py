@@ -13,21 +13,49 @@ from pfstream.errors import InputError
 from pfstream.ingest.options import DateOrder, DecimalMark, LogOptions, RecordingOptions, Sign
 
 ModelOption = Annotated[
-    str | None, Option("--model", metavar="M", help="A shipped model's name (see `models`), or a model file.")
+    str | None,
+    Option(
+        "--model",
+        metavar="MODEL",
+        help="A model file, or the name of a shipped model (`pfstream models` lists them).",
+    ),
 ]
-SeedOption = Annotated[int, Option("--seed", metavar="N", help="The same seed gives the same results.")]
+SeedOption = Annotated[
+    int,
+    Option(
+        "--seed", metavar="N", help="The seed of the random numbers. The same seed gives the same results."
+    ),
+]
 SetOption = Annotated[
-    list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting; may repeat.")
+    list[str] | None,
+    Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting, as in filter.particles=500."),
 ]
-JsonOption = Annotated[bool, Option("--json", help="Print JSON, for programs.")]
+JsonOption = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
 ReportOption = Annotated[
-    Path | None, Option("--report", metavar="F.html", help="Also write a report with charts, as one file.")
+    Path | None,
+    Option("--report", metavar="FILE.html", help="Also write a report with charts, as one HTML file."),
 ]
-OutputOption = Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")]
+OutputOption = Annotated[
+    Path,
+    Option(
+        "--output",
+        "-o",
+        metavar="MODEL.toml",
+        help="The model file to write. If a different file is there, it is kept as a .bak file.",
+    ),
+]
 
 OutcomeOption = Annotated[
-    Literal["failed", "censored"] | None, Option(help="How the logs that never cross the threshold ended.")
+    Literal["failed", "censored"] | None,
+    Option(
+        metavar="failed|censored",
+        help="How the logs that never cross the threshold ended; censored means still working. Without "
+        "this, a log counts as failed if it ends near the threshold.",
+    ),
 ]
+
+# The headings in `--help` of the flags that several commands share.
+LOGS, WAVEFORMS = "Reading a log", "Reading waveforms"
 
 Command = Callable[..., None]
 
@@ -37,31 +65,63 @@ def log_options(
         list[str] | None,
         Option(
             metavar="ROLE=NAME",
-            help="The column that holds time, current, voltage, value, unit or another input, such as "
-            "speed_kmh or distance_km. ROLE=none leaves an optional one out.",
+            help="Name the column that holds time, current, voltage, value, unit or another input, as in "
+            "value=crack_mm. ROLE=none leaves an optional one out.",
+            rich_help_panel=LOGS,
         ),
     ] = None,
     column_unit: Annotated[
-        list[str] | None, Option(metavar="ROLE=UNIT", help="A column's unit, such as current=mA or time=ms.")
+        list[str] | None,
+        Option(
+            metavar="ROLE=UNIT",
+            help="State a column's unit, as in current=mA or time=ms.",
+            rich_help_panel=LOGS,
+        ),
     ] = None,
     unit: Annotated[
-        str | None, Option(metavar="ID", help="Read only this unit of a log with several.")
+        str | None,
+        Option(
+            metavar="ID",
+            help="In a log of several machines or cells, read only this one.",
+            rich_help_panel=LOGS,
+        ),
     ] = None,
     decimal: Annotated[
-        DecimalMark | None, Option(help="The decimal mark, if 1,234 could go either way.")
+        DecimalMark | None,
+        Option(
+            metavar="point|comma",
+            help="The decimal mark, if 1,234 could be read either way.",
+            rich_help_panel=LOGS,
+        ),
     ] = None,
-    dates: Annotated[DateOrder | None, Option(help="The order, if 03/04/2024 could go either way.")] = None,
+    dates: Annotated[
+        DateOrder | None,
+        Option(
+            metavar="day-first|month-first",
+            help="The order of a date, if 03/04/2024 could be read either way.",
+            rich_help_panel=LOGS,
+        ),
+    ] = None,
     adapter: Annotated[
         str | None,
         Option(
-            metavar="A",
-            help="A shipped adapter's name, an adapter file, or none. "
-            "Recognised from the header if not given.",
+            metavar="NAME",
+            help="How a logger's columns are read: a shipped adapter such as vesc, an adapter file, or none.",
+            show_default="recognised from the header",
+            rich_help_panel=LOGS,
         ),
     ] = None,
-    sign: Annotated[Sign | None, Option(help="The current's sign, if the log does not show it.")] = None,
+    sign: Annotated[
+        Sign | None,
+        Option(
+            metavar="discharge-positive|discharge-negative",
+            help="The sign of the current, if the log does not show it.",
+            rich_help_panel=LOGS,
+        ),
+    ] = None,
     row_rate: Annotated[
-        float | None, Option(metavar="HZ", help="Rows a second, in a log with no time column.")
+        float | None,
+        Option(metavar="HZ", help="Rows a second, for a log with no time column.", rich_help_panel=LOGS),
     ] = None,
 ) -> LogOptions:
     if row_rate is not None and not 0 < row_rate < math.inf:
@@ -72,15 +132,34 @@ def log_options(
 
 
 def recording_options(
-    sample_rate: Annotated[float | None, Option(metavar="HZ", help="If the files do not say.")] = None,
-    window: Annotated[int | None, Option(metavar="N", help="Cut windows of this many points.")] = None,
+    sample_rate: Annotated[
+        float | None,
+        Option(metavar="HZ", help="Points a second, if the files do not say.", rich_help_panel=WAVEFORMS),
+    ] = None,
+    window: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Cut the waveform into windows of this many points. Each window gives one sample.",
+            rich_help_panel=WAVEFORMS,
+        ),
+    ] = None,
     interval: Annotated[
-        float | None, Option(metavar="S", help="Seconds from one window to the next.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="The time from the start of one window to the start of the next.",
+            rich_help_panel=WAVEFORMS,
+        ),
     ] = None,
     channel: Annotated[
-        list[int] | None, Option(metavar="N", help="Read this channel, counted from 1.")
+        list[int] | None,
+        Option(metavar="N", help="Read this channel, counted from 1.", rich_help_panel=WAVEFORMS),
     ] = None,
-    variable: Annotated[str | None, Option(metavar="NAME", help="The array in a .npz or .mat file.")] = None,
+    variable: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The array to read in a .npz or .mat file.", rich_help_panel=WAVEFORMS),
+    ] = None,
 ) -> RecordingOptions:
     return RecordingOptions(sample_rate, window, interval, tuple(channel or ()), variable)
 

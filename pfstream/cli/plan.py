@@ -23,25 +23,40 @@ TIMEOUT_SECONDS = 20.0
 @with_flags(log_options)
 def plan(
     path: Annotated[
-        str | None, Argument(metavar="[LOG]", help="The rides so far; the plan begins where they end.")
+        str | None, Argument(metavar="[LOG]", help="The log so far. The plan begins where it ends.")
     ] = None,
-    distance_km: Annotated[float | None, Option(metavar="KM", help="How far to go.")] = None,
+    distance_km: Annotated[float | None, Option(metavar="KM", help="The length of the journey.")] = None,
     climb_m: Annotated[
-        float | None, Option(metavar="M", help="The height gained on the way; negative for a descent.")
+        float | None,
+        Option(metavar="M", help="The height gained on the way, in metres; negative for a descent."),
     ] = None,
-    speed_kmh: Annotated[float | None, Option(metavar="KMH", help="If not the usual speed.")] = None,
+    speed_kmh: Annotated[
+        float | None, Option(metavar="KMH", help="The speed of the journey.", show_default="the usual speed")
+    ] = None,
     gpx: Annotated[
-        str | None, Option(metavar="FILE", help="A track or route, for the distance and the climbs.")
+        str | None,
+        Option(metavar="FILE", help="A GPX track or route, which gives the distance and the climbs."),
     ] = None,
-    duration_s: Annotated[float | None, Option(metavar="S", help="How long a job lasts.")] = None,
-    power_w: Annotated[float | None, Option(metavar="W", help="The job's power.")] = None,
-    current: Annotated[float | None, Option(metavar="A", help="The job's current.")] = None,
-    broker: Annotated[str | None, Option(metavar="URL", help="Ask the daemon that uses it.")] = None,
-    asset: Annotated[str | None, Option(metavar="ID", help="The asset's id.")] = None,
+    duration_s: Annotated[float | None, Option(metavar="SECONDS", help="How long the job lasts.")] = None,
+    power_w: Annotated[
+        float | None, Option(metavar="W", help="The power that the job draws, in watts.")
+    ] = None,
+    current: Annotated[
+        float | None, Option(metavar="A", help="The current that the job draws, in amperes.")
+    ] = None,
+    broker: Annotated[
+        str | None,
+        Option(metavar="URL", help="Ask the daemon that uses this MQTT broker, instead of reading a log."),
+    ] = None,
+    asset: Annotated[
+        str | None, Option(metavar="ID", help="The asset's id. It is required with --broker.")
+    ] = None,
     clear: Annotated[bool, Option("--clear", help="With --broker: stop following the plan.")] = False,
-    prefix: Annotated[str, Option(help="With --broker: the topics' first level.")] = "pfstream",
+    prefix: Annotated[
+        str, Option(metavar="NAME", help="With --broker: the first level of the topics.")
+    ] = "pfstream",
     timeout: Annotated[
-        float, Option(metavar="S", help="With --broker: how long to wait for the answer.")
+        float, Option(metavar="SECONDS", help="With --broker: how long to wait for the answer.")
     ] = TIMEOUT_SECONDS,
     model: ModelOption = None,
     seed: SeedOption = 0,
@@ -50,7 +65,15 @@ def plan(
     *,
     log: LogOptions,
 ) -> None:
-    """Say how likely a battery is to last for a journey or a job."""
+    """Say how likely a battery is to last a journey or a job.
+
+    Describe a journey by its distance or a GPX file, or a job by its duration and its power or current. Give
+    either a log and a model, or the broker of a daemon, which then keeps the answer up to date.
+
+    Examples:
+        pfstream plan ride.csv --model ebike --distance-km 18 --climb-m 250
+        pfstream plan --broker mqtt://127.0.0.1:1883 --asset bike7 --gpx home.gpx
+    """
     from pfstream.tracker.results import encode
 
     if (path is None) == (broker is None):

@@ -32,25 +32,43 @@ if TYPE_CHECKING:
 @with_flags(log_options, "column_unit", "decimal")
 def prior(
     lifetimes: Annotated[
-        Path, Argument(metavar="LIFETIMES.csv", help="Each unit's time, and whether it failed or survived.")
+        Path,
+        Argument(
+            metavar="LIFETIMES.csv",
+            help="A table of each unit's time on test, and whether it failed or survived.",
+        ),
     ],
     model: ModelOption,
     output: OutputOption,
     ranges: Annotated[
         list[str] | None,
-        Option("--range", metavar="NAME=LOW:HIGH", help="A parameter's starting range; may repeat."),
+        Option(
+            "--range",
+            metavar="NAME=LOW:HIGH",
+            help="The range in which a parameter is thought to lie before the test, as in rate=0:0.005.",
+        ),
     ] = None,
     inputs: Annotated[
         list[str] | None,
-        Option("--input", metavar="NAME=VALUE", help="An input during the test, such as temperature_c=105."),
+        Option("--input", metavar="NAME=VALUE", help="A condition during the test, as in temperature_c=105."),
     ] = None,
-    confidence: Annotated[float, Option(metavar="P", help="Of the refined ranges.")] = 0.95,
+    confidence: Annotated[
+        float, Option(metavar="SHARE", help="The confidence of the refined ranges.")
+    ] = 0.95,
     scatter: Annotated[
         float | None,
-        Option(metavar="S", help="The share of the starting spread that is between units; learnt if absent."),
+        Option(
+            metavar="SHARE",
+            help="The share of a starting range's spread that is due to differences between units.",
+            show_default="learnt from the test",
+        ),
     ] = None,
     marginals: Annotated[
-        bool, Option("--marginals", help="Keep each parameter's own distribution, not the joint one.")
+        bool,
+        Option(
+            "--marginals",
+            help="Treat the refined parameters as independent, instead of keeping their joint distribution.",
+        ),
     ] = False,
     seed: SeedOption = 0,
     report_path: ReportOption = None,
@@ -58,13 +76,22 @@ def prior(
     column: Annotated[
         list[str] | None,
         Option(
-            "--column", metavar="ROLE=NAME", help="The column that holds time, failed, censored or count."
+            "--column",
+            metavar="ROLE=NAME",
+            help="Name the column that holds time, failed, censored or count.",
         ),
     ] = None,
     *,
     log: LogOptions,
 ) -> None:
-    """Learn a model's prior from the failure and survival times of a reliability test."""
+    """Refine a model with the failure times of a reliability test.
+
+    The prior is what a model assumes of a new unit before its first sample. This narrows it to the parameters
+    that explain the times at which the tested units failed or were still working.
+
+    Examples:
+        pfstream prior lifetimes.csv --model linear -o tested.toml
+    """
     from pfstream.fitting.lifetimes.prior import Request, refine
     from pfstream.ingest.lifetimes import read_lifetimes
     from pfstream.model import load_model, save_model

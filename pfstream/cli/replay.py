@@ -28,31 +28,65 @@ DEFAULT_ASSET = "asset"
 @with_flags(recording_options)
 def replay(
     path: Annotated[
-        str, Argument(metavar="LOG", help="A text table (- for stdin), or a recording of waveforms.")
+        str,
+        Argument(
+            metavar="LOG",
+            help="A log, such as a CSV file, or a recording of waveforms. Give - for standard input.",
+        ),
     ],
     model: ModelOption = None,
-    asset: Annotated[str, Option(metavar="ID", help="The asset's id.")] = DEFAULT_ASSET,
+    asset: Annotated[
+        str, Option(metavar="ID", help="The asset's id in messages and topics.")
+    ] = DEFAULT_ASSET,
     seed: SeedOption = 0,
-    forecaster: Annotated[str | None, Option(metavar="F", help="Short for --set forecast.method=F.")] = None,
+    forecaster: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="How the future load is forecast, such as auto, constant or markov.",
+            show_default="as the model sets it",
+        ),
+    ] = None,
     as_json: JsonOption = False,
     report_path: ReportOption = None,
     end: Annotated[
-        str | None, Option(metavar="T", help="With --report: the true end, as a time or `last`.")
+        str | None,
+        Option(
+            metavar="TIME",
+            help="With --report: when the asset really failed, as a time on the log's clock or `last` for "
+            "the last row.",
+        ),
     ] = None,
     assignments: SetOption = None,
     broker: Annotated[
-        str | None, Option(metavar="URL", help="Publish the samples there, for a daemon to track.")
+        str | None,
+        Option(metavar="URL", help="Publish the samples to this MQTT broker, for a daemon to track."),
     ] = None,
     speed: Annotated[
         float | None,
-        Option(metavar="X", help="With --broker: times real time (default 1); 0 is as fast as it goes."),
+        Option(
+            metavar="X",
+            help="With --broker: how many times faster than real time to publish; 0 makes no pauses.",
+            show_default="1",
+        ),
     ] = None,
-    prefix: Annotated[str, Option(help="With --broker: the topics' first level.")] = "pfstream",
+    prefix: Annotated[
+        str, Option(metavar="NAME", help="With --broker: the first level of the topics.")
+    ] = "pfstream",
     *,
     log: LogOptions,
     recording: RecordingOptions,
 ) -> None:
-    """Run a log through a tracker, or publish it to a broker as a live stream."""
+    """Track a log, and say how long the asset has left.
+
+    With --json, it prints every message that the daemon would publish. With --broker, it tracks nothing
+    itself, and plays the log to a running daemon as a device would.
+
+    Examples:
+        pfstream replay ride.csv --model ebike
+        pfstream replay ride.csv --model pack.toml --report ride.html
+        pfstream replay ride.csv --broker mqtt://127.0.0.1:1883 --asset bike7 --speed 30
+    """
     # Spare a short replay the many searches of the modules for garbage, as they load and at the exit.
     gc.set_threshold(50_000, 1, 1)
     atexit.register(gc.freeze)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from pfstream.cli.options import ModelOption, OutputOption, SeedOption, SetOption
+from pfstream.cli.options import ModelOption, SeedOption, SetOption
 from pfstream.errors import InputError
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.words import exact_moment
@@ -21,7 +21,15 @@ COLUMN_NAMES = {"current": "current_a", "voltage": "voltage_v"}
 
 def simulate(
     model: ModelOption,
-    output: OutputOption,
+    output: Annotated[
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The log to write: .csv, .npz for a motor's waveforms, or - for standard output.",
+        ),
+    ],
     seed: SeedOption = 0,
     overrides: SetOption = None,
     cycles: Annotated[
@@ -34,10 +42,20 @@ def simulate(
         bool, Option("--drive", help="Run a motor at a changing speed and load, and add its vibration.")
     ] = False,
     until: Annotated[
-        float | None, Option(metavar="T", help="Stop at this time, in the model's unit, if it lasts so long.")
+        float | None,
+        Option(
+            metavar="TIME", help="Stop at this time, in the model's time unit, if the asset lasts that long."
+        ),
     ] = None,
 ) -> None:
-    """Write a simulated run, whose last row is the failure. A motor's waveforms go to a .npz file."""
+    """Write a simulated log, from new to failure.
+
+    Use it to try the other commands before you have data. Each seed gives another unit.
+
+    Examples:
+        pfstream simulate --model ebike -o ride.csv
+        pfstream simulate --model motor --seed 1 -o life.npz
+    """
     from pfstream import simulation
     from pfstream.indicators.motor import DRIVE
     from pfstream.model import load_model

@@ -17,7 +17,7 @@ from pfstream.settings import Settings
 from pfstream.tracker.schemas import MESSAGES, json_schema
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The guides are checked for commands that work, not for accuracy, so their trackers predict less.
 LESS_WORK = (
     "prediction.paths=100",

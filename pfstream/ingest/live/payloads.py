@@ -29,7 +29,7 @@ RESET = '{"command": "reset"}'
 PLAN = '{"command": "plan", "distance_km": 18}'
 
 # These bound the time and memory of parsing. They are judgements, also stated in
-# docs/how-to/run-the-daemon.md.
+# docs/reference/messages.md.
 MOST_BYTES = 32_000_000
 MOST_NESTING = 32
 MOST_RECORDS = 100_000

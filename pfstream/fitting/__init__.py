@@ -3,7 +3,7 @@
 | Module | Fits |
 |---|---|
 | `kinds` | Any kind to logs, by choosing its fitter; and `fit auto`, which also chooses the kind |
-| `checks` | Nothing: it stops a fit whose logs were misread |
+| `checks`, `faults` | Nothing: they stop a fit whose logs were misread, and remove a faulty sensor's rows |
 | `battery/`, `fade/`, `fleet/` | Batteries; capacity fade; the kinds that wear |
 | `own_kind` | A user's own kind |
 | `lifetimes/`, `indicators/` | A prior to failure times; a condition indicator to waveforms |

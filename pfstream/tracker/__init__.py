@@ -1,9 +1,12 @@
 """The numerics put together for one asset. Start with `life`, the method; `tracker` is its public face.
 
-`timeline` decides what a sample's time means and undoes wrong dates. `parts` holds the tracker's smaller
-parts, and `failure` decides when the asset has failed. For a kind that wears, `stops` and `replacement`
+`units` finds samples in a wrong unit, and `cures` words the remedy. `timeline` decides what a sample's time
+means and undoes wrong dates. `parts` holds the belief and the counters, `standing` holds the latest
+prediction, and `failure` decides when the asset has failed. For a kind that wears, `stops` and `replacement`
 compare the readings with those of a `new_part`. `results` is what comes out, and `schemas` describes the
-messages that carry it. This package may import the model file and the numerics, and does no I/O.
+messages that carry it. `takeover` adapts the state to another model.
+
+This package may import the model file and the numerics, and does no I/O.
 """
 
 from pfstream.tracker.tracker import PendingPrediction, Tracker

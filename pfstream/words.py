@@ -52,19 +52,23 @@ def exact_duration(length: float, unit: str = "s") -> str:
     return f"{exact}, or {duration(length)}" if unit == "s" and _HOUR <= length < LARGEST_VALUE else exact
 
 
-def moment(t: float, unit: str = "s") -> str:
-    """A time on an asset's clock. From an hour on, seconds give way to the time since 0, or to the date.
+def moment(t: float, unit: str = "s", to_the_hour: bool = False) -> str:
+    """A time on an asset's clock. Seconds give way to larger units, or to the date.
 
     >>> moment(812.5), moment(11520), moment(1973100), moment(1.8e9), moment(120, "cycle")
-    ('812.5 s', '3 h 12 min', '22 d 20 h 5 min', '2027-01-15 08:00:00 UTC', 'cycle 120')
+    ('13.5 min', '3 h 12 min', '22 d 20 h 5 min', '2027-01-15 08:00:00 UTC', 'cycle 120')
+    >>> moment(1973100, to_the_hour=True)
+    '22 d 20 h'
     """
     if unit == "cycle":
         return f"cycle {figure(t, 4)}"
-    if unit != "s" or not _HOUR <= t < _LAST_DATE:
+    if unit != "s" or not 0 <= t < _LAST_DATE:
         return _in_unit(t, unit, 4)
+    if t < _HOUR:
+        return duration(t)
     if t >= _FIRST_DATE:
         return datetime.fromtimestamp(math.floor(t), UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
-    hours, minutes = divmod(round(t / _MINUTE), 60)
+    hours, minutes = (round(t / _HOUR), 0) if to_the_hour else divmod(round(t / _MINUTE), 60)
     days, hours = divmod(hours, 24)
     return " ".join(f"{n:,} {name}" for n, name in ((days, "d"), (hours, "h"), (minutes, "min")) if n)
 

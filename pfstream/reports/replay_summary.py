@@ -262,21 +262,23 @@ class ReplaySummary:
         reasons = ", ".join(f"{count:,} {_plain(reason)}" for reason, count in self._reasons.most_common())
         yield f"{counted(total, 'prediction')} ({reasons}){f', {len(shown)} shown' * (len(shown) < total)}:"
         table = [("no.", "made at", f"{self._event} at", "95% interval", "reason")]
+        # Minutes are only clutter in a prediction that looks days ahead.
+        is_far = any((p.time.low or p.t) - p.t > SECONDS_PER_UNIT["d"] for p in shown)
         for p in shown:
-            when = (self._time(p.t), self._time(p.time.median), self._interval(p.time))
+            made, median, low, high = (
+                self._time(t, is_far) for t in (p.t, p.time.median, p.time.low, p.time.high)
+            )
+            when = (made, median, "" if p.time.low is None else f"{low} to {high}")
             if p.is_bound:
-                when = (when[0], "no trend", f"after {self._time(p.time.low)}")
+                when = (made, "no trend", f"after {low}")
             table.append((str(p.number), *when, _plain(p.cause)))
         for figures, row in zip(_aligned([row[:-1] for row in table]), table, strict=True):
             yield f"{figures}   {row[-1]}"
         yield ""
 
-    def _interval(self, time: Summary) -> str:
-        return "" if time.low is None else f"{self._time(time.low)} to {self._time(time.high)}"
-
-    def _time(self, t: float | None) -> str:
+    def _time(self, t: float | None, to_the_hour: bool = False) -> str:
         """A time on the log's own clock."""
-        return "beyond horizon" if t is None else moment(t, self._model.time_unit)
+        return "beyond horizon" if t is None else moment(t, self._model.time_unit, to_the_hour)
 
     def _span(self, length: float, unit: str | None = None) -> str:
         unit = unit or self._model.time_unit

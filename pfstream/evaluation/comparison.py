@@ -13,6 +13,7 @@ import numpy as np
 
 from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
+from pfstream.evaluation import meaning
 from pfstream.evaluation.discharges import account
 from pfstream.evaluation.record import LATEST_END
 from pfstream.evaluation.scoring import (
@@ -276,8 +277,7 @@ def _range_scores(result: Result, comparison: Comparison) -> list[Scores]:
 
 def _discharge_tables(comparison: Comparison) -> Iterator[list[tuple[str, ...]]]:
     """One variant's scores through each long log, which show what it learnt."""
-    truths = comparison.truths
-    result = next((each for each in comparison.results if each.is_default), comparison.results[0])
+    truths, result = comparison.truths, _main_result(comparison)
     for places in _logs(truths):
         scored = [place for place in places if truths[place].failed]
         if not scored or not (discharge := truths[places[0]].discharge):
@@ -294,19 +294,23 @@ def _discharge_tables(comparison: Comparison) -> Iterator[list[tuple[str, ...]]]
 
 
 def footnotes(comparison: Comparison, notes: Sequence[str] = ()) -> Iterator[str]:
-    criteria = comparison.criteria
-    if any(result.is_default for result in comparison.results):
+    """What the tables show, then how to read them, then the notes."""
+    result = _main_result(comparison)
+    if result.is_default:
         yield "* The model as it is set."
-    shares = ", ".join(f"{100 * share:g}" for share in criteria.checkpoints)
-    yield f"Judged at {shares}% of each life. RUL error is a share of the time left; other % are of the life."
+    yield from meaning.verdict("it" if result.is_default else result.variant.label, result.scores)
+    yield ""
+    yield from meaning.legend(comparison.criteria)
     if any(truth.discharge for truth in comparison.truths):
         yield "In a long log, a life is one discharge's time in use. One tracker follows the whole log."
     if any(range_tables(comparison)):
         yield "The range is judged in the same way, with the distance to the end in place of the life."
-    yield "Coverage, width and score are of the 95% interval; the score is its width plus 40 times any miss."
-    yield f"α-λ: how often the RUL error is within {100 * criteria.alpha:g}%."
-    yield f"Horizon: how long before the end the error came within {100 * criteria.band:g}% for good."
     yield from (f"Note: {note}." for note in (*notes, *_notes(comparison)))
+
+
+def _main_result(comparison: Comparison) -> Result:
+    """The model as it is set, if that was run."""
+    return next((each for each in comparison.results if each.is_default), comparison.results[0])
 
 
 def _variant_json(result: Result, comparison: Comparison) -> dict[str, Any]:
@@ -383,6 +387,7 @@ def _notes(comparison: Comparison) -> Iterator[str]:
                 f"{result.variant.label} foresaw no end within {LATEST_END:g} lives at {unanswered} of "
                 f"the checkpoints; each counts as {LATEST_END:g} lives"
             )
+    yield from meaning.caution(comparison.results[0].scores)
 
 
 def _tracked(comparison: Comparison) -> Iterator[tuple[Truth, Backtest]]:

@@ -8,6 +8,7 @@ import pytest
 
 from pfstream import InputError, load_model, simulate
 from pfstream.evaluation.comparison import choose_variants
+from pfstream.evaluation.meaning import caution, verdict
 from pfstream.evaluation.scoring import (
     Backtest,
     Criteria,
@@ -238,3 +239,18 @@ def test_bad_usage_exits_2_with_one_line(quick_cli, ride, arguments, cause):
     result = quick_cli("evaluate", ride, *arguments, check=False)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert cause in result.stderr
+
+
+def test_the_verdict_blames_the_intervals_only_when_there_are_runs_enough_to_tell():
+    def runs(*coverages):
+        return [Scores(error=0.1 + 0.2 * (k % 2), coverage=held) for k, held in enumerate(coverages)]
+
+    assert list(verdict("it", [*runs(1.0, 0.6), Scores()])) == [
+        "Over 2 runs, it missed the end by 20.0% of a life on average (standard error 10.0%).",
+        "Its 95% interval held the end 80% of the time.",
+    ]
+    one_unlucky, half_missed = runs(0.0, *[1.0] * 9), runs(*[0.4, 0.6] * 5)
+    assert "too seldom" in " ".join(verdict("it", half_missed))
+    assert "too seldom" not in " ".join([*verdict("it", one_unlucky), *verdict("it", half_missed[:3])])
+    assert next(caution([*half_missed[:9], Scores()])).startswith("9 runs cannot tell")
+    assert [*caution(half_missed), *caution([Scores()]), *verdict("it", [Scores()])] == []

@@ -17,9 +17,10 @@ import numpy as np
 from pfstream.dynamics import Inputs
 from pfstream.dynamics.base import PACE
 from pfstream.dynamics.wear.base import Wear
-from pfstream.prognosis.distribution import TAIL
+from pfstream.prognosis.distribution import TAIL, Pmf, Summary
 from pfstream.prognosis.fan import LEVELS
 from pfstream.prognosis.predictor import Prediction
+from pfstream.reports.outlook import Outlook
 from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array, summaries
 
@@ -92,6 +93,11 @@ def state_and_match(step: Step) -> tuple[float, float, float, float]:
     return estimate.mean, estimate.low, estimate.high, match
 
 
+def has_outlook(step: Step) -> bool:
+    """Whether the step foresees an event that is still to come, from wear that shows."""
+    return step.prediction is not None and step.status != "failed" and step.trend is not False
+
+
 class PlotForecast(NamedTuple):
     """What the page draws of a prediction. Each row of a fan is the time ahead, low, median and high."""
 
@@ -100,6 +106,7 @@ class PlotForecast(NamedTuple):
     mass: Array
     fan: Array
     loads: Mapping[str, Array]
+    outlook: Outlook
     range_mass: Array | None = None
 
     def prediction_message(self) -> dict[str, Any]:
@@ -116,8 +123,8 @@ class PlotPoint(NamedTuple):
     """The `PAGE_COLUMNS`. The age is the time in use or on charge, so a night's parking takes no room."""
     loads: dict[str, float]
     lasted: float
-    predicted: str | None
-    """The reason, if this step made a prediction."""
+    predicted: tuple[str, str | None] | None
+    """The reason and what had stopped matching, if this step made a prediction."""
     forecast: PlotForecast | None
     """The standing prediction, unless an earlier point has carried it."""
     voltage: float | None = None
@@ -128,6 +135,12 @@ class PlotPoint(NamedTuple):
     """The point belongs to a charge, or to the rest after it."""
     covered_km: float = 0.0
     """The distance since the standing prediction."""
+    remaining: Summary | None = None
+    """None unless the way to the event can be drawn."""
+    revised: tuple[Pmf, float] | None = None
+    """The PMF of the time from now, and the mass beyond the horizon, if the answer has been revised."""
+    replacement_risk: float | None = None
+    """The probability, as of now, of the event before the advised replacement."""
 
 
 class PlotSampler:
@@ -146,12 +159,15 @@ class PlotSampler:
             (step.age if on_charge is None else on_charge, *state_and_match(step)),
             _loads(step),
             step.lasted,
-            prediction.cause if prediction and step.predicted else None,
+            (prediction.reason, prediction.mismatch) if prediction and step.predicted else None,
             _forecast(step, prediction) if prediction and prediction is not sent else None,
             step.reading if is_battery else None,
             hazard.threshold + hazard.unit_shift if is_battery and hazard.on == "voltage" else None,
             on_charge is not None,
             step.gained.get("distance_km", 0.0),
+            step.remaining if has_outlook(step) and on_charge is None else None,
+            (step.revised.pmf(0.0), step.revised.beyond_horizon) if step.revised else None,
+            _replacement_risk(step),
         )
 
     def _time_on_charge(self, step: Step) -> float | None:
@@ -175,7 +191,7 @@ class LiveHistory:
     def _clear(self) -> None:
         self._newest: PlotPoint | None = None
         self._points = PlotHistory(PAGE_POINTS, _page_row, _merge_page_rows)
-        self._predictions: deque[tuple[float, float, str]] = deque(maxlen=PAGE_PREDICTIONS)
+        self._predictions: deque[tuple[float, float, str, str | None]] = deque(maxlen=PAGE_PREDICTIONS)
 
     def add(self, point: PlotPoint | None, events: Iterable[Event], now: float) -> None:
         """Take in some events, and the state that followed them."""
@@ -190,9 +206,9 @@ class LiveHistory:
         if before and (age < before.values[0] or _layout(point) != _layout(before)):
             self._clear()
         if self._newest is None or age > self._newest.values[0]:
-            self._points.add(point._replace(forecast=None))
+            self._points.add(point._replace(forecast=None, revised=None))
         if point.predicted:
-            self._predictions.append((age, point.values[MATCH], point.predicted))
+            self._predictions.append((age, point.values[MATCH], *point.predicted))
         self._newest, self._forecast = point, point.forecast or self._forecast
 
     def to_message(self) -> dict[str, Any]:
@@ -213,8 +229,13 @@ class LiveHistory:
             "is_charge": newest.is_charge,
             "loads": dict(zip(newest.loads, columns[LOADS], strict=True)),
             "predictions": [
-                {"age": age, "match": None if math.isnan(match) else match, "reason": reason}
-                for age, match, reason in self._predictions
+                {
+                    "age": age,
+                    "match": None if math.isnan(match) else match,
+                    "reason": reason,
+                    "mismatch": what,
+                }
+                for age, match, reason, what in self._predictions
             ],
         }
         if forecast := self._forecast:
@@ -224,6 +245,9 @@ class LiveHistory:
                 "covered_km": newest.covered_km,
                 "fan": _to_lists(forecast.fan),
                 "loads": {name: _to_lists(fan) for name, fan in forecast.loads.items()},
+                "outlook": _to_lists(_outlook_rows(forecast.outlook, newest)),
+                "revised": newest.revised and _revised_message(*newest.revised),
+                "replacement_risk": newest.replacement_risk,
             }
         return message
 
@@ -277,7 +301,29 @@ def _forecast(step: Step, prediction: Prediction) -> PlotForecast:
     # A vehicle's speed is forecast too, but it is no load, and has no past to be drawn with.
     measured = _loads(step)
     loads = {name: rows for name, rows in prediction.loads.items() if name in measured}
-    return PlotForecast(message, mass, np.column_stack([fan.times, band]), loads, range_mass)
+    return PlotForecast(
+        message,
+        mass,
+        np.column_stack([fan.times, band]),
+        loads,
+        Outlook.of(prediction, step.model),
+        range_mass,
+    )
+
+
+def _replacement_risk(step: Step) -> float | None:
+    if not step.prediction or not step.maintenance or (when := step.maintenance.replace_at) is None:
+        return None
+    return step.risk(max(when - step.prediction.t - step.lasted, 0.0))
+
+
+def _outlook_rows(outlook: Outlook, point: PlotPoint) -> Array:
+    _, mean, low, high, _ = point.values
+    return outlook.rows((low, mean, high), point.remaining, point.lasted) if point.remaining else np.empty(0)
+
+
+def _revised_message(pmf: Pmf, beyond_horizon: float) -> dict[str, Any]:
+    return {"pmf": pmf._asdict() | {"mass": pmf.mass.tolist()}, "beyond_horizon": beyond_horizon}
 
 
 def _with_mass(distribution: dict[str, Any], mass: Array) -> dict[str, Any]:

@@ -18,6 +18,8 @@ from pfstream.ingest.logs import Run
 from pfstream.model import Model
 from pfstream.reports.chart import COLOURS, LARGEST, Bar, Chart, bars, time_title
 from pfstream.reports.health import HEALTH_COLUMNS
+from pfstream.reports.history import has_outlook, state_and_match
+from pfstream.reports.outlook import Outlook
 from pfstream.reports.page import MOST_RUNS, first_few, heading, page, panels, paragraphs, table, transcript
 from pfstream.reports.replay_history import ReplayHistory, RunHistory, report_columns
 from pfstream.words import exact_moment, moment
@@ -161,7 +163,7 @@ def _found_end(model: Model, history: RunHistory) -> tuple[float, str] | None:
 
 class _Panels:
     def __init__(self, model: Model, history: RunHistory, life: _Life | None) -> None:
-        self._model, self._life = model, life
+        self._model, self._life, self._last = model, life, history.last
         self._steps, self._made = report_columns(history.steps), report_columns(history.predictions)
         self._t, first = self._steps["t"], history.first
         self._earlier_predictions = first.prediction.number - first.predicted if first.prediction else 0
@@ -175,10 +177,24 @@ class _Panels:
         chart.draw("line", "estimate", "blue", self._t, steps["state"])
         if (hazard.on or dynamics.watched) == dynamics.watched:
             chart.level("threshold", hazard.threshold)
+        self._draw_outlook(chart)
         return chart
 
+    def _draw_outlook(self, chart: Chart) -> None:
+        """If the log stops short of the event."""
+        last = self._last
+        if not (has_outlook(last) and last.prediction and last.remaining) or last.status == "charging":
+            return
+        mean, low, high, _ = state_and_match(last)
+        outlook = Outlook.of(last.prediction, self._model)
+        ahead, low_edge, median, high_edge = outlook.rows((low, mean, high), last.remaining, last.lasted).T
+        t, is_end = last.t + ahead, ahead == last.remaining.median
+        chart.draw("band", "", "orange", t, low_edge, high_edge)
+        chart.draw("line", "predicted", "orange", t, median)
+        chart.draw("markers", "predicted end", "orange", t[is_end], median[is_end])
+
     def match(self) -> Chart:
-        note = "How much of the estimate lies in the interval that the standing prediction gave for it."
+        note = "How well the standing prediction still fits. Under the threshold, it is made again."
         chart, rule = self._chart("Match", "λ-interval metric", note), self._model.settings.update
         chart.y_spans = (1,)
         t, match = (np.append(self._steps[name], self._made[name]) for name in ("t", "match"))

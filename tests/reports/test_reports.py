@@ -31,6 +31,7 @@ RATED_AH = load_model("ebike").dynamics.capacity_ah
 REPLAY = ["State", "Match", "Predictions so far", "Error", "Interval width", "Time left, and the α-λ cone"]
 CAPTIONS = {
     "replay": REPLAY,
+    "unfinished": REPLAY,
     "recording": [*REPLAY, "What moves the indicator most"],
     "battery": ["Health", "Charge of each discharge", *REPLAY],
     "vehicle": ["Health", "Charge of each discharge", "Range", *REPLAY],
@@ -73,6 +74,7 @@ def reports(quick_cli, tmp_path_factory):
     np.savez(waves, signal=signal, time_s=60 * t, sample_rate_hz=1000.0)
     commands = {
         "replay": ("replay", log, *QUICK),
+        "unfinished": ("replay", write_log(folder / f"{NASTY} so far.csv", rows=20), *QUICK, "--end", 395),
         "battery": ("replay", write_life(folder / f"{NASTY} life.csv", 14), *CHEAP),
         "vehicle": ("replay", write_rides(folder / f"{NASTY} rides.csv", 3), *CHEAP, *IN_MILES),
         "evaluate": ("evaluate", log, *QUICK, "--filter", "bootstrap", "--filter", "unscented"),
@@ -86,6 +88,23 @@ def reports(quick_cli, tmp_path_factory):
     return folder
 
 
+def assert_wear_is_drawn_to_its_end(chart, is_ahead):
+    def points(selector):
+        return chart.locator(selector).evaluate(
+            "p => [...Array(21).keys()].map(k => p.getPointAtLength(k / 20 * p.getTotalLength()))"
+            ".map(p => [p.x, p.y])"
+        )
+
+    assert chart.locator("path.line.orange").count() == is_ahead
+    if is_ahead:
+        past, ahead, limit = (
+            np.array(points(f"path.{mark}")) for mark in ("line.blue", "line.orange", "red")
+        )
+        assert (np.diff(ahead[:, 1]) <= 0).all() and ahead[-1, 1] == pytest.approx(limit[0, 1], abs=1)
+        # The log's line reaches the threshold at 395 h, and it stops at 190 h.
+        assert np.ptp(ahead[:, 0]) / np.ptp(past[:, 0]) == pytest.approx(205 / 190, rel=0.2)
+
+
 @pytest.mark.parametrize("name", CAPTIONS)
 def test_a_report_draws_offline_fits_the_screen_and_keeps_names_as_text(browser, reports, name):  # noqa: F811
     tab = browser.open(reports / f"{name}.html", PHONE, "dark")
@@ -97,6 +116,8 @@ def test_a_report_draws_offline_fits_the_screen_and_keeps_names_as_text(browser,
     )
     assert min(widest_marks) > 0
     assert NASTY in page.inner_text("body")
+    if name in ("replay", "unfinished"):
+        assert_wear_is_drawn_to_its_end(page.locator("figure").first, is_ahead=name == "unfinished")
     assert page.locator("img,script").count() == 0
     ink = "getComputedStyle(document.body).color"
     on_screen = page.evaluate(ink)

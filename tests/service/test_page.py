@@ -1,6 +1,7 @@
 import json
 import math
 import pickle
+import re
 import shlex
 import subprocess
 from dataclasses import replace
@@ -32,13 +33,58 @@ def text_becomes(page, selector, part):
 
 def width_of(page, selector):
     """Of the last match. It is found and measured in one call, because each refresh replaces the charts."""
-    return page.locator(selector).evaluate_all("all => all.at(-1).getBoundingClientRect().width")
+    return page.evaluate(
+        "s => [...document.querySelectorAll(s)].at(-1).getBoundingClientRect().width", selector
+    )
+
+
+def points_of(page, selector):
+    """The corners of an SVG path, in pixels from the top left."""
+    path = page.locator(selector).evaluate_all("all => all[0].getAttribute('d')")
+    return np.array(re.findall(r"([-\d.]+),([-\d.]+)", path), float)
+
+
+def watch_a_part_wear_out(page, daemon, device):
+    life, sent = list(simulate(load_model("linear"), 1)), 0
+
+    def show(count):
+        nonlocal sent
+        device.send("pfstream/part/sample", write_samples(life[sent:count]))
+        sent = count
+        text_becomes(page, "#facts", f"Samples{count}")
+        return json.loads(daemon.get("/api/assets/part")[1])
+
+    page.evaluate("location.hash = 'asset=part'")
+    asset = show(len(life) // 2)
+    prediction, revised = asset["prediction"], asset["forecast"]["revised"]
+    left = prediction["maintenance"]["replace_at"] - asset["t"]
+    assert page.inner_text("#advice .answer") == f"Replace in {left / 24:.2g} days of use"
+    assert f"{prediction['maintenance']['cost_rate']:.3g} per h" in page.inner_text("#advice dl")
+    assert prediction["reason"] == "mismatch" and prediction["t"] < asset["t"]
+    assert "had stopped matching. Each reading since has revised" in page.inner_text("#why")
+
+    # The answer has been revised, and both charts show the headline's median, not the prediction's.
+    median, pmf = asset["remaining"]["median"], revised["pmf"]
+    edges = pmf["start"] + pmf["step"] * np.arange(len(pmf["mass"]) + 1)
+    assert np.interp(0.5, np.cumsum([0, *pmf["mass"]]), edges) == pytest.approx(median, abs=pmf["step"] / 2)
+    assert abs(prediction["time"]["median"] - asset["t"] - median) > pmf["step"]
+    past, ahead, limit = (points_of(page, f"#state .line.{part}") for part in ("past", "ahead", "interval"))
+    assert ahead[0] == pytest.approx(past[-1], abs=0.2) and (np.diff(ahead[:, 1]) <= 0).all()
+    threshold = float(page.get_attribute("#state .limit", "y1"))
+    assert ahead[-1, 1] == limit[0, 1] == pytest.approx(threshold, abs=0.1)
+    assert np.ptp(ahead[:, 0]) / np.ptp(past[:, 0]) == pytest.approx(
+        median / np.ptp(asset["trail"]["age"]), rel=0.01
+    )
+
+    show(len(life) - 3)
+    assert page.inner_text("#advice .answer") == "Replace now"
 
 
 def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch, listen):  # noqa: F811
     require_program("mosquitto_pub", "mosquitto-clients")
     port = free_port()
-    daemon = launch("run", "--listen", f"{HOST}:{port}", "--set", "stale_after_s=1").wait_ready()
+    costs = "--set=maintenance.replacement_cost=400", "--set=maintenance.failure_cost=4000"
+    daemon = launch("run", "--listen", f"{HOST}:{port}", "--set", "stale_after_s=1", *costs).wait_ready()
     tab = browser.open(f"http://{HOST}:{daemon.port}/")
     page, device = tab.page, listen(port)
 
@@ -96,6 +142,8 @@ def test_a_visitor_follows_the_fleet_from_empty_to_disconnected(browser, launch,
     page.evaluate("location.hash = 'asset=..'")
     text_becomes(page, "#name", "..")
     text_becomes(page, "#warning", "Stale")
+    watch_a_part_wear_out(page, daemon, device)
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE[0]
     assert (tab.errors, tab.foreign_requests) == ([], [])
 
     daemon.kill()
@@ -164,7 +212,7 @@ def test_a_vehicle_leads_with_its_range_in_its_units_and_shows_its_plan(browser,
     assert f"{state['wh_per_km'] * mile:.3g} Wh/mile" in page.inner_text("#facts")
     assert width_of(page, "#range .bars") > 50
     assert "miles from here" in page.text_content("#range svg") and page.is_visible("#load .band.ahead")
-    assert page.is_hidden("#plan")
+    assert page.is_hidden("#plan") and page.is_hidden("#advice")
 
     device.send("pfstream/bike/command", {"command": "plan", "distance_km": 2 * mile})
     soc = device.wait_for("pfstream/bike/plan", status="following")["soc"]["median"]
@@ -250,7 +298,7 @@ def test_a_long_history_stays_small_and_keeps_its_ends_its_worst_match_and_its_m
     for k in range(count):
         point = (float(k), 0.5, 0.4, 0.6, 0.1 if k == 7777 else 0.9)
         events = [Event("a", k, "sample_refused", f"{k} " * 500)]
-        history.add(PlotPoint(point, {"current": k % 2}, 0.0, "age", None, 40.0 - k % 2), events, 0.0)
+        history.add(PlotPoint(point, {"current": k % 2}, 0.0, ("age", None), None, 40.0 - k % 2), events, 0.0)
     kept = history.to_message()["trail"]
     assert PAGE_POINTS / 2 <= len(kept["age"]) <= PAGE_POINTS
     assert kept["age"][0] < count / 100 and kept["age"][-1] == count - 1
@@ -275,6 +323,25 @@ def test_each_load_that_is_forecast_has_a_past_to_draw(name):
     message = json.loads(json.dumps(history.to_message(), allow_nan=False))
     assert message["forecast"]["loads"].keys() <= message["trail"]["loads"].keys()
     assert math.isfinite(message["trail"]["mean"][-1])
+    ahead, low, median, high = np.array(message["forecast"]["outlook"], float).T
+    drawn = np.isfinite(median)
+    assert ahead[drawn][-1] == pytest.approx(step.remaining.median)
+    assert (low[drawn] <= median[drawn]).all() and (median[drawn] <= high[drawn]).all()
+
+
+def test_the_outlook_is_the_quantiles_of_all_units_failed_or_not():
+    """Each unit is a straight line from 0, so a quantile of the rate gives that quantile of the level."""
+    parameters = {"value_noise": 0, "rate_noise": 0, "measurement_sd": 1e-4, "rate": 0.01, "rate_sd": 0.002}
+    tracker = Tracker(load_model("linear", {"parameters": parameters, "update": {"warmup_samples": 1}}))
+    history = LiveHistory()
+    history.add(PlotSampler().point(tracker.step(Sample(0.0, {"value": 0.0}))), (), 0.0)
+    forecast = history.to_message()["forecast"]
+    ahead, *levels = np.array(forecast["outlook"], float).T
+    for level, score in zip(levels, (-1.96, 0, 1.96), strict=True):
+        drawn = np.isfinite(level)
+        assert level[drawn] == pytest.approx(np.minimum((0.01 + score * 0.002) * ahead[drawn], 1), abs=0.04)
+    # The survivors' own median is far behind by then.
+    assert np.interp(100, *np.array(forecast["fan"])[:, [0, 2]].T) < 0.9
 
 
 def test_the_forecast_of_a_steady_load_is_that_load():

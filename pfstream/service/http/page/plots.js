@@ -1,23 +1,23 @@
 // The charts of an asset. Each returns why it has nothing to draw, if so.
 
 import { Chart, blank, extent, timeAxis } from "./chart.js";
-import { KM_IN, figure, say, spaced, title } from "./words.js";
+import { KM_IN, figure, say, spaced, span, title, whyPredicted } from "./words.js";
 
 const TAIL = 0.025, UNSEEN_TAIL = 0.002;
 // The health chart looks ahead by at most this many times the cycles so far, to leave room for the past.
 const FURTHEST_AHEAD = 3;
 const percent = (share) => `${figure(100 * share)}%`;
-const isAhead = (asset) => asset.forecast && asset.status !== "failed" && asset.trend !== false;
+export const isAhead = (asset) => asset.forecast && asset.status !== "failed" && asset.trend !== false;
 
 function past({ trail }, ...columns) {
   return trail.age.map((age, k) => [age - trail.age.at(-1), ...columns.map((column) => column[k])]);
 }
 
-// A fan from now until the event is all but sure. It is of use, so it has no place beside a charge.
+// A load's fan from now until the event is all but sure. It is of use, so it has no place beside a charge.
 function ahead(asset, fan) {
   if (!isAhead(asset) || !fan || asset.trail.is_charge) return [];
   const rows = fan.map(([time, ...band]) => [time - asset.forecast.lasted, ...band]);
-  const end = asset.remaining?.high ?? 2 * (asset.remaining?.median ?? Infinity);
+  const end = asset.forecast.outlook.at(-1)?.[0] ?? 0;
   const at = (time) => {
     const after = rows.findIndex((row) => row[0] >= time);
     if (after <= 0) return [time, ...rows.at(after).slice(1)];
@@ -57,7 +57,9 @@ const noPmf = (asset) => (asset.status === "failed" ? "It has happened" : asset.
 
 function timePmf(svg, asset) {
   if (!isAhead(asset)) return noPmf(asset);
-  return pmf(svg, asset.prediction, asset.prediction.t + asset.forecast.lasted, (range) => timeAxis(range, asset.time_unit));
+  // The headline follows the revised distribution, so the chart must too.
+  const { revised, lasted } = asset.forecast, axisOver = (range) => timeAxis(range, asset.time_unit);
+  return revised ? pmf(svg, revised, 0, axisOver) : pmf(svg, asset.prediction, asset.prediction.t + lasted, axisOver);
 }
 
 function rangePmf(svg, asset) {
@@ -69,12 +71,16 @@ function rangePmf(svg, asset) {
 function state(svg, asset) {
   const { trail, watched, threshold } = asset, isCharge = watched === "soc";
   const before = past(asset, trail.low, trail.mean, trail.high);
-  const within = (value) => (isCharge ? Math.min(Math.max(value, 0), 1) : value);
-  const after = ahead(asset, asset.forecast?.fan).map(([time, ...band]) => [time, ...band.map(within)]);
+  const within = (value) => (isCharge && value !== null ? Math.min(Math.max(value, 0), 1) : value);
+  const after = (asset.forecast?.outlook ?? []).map(([time, ...band]) => [time, ...band.map(within)]);
   const chart = frame(svg, asset, [...before, ...after], [threshold, isCharge ? 0 : null, trail.is_charge ? 1 : null], isCharge ? percent : undefined);
   if (threshold !== null) chart.limit(threshold, `${spaced(asset.event)} at ${isCharge ? percent(threshold) : figure(threshold)}`);
   chart.fan("ahead", after);
   chart.fan("past", before);
+  if (!after.length || asset.remaining?.median == null) return;
+  const { low, median } = asset.remaining, level = after.findLast((row) => row[2] !== null)[2];
+  chart.line("ahead interval", [[low, level], [after.at(-1)[0], level]]);
+  chart.mark(median, level, `${title(asset.event)}, in about ${span(median, asset.time_unit)}`);
 }
 
 const loadName = ({ trail, forecast }) => Object.keys(forecast?.loads ?? trail?.loads ?? {})[0];
@@ -122,7 +128,14 @@ function match(svg, asset) {
   const chart = frame(svg, asset, rows, [threshold - 0.05, 1]);
   chart.limit(threshold);
   chart.line("past", rows);
-  places.forEach(([time, value], k) => chart.mark(time, value ?? 1, `New prediction: ${marks[k].reason}`));
+  places.forEach(([time, value], k) => chart.mark(time, value ?? 1, `Predicted because ${whyPredicted(marks[k])}`));
+}
+
+function latestPrediction({ prediction, forecast, time_unit: unit }) {
+  if (!prediction) return "";
+  const when = forecast.lasted ? `${span(forecast.lasted, unit)} of use ago` : "just now";
+  const since = forecast.revised ? " Each reading since has revised the time left." : "";
+  return `The latest prediction was made ${when}, because ${whyPredicted(prediction)}.${since}`;
 }
 
 export function plot(asset) {
@@ -137,6 +150,7 @@ export function plot(asset) {
     match: [match, "Match with the prediction"],
   };
   say(document.querySelector("#match .key .threshold"), String(asset.match_threshold ?? ""));
+  say(document.getElementById("why"), latestPrediction(asset));
   for (const [id, [, , isAbsent]] of Object.entries(plots)) document.getElementById(id).hidden = Boolean(isAbsent);
   // The last chart fills its row if it would be alone there.
   document.getElementById("match").classList.toggle("wide", document.querySelectorAll("article > figure:not([hidden])").length % 2 === 1);

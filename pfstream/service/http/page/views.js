@@ -1,7 +1,7 @@
 // The fleet's list and one asset's view.
 
-import { plot } from "./plots.js";
-import { BATTERY_FACTS, PLAN_FACTS, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
+import { isAhead, plot } from "./plots.js";
+import { BATTERY_FACTS, PLAN_FACTS, advice, alertsOn, chance, counted, element, fill, level, say, showStatus, spaced, span, title, whatIsLeft } from "./words.js";
 
 const BAD_NEWS = /refused|missing|wrong|fault|raised|fail(?!ure_cleared)|end_of/;
 export const $ = (id) => document.getElementById(id);
@@ -62,13 +62,23 @@ export function fact([name, value, interval]) {
   return element("div", "", element("dt", "", name), element("dd", "", value, interval ? element("small", "", ` (${interval})`) : ""));
 }
 
+// A card with one sentence in its tone, and the facts that are known.
+function showAnswer(card, [text, tone, facts]) {
+  const sentence = card.querySelector(".answer");
+  say(sentence, text);
+  sentence.className = `answer ${tone}`;
+  fill(card.querySelector("dl"), facts.filter(([, value]) => value).map(fact));
+}
+
 function showPlan({ plan, units }) {
   $("plan").hidden = plan?.status !== "following";
   if ($("plan").hidden) return;
-  const [text, tone] = chance(plan), facts = Object.entries(PLAN_FACTS).map(([name, read]) => [name, ...read(plan, units)]);
-  say($("chance"), text);
-  $("chance").className = tone;
-  fill($("plan").querySelector("dl"), facts.filter(([, value]) => value).map(fact));
+  showAnswer($("plan"), [...chance(plan), Object.entries(PLAN_FACTS).map(([name, read]) => [name, ...read(plan, units)])]);
+}
+
+function showAdvice(asset) {
+  $("advice").hidden = !(isAhead(asset) && asset.prediction.maintenance);
+  if (!$("advice").hidden) showAnswer($("advice"), advice(asset));
 }
 
 export function showAsset(asset) {
@@ -97,6 +107,7 @@ export function showAsset(asset) {
   fill($("facts"), facts.map(fact));
   fill($("events"), asset.events.length ? asset.events.map((event) => eventRow(event, asset, arrival(event))) : [element("li", "muted", "None since the daemon started. Any earlier ones are under History.")]);
   showPlan(asset);
+  showAdvice(asset);
   plot(asset);
 }
 

@@ -72,6 +72,45 @@ export const PLAN_FACTS = {
   "Charge on arrival": ({ soc }) => (soc ? likely(soc, percent) : []),
 };
 
+const DRIFTED = { remaining: "the time left", soc: "the charge", value: "the condition", wear: "the life used", pace: "the pace of wear", capacity_ah: "the capacity", wh_per_km: "the consumption" };
+const REASONS = {
+  first: "there was none",
+  age: "the one before had reached its greatest age",
+  outlived: "the asset had outlasted the one before",
+  always: "the model predicts at every sample",
+  stopped: "the asset went out of use",
+  resumed: "the asset came back into use",
+  load: "the load stepped to a new level",
+  onset: "wear began to show",
+  flat: "the readings showed no wear",
+  doubt: "the trust in the readings changed",
+  readings: "misread samples were taken back",
+  clock: "the clock changed",
+  settings: "the settings changed",
+  model: "another model took over",
+};
+
+// What follows "because".
+export function whyPredicted({ reason, mismatch }) {
+  if (reason === "mismatch") return `${DRIFTED[mismatch] ?? `the ${spaced(mismatch ?? "estimate")}`} had stopped matching`;
+  return REASONS[reason] ?? `of the event "${spaced(reason)}"`;
+}
+
+// The replacement advice: its words, their tone, and the facts behind them.
+export function advice({ prediction: { t, maintenance }, forecast, time_unit: unit, event }) {
+  const { action, replace_at: when, cost_rate: cost, run_to_failure_cost_rate: unplanned } = maintenance;
+  const rate = (value) => value && `${figure(unit === "s" ? 3600 * value : value)} per ${unit === "s" ? "h" : unit}`;
+  const runToEnd = [`Cost if run to ${spaced(event)}`, rate(unplanned)];
+  if (action === "wait") return ["No replacement pays within the horizon", "", []];
+  if (action === "run_to_failure") return [`Running to ${spaced(event)} is cheapest`, "", [runToEnd]];
+  // The time counts use, so it stands still while the asset does.
+  const left = when - t - forecast.lasted, risk = forecast.replacement_risk;
+  const costs = [["Cost if replaced as advised", rate(cost)], runToEnd];
+  if (left <= 0) return ["Replace now", "bad", costs];
+  const first = [`Risk of ${spaced(event)} first`, risk < 0.001 ? "Under 0.1%" : `${(100 * risk).toFixed(1)}%`];
+  return [`Replace in ${span(left, unit)} of use`, "", [first, ...costs]];
+}
+
 // The words and their tone. A prediction's paths cannot show that anything is certain.
 export function chance({ probability }) {
   if (probability === null) return ["The chance of arriving is not yet known", ""];

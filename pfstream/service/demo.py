@@ -34,7 +34,7 @@ POLL_SECONDS = 0.02
 TABLE_SECONDS, LINES_SECONDS = 0.25, 1.0
 # Plain lines repeat the page's address before it has scrolled off even a small screen.
 ROUNDS_BETWEEN_ADDRESSES = 3
-HEADINGS = ("Asset", "Status", "Age", "Estimate", "Range\nTime left\n(95% interval)", "Match", "Predictions")
+HEADINGS = ("Asset\nStatus\nAge", "Estimate", "Range\nTime left\n(95% interval)", "Match", "Predictions")
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _table(summaries: Sequence[AssetSummary]) -> Table:
     columns = [Column(heading, overflow="fold") for heading in HEADINGS]
     table = Table(*columns, box=box.SIMPLE_HEAD, leading=1, pad_edge=False, collapse_padding=True)
     for asset, status, age, estimate, far, left, *rest in _rows(summaries):
-        cells = asset, status, age, estimate, f"{far}\n{left}".strip(), *rest
+        cells = f"{asset}\n{status}\n{age}", estimate, f"{far}\n{left}".strip(), *rest
         table.add_row(*map(Text, cells), style="red" if status == "failed" else None)
     return table
 

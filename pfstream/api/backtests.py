@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from pfstream.errors import InputError
 from pfstream.evaluation.comparison import Comparison, choose_variants, compare, first_scored
@@ -10,13 +9,14 @@ from pfstream.evaluation.record import CHECKPOINTS
 from pfstream.evaluation.scoring import Criteria
 from pfstream.evaluation.truth import Outcome, find_truths, measured_threshold
 from pfstream.fitting.indicators.feature_runs import read_feature_runs
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.logs import Run, read_runs
 from pfstream.ingest.options import LogOptions, RecordingOptions
 from pfstream.model import Model, load_model
 
 
 def compare_on_logs(
-    logs: Sequence[str],
+    logs: Sequence[LogSource],
     model: Model,
     log: LogOptions,
     *,
@@ -75,12 +75,12 @@ def compare_on_logs(
     return comparison, notes
 
 
-def _sensor_runs(logs: Sequence[str], model: Model, log: LogOptions) -> list[Run]:
+def _sensor_runs(logs: Sequence[LogSource], model: Model, log: LogOptions) -> list[Run]:
     """The runs, if the model makes its own indicator and the logs hold the sensors or waveforms for that."""
     if not (indicator := model.settings.indicator) or "value" in log.columns or "-" in logs:
         return []
     known = indicator.model_dump(include={"sample_rate_hz", "idle_rms", "features"})
     known = {name: value for name, value in known.items() if value is not None}
     options = RecordingOptions(window=indicator.window, log=log)
-    runs = read_feature_runs([*map(Path, logs)], options, known, time_unit=model.time_unit).runs
+    runs = read_feature_runs(logs, options, known, time_unit=model.time_unit).runs
     return runs if all(run.values.keys() & set(indicator.names) for run in runs) else []

@@ -149,7 +149,7 @@ def _replay(path: str, tracker: "Tracker", options: LogOptions) -> None:
     source = open_source(path, tracker.model, RecordingOptions(log=options))
     skipped = SkippedRows(source.place)
     with progress(f"Replaying {source.name}") as report:
-        for _, outcome in track_rows(source, tracker, report):
+        for _, _, outcome in track_rows(source, tracker, report):
             if isinstance(outcome, Skipped):
                 skipped.add(outcome)
                 continue

@@ -25,7 +25,7 @@ def print_replay(
     summary = ReplaySummary(log.name, model, log.place)
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
-        for t, outcome in track_rows(log, Tracker(model, asset, seed), report):
+        for _, t, outcome in track_rows(log, Tracker(model, asset, seed), report):
             summary.add(outcome)
             if charts and isinstance(outcome, Step):
                 charts.add(outcome)

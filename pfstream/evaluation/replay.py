@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.logs import Log, Row, Skipped, open_log
 from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import Recording, holds_waveforms, open_recording
@@ -13,10 +15,16 @@ from pfstream.tracker.results import Step
 
 Report = Callable[[float | None], None]  # Takes the fraction done, or None when the total is unknown.
 Source = Log | Recording
-Outcome = tuple[float | None, Step | Skipped]
 
 
-def open_source(path: str, model: Model | None, options: RecordingOptions) -> Source:
+class Outcome(NamedTuple):
+    line: int
+    t: float | None
+    """None if the row's time could not be read."""
+    result: Step | Skipped
+
+
+def open_source(path: LogSource, model: Model | None, options: RecordingOptions) -> Source:
     is_waveform = holds_waveforms(path) or options != RecordingOptions(log=options.log)
     if model is None:
         return open_recording(path, options=options) if is_waveform else open_log(path, options=options.log)
@@ -42,17 +50,17 @@ def open_source(path: str, model: Model | None, options: RecordingOptions) -> So
 
 
 def track_rows(log: Source, tracker: Tracker, report: Report) -> Iterator[Outcome]:
-    """Yield each row's time, if it has one, with its step or the reason why it was skipped."""
+    """Yield each row's step, or the reason why it was skipped."""
     refused: Skipped | None = None
     for row in one_unit(log, report):
         if isinstance(row, Skipped):
-            yield None, row
+            yield Outcome(row.line, None, row)
             continue
         if cycle_s := tracker.model.settings.samples.cycle_s:
             row = replace(row, sample=replace(row.sample, t=row.sample.t / cycle_s))
-        for t, outcome in _outcomes(tracker, row):
-            refused = outcome if isinstance(outcome, Skipped) else refused
-            yield t, outcome
+        for outcome in _outcomes(tracker, row):
+            refused = outcome.result if isinstance(outcome.result, Skipped) else refused
+            yield outcome
     if tracker.last is None and refused:
         noun = "row" if log.place == "line" else log.place
         raise InputError(f"{log.name}: no usable {noun}: on {log.place} {refused.line}, {refused.message}")
@@ -64,13 +72,13 @@ def _outcomes(tracker: Tracker, row: Row) -> Iterator[Outcome]:
     try:
         samples = tracker.windows(row.sample)
     except SampleRefused as refusal:
-        yield row.sample.t, Skipped(row.line, refusal.reason, str(refusal))
+        yield Outcome(row.line, row.sample.t, Skipped(row.line, refusal.reason, str(refusal)))
         return
     for sample in samples:
         try:
-            yield sample.t, tracker.step(sample)
+            yield Outcome(row.line, sample.t, tracker.step(sample))
         except SampleRefused as refusal:
-            yield sample.t, Skipped(row.line, refusal.reason, str(refusal))
+            yield Outcome(row.line, sample.t, Skipped(row.line, refusal.reason, str(refusal)))
 
 
 def one_unit(log: Source, report: Report) -> Iterator[Row | Skipped]:
@@ -81,7 +89,7 @@ def one_unit(log: Source, report: Report) -> Iterator[Row | Skipped]:
             first = first or row.unit
             if row.unit != first:
                 raise InputError(
-                    f"{log.name}, line {row.line}: unit {row.unit} follows unit {first}, "
+                    f"{log.name}, {log.place} {row.line}: unit {row.unit} follows unit {first}, "
                     f"and a replay is of one asset; choose it, as in --unit {first}"
                 )
         report(log.fraction_read)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from pfstream.fitting.fleet.fuel_cell import decide_stacks, fit_fuel_cell
 from pfstream.fitting.fleet.recipes import RECIPES, despiked
 from pfstream.fitting.outcome import NOTHING, Fit, Fitter, Given, Life, Outcome, check_given, decide
 from pfstream.fitting.own_kind import fit_own_kind
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.logs import LogOptions, Run, read_runs
 from pfstream.model import build_model
 from pfstream.settings import Table, merge, suggest
@@ -61,7 +61,7 @@ def silent(share: float) -> None:
 
 def fit_logs(
     kind: str,
-    logs: Sequence[Path],
+    logs: Sequence[LogSource],
     threshold: float,
     outcome: Outcome | None = None,
     options: LogOptions | None = None,

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from types import MappingProxyType
 
 from pfstream.errors import InputError, SampleRefused
@@ -32,6 +31,7 @@ from pfstream.ingest.columns.stamps import without_unset_times
 from pfstream.ingest.columns.tables import Cells, Row, Table, holds_data, summary_row
 from pfstream.ingest.columns.times import TimeReader, time_reader
 from pfstream.ingest.columns.titles import STEP_TIME, Column, is_named, titled
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.formats.sheets import OPENING_ROWS, Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
 from pfstream.ingest.runs import LogTimes, Run, RunBuilder
@@ -74,8 +74,6 @@ def read_rows(
 class Log:
     """Iterates once over a log's rows, in constant memory, without judging their order in time."""
 
-    place = "line"  # what a row's number counts
-
     def __init__(
         self,
         table: Table,
@@ -88,7 +86,7 @@ class Log:
     ) -> None:
         self._hints = hints = (adapter and adapter.log) or NO_HINTS
         self.layout = layout = find_layout(table, options, time_unit, measurement, inputs, hints)
-        self.name, self.adapter = table.name, adapter
+        self.name, self.place, self.adapter = table.name, table.place, adapter
         self.measurement = layout.measurement
         self.row_rate_hz = options.row_rate_hz
         self._table, self._options = table, options
@@ -237,7 +235,8 @@ class Log:
             title = self._readings[self.measurement].column.title
             return f"{title} has no readings; choose another column with --column {self.measurement}=NAME"
         if first_skipped:
-            return f"on line {first_skipped.line}, {first_skipped.message}; mend the rows, or use --column"
+            line, message = first_skipped.line, first_skipped.message
+            return f"on {self.place} {line}, {message}; mend the rows, or use --column"
         if self._only_unit and self._unit_column:
             seen = list(dict.fromkeys(self._table.opening_cells(self._unit_column)))[:12]
             return f"none is about unit {self._only_unit}; give --unit one such as {', '.join(seen)}"
@@ -245,7 +244,7 @@ class Log:
 
 
 def open_log(
-    path: str | Path,
+    path: LogSource,
     *,
     time_unit: TimeUnit | None = None,
     measurement: str | None = None,
@@ -265,7 +264,7 @@ def open_log(
 
 
 def read_runs(
-    paths: Iterable[str | Path],
+    paths: Iterable[LogSource],
     *,
     time_unit: TimeUnit | None = None,
     measurement: str | None = None,

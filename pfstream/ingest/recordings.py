@@ -17,6 +17,7 @@ from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
 from pfstream.ingest.columns.times import time_reader
 from pfstream.ingest.columns.titles import Column, squash
+from pfstream.ingest.formats.frames import Frame, LogSource
 from pfstream.ingest.formats.sheets import Cell, Skipped
 from pfstream.ingest.formats.waveforms import (
     Piece,
@@ -48,7 +49,7 @@ class Recording:
     def __init__(self, name: str, source: "FeatureTable | _Windows") -> None:
         self.name, self._source = name, source
         self.time_unit: TimeUnit = source.time_unit
-        self.place = "line" if isinstance(source, FeatureTable) else "window"
+        self.place = source.place if isinstance(source, FeatureTable) else "window"
         self.skipped: list[Skipped] = []
 
     @property
@@ -70,13 +71,13 @@ class Recording:
             raise InputError(f"{self.name}: no usable window: {why}")
 
 
-def holds_waveforms(path: str | Path) -> bool:
+def holds_waveforms(path: LogSource) -> bool:
     """Whether the path alone shows a waveform. A text file may hold one too."""
-    return Path(path).is_dir() or Path(path).suffix.lower() in _BINARY
+    return not isinstance(path, Frame) and (Path(path).is_dir() or Path(path).suffix.lower() in _BINARY)
 
 
 def open_recording(
-    path: str | Path,
+    path: LogSource,
     *,
     time_unit: TimeUnit | None = None,
     options: RecordingOptions = _NO_OPTIONS,
@@ -89,9 +90,12 @@ def open_recording(
     A model supplies the rest: the `features` and `conditions` to read from a table, and the rate of a file
     that has none.
     """
-    path = Path(path)
-    if holds_waveforms(path) or options.sample_rate_hz or (path.is_file() and starts_with_numbers(path)):
-        return Recording(str(path), _Windows(path, time_unit or "s", options, usual_rate_hz))
+    if not isinstance(path, Frame):
+        path = Path(path)
+        if holds_waveforms(path) or options.sample_rate_hz or (path.is_file() and starts_with_numbers(path)):
+            return Recording(str(path), _Windows(path, time_unit or "s", options, usual_rate_hz))
+    elif options.sample_rate_hz:
+        raise InputError(f"{path}: a table in memory is not read as a waveform; give a recording's path")
     return Recording(str(path), FeatureTable(path, time_unit, options.log, features, conditions))
 
 
@@ -207,7 +211,7 @@ class FeatureTable:
 
     def __init__(
         self,
-        path: Path,
+        path: LogSource,
         time_unit: TimeUnit | None,
         options: LogOptions,
         wanted: Collection[str],
@@ -215,6 +219,7 @@ class FeatureTable:
     ) -> None:
         cure = "name the time column with --column time=NAME, or give a waveform's --sample-rate"
         self._table = table = Table(path, lambda column: is_time_column(column, options), cure)
+        self.place = table.place
         numeric = [
             column
             for column in table.columns

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from pfstream.indicators.features import (
 )
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.indicators.windows import require_rate, require_unclipped, require_usable
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.live.payloads import LEVELS
 from pfstream.ingest.logs import LogTimes, Run, Skipped
 from pfstream.ingest.options import RecordingOptions
@@ -50,7 +50,7 @@ class FeatureRuns(NamedTuple):
 
 
 def read_feature_runs(
-    paths: Sequence[Path],
+    paths: Sequence[LogSource],
     options: RecordingOptions | None = None,
     given: Mapping[str, Any] | None = None,
     report: Callable[[float], None] = lambda fraction: None,

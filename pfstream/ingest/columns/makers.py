@@ -15,16 +15,17 @@ from pfstream.ingest.columns.titles import (
     split_title,
     squash,
 )
+from pfstream.ingest.formats.frames import Frame, LogSource
 from pfstream.ingest.options import LogOptions
 
 
-def open_table(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
+def open_table(path: LogSource, options: LogOptions) -> tuple[Table, Adapter | None]:
     table, adapter = _with_adapter(path, options)
     widen(table, options)
     return table, adapter
 
 
-def _with_adapter(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
+def _with_adapter(path: LogSource, options: LogOptions) -> tuple[Table, Adapter | None]:
     if options.adapter is None:
         return _recognised(path, options)
     if options.adapter == "none":
@@ -38,13 +39,13 @@ def _with_adapter(path: str | Path, options: LogOptions) -> tuple[Table, Adapter
     return _table(path, options, [adapter], has_no_time=bool(adapter.log.rates_hz)), adapter
 
 
-def _recognised(path: str | Path, options: LogOptions) -> tuple[Table, Adapter | None]:
+def _recognised(path: LogSource, options: LogOptions) -> tuple[Table, Adapter | None]:
     adapters = shipped_log_adapters()
     try:
         table = _table(path, options, adapters, has_no_time=False)
     except InputError as refusal:
         # A logger may write no time at all. Checking that needs a second reading, which a pipe forbids.
-        if not Path(path).is_file():
+        if not (isinstance(path, Frame) or Path(path).is_file()):
             raise
         try:
             table = _table(path, options, (), has_no_time=True)
@@ -60,7 +61,7 @@ def _recognising(table: Table, adapters: Sequence[Adapter]) -> Adapter | None:
     return next((each for each in adapters if each.log and each.log.recognises(table.columns)), None)
 
 
-def _table(path: str | Path, options: LogOptions, adapters: Sequence[Adapter], has_no_time: bool) -> Table:
+def _table(path: LogSource, options: LogOptions, adapters: Sequence[Adapter], has_no_time: bool) -> Table:
     """The header is the line with a time column or, in a log with no times, with the measurement."""
     has_no_time = has_no_time or options.row_rate_hz is not None
     roles = ("time", "voltage", "value") if has_no_time else ("time",)

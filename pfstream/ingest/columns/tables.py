@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import chain, pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from pfstream.errors import InputError
 from pfstream.ingest.columns.headers import PIPE_ROWS, Found, HeaderFinder, NoHeader, as_line, is_decoration
 from pfstream.ingest.columns.titles import Column, word_set, words
 from pfstream.ingest.formats import TableFile
+from pfstream.ingest.formats.frames import Frame, LogSource
 from pfstream.ingest.formats.sheets import OPENING_ROWS, Cell, Record, Sheet, Skipped, as_text
 from pfstream.ingest.formats.text import join_quoted, looks_like_value
 from pfstream.sample import Sample
@@ -47,19 +47,21 @@ class Row:
 class Table:
     """Iterates once, in constant memory, over the rows below the header. Each has a cell for every column.
 
-    The source is a path, or a sheet that is already in memory. `is_key` and `is_complete` tell its header
+    The source is a path, or a frame or a sheet that is already in memory. `is_key` and `is_complete` tell its header
     (see `HeaderFinder`), and `key_cure` is the advice to give when there is none.
     """
 
     def __init__(
         self,
-        source: str | Path | Sheet,
+        source: LogSource | Sheet,
         is_key: Callable[[Column], bool],
         key_cure: str,
         one_column: bool = False,
         is_complete: Callable[[Sequence[Column]], bool] = lambda columns: False,
     ) -> None:
         self._file: TableFile | None = None
+        self.place = "row" if isinstance(source, Frame) else "line"  # what a row's number counts
+        source = source.sheet() if isinstance(source, Frame) else source
         if isinstance(source, Sheet):
             self.name, sheets = source.name, [source]
         else:
@@ -77,7 +79,7 @@ class Table:
             chain(found.below, self._file.finish(sheet) if self._file else sheet.records)
         )
         self._opening: list[Cells | Skipped] = []
-        self._unended_line = 0
+        self._unended_line: int | None = None
         self._names: dict[int, set[Cell]] = {}  # by column, the labels that come too often for a summary
 
     def reshape(self, columns: list[Column], convert: Callable[[Rows], Rows]) -> None:

@@ -2,6 +2,7 @@
 
 `TableFile` tells the format from a file's content, so a pipe or a wrong extension does no harm. `text`,
 `json`, `ardupilot`, `matlab` and `binary` (xlsx and Parquet) then give the sheets that `sheets` defines.
+`frames` gives the sheet of a DataFrame.
 `waveforms` reads the files of a recording. It and `matlab` load their variables with `matlab_file`.
 
 Nothing here knows what a column means, so this package imports nothing else from `ingest`.

@@ -29,7 +29,7 @@ from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.sample import TimeUnit
-from pfstream.settings import Settings, Table, merge, read_toml, rounded, suggest, to_toml, validate
+from pfstream.settings import Settings, Table, merge, nested, read_toml, rounded, suggest, to_toml, validate
 from pfstream.simulation_settings import Ageing, SimulationSettings
 from pfstream.vehicle import Vehicle
 
@@ -88,9 +88,25 @@ class ModelFile(Settings):
 MODEL_SECTIONS = tuple(ModelFile.model_fields)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Model:
-    """A validated model, ready for any number of trackers."""
+    """A validated model, ready for any number of trackers. It comes from `load_model`, `init` or `fit`.
+
+    Attributes
+    ----------
+    name : str
+        What results and messages call it.
+    kind : str
+        Its equations, such as "battery" or "crack".
+    time_unit : str
+        The unit of every time that it takes or gives: "s", "min", "h", "d" or "cycle".
+
+    Examples
+    --------
+    >>> model = pfstream.load_model("linear")
+    >>> model.kind, model.time_unit
+    ('linear', 'h')
+    """
 
     name: str
     dynamics: Dynamics
@@ -129,8 +145,24 @@ class Model:
         return Fields(self.dynamics.measurement, self.inputs, self.time_unit, features, self.settings.samples)
 
     def save(self, path: str | Path) -> Path | None:
-        """Write the model file. A different file at that path is kept as a backup, whose path is returned."""
-        return save_model(_table_of(self), Path(path))
+        """Write the model file, which the commands and the daemon take as `--model`.
+
+        Parameters
+        ----------
+        path : str or path
+            A different file that is there already is kept as a backup, whose path is returned.
+
+        Examples
+        --------
+        >>> pfstream.init(chemistry="lfp", cells=4, capacity_ah=100).save("pack.toml")
+        >>> pfstream.load_model("pack.toml").kind
+        'battery'
+        """
+        return save_model(_table_of(self), Path(path).expanduser())
+
+    def __repr__(self) -> str:
+        about = f": {text}" if (text := self.settings.description) else ""
+        return f"<Model {self.name} (kind {self.kind}, t in {self.time_unit}){about}>"
 
     def usual_inputs(self) -> dict[str, float | None]:
         """Each input's nominal value, or else the middle of its simulated range, if it has either."""
@@ -144,7 +176,21 @@ def shipped_models() -> list[str]:
 
 
 def load_model(name_or_path: str | Path | Model, overrides: Mapping[str, Any] | None = None) -> Model:
-    """Load a shipped model by name, or a model file. `overrides` are nested like the file's tables."""
+    """Load a shipped model or a model file, perhaps with some settings changed.
+
+    Parameters
+    ----------
+    name_or_path : str, path or Model
+        A shipped model's name (`pfstream models` lists them), a model file, or a model to change.
+    overrides : dict, optional
+        Settings to change, as in `{"filter.particles": 500}` or `{"filter": {"particles": 500}}`.
+
+    Examples
+    --------
+    >>> pfstream.load_model("linear", {"hazard.threshold": 2.0, "description": "Fails at 2"})
+    <Model linear (kind linear, t in h): Fails at 2>
+    """
+    overrides = nested(overrides or {})
     if isinstance(model := name_or_path, Model):
         if not overrides:
             return model
@@ -154,9 +200,7 @@ def load_model(name_or_path: str | Path | Model, overrides: Mapping[str, Any] | 
     if not path.exists():
         cure = suggest(name, shipped_models())
         raise InputError(f"{name}: neither a model file nor a shipped model; check the path, or {cure}")
-    table = override(
-        _with_paths_from(read_toml(path), path.parent), _with_paths_from(overrides or {}, Path())
-    )
+    table = override(_with_paths_from(read_toml(path), path.parent), _with_paths_from(overrides, Path()))
     return build_model(table, name)
 
 

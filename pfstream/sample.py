@@ -20,6 +20,19 @@ class Sample:
     """Readings taken at time `t`, in the model's time unit, under the names that the MQTT payload uses.
 
     A measurement that is absent or NaN makes the sample a predict-only step.
+
+    Parameters
+    ----------
+    t : float
+    values : dict
+        Such as "current" and "voltage", in amperes and volts with discharge positive, or "value".
+    signal, sample_rate_hz : array and float, optional
+        A window of a waveform, for a model that makes its own indicator.
+
+    Examples
+    --------
+    >>> pfstream.Sample(12.0, {"current": 7.3, "voltage": 39.1}).values["voltage"]
+    39.1
     """
 
     t: float

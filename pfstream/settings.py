@@ -113,6 +113,24 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
     return overrides
 
 
+def nested(overrides: Mapping[str, Any]) -> Table:
+    """Turn keys such as "filter.particles" into tables, and NumPy's numbers and arrays into Python's."""
+    tables: Table = {}
+    for name, value in _plain(overrides).items():
+        for key in reversed(name.split(".")):
+            value = {key: value}
+        tables = merge(tables, value)
+    return tables
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
     merged = dict(base)
     for key, value in overrides.items():

@@ -1,19 +1,22 @@
-"""Make a model from logs."""
+"""`fit` and `init`: a model from logs, or from a battery's label."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+from pfstream.api.arguments import AnyLog, LogKeywords, check_choice, in_python_terms, log_options, many_logs
 from pfstream.dynamics.custom import installed_kinds
 from pfstream.errors import InputError
+from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.kinds import FITTERS, Report, fit_logs, silent
 from pfstream.fitting.outcome import Life, Outcome
+from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.options import LogOptions
-from pfstream.model import Model, new_model
+from pfstream.model import Model, new_model, override
 from pfstream.reports.fits import fit_report
-from pfstream.settings import merge, suggest
+from pfstream.reports.page import embedded
+from pfstream.settings import merge, nested, suggest
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,10 +35,110 @@ class FittedModel(Model):
         """The page that `pfstream fit --report` writes."""
         return fit_report(self, self.lives, self.findings)
 
+    def _repr_html_(self) -> str:
+        return embedded(self.to_html())
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *self.notes])
+
+
+def fit(
+    kind: str,
+    logs: AnyLog,
+    *,
+    threshold: float,
+    outcome: Outcome | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    **options: Unpack[LogKeywords],
+) -> FittedModel:
+    """Learn a model from logs, as `pfstream fit` does.
+
+    Parameters
+    ----------
+    kind : str
+        The kind of model, such as "battery", "linear" or "crack"; or "auto" to choose a kind of wear.
+    logs : log, list or dict
+        Anything that `read_log` takes, a list of those, or a dict of them by name. A log with a column such
+        as `unit` may hold many units.
+    threshold : float
+        The failure level; for a battery, the pack's cut-off voltage.
+    outcome : "failed" or "censored", optional
+        How the logs that never cross the threshold ended. By default, each one's last reading decides.
+    overrides : dict, optional
+        Settings to change. Those under "parameters" are held fixed during the fit.
+    name : str, optional
+        What results and messages call the model.
+    **options
+        How to read the logs, as for `read_log`.
+
+    Returns
+    -------
+    Model
+        It also has `notes`, which are the lines that the command prints, and `to_html()`, which is the fit's
+        report. A notebook shows that report.
+
+    Examples
+    --------
+    >>> units = [pfstream.simulate("linear", seed) for seed in range(3)]
+    >>> model = pfstream.fit("linear", units, threshold=1.0, outcome="failed", column_units={"time": "h"})
+    >>> model
+    <Model fitted-linear (kind linear, t in h): Fitted to 3 run(s), 3 to failure>
+    """
+    with in_python_terms():
+        check_choice("outcome", outcome)
+        sources, how, changes = many_logs(logs), log_options(options), nested(overrides or {})
+        return fit_model(kind, sources, float(threshold), outcome, how, changes, name or f"fitted-{kind}")
+
+
+def init(
+    *,
+    chemistry: str,
+    cells: int,
+    capacity_ah: float,
+    threshold: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Model:
+    """Make a battery model from the pack's label, as `pfstream init` does.
+
+    Parameters
+    ----------
+    chemistry : "nmc", "nca", "lfp" or "lipo"
+    cells : int
+        The cells in series: 10 in a 36 V pack, and 13 in a 48 V one.
+    capacity_ah : float
+        The pack's capacity, as on its label.
+    threshold : float, optional
+        The pack's cut-off voltage. By default it is 3.0 V a cell, or 2.5 V for LFP.
+    overrides : dict, optional
+        Settings to change, as in `{"filter.particles": 500}`.
+    name : str, optional
+        What results and messages call the model.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> model = pfstream.init(chemistry="nmc", cells=10, capacity_ah=14)
+    >>> model.name, model.kind, model.time_unit
+    ('nmc-10s-14ah', 'battery', 's')
+    """
+    with in_python_terms():
+        if cells % 1:
+            raise InputError(f"--cells {cells}: not a whole number; give the number of cells in series")
+        chemistry, cut_off = chemistry.strip().lower(), None if threshold is None else float(threshold)
+        table = override(
+            from_nameplate(chemistry, int(cells), float(capacity_ah), cut_off), nested(overrides or {})
+        )
+        return new_model(table, name or f"{chemistry}-{cells:g}s-{capacity_ah:g}ah")
+
 
 def fit_model(
     kind: str,
-    logs: Sequence[Path],
+    logs: Sequence[LogSource],
     threshold: float,
     outcome: Outcome | None,
     options: LogOptions,

@@ -79,13 +79,18 @@ def init(
     Examples:
         pfstream init --chemistry nmc --cells 10 --capacity-ah 14 -o pack.toml
     """
-    from pfstream.fitting.battery.nameplate import from_nameplate
-    from pfstream.model import override, save_model
+    from pfstream.api.models import init as from_label
     from pfstream.settings import parse_overrides
 
-    model = from_nameplate(chemistry.strip().lower(), cells, capacity_ah, threshold)
-    model = override(model, parse_overrides(overrides or []))
-    backup = save_model(model, output)
-    full, hazard = model["parameters"]["ocv"][-1], model["hazard"]
-    print(f"{model['description']}: full at {full:.4g} V, empty at {hazard['on']} {hazard['threshold']:.4g}")
+    model = from_label(
+        chemistry=chemistry,
+        cells=cells,
+        capacity_ah=capacity_ah,
+        threshold=threshold,
+        overrides=parse_overrides(overrides or []),
+        name=str(output),
+    )
+    backup, settings = model.save(output), model.settings
+    full, hazard = settings.parameters["ocv"][-1], settings.hazard
+    print(f"{settings.description}: full at {full:.4g} V, empty at {hazard.on} {hazard.threshold:.4g}")
     print(wrote(output, backup))

@@ -94,7 +94,6 @@ def replay(
     from pfstream.evaluation.replay import open_source
     from pfstream.model import load_model
     from pfstream.reports.page import check_report
-    from pfstream.reports.replay_summary import ReplayReport
     from pfstream.settings import merge, parse_overrides
 
     if broker is not None and (as_json or forecaster or seed):
@@ -116,5 +115,4 @@ def replay(
     if broker is not None:
         publish(source, broker, asset, 1.0 if speed is None else speed, prefix)
     elif loaded:
-        charts = ReplayReport(report_path, source.name, loaded, end) if report_path else None
-        print_replay(source, loaded, asset, seed, as_json, charts)
+        print_replay(source, loaded, asset, seed, as_json, report_path, end)

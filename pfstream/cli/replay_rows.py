@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from pathlib import Path
 
 from pfstream.cli.progress import Report, progress
 from pfstream.evaluation.replay import Source, one_unit, track_rows
 from pfstream.ingest.logs import Log, Row, Skipped
 from pfstream.model import Model
+from pfstream.reports.page import write_report
 from pfstream.reports.replay_summary import ReplayReport, ReplaySummary, SkippedRows
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.tracker import Tracker
@@ -19,10 +21,11 @@ _ROWS_COUNTED_AHEAD = 20_000
 
 
 def print_replay(
-    log: Source, model: Model, asset: str, seed: int, as_json: bool, charts: ReplayReport | None
+    log: Source, model: Model, asset: str, seed: int, as_json: bool, report_path: Path | None, end: str | None
 ) -> None:
     """Track the rows, print either every message or a summary, and write the report if there is one."""
     summary = ReplaySummary(log.name, model, log.place)
+    charts = ReplayReport(log.name, model, end) if report_path else None
     is_live = log.fraction_read is None
     with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
         for _, t, outcome in track_rows(log, Tracker(model, asset, seed), report):
@@ -43,8 +46,8 @@ def print_replay(
     for line in summary.skipped.lines() if as_json else ():
         print(line, file=sys.stderr)
     _warn(log)
-    if charts:
-        charts.write(summary)
+    if charts and report_path:
+        write_report(report_path, charts.html(summary))
 
 
 def publish(log: Source, broker: str, asset: str, speed: float, prefix: str) -> None:

@@ -36,6 +36,32 @@ def widened(sd: float | Array, u: Inputs) -> float | Array:
 
 
 class Dynamics(Settings, ABC):
+    """The base class of a kind of model. docs/how-to/own-model.md shows how to write one.
+
+    A subclass names its `states`, the number of its `noises` and the `watched` quantity, and it defines
+    `initial`, `advance` and `observe`. Its annotated fields are the `[parameters]` of a model file.
+
+    Parameters
+    ----------
+    measurement_sd : float
+        The standard deviation of the sensor's noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Drift(pfstream.Dynamics):
+    ...     states, noises, watched = ("wear",), 1, "wear"
+    ...     rate: float = 0.1
+    ...     def initial(self, count, u, reading, rng):
+    ...         return np.zeros((1, count))
+    ...     def advance(self, x, u, dt, noise):
+    ...         return x + self.rate * dt + 0.01 * dt**0.5 * noise
+    ...     def observe(self, x, u):
+    ...         return x[0]
+    >>> Drift(measurement_sd=0.02).advance(np.zeros((1, 2)), {}, 5.0, np.zeros((1, 2)))
+    array([[0.5, 0.5]])
+    """
+
     kind: ClassVar[str]
     states: ClassVar[tuple[str, ...]]
     run_states: ClassVar[tuple[str, ...]] = ()

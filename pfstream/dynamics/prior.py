@@ -13,6 +13,18 @@ class Prior(Settings):
 
     The centre is `mean`, or uniform from `low` to `high`, or one of `points`. The noise is normal with `sd`
     and `correlation`, or Student's t if `degrees_of_freedom` is given.
+
+    Parameters
+    ----------
+    names : list of str
+        The constants. Each of the other lists has a value for each name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> prior = pfstream.Prior(names=["log_rate"], mean=[-3.0], sd=[0.3])
+    >>> round(float(prior.draw(1000, np.random.default_rng(1))["log_rate"].mean()), 1)
+    -3.0
     """
 
     names: tuple[str, ...] = Field(min_length=1)

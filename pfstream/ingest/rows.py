@@ -1,14 +1,13 @@
 """One row from Python, such as a dict or a row of a DataFrame, as a sample for `Tracker.step`.
 
-Its keys are read as a log's titles are. What a log shows only over many rows, such as the sign of its current,
-is not inferred.
+Its keys are read as a log's titles are. What a log shows only over many rows, such as the sign of its
+current, is not inferred.
 """
 
 import math
 import warnings
 from collections.abc import Mapping
 from datetime import date, timedelta
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,25 +27,40 @@ Place = tuple[str, Unit | None]  # a key of the row, and the unit of what it hol
 
 
 class RowReader:
-    """`needed` names the readings that a complete sample has."""
+    """`inputs` has each input's nominal value, with None for one that a complete sample must carry."""
 
-    def __init__(self, fields: Fields, needed: frozenset[str]) -> None:
-        self._fields, self._needed = fields, needed
-        self._find_readings = lru_cache(64)(self._find_readings_anew)
-        self._find_time = lru_cache(64)(self._find_time_anew)
+    def __init__(self, fields: Fields, inputs: Mapping[str, float | None]) -> None:
+        self._fields = fields
+        required = [name for name, nominal in inputs.items() if nominal is None]
+        # A sample of features may carry any of them, or a waveform, so none is needed.
+        self._needed = frozenset(() if fields.features else (fields.measurement, *required))
+        # What was found for the last row's keys, which are usually the next row's too.
+        self._readings_found: tuple[object, dict[str, Place]] = None, {}
+        self._time_found: tuple[object, Place | None] = None, None
 
     def read(self, row: object) -> Sample:
         """Raises `SampleRefused` for a value that cannot be read, and `InputError` for titles that cannot."""
-        if isinstance(row, Sample):
-            values = {str(name): value for name, value in row.values.items()}
-            if self._needed <= values.keys():
-                readings = {name: self._known_number(name, value) for name, value in values.items()}
-            else:
-                readings = self._readings(values, is_sample=True)
-            return Sample(self._time(row.t, None), readings, row.signal, row.sample_rate_hz)
-        values, label = _values_in(row)
+        if not isinstance(row, Sample):
+            return self._from_row(*_values_in(row))
+        # Nearly every sample is plain, and must not pay for the others.
+        for value in row.values.values():
+            if not isinstance(value, float):
+                break
+        else:
+            if type(row.t) is float and row.values.keys() >= self._needed:
+                return row
+        values = dict(row.values)
+        if values.keys() >= self._needed:
+            readings = {name: self._known_number(name, value) for name, value in values.items()}
+        else:
+            readings = self._readings(values, is_sample=True)
+        return Sample(self._time(row.t, None), readings, row.signal, row.sample_rate_hz)
+
+    def _from_row(self, values: dict[str, object], label: object) -> Sample:
         signal, rate = values.pop("signal", None), values.pop("sample_rate_hz", None)
-        if place := self._find_time(tuple(values)):
+        if self._time_found[0] != (keys := tuple(values)):
+            self._time_found = keys, self._find_time(keys)
+        if place := self._time_found[1]:
             t = self._time(values.pop(place[0]), place[1])
         elif isinstance(frame_cell(label), date | timedelta):
             t = self._time(label, None)
@@ -69,14 +83,16 @@ class RowReader:
 
     def _readings(self, values: Mapping[str, object], is_sample: bool) -> dict[str, float]:
         readings = {}
-        for role, (key, unit) in self._find_readings(tuple(values), is_sample).items():
+        if self._readings_found[0] != (asked := (tuple(values), is_sample)):
+            self._readings_found = asked, self._find_readings(*asked)
+        for role, (key, unit) in self._readings_found[1].items():
             number = _number(key, values[key])
             readings[role] = unit.convert(number) if unit and unit != Unit() else number
         if not is_sample and "current" in readings and self._fields.units.sign == "discharge-negative":
             readings["current"] = 0.0 - readings["current"]
         return readings
 
-    def _find_readings_anew(self, keys: tuple[str, ...], is_sample: bool) -> dict[str, Place]:
+    def _find_readings(self, keys: tuple[str, ...], is_sample: bool) -> dict[str, Place]:
         """A `Sample` is in the model's own units, and its value is never guessed from a lone unknown key."""
         fields = self._fields
         options = LogOptions() if is_sample else fields.units.for_log(LogOptions())
@@ -99,10 +115,12 @@ class RowReader:
         if unread and not found.keys() & {fields.measurement, *fields.features}:
             wanted = " and ".join(fields.features) or fields.measurement
             message = f"the sample has no {wanted}, and the model does not read {', '.join(unread)}"
-            warnings.warn(f"{message}; rename the key if it holds that reading", stacklevel=5)
+            warnings.warn(
+                f"{message}; rename the key if it holds that reading", stacklevel=5 if is_sample else 6
+            )
         return found
 
-    def _find_time_anew(self, keys: tuple[str, ...]) -> Place | None:
+    def _find_time(self, keys: tuple[str, ...]) -> Place | None:
         fields = self._fields
         options = fields.units.for_log(LogOptions())
         finder, columns = _finder(keys, options)
@@ -125,16 +143,6 @@ class RowReader:
         if not (seconds := fields.units.seconds_in(fields.time_unit)):
             raise SampleRefused("malformed", "the model counts cycles; give t as a number")
         return _seconds(cell, unit or Unit()) / seconds
-
-
-def is_plain(sample: object, needed: frozenset[str]) -> bool:
-    """Whether a tracker can take this as it is. It runs for every sample, so it must stay quick."""
-    if type(sample) is not Sample or type(sample.t) not in (float, int):
-        return False
-    for value in sample.values.values():
-        if not isinstance(value, float):
-            return False
-    return sample.values.keys() >= needed
 
 
 def _values_in(row: Any) -> tuple[dict[str, object], object]:

@@ -4,6 +4,7 @@ Each function that returns HTML escapes the text that it is given.
 """
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from html import escape
@@ -25,6 +26,14 @@ def page(title: str, *parts: str) -> str:
         f"<body><main><h1>{escape(title)}</h1>\n" + "\n".join(parts) + "</main>"
         "<footer>Made by pfstream. Long series are thinned for drawing.</footer></body></html>\n"
     )
+
+
+def embedded(html: str, notes: Iterable[str] = ()) -> str:
+    """A page as part of another, such as a notebook. Its styles are nested, so they reach nothing else."""
+    style = re.sub(r"(?m):root|^body|(?<=\{)body", "&", re.sub(r"@page\{.*?\}", "", _STYLE))
+    main = html[html.index("<main>") + len("<main>") : html.rindex("</main>")]
+    scope = "pfstream-report"
+    return f'<div class="{scope}"><style>.{scope}{{{style}}}</style>{main}{paragraphs(notes)}</div>'
 
 
 def heading(text: str) -> str:

@@ -77,7 +77,7 @@ def replay_report(
         since, until = (moment(step.t, unit) for step in (run.first, run.last))
         about_run.append(f"These charts show the log from {since} to {until}.")
 
-    ending = _found_end(model, run) if stated_end is None else (stated_end, "as stated")
+    ending = found_end(model, run) if stated_end is None else (stated_end, "as stated")
     life = None
     if ending:
         about_run.append(f"The true end is taken as {exact_moment(ending[0], unit)} ({ending[1]}).")
@@ -144,7 +144,7 @@ def _range_chart(model: Model, run: RunHistory, life: _Life | None) -> Chart:
     return chart
 
 
-def _found_end(model: Model, history: RunHistory) -> tuple[float, str] | None:
+def found_end(model: Model, history: RunHistory) -> tuple[float, str] | None:
     """When the log shows a failure, and how. As in `evaluate`, the readings outrank the estimate."""
     why = "the cut-off" if history.last.pack else "the tracker's first failure"
     seen = None if history.failed_at is None else (history.failed_at, why)

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Generic, TypeVar
 
 from pfstream.errors import InputError
@@ -305,11 +304,11 @@ def _plain(name: str) -> str:
 class ReplayReport:
     """Gathers a replay for `--report`. Only a replay that asks for one imports the report's code."""
 
-    def __init__(self, path: Path, log_name: str, model: Model, end: str | None) -> None:
+    def __init__(self, log_name: str, model: Model, end: str | None) -> None:
         from pfstream.evaluation.truth import LAST_ROW
         from pfstream.reports.replay_history import ReplayHistory
 
-        self._path, self._name, self._model = path, log_name, model
+        self._name, self._model = log_name, model
         self._ends_with_log = end == LAST_ROW
         self._end = None if end is None or self._ends_with_log else parse_number(end)
         if self._end is not None and not math.isfinite(self._end):
@@ -324,15 +323,24 @@ class ReplayReport:
             )
         self._history.add(outcome)
 
-    def write(self, summary: ReplaySummary) -> None:
-        from pfstream.reports.page import write_report
+    def true_end(self) -> float | None:
+        """As it was stated, or else as the log shows it."""
+        from pfstream.reports.predictions import found_end
+
+        if (stated := self._stated_end()) is not None:
+            return stated
+        found = found_end(self._model, self._history.run)
+        return found[0] if found else None
+
+    def _stated_end(self) -> float | None:
+        return self._history.last.t if self._ends_with_log and self._history.last else self._end
+
+    def html(self, summary: ReplaySummary) -> str:
         from pfstream.reports.predictions import replay_report
 
-        history = self._history
-        end = history.last.t if self._ends_with_log and history.last else self._end
         text = (
             list(summary.lines(with_battery=False)),
             list(summary.battery_lines()),
             summary.discharge_table(),
         )
-        write_report(self._path, replay_report(self._name, self._model, history, end, *text))
+        return replay_report(self._name, self._model, self._history, self._stated_end(), *text)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
@@ -10,15 +11,32 @@ from pfstream.dynamics import Inputs
 from pfstream.dynamics.wear.rig import Rig
 from pfstream.errors import InputError
 from pfstream.indicators.motor import simulate_motor
-from pfstream.model import Model
+from pfstream.model import Model, load_model
 from pfstream.sample import Sample
 from pfstream.simulation.shapes import simulate_shape
 from pfstream.simulation.vehicle import Ride
 from pfstream.weighted import Array
 
 
-def simulate(model: Model, seed: int = 0) -> Iterator[Sample]:
-    """The samples of one simulated life. The last one is the failure."""
+def simulate(model: Model | str | Path, seed: int = 0) -> Iterator[Sample]:
+    """The samples of one simulated life. The last one is the failure.
+
+    They can go to a `Tracker` one by one, or all together to `track`, `fit`, `evaluate` or `read_log`.
+
+    Parameters
+    ----------
+    model : Model, str or path
+        A model, a shipped model's name, or a model file.
+    seed : int
+        The same seed gives the same life.
+
+    Examples
+    --------
+    >>> first = next(pfstream.simulate("ebike", seed=1))
+    >>> first.t, sorted(first.values)
+    (0.0, ['current', 'temperature_c', 'voltage'])
+    """
+    model = load_model(model)
     # A motor has no vehicle, and `Ride` says so.
     if (motor := model.settings.simulation.motor) and not model.settings.simulation.vehicle:
         return simulate_motor(motor, seed, model.settings.simulation.step)

@@ -63,11 +63,34 @@ class Event:
         return message if self.alert is None else message | {"alert": self.alert}
 
 
-@dataclass
+# It is not frozen only because that would make it five times as slow to build.
+@dataclass(repr=False)
 class Step:
     """The result of one sample. Summaries are worked out when they are first asked for, so never change it.
 
-    It is not frozen only because that would make it five times as slow to build.
+    A spread has a `mean`, a `median`, and the `low` and `high` that bound the central 95%. Each of those is
+    None if it lies beyond the prediction's horizon.
+
+    Attributes
+    ----------
+    t, samples, status, match
+        As in the state message. `messages()` gives all that the daemon would publish.
+    estimate : dict
+        The `mean`, `sd`, `low` and `high` of each estimated quantity, such as "soc".
+    remaining : spread or None
+        The time left, once there is a prediction. `risk(within)` is the probability of an end that soon.
+    predicted : bool
+        Whether this sample made a new long-term prediction.
+    events, alerts, sensor_faults, maintenance
+        What happened at this sample, what is raised, the readings set aside, and when to replace the unit.
+    energy_wh, range_km, to_full, life_cycles : spread or None
+        A battery's, as are `cycles`, `wh_per_km` and `plan`.
+
+    Examples
+    --------
+    >>> step = pfstream.Tracker(pfstream.load_model("linear")).step({"t": 0, "value": 0.0})
+    >>> step.estimate["value"].low < 0.0 < step.estimate["value"].high
+    True
     """
 
     model: Model
@@ -112,6 +135,18 @@ class Step:
     """The time left from now, if the belief has revised the standing prediction's answer."""
     used: float = 0.0
     """The time in use that this step adds. A battery's pause is added only when work follows it."""
+
+    def __repr__(self) -> str:
+        parts = [f"<Step of {self.asset} at t = {self.t:.12g}: {self.status}"]
+        if watched := self.estimate.get(name := self.model.dynamics.watched):
+            parts.append(f"{name} {watched.mean:.4g}")
+        if left := self.remaining:
+            low, median, high = (
+                "beyond the horizon" if x is None else duration(x, self.model.time_unit)
+                for x in (left.low, left.median, left.high)
+            )
+            parts.append(f"remaining {median} ({low} to {high})")
+        return ", ".join(parts) + ">"
 
     @cached_property
     def estimate(self) -> dict[str, Estimate]:

@@ -11,6 +11,7 @@ from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
 from pfstream.dynamics.observation import Inputs, Observation
+from pfstream.ingest.rows import RowReader
 from pfstream.model import Model
 from pfstream.planning.arrival import Situation
 from pfstream.planning.plan import plan_for
@@ -32,6 +33,24 @@ class PendingPrediction(NamedTuple):
 
 
 class Tracker:
+    """Follows one asset, a sample at a time. For a whole log, `track` is simpler.
+
+    Parameters
+    ----------
+    model : Model
+    asset : str
+        The id in its messages.
+    seed : int
+        With the asset's id, it decides the random numbers.
+
+    Examples
+    --------
+    >>> tracker = pfstream.Tracker(pfstream.load_model("ebike"), asset="bike7", seed=1)
+    >>> step = tracker.step({"time_s": 0, "current_a": 7.3, "voltage_v": 39.1})
+    >>> step.samples, step.reading
+    (1, 39.1)
+    """
+
     last: Step | None
     """The result of the latest sample that the filter took in. None until a life has had one."""
 
@@ -42,13 +61,25 @@ class Tracker:
         self._raised_alerts: list[str] = []
         self._planner = Planner(int(generator(seed, asset).integers(2**53)))
         self._units = UnitCheck(model)
+        self._rows = RowReader(model.fields, model.inputs)
         self._before_suspicion: Values | None = None
         maintenance = model.settings.maintenance
         self._begin_life(samples=0, predictions=0, age=maintenance.initial_age if maintenance else 0.0)
 
-    def step(self, sample: Sample) -> Step:
-        """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used."""
-        outcome = self.filter(sample)
+    def __repr__(self) -> str:
+        samples = self._life.logbook.samples
+        return f"<Tracker of {self.asset} on the model {self.model.name}, after {samples:,} samples>"
+
+    def step(self, sample: Sample | Mapping[str, Any] | Any) -> Step:
+        """Take in one sample. Raises `SampleRefused`, and changes no result, if it cannot be used.
+
+        Parameters
+        ----------
+        sample : Sample, dict or row of a DataFrame
+            A row's keys are read as a log's titles are, with their units. Discharge current is positive.
+            A date counts from 1970, and None, NaN and `pd.NA` are missing readings.
+        """
+        outcome = self.filter(self._rows.read(sample))
         return self.predict(outcome) if isinstance(outcome, PendingPrediction) else outcome
 
     def filter(self, sample: Sample) -> Step | PendingPrediction:

@@ -47,8 +47,8 @@ class Row:
 class Table:
     """Iterates once, in constant memory, over the rows below the header. Each has a cell for every column.
 
-    The source is a path, or a frame or a sheet that is already in memory. `is_key` and `is_complete` tell its header
-    (see `HeaderFinder`), and `key_cure` is the advice to give when there is none.
+    The source is a path, or a frame or a sheet that is already in memory. `is_key` and `is_complete` tell its
+    header (see `HeaderFinder`), and `key_cure` is the advice to give when there is none.
     """
 
     def __init__(

@@ -122,7 +122,7 @@ def _title(key: object) -> str:
 
 
 def _index_columns(index: Any, titles: Sequence[str]) -> Columns:
-    """A level with no name is a time if it holds dates, durations or floats. Otherwise it numbers the rows."""
+    """A level with no name is a time if it holds dates, durations or floats. Any other numbers rows."""
     columns = []
     for level in map(index.get_level_values, range(index.nlevels)):
         title = {"M": "timestamp", "m": "time", "f": "time"}.get(level.dtype.kind)

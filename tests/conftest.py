@@ -89,6 +89,16 @@ def quick_cli():
 
 
 @pytest.fixture
+def figures():
+    """Matplotlib draws without a window, and its figures are closed after the test."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture
 def mosquitto(tmp_path):
     broker = Mosquitto(tmp_path)
     try:

@@ -17,6 +17,7 @@ def test_a_built_wheel_holds_the_models_and_runs_the_demo_outside_the_checkout(t
     pip("install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl"))
     packed = {path.name for path in (site / "pfstream" / "_data" / "models").glob("*.toml")}
     assert packed == {path.name for path in (CHECKOUT / "models").glob("*.toml")} != set()
+    assert (site / "pfstream" / "py.typed").is_file()
 
     # The dependencies come from this environment; PYTHONPATH puts the wheel's copy before the checkout.
     env = os.environ | {"PYTHONPATH": str(site)}

@@ -34,9 +34,11 @@ def commands(page):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))], ids=lambda p: p.stem
-)
+# The Python guide has no commands, and tests/api runs its code.
+GUIDES = [page for page in sorted(ROOT.glob("docs/guides/*.md")) if page.stem != "python"]
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDES], ids=lambda page: page.stem)
 def test_a_guides_commands_lead_to_a_live_answer(page, quick_cli, launch, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     daemon, answer, listen = None, None, f"{HOST}:{free_port()}"
@@ -51,7 +53,7 @@ def test_a_guides_commands_lead_to_a_live_answer(page, quick_cli, launch, tmp_pa
         if command in ("run", "replay", "evaluate", "plan") and "--model" in rest:
             rest += [f"--set={setting}" for setting in LESS_WORK]
         if command == "simulate" and "ebike" in rest:
-            rest += ["--set=simulation.step=5"]  # The README's Python example tracks the ride at 1 Hz.
+            rest += ["--set=simulation.step=5"]
         if command == "run":
             daemon = launch(
                 command, *rest, "--listen", listen, "--state-dir", tmp_path / "state"

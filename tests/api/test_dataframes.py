@@ -6,7 +6,6 @@ import tomllib
 from datetime import timedelta
 from itertools import islice
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,18 +15,10 @@ import pfstream
 from pfstream import InputError
 from pfstream.model import shipped_models
 
-matplotlib.use("agg")
+pytestmark = pytest.mark.usefixtures("figures")
 
 QUICK = {"filter.particles": 100, "prediction.paths": 50, "prediction.steps": 20}
 FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    from matplotlib import pyplot
-
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,4 @@
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -130,9 +129,3 @@ def test_a_logs_outcome_follows_the_three_rules(last, spike, outcome, expected):
         values[spike] = 0.0
     life = decide(Run("unit", "h", np.arange(100.0), {"value": values}, 0), "value", 0.505, outcome)
     assert (life.failed, life.run.t[-1]) == expected
-
-
-def test_the_readmes_python_example_runs(capsys):
-    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
-    assert "s left" in capsys.readouterr().out

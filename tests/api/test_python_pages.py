@@ -38,6 +38,9 @@ def test_the_guides_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(python_in("docs/guides/python.md"), names)
-    assert names["result"].last.status == "failed" and names["step"].remaining.median > 0
+    # A simulated ride's last row is its true end.
+    halfway, end = names["table"].iloc[len(names["table"]) // 2], names["ride"]["t"].iloc[-1]
+    assert halfway["remaining_low"] < end - halfway["t"] < halfway["remaining_high"]
+    assert names["step"].remaining.median > 0
     assert names["scores"]["error"].max() < 0.1
     assert names["cautious"].settings.hazard.threshold == 0.9

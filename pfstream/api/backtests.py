@@ -9,14 +9,8 @@ from pfstream.api.arguments import AnyLog, LogKeywords, check_choice, in_python_
 from pfstream.api.plots import evaluation_figure
 from pfstream.api.tables import Table, TableBuilder
 from pfstream.errors import InputError
-from pfstream.evaluation.comparison import (
-    Comparison,
-    choose_variants,
-    compare,
-    first_scored,
-    json_of,
-    lines_of,
-)
+from pfstream.evaluation.comparison import Comparison, choose_variants, compare, first_scored
+from pfstream.evaluation.output import json_of, lines_of
 from pfstream.evaluation.record import CHECKPOINTS
 from pfstream.evaluation.scoring import Criteria, Scores
 from pfstream.evaluation.truth import Outcome, find_truths, measured_threshold

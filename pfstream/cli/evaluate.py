@@ -103,7 +103,7 @@ def evaluate(
         pfstream evaluate unit4.csv --model part.toml --filter all --report scores.html
     """
     from pfstream.api.backtests import compare_on_logs
-    from pfstream.evaluation.comparison import json_of, lines_of
+    from pfstream.evaluation.output import json_of, lines_of
     from pfstream.model import load_model
     from pfstream.reports.page import check_report, write_report
     from pfstream.reports.predictions import comparison_report

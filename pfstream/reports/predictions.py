@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfstream.errors import InputError
-from pfstream.evaluation.comparison import Comparison, endings, footnotes, range_tables, table_rows
+from pfstream.evaluation.comparison import Comparison
+from pfstream.evaluation.output import endings, footnotes, range_tables, table_rows
 from pfstream.evaluation.scoring import Criteria
 from pfstream.evaluation.truth import decide, measured_threshold
 from pfstream.ingest.logs import Run

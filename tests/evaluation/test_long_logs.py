@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from pfstream import InputError, load_model
-from pfstream.evaluation.comparison import choose_variants, compare, first_scored, json_of, lines_of
+from pfstream.evaluation.comparison import choose_variants, compare, first_scored
 from pfstream.evaluation.discharges import rows_of, split_discharges
+from pfstream.evaluation.output import json_of, lines_of
 from pfstream.evaluation.scoring import Criteria, backtest
 from pfstream.evaluation.truth import find_truths
 from pfstream.fitting.kinds import fit_logs

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from short_life import KMH, MODEL, ridden, short_life
 
-from pfstream.evaluation.comparison import Variant, compare, json_of, lines_of
+from pfstream.evaluation.comparison import Variant, compare
 from pfstream.evaluation.discharges import rows_of
+from pfstream.evaluation.output import json_of, lines_of
 from pfstream.evaluation.scoring import Backtest, Criteria, in_distance, score
 from pfstream.evaluation.truth import Truth, find_truths
 from pfstream.ingest.logs import Run

@@ -31,7 +31,13 @@ LESS_WORK = (
 def commands(page):
     blocks = re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     lines = "".join(blocks).replace("\\\n", " ").splitlines()
-    return [words for line in lines if (words := shlex.split(line, comments=True))]
+    return [words for line in lines for each in unrolled(line) if (words := shlex.split(each, comments=True))]
+
+
+def unrolled(line):
+    if not (loop := re.fullmatch(r"for n in \$\(seq (\d+) (\d+)\); do (.*); done", line)):
+        return [line]
+    return [loop[3].replace("$n", str(n)) for n in range(int(loop[1]), int(loop[2]) + 1)]
 
 
 # The Python guide has no commands, and tests/api runs its code.
@@ -43,16 +49,17 @@ def test_a_guides_commands_lead_to_a_live_answer(page, quick_cli, launch, tmp_pa
     monkeypatch.chdir(tmp_path)
     daemon, answer, listen = None, None, f"{HOST}:{free_port()}"
     for program, command, *rest in commands(page):
-        if program == "make":  # which is what runs this test
+        if program in ("make", "python3", "pip"):  # which have set up this test
             continue
         if program == "head":
             count, source, _, target = rest
             Path(target).write_text("".join(Path(source).read_text().splitlines(keepends=True)[: int(count)]))
             continue
         assert program == "pfstream"
+        rest = [each for word in rest for each in (sorted(Path().glob(word)) if "*" in word else [word])]
         if command in ("run", "replay", "evaluate", "plan") and "--model" in rest:
             rest += [f"--set={setting}" for setting in LESS_WORK]
-        if command == "simulate" and "ebike" in rest:
+        if command == "simulate" and ("ebike" in rest or "exponential" in rest):
             rest += ["--set=simulation.step=5"]
         if command == "run":
             daemon = launch(

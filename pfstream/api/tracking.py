@@ -63,6 +63,7 @@ class Replay(Table):
             ReplayReport(log.name, model, end),
         )
         states, predictions, events = TableBuilder(), TableBuilder(), TableBuilder()
+        age = in_use = 0.0
         for line, t, step in outcomes:
             self._summary.add(step)
             if isinstance(step, Skipped):
@@ -74,7 +75,10 @@ class Replay(Table):
             if step.is_deferred:
                 continue
             place = {"row": line, "t": float(step.t)}
-            states.add(place | _state(step))
+            # A step's age includes a gap in the log even if the pack was parked through it.
+            gained = step.used if step.inputs.gap else step.age - age
+            age, in_use = step.age, float(step.age if step.age < age else in_use + gained)
+            states.add(place | _state(step) | {"in_use": in_use})
             if step.predicted and (made := step.prediction):
                 predictions.add(
                     place | {"number": made.number, "reason": made.reason} | _spread("time", made.time)
@@ -175,7 +179,6 @@ def _state(step: Step) -> dict[str, object]:
         }
     row |= {f"alert_{name}": alert.on for name, alert in step.alerts.items()}
     return row | {
-        "in_use": float(step.age),
         "match": None if step.match is None else float(step.match),
         "predicted": step.predicted,
         "sensor_faults": ", ".join(step.sensor_faults),

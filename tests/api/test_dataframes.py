@@ -200,10 +200,12 @@ def test_the_plot_draws_the_tables_median_and_the_true_time_left():
     np.testing.assert_allclose(lines_in(below)["truth"].sum(axis=1), 400)
 
 
-def test_the_plot_closes_up_a_week_between_two_rides(ride):
+def test_a_week_between_two_rides_is_not_use_and_the_plot_closes_it_up(ride):
     paused = dated(ride)
     paused.loc[100:, "timestamp"] += timedelta(days=7)
-    figure = pfstream.track(paused, "ebike", overrides=QUICK).plot()
+    result = pfstream.track(paused, "ebike", overrides=QUICK)
+    assert result["in_use"][-1] == pytest.approx(149 * 5, abs=60)
+    figure = result.plot()
     assert figure.axes[-1].get_xlabel().startswith("Time (min), without the gaps")
     assert lines_in(figure.axes[0])["reading"][-1, 0] == pytest.approx(149 * 5 / 60)
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pfstream.api.backtests import Evaluation, evaluate
-    from pfstream.api.models import fit, init
+    from pfstream.api.labels import init
+    from pfstream.api.models import fit
     from pfstream.api.reading import Readings, read_log
     from pfstream.api.tracking import Replay, track
     from pfstream.dynamics.base import Dynamics
@@ -59,7 +60,7 @@ _HOMES = {
     "Tracker": "tracker",
     "evaluate": "api.backtests",
     "fit": "api.models",
-    "init": "api.models",
+    "init": "api.labels",
     "load_model": "model",
     "read_log": "api.reading",
     "simulate": "simulation",

@@ -1,4 +1,4 @@
-"""`fit` and `init`: a model from logs, or from a battery's label."""
+"""`fit`: a model from logs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,11 @@ from typing import Any, Unpack
 from pfstream.api.arguments import AnyLog, LogKeywords, check_choice, in_python_terms, log_options, many_logs
 from pfstream.dynamics.custom import installed_kinds
 from pfstream.errors import InputError
-from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.fitting.kinds import FITTERS, Report, fit_logs, silent
 from pfstream.fitting.outcome import Life, Outcome
 from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.options import LogOptions
-from pfstream.model import Model, new_model, override
+from pfstream.model import Model, new_model
 from pfstream.reports.fits import fit_report
 from pfstream.reports.page import embedded
 from pfstream.settings import merge, nested, suggest
@@ -89,51 +88,6 @@ def fit(
         check_choice("outcome", outcome)
         sources, how, changes = many_logs(logs), log_options(options), nested(overrides or {})
         return fit_model(kind, sources, float(threshold), outcome, how, changes, name or f"fitted-{kind}")
-
-
-def init(
-    *,
-    chemistry: str,
-    cells: int,
-    capacity_ah: float,
-    threshold: float | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    name: str | None = None,
-) -> Model:
-    """Make a battery model from the pack's label, as `pfstream init` does.
-
-    Parameters
-    ----------
-    chemistry : "nmc", "nca", "lfp" or "lipo"
-    cells : int
-        The cells in series: 10 in a 36 V pack, and 13 in a 48 V one.
-    capacity_ah : float
-        The pack's capacity, as on its label.
-    threshold : float, optional
-        The pack's cut-off voltage. By default it is 3.0 V a cell, or 2.5 V for LFP.
-    overrides : dict, optional
-        Settings to change, as in `{"filter.particles": 500}`.
-    name : str, optional
-        What results and messages call the model.
-
-    Returns
-    -------
-    Model
-
-    Examples
-    --------
-    >>> model = pfstream.init(chemistry="nmc", cells=10, capacity_ah=14)
-    >>> model.name, model.kind, model.time_unit
-    ('nmc-10s-14ah', 'battery', 's')
-    """
-    with in_python_terms():
-        if cells % 1:
-            raise InputError(f"--cells {cells}: not a whole number; give the number of cells in series")
-        chemistry, cut_off = chemistry.strip().lower(), None if threshold is None else float(threshold)
-        table = override(
-            from_nameplate(chemistry, int(cells), float(capacity_ah), cut_off), nested(overrides or {})
-        )
-        return new_model(table, name or f"{chemistry}-{cells:g}s-{capacity_ah:g}ah")
 
 
 def fit_model(

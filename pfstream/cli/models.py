@@ -79,7 +79,7 @@ def init(
     Examples:
         pfstream init --chemistry nmc --cells 10 --capacity-ah 14 -o pack.toml
     """
-    from pfstream.api.models import init as from_label
+    from pfstream.api.labels import init as from_label
     from pfstream.settings import parse_overrides
 
     model = from_label(

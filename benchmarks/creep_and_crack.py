@@ -8,6 +8,7 @@ Crack: ultrasonic inspections; the part is replaced when the newest advice falls
 
 import argparse
 import time
+from itertools import product
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def cost_rate(planned, ends):
 def crack(count):
     settings = {
         "maintenance": {"replacement_cost": 1.0, "failure_cost": FAILURE_COST},
-        "update": {"rule": "always", "warmup_samples": 1},
+        "update": {"warmup_samples": 1},
         "prediction": {"steps": 40},
     }
     model = load_model("crack-ultrasonic", settings)
@@ -85,9 +86,10 @@ def crack(count):
     ends = np.array(ends)
     fixed = min(ends - 1e-6, key=lambda age: cost_rate(age, ends))
     policies = {"Run to failure": np.inf, f"Best fixed age in hindsight ({fixed:.0f} cycles)": fixed}
-    for interval in INTERVALS:
-        ages = [planned_age(model, samples, interval, seed) for seed, samples in enumerate(logs)]
-        policies[f"Advice, inspected every {interval} cycles"] = np.array(ages)
+    for interval, rule in product(INTERVALS, ("lambda", "always")):
+        ruled = load_model("crack-ultrasonic", merge(settings, {"update": {"rule": rule}}))
+        ages = [planned_age(ruled, samples, interval, seed) for seed, samples in enumerate(logs)]
+        policies[f"Advice, inspected every {interval} cycles, rule {rule}"] = np.array(ages)
     policies["Knowing each failure time"] = ends - 1e-6
     print(f"\n| Crack, {count} lives | Cost per 1,000 cycles | Failures | Mean use |\n|---|---|---|---|")
     for label, planned in policies.items():

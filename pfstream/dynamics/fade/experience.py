@@ -26,7 +26,7 @@ STRETCHES = np.array([(0, 0.1), (0.2, 0.3), (0.45, 0.55), (0.65, 0.75), (0.8, 0.
 # How much each trait counts in the likeness of two cells: age, and the latest slope.
 LIKENESS = np.array([2, 0, 0, 0, 1, 0, 0, 0]) / 3
 # With LIKENESS, these are judgements, checked by cross-validation on the LFP cells of
-# docs/how-to/wear-model.md.
+# docs/explanation/wear-accuracy.md.
 BANDWIDTH, NEIGHBOURS, RIDGE = 0.25, 50, 0.25
 # The regression is costly and changes slowly, so it is run again when the cell is 1% older.
 GROWTH_BETWEEN_LOOKS = 1.01

@@ -2,7 +2,7 @@
 
 A curve is fitted under the same slow errors that the filter allows for. A censored log leaves its curve
 uncertain: the fleet's mean fills it in, and that uncertainty is added to the fleet's spread.
-The constants were developed on the NASA and Severson cells of docs/how-to/wear-model.md.
+The constants were developed on the NASA and Severson cells of docs/explanation/wear-accuracy.md.
 """
 
 import math

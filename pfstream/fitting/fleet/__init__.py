@@ -15,8 +15,8 @@ from pfstream.settings import Table, merge
 
 HORIZON_LIVES = 10  # Far enough for a unit that outlasts the longest log many times over.
 # A few units may agree by luck, so these sds are added, over the number of units: to the pace, and to the
-# time of failure as a share of the time left. docs/how-to/wear-model.md has the coverage from one and three
-# units.
+# time of failure as a share of the time left. docs/explanation/wear-accuracy.md has the coverage from one and
+# three units.
 EXTRA_PACE_SD, EXTRA_TIMING_SD = 0.4, 0.15
 FEW_UNITS = 5  # With fewer, the added spread is a tenth of the pace or more, which is worth a note.
 # A sensor sd under this share of the distance to failure tells no more, and lets the constants drift.

@@ -19,7 +19,8 @@ from pfstream.settings import Table, merge
 from pfstream.weighted import Array
 from pfstream.words import duration
 
-# The values in this file were chosen by cross-validation on the training units of docs/how-to/fleets.md.
+# The values in this file were chosen by cross-validation on the training units of
+# docs/explanation/wear-accuracy.md.
 FEWEST_FAILURES = 3
 # The knots are closer together towards the end of life, where the curves bend.
 KNOTS = np.round(1 - np.linspace(1, 0, 11) ** 1.6, 4)

@@ -17,8 +17,8 @@ from pfstream.ingest.logs import Run
 from pfstream.settings import Table, suggest
 from pfstream.weighted import Array, Flags
 
-# The values in this file are judgements, checked on the fleets of docs/how-to/fleets.md and on simulated
-# ones.
+# The values in this file are judgements, checked on the fleets of docs/explanation/wear-accuracy.md and on
+# simulated ones.
 YOUNG, WORN = 0.3, 0.05
 """The shares of a life, at its start and at its end, that are compared."""
 MOST_NOVEL = 0.15

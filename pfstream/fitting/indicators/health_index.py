@@ -18,8 +18,8 @@ from pfstream.ingest.logs import Run
 from pfstream.settings import Table
 from pfstream.weighted import Array, Flags
 
-# The values in this file are judgements, checked on the fleets of docs/how-to/fleets.md and on simulated
-# ones.
+# The values in this file are judgements, checked on the fleets of docs/explanation/wear-accuracy.md and on
+# simulated ones.
 YOUNG, WORN = 0.15, 0.04
 """The shares of a unit's rows, at its start and at its end, between which its rise is measured."""
 LEAST_RISE, LEAST_SIGNATURE = 0.8, 1.5

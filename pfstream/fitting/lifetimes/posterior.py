@@ -172,7 +172,7 @@ OUTLIER_SHARE = 1e-3
 
 
 class Effort(NamedTuple):
-    """An eighth of these defaults was too little for a test of 100 units (docs/how-to/wear-model.md)."""
+    """An eighth of these defaults is too little for 100 units (docs/explanation/wear-accuracy.md)."""
 
     designs: int = 600
     units: int = 96

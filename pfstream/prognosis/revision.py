@@ -19,8 +19,9 @@ from pfstream.prognosis.paths import Paths
 from pfstream.state import Values
 from pfstream.weighted import Array, Indices, Normal, mean_and_sd
 
-# The regression is made at this many times ahead, until fewer than this share of the paths are left.
-ROWS, FEWEST_SURVIVORS = 16, 0.2
+# The regression is made at this many times ahead, up to this share of the median time. After that the steps
+# are too long for the time that is left.
+ROWS, SHARE_OF_MEDIAN = 16, 0.85
 # On standardised states. It keeps the regression from leaning on small differences between like states.
 RIDGE = 1e-3
 # A state counts for less once its variance has shrunk by this factor.
@@ -100,7 +101,8 @@ class Lineage:
 
     def sensitivity(self, event_time: EventTime) -> Sensitivity:
         generations = self._generations
-        alive = sum(event_time.probability_by(each.time) <= 1 - FEWEST_SURVIVORS for each in generations)
+        until = SHARE_OF_MEDIAN * (event_time.remaining(0.0).median or math.inf)
+        alive = sum(each.time <= until for each in generations)
         kept = {round((row / (ROWS - 1)) ** 1.5 * (alive - 1)) for row in range(ROWS)}
         # Going backwards, each path gathers the weight that descends from it, and that weight times the
         # probability by its end. Those that pass the horizon share the middle of what is left.

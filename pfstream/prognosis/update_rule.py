@@ -22,7 +22,7 @@ from pfstream.weighted import Array, Normal, most, quantiles
 # With less of its mass still ahead, a prediction rests on too few paths: ten of the default 500.
 OUTLIVED = 0.02
 # "Beyond the horizon" means less as the horizon draws near, so it holds for this share of the way.
-HORIZON_USED = 0.25
+HORIZON_USED = 0.05
 # The values below are judgements, checked by benchmarks/update_rule.py.
 # A revised answer is good wherever the paths went, so the level need only be within this many fans' widths,
 # and the interval of the time left is widened by this factor.
@@ -92,7 +92,8 @@ class UpdateRule(Settings):
         """The paper's metric, for the watched quantity."""
         mean = float(weights.dot(watched))
         apart, half_width = np.abs(watched - mean), self.least_half_width or tolerance
-        if prediction.sensitivity:
+        # Paths that pass the horizon say little about how the level matters, so they earn it no slack.
+        if prediction.sensitivity and prediction.beyond_horizon <= TAIL:
             half_width = max(half_width, FAN_WIDTHS * prediction.fan.width(lasted))
         if most(apart) >= half_width and weights.dot(apart < half_width) < self.interval_mass:
             half_width = max(float(quantiles(apart, weights, np.array([self.interval_mass]))[0]), half_width)
@@ -130,6 +131,7 @@ class UpdateRule(Settings):
         return mass(half_width) - mass(-half_width)
 
     def _is_outlived(self, prediction: Prediction, lasted: float) -> bool:
+        """Whether the asset has lasted beyond what the prediction can speak for."""
         event_time, horizon = prediction.event_time, prediction.event_time.times[-1]
         if prediction.sensitivity and not prediction.sensitivity.covers(lasted):
             return True

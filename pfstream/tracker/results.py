@@ -161,7 +161,10 @@ class Step:
 
     @cached_property
     def remaining(self) -> Summary | None:
-        """The time left by the standing prediction, given that the asset has lasted until `t`."""
+        """The time left by the standing prediction, given that the asset has lasted until `t`.
+
+        For a unit that wears, the readings since that prediction may have revised it.
+        """
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
         if self.revised:

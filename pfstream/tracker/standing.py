@@ -16,8 +16,9 @@ CHARGING_HALF_WIDTH = 0.08
 # A prediction is made again when the doubt about the readings has moved by this much.
 DOUBT_STEP = 0.05
 # What is believed of the load changes only as its past grows, and is costly to work out. So it and the slow
-# parameters are compared when the past has grown by this share, and by this many samples.
-GROWTH_BETWEEN_COMPARISONS, SAMPLES_BETWEEN_COMPARISONS = 0.15, 30
+# parameters are compared when the past has grown by this share, and by this many samples. A unit that wears
+# sends far fewer samples in a life than a battery does in a discharge.
+BATTERY_COMPARISONS, WEAR_COMPARISONS = (0.15, 30), (0.02, 1)
 
 
 class StandingPrediction(Stateful):
@@ -33,7 +34,7 @@ class StandingPrediction(Stateful):
         self.in_use = True
         self._slow_matches: dict[str, float] = {}
         self._outdated_by: str | None = None
-        self._doubt = 0.0
+        self._doubt, self._is_flat = 0.0, False
 
     def observe(self, observation: Observation) -> None:
         in_use = observation.activity in ("working", "pausing")
@@ -43,6 +44,9 @@ class StandingPrediction(Stateful):
         if abs(observation.doubt - self._doubt) > DOUBT_STEP:
             self._doubt = observation.doubt
             self.outdate("doubt")
+        if self._weighs_all and in_use and observation.inputs.is_flat != self._is_flat:
+            self._is_flat = observation.inputs.is_flat
+            self.outdate("flat" if self._is_flat else "onset")
         if in_use:
             self.age = self.age.after(observation.dt, max(observation.dt / self._forecast.longest_sample, 1))
 
@@ -102,6 +106,7 @@ class StandingPrediction(Stateful):
             "in_use": self.in_use,
             "outdated_by": self._outdated_by,
             "doubt": self._doubt,
+            "is_flat": self._is_flat,
         }
         return State({}, run)
 
@@ -111,11 +116,13 @@ class StandingPrediction(Stateful):
         self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
         self._compared_at = Age(*run.get("compared_at", self.age))
         self._slow_matches, self._doubt = run.get("slow_matches", {}), run.get("doubt", 0.0)
+        self._is_flat = run.get("is_flat", False)
 
     def _is_comparison_due(self) -> bool:
         now, last = self.age, self._compared_at
-        has_grown = now.time - last.time >= GROWTH_BETWEEN_COMPARISONS * (last.based_on + last.time)
-        return has_grown and now.samples - last.samples >= SAMPLES_BETWEEN_COMPARISONS
+        growth, samples = WEAR_COMPARISONS if self._predictor.dynamics.wears else BATTERY_COMPARISONS
+        has_grown = now.time - last.time >= growth * (last.based_on + last.time)
+        return has_grown and now.samples - last.samples >= samples
 
     def _compare(self, prediction: Prediction, belief: Belief, observation: Observation) -> None:
         self._slow_matches = {

@@ -99,14 +99,36 @@ def test_a_load_that_creeps_up_is_named_before_the_soc_shows_it():
 
 
 def test_an_answer_beyond_the_horizon_is_renewed_before_the_horizon_comes():
-    model = load_model("linear", WIENER | {"prediction": {"horizon": 40.0}})
-    steps = track(model, [Sample(t, {"value": RATE * t}) for t in range(1, 30)])
+    model = load_model("linear", WIENER | {"prediction": {"horizon": 100.0}, "update": {"threshold": 0.0}})
+    steps = track(model, [Sample(t, {"value": RATE * t}) for t in range(1, 16)])
     assert all(step.remaining.median is None for step in steps[2:])
     assert [(step.t, step.prediction.reason) for step in steps if step.predicted] == [
         (3, "first"),
+        (8, "outlived"),
         (13, "outlived"),
-        (23, "outlived"),
     ]
+
+
+def test_readings_that_go_flat_and_then_move_again_each_call_for_a_prediction():
+    hours = np.arange(0.0, 1300.0, 5.0)
+    levels = np.interp(hours, [0, 280, 1200, 1300], [0, 0.7, 0.7, 0.98])
+    levels += np.random.default_rng(0).normal(0, 0.02, len(hours))
+    model = load_model("linear", {"filter": {"particles": 300}, "prediction": {"paths": 200}})
+    steps = track(
+        model, [Sample(t, {"value": x}) for t, x in zip(hours.tolist(), levels.tolist(), strict=True)]
+    )
+    flat = [step for step in steps if step.inputs.is_flat]
+    assert flat[0].predicted and flat[0].prediction.reason == "flat"
+    assert max(step.risk(500) for step in flat) < 0.01
+    assert "onset" in causes(steps) and steps[-1].remaining.low < 50
+
+
+def test_a_step_in_a_wear_models_load_is_noticed_at_once():
+    model = load_model("creep", {"filter": {"particles": 300}, "prediction": {"paths": 200}})
+    life = list(simulate(load_model("creep"), 1))[:60]
+    usual = model.dynamics.nominal_inputs()["temperature_c"]
+    hotter = [Sample(s.t, {**s.values, "temperature_c": usual + 40 * (k >= 50)}) for k, s in enumerate(life)]
+    assert "mismatch (pace)" in causes(track(model, hotter)[50:55])
 
 
 @pytest.mark.parametrize(("then", "now"), [((10, 2), (10, 2)), ((10, 2), (12, 2)), ((10, 4), (10, 2))])

@@ -99,7 +99,7 @@ def test_a_load_that_creeps_up_is_named_before_the_soc_shows_it():
 
 
 def test_an_answer_beyond_the_horizon_is_renewed_before_the_horizon_comes():
-    model = load_model("linear", WIENER | {"prediction": {"horizon": 100.0}, "update": {"threshold": 0.0}})
+    model = load_model("linear", WIENER | {"prediction": {"horizon": 90.0}, "update": {"threshold": 0.0}})
     steps = track(model, [Sample(t, {"value": RATE * t}) for t in range(1, 16)])
     assert all(step.remaining.median is None for step in steps[2:])
     assert [(step.t, step.prediction.reason) for step in steps if step.predicted] == [

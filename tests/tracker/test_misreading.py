@@ -147,6 +147,13 @@ def test_a_steady_load_shows_both_the_mistake_and_its_cure(factor):
     assert len(notices) == 2 and not check.found
 
 
+@pytest.mark.parametrize(("resting_v", "alarms"), [(32.0, 0), (39.0, 1)])
+def test_a_charge_whose_voltage_falls_is_judged_by_the_step_that_began_it(resting_v, alarms):
+    rest = [Sample(60.0 * k, {"current": 0.0, "voltage": resting_v}) for k in range(5)]
+    steady = [Sample(60.0 * k, {"current": -7.0, "voltage": 38.0 - 0.03 * k}) for k in range(5, 45)]
+    assert len(found_in(model_of("ebike"), rest + steady)[0]) == alarms
+
+
 def test_standby_milliamperes_are_not_taken_for_the_cure():
     rng, wrong = np.random.default_rng(0), sent(life_of("ebike")[:50], current=1e3)
     rest = wrong[-1].values["voltage"] + 0.8

@@ -14,8 +14,8 @@ from pfstream.state import Values
 
 # A change of current counts as a step from this C-rate on.
 LEAST_STEP_C = 0.05
-# A step's sag counts from this share of what the model's resistance would give.
-LEAST_SAG = 0.1
+# A step's sag counts from this share of what the model's resistance would give, and is clear from the second.
+LEAST_SAG, CLEAR_SAG = 0.1, 0.5
 # A step that goes against a score takes this much off it, so that noise cannot add up.
 CONTRARY_STEP = 4
 # Wrong steps leave the sign in doubt for this many samples.
@@ -109,9 +109,16 @@ class Drift:
     voltage: float = 0.0
     capacities: float = 0.0
     samples: int = 0
+    began_right: bool = False
+    """Whether the step to this current showed its sign to be right. That outweighs the drift, since an empty
+    pack's voltage can fall for a while on charge, as its resistance does."""
 
     def add(self, pack: Pack, current: float, voltage: float, dt: float) -> None:
         is_steady = abs(current - self.current) < 0.2 * abs(self.current)
+        if not (is_steady and dt):
+            amps, volts = current - self.current, voltage - self.voltage
+            is_step = dt > 0 and abs(amps) >= LEAST_STEP_C * pack.capacity_ah
+            self.began_right = is_step and -volts / amps > CLEAR_SAG * pack.resistance
         if not is_steady or abs(voltage - self.voltage) > 0.05 * voltage:
             self.current, self.first_v, self.voltage = current, voltage, voltage
             self.capacities, self.samples = 0.0, 0
@@ -262,7 +269,7 @@ class Evidence:
 
     def is_reversed(self, steps: int) -> bool:
         is_wrong = self.steps.wrong >= steps and self.levels.correlation > SURE_CORRELATION / 2
-        return is_wrong or (self.drift.current < 0 and self.drift.has_fallen)
+        return is_wrong or (self.drift.current < 0 and self.drift.has_fallen and not self.drift.began_right)
 
     def is_sound(self, steps: int) -> bool:
         """Whether the voltage has borne out the current's size and sign."""

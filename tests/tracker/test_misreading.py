@@ -154,6 +154,16 @@ def test_a_charge_whose_voltage_falls_is_judged_by_the_step_that_began_it(restin
     assert len(found_in(model_of("ebike"), rest + steady)[0]) == alarms
 
 
+def test_shallow_cycles_on_a_flat_curve_do_not_add_up_to_an_impossible_charge():
+    model, rng = build_model(from_nameplate("lfp", 10, 14.0), "pack"), np.random.default_rng(0)
+    currents = np.tile(np.r_[np.linspace(4.0, 10.0, 40), np.full(40, -7.0)], 20).tolist()
+    samples = [
+        Sample(60.0 * k, {"current": amps, "voltage": rng.normal(33.0 - 0.08 * amps, 0.03)})
+        for k, amps in enumerate(currents)
+    ]
+    assert found_in(model, samples)[0] == []
+
+
 def test_standby_milliamperes_are_not_taken_for_the_cure():
     rng, wrong = np.random.default_rng(0), sent(life_of("ebike")[:50], current=1e3)
     rest = wrong[-1].values["voltage"] + 0.8

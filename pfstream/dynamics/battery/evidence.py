@@ -162,8 +162,10 @@ class Plateau:
         current, voltage = now
         # An idle current may be a sensor's offset, and a full pack on float takes none of its current.
         least = pack.idle_current * (0.15 if _is_among(dt, ROUND_INTERVALS_MS) else 1.0)
-        is_counted = current > least or (current < -least and pack.soc_at(voltage) < 0.9)
-        drawn = current * dt / 3600 / pack.capacity_ah if is_counted else 0.0
+        drawn = current * dt / 3600 / pack.capacity_ah if abs(current) > least else 0.0
+        if current < 0 and pack.soc_at(voltage) >= 0.9:
+            # An LFP pack on charge looks full at any SOC, so it may still take back what it gave.
+            drawn = max(drawn, -max(self.capacities, 0.0))
         self.vast_steps = self.vast_steps + 1 if abs(drawn) > IMPOSSIBLE_STEP else 0
         if self.start and dt:
             span = pack.full_v - pack.nearly_empty_v

@@ -21,7 +21,7 @@ from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
 # Energies here are shares of the pack's. The values are judgements, checked on the rides of
-# docs/how-to/range-and-plans.md.
+# docs/explanation/battery-accuracy.md.
 BLOCK = 0.01
 # For the rider, the ride and the hill: how much energy each lasts for, and its relative sd.
 LASTS, SD = np.array([200.0, 0.5, 0.04]), np.array([0.3, 0.1, 0.25])

@@ -23,8 +23,8 @@ HELD = 0.003
 # The current is averaged over about this time, since chargers and their sensors ripple.
 STEADY_S = 60.0
 # Relative errors of the time, besides that of the SOC. The first two are round figures from the measured cell
-# of docs/explanation/battery-life.md. The last two are judgements, for a charger that has not been seen to
-# finish.
+# of docs/explanation/battery-accuracy.md. The last two are judgements, for a charger that has not been seen
+# to finish.
 PROFILE_SD, TAPER_SD, IDEAL_SD, IDEAL_TAPER_SD = 0.025, 0.08, 0.05, 0.5
 # Chargers commonly stop at about this C-rate.
 LAST_RATE = 0.04

@@ -31,7 +31,7 @@ from pfstream.learning.corrections import (
 from pfstream.state import Values
 from pfstream.weighted import Array, running_median
 
-# The values below are judgements, checked on the measured lives of docs/explanation/battery-life.md.
+# The values below are judgements, checked on the measured lives of docs/explanation/battery-accuracy.md.
 # How far the capacity and the resistance wander in a full cycle, and the capacity in a day on the shelf.
 CAPACITY_DRIFT, RESISTANCE_DRIFT, SHELF_DRIFT = 0.01, 0.03, 0.002
 # The share of its prior variance that a curve regains in a cycle. The voltage's broad shape is set by the

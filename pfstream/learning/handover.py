@@ -22,7 +22,7 @@ from pfstream.state import Values
 from pfstream.weighted import Array
 
 # How the next run's capacity, SOC and resistances differ from those learnt, and the share of particles that
-# is kept for a leap. They are round figures from the measured lives of docs/explanation/battery-life.md.
+# is kept for a leap. They are round figures from the measured lives of docs/explanation/battery-accuracy.md.
 CAPACITY_SD, SOC_SD, RESISTANCE_SD, ODD_SHARE = 0.011, 0.004, 0.15, 0.03
 # This much SOC above empty always counts as unsure, since the knee is never quite the same.
 KNEE = 0.15

@@ -19,7 +19,7 @@ from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array, mean_and_sd
 
 # The values below are judgements, checked on the measured and simulated lives of
-# docs/explanation/battery-life.md.
+# docs/explanation/battery-accuracy.md.
 # A run that moved a smaller share of the capacity teaches too little to be worth a fit. One that has moved
 # the larger share is ended even though the pack has not turned from discharge to charge.
 SHORTEST_RUN, LONGEST_RUN = 0.05, 1.5

@@ -85,6 +85,7 @@ def fit_own_kind(kind: str, lives: Sequence[Life], threshold: float, given: Give
         "parameters": merge(parameters, given),
         "hazard": {"on": dynamics.measurement, "direction": direction, "threshold": threshold},
         "prediction": {"horizon": HORIZON_LIVES * max(sum(unit.steps) for unit in units)},
+        "update": {"evidence": "all"},
         "forecast": {"resolution": interval},
         "simulation": {"step": interval},
     }

@@ -7,7 +7,6 @@ rough time left; the real run divides that into `steps`, and lengthens its step 
 import math
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
 from typing import Literal
@@ -22,16 +21,17 @@ from pfstream.filters.belief import Belief
 from pfstream.forecast import Stage
 from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis import starts
-from pfstream.prognosis.distribution import EventTime, Summary
-from pfstream.prognosis.fan import Fan, LoadRecorder
+from pfstream.prognosis.distribution import EventTime
+from pfstream.prognosis.fan import LoadRecorder
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
-from pfstream.prognosis.revision import Lineage, Sensitivity
+from pfstream.prognosis.prediction import Prediction
+from pfstream.prognosis.revision import Lineage
 from pfstream.prognosis.stages import fixed_stages, pilot_stages, stages_for
 from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array, Normal
+from pfstream.weighted import Array
 
 PILOT_PATHS = 16
 # The pilot first looks for an end no more than this many times sooner than the last prediction's.
@@ -73,83 +73,6 @@ class PredictionSettings(Settings):
         if self.paths * steps > MOST_PATH_STEPS:
             raise ValueError(f"paths times {name} is over {MOST_PATH_STEPS:,}; use fewer paths or steps")
         return self
-
-
-@dataclass(frozen=True)
-class Prediction:
-    t: float
-    number: int
-    reason: str
-    forecaster: str
-    event_time: EventTime
-    fan: Fan
-    patience: float = 1.0
-    """A factor on its least age, so that assets which start together do not go on predicting together."""
-    loads: dict[str, Array] = field(default_factory=dict)
-    """The forecast of each load, as rows of: time ahead, low, median, high."""
-    totals: dict[str, EventTime] = field(default_factory=dict)
-    """The distribution of each of the kind's totals, from the prediction until the event."""
-    is_bound: bool = False
-    """No wear shows, so the distribution comes from the age alone, and only its lower bound is reported."""
-    sensitivity: Sensitivity | None = None
-    """With this, each later belief revises its answer."""
-    assumed: Mapping[str, Normal] = field(default_factory=dict)
-    """What was believed, when it was made, of the load and of the unit's slow parameters."""
-    mismatch: str | None = None
-    """What had stopped matching, if that was the reason for it."""
-
-    def remaining(self, lasted: float) -> Summary:
-        left = self.event_time.remaining(lasted)
-        return Summary(None, None, left.low, None) if self.is_bound else left
-
-    @property
-    def time(self) -> Summary:
-        """When the event will happen, on the asset's clock."""
-        return self.remaining(0.0).shifted(self.t)
-
-    @property
-    def cause(self) -> str:
-        """The reason, with what had stopped matching."""
-        return f"{self.reason} ({self.mismatch})" if self.mismatch else self.reason
-
-    @property
-    def beyond_horizon(self) -> float:
-        return self.event_time.beyond_horizon
-
-    def to_values(self) -> Values:
-        return {
-            "t": self.t,
-            "number": self.number,
-            "reason": self.reason,
-            "forecaster": self.forecaster,
-            "event_time": [self.event_time.times, self.event_time.cumulative],
-            "fan": [self.fan.times, self.fan.rows],
-            "patience": self.patience,
-            "loads": self.loads,
-            "totals": {name: [total.times, total.cumulative] for name, total in self.totals.items()},
-            "is_bound": self.is_bound,
-            "sensitivity": self.sensitivity and self.sensitivity.to_values(),
-            "assumed": self.assumed,
-            "mismatch": self.mismatch,
-        }
-
-    @classmethod
-    def from_values(cls, values: Values) -> "Prediction":
-        about = values["t"], values["number"], values["reason"], values["forecaster"]
-        event_time, fan = EventTime(*values["event_time"]), Fan(*values["fan"])
-        totals = {name: EventTime(*total) for name, total in values["totals"].items()}
-        return cls(
-            *about,
-            event_time,
-            fan,
-            values["patience"],
-            values["loads"],
-            totals,
-            values.get("is_bound", False),
-            Sensitivity.from_values(values["sensitivity"]) if values.get("sensitivity") else None,
-            {name: Normal(*each) for name, each in values.get("assumed", {}).items()},
-            values.get("mismatch"),
-        )
 
 
 class Predictor(Stateful):

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from pfstream.prognosis.distribution import TAIL
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.settings import Settings
 from pfstream.weighted import Array, Normal, most, quantiles
 
@@ -23,6 +23,9 @@ from pfstream.weighted import Array, Normal, most, quantiles
 OUTLIVED = 0.02
 # "Beyond the horizon" means less as the horizon draws near, so it holds for this share of the way.
 HORIZON_USED = 0.05
+# A prediction that looks further ahead than its past reaches back is too coarse for the last stretch. Unless
+# it is revised, it holds for this share of its median time.
+FAR_SIGHTED_UNTIL = 0.55
 # The values below are judgements, checked by benchmarks/update_rule.py.
 # A revised answer is good wherever the paths went, so the level need only be within this many fans' widths,
 # and the interval of the time left is widened by this factor.
@@ -119,7 +122,7 @@ class UpdateRule(Settings):
             return Verdict(match, "always")
         if match < self.threshold:
             return Verdict(match, "mismatch", lowest)
-        if self._is_outlived(prediction, age.time):
+        if self._is_outlived(prediction, age):
             return Verdict(match, "outlived")
         return Verdict(match, "age" if self._is_old(age, prediction.patience) else None)
 
@@ -130,10 +133,14 @@ class UpdateRule(Settings):
         mass = NormalDist(other.mean - centre.mean, max(other.sd, 1e-200)).cdf
         return mass(half_width) - mass(-half_width)
 
-    def _is_outlived(self, prediction: Prediction, lasted: float) -> bool:
+    def _is_outlived(self, prediction: Prediction, age: Age) -> bool:
         """Whether the asset has lasted beyond what the prediction can speak for."""
-        event_time, horizon = prediction.event_time, prediction.event_time.times[-1]
+        lasted, median = age.time, prediction.spread.mean
+        event_time, horizon = prediction.at(lasted), prediction.event_time.times[-1]
         if prediction.sensitivity and not prediction.sensitivity.covers(lasted):
+            return True
+        is_far_sighted = median > age.based_on and not prediction.sensitivity
+        if self.evidence == "all" and is_far_sighted and lasted > FAR_SIGHTED_UNTIL * median:
             return True
         if self.evidence == "all" and event_time.beyond_horizon > TAIL:
             horizon *= HORIZON_USED

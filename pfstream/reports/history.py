@@ -19,7 +19,7 @@ from pfstream.dynamics.base import PACE
 from pfstream.dynamics.wear.base import Wear
 from pfstream.prognosis.distribution import TAIL, Pmf, Summary
 from pfstream.prognosis.fan import LEVELS
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.reports.outlook import Outlook
 from pfstream.tracker.results import Estimate, Event, Step
 from pfstream.weighted import Array, summaries

@@ -14,7 +14,7 @@ import numpy as np
 from pfstream.model import Model
 from pfstream.prognosis.distribution import TAIL, Summary
 from pfstream.prognosis.fan import LEVELS
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.weighted import Array
 
 # The share of all paths that fail before each curve does: an early failure, the median and a late one.

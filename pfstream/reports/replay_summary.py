@@ -10,7 +10,7 @@ from pfstream.ingest.logs import Skipped
 from pfstream.ingest.options import parse_number
 from pfstream.model import Model
 from pfstream.prognosis.distribution import Summary
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.sample import SECONDS_PER_UNIT
 from pfstream.tracker.results import Event, Step
 from pfstream.words import counted, duration, figure, moment

@@ -18,7 +18,7 @@ from pfstream.model import Model
 from pfstream.planning.planner import PlanAnswer
 from pfstream.prognosis.distribution import TAIL, EventTime, Summary
 from pfstream.prognosis.maintenance import Advice, Alert, AlertState
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.tracker.cures import Misreading
 from pfstream.weighted import sorted_summaries, summaries
 from pfstream.words import duration
@@ -176,7 +176,7 @@ class Step:
         """The time in use since the latest distribution was predicted or revised, and that distribution."""
         if self.revised or not self.prediction:
             return 0.0, self.revised
-        return self.lasted, self.prediction.event_time
+        return self.lasted, self.prediction.at(self.lasted)
 
     @property
     def trend(self) -> bool | None:

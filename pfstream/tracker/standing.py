@@ -6,7 +6,8 @@ from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis.distribution import EventTime
-from pfstream.prognosis.predictor import Prediction, Predictor
+from pfstream.prognosis.prediction import Prediction
+from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Normal, mean_and_sd
@@ -87,9 +88,11 @@ class StandingPrediction(Stateful):
         made = self._predictor.predict(
             belief, observation, self._forecast, t, why.reason, closest, is_revisable
         )
-        assumed = self._believed(belief, observation) if self._weighs_all else {}
+        if self._weighs_all:
+            assumed, timing_sd = self._believed(belief, observation), self._predictor.settings.timing_sd
+            made = replace(made, assumed=assumed, timing_sd=timing_sd)
         self.drop()
-        self.prediction = replace(made, assumed=assumed, mismatch=why.mismatch)
+        self.prediction = replace(made, mismatch=why.mismatch)
 
     def drop(self) -> None:
         self.prediction = self.revised = self._outdated_by = None

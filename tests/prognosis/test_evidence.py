@@ -10,6 +10,9 @@ from scipy import stats
 from pfstream import Sample, Tracker, load_model, simulate
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.model import shipped_models
+from pfstream.prognosis.distribution import EventTime
+from pfstream.prognosis.fan import Fan
+from pfstream.prognosis.prediction import Prediction
 from pfstream.prognosis.update_rule import UpdateRule
 from pfstream.weighted import Normal
 
@@ -139,3 +142,12 @@ def test_two_beliefs_match_by_the_mass_in_the_narrower_interval(then, now):
         assert math.isclose(
             UpdateRule().belief_match("power", *map(Normal._make, pair)), expected, abs_tol=1e-6
         )
+
+
+def test_the_timing_error_shrinks_with_the_time_left():
+    times = np.linspace(0, 2000, 2001)
+    event_time = EventTime(times, stats.norm(1000, math.hypot(30, 0.03 * 1000)).cdf(times))
+    prediction = Prediction(0.0, 1, "first", "auto", event_time, Fan(times[:1], times[:1]), timing_sd=0.03)
+    for lasted in (0, 400, 800):
+        exact = stats.norm(1000 - lasted, math.hypot(30, 0.03 * (1000 - lasted)))
+        assert prediction.remaining(lasted)[1:] == pytest.approx(tuple(exact.ppf([0.5, 0.025, 0.975])), abs=1)

@@ -7,7 +7,7 @@ from scipy import stats
 from pfstream import Sample, SampleRefused, Tracker, load_model, simulate
 from pfstream.prognosis.distribution import EventTime
 from pfstream.prognosis.fan import Fan
-from pfstream.prognosis.predictor import Prediction
+from pfstream.prognosis.prediction import Prediction
 from pfstream.prognosis.update_rule import UpdateRule
 
 RIDE = list(simulate(load_model("ebike-paper"), seed=3))

@@ -125,7 +125,7 @@ def _state(tracker: Values, model: Model) -> State:
     hazard, failure, last = model.settings.hazard, tracker["_failure"], tracker["last"]
     threshold = {"threshold": [failure["_on"], hazard.direction, hazard.threshold]}
     age = [tracker["_age"][key] for key in ("time", "samples", "based_on")]
-    standing = {"prediction": _prediction(tracker["_prediction"]), "age": age}
+    standing = {"prediction": _prediction(tracker["_prediction"], model), "age": age}
     activity = last["status"] if last and last["status"] in ("idle", "charging") else "working"
     logbook = {
         "age": tracker["_unit_age"],
@@ -153,8 +153,9 @@ def _clock(clock: Values) -> Values:
     return _take(clock, keys) | {"jumps": jumps}
 
 
-def _prediction(old: Values | None) -> Values | None:
+def _prediction(old: Values | None, model: Model) -> Values | None:
     return old and _take(old, "t number reason forecaster patience loads") | {
+        "mismatch": model.dynamics.watched if old["reason"] == "mismatch" else None,
         "totals": {},
         "event_time": [old["event_time"]["times"], old["event_time"]["cumulative"]],
         "fan": [old["fan"]["times"], old["fan"]["rows"]],

@@ -130,7 +130,9 @@ def test_on_a_sparse_log_spikes_leave_no_trace(method, spikes):
 @pytest.mark.parametrize("name", ["ebike", "ebike-paper"])
 @pytest.mark.parametrize("method", GENERAL)
 def test_each_filter_follows_a_battery(name, method):
-    model = load_model(name, QUIET | {"filter": {"method": method, "particles": 300}})
+    # A few hundred blind particles collapse in the battery's twelve states, and then pass or fail by luck.
+    particles = 3000 if method == "bootstrap" else 300
+    model = load_model(name, QUIET | {"filter": {"method": method, "particles": particles}})
     tracker = Tracker(model)
     for sample, truth in islice(simulate_with_truth(model, 1), 300):
         step = tracker.step(sample)

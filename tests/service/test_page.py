@@ -45,7 +45,9 @@ def points_of(page, selector):
 
 
 def watch_a_part_wear_out(page, daemon, device):
-    life, sent = list(simulate(load_model("linear"), 1)), 0
+    life, sent = list(simulate(load_model("linear"), 1)), 1
+    device.send("pfstream/part/sample", write_samples(life[:sent]))
+    wait_until(lambda: daemon.get("/api/assets/part")[0] == 200, "the part")
 
     def show(count):
         nonlocal sent

@@ -192,6 +192,7 @@ def test_a_flood_waits_in_the_journal_and_past_its_limit_is_refused_aloud(tmp_pa
     flood = long_life(1500, hours_apart=0.01)
     rig = Rig(tmp_path, "limits.backlog_mb=0.01").send(*flood, arrived=5.0).send(LIFE[0], asset="quiet")
     first = rig.worker.work()
+    rig.out += [message for output in first.outputs for message in output.addressed()]
     assert [output.asset for output in first.outputs[:2]] == ["p", "quiet"]
     assert first.backlog == 1500 - max(summary.accepted for summary in first.summaries)
     assert (first.overloaded, first.waiting_since) == ({"p"}, 5.0)

@@ -10,14 +10,14 @@ import hashlib
 import math
 from array import array
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from pfstream.errors import SampleRefused
 from pfstream.sample import LARGEST_VALUE, Sample
-from pfstream.state import Values
+from pfstream.state import Values, as_tuple
 
 # Duplicates are recognised among this many samples: over an hour at 1 Hz, for 32 kB.
 REMEMBERED_SAMPLES = 4096
@@ -167,7 +167,7 @@ class Clock:
             "remembered": self._remembered,
             "latest_remembered": self._latest_remembered,
             "intervals": self._intervals,
-            "jumps": [astuple(jump) for jump in self._jumps],
+            "jumps": [as_tuple(jump) for jump in self._jumps],
             "earlier": self._earlier,
             "far_ahead": self._far_ahead,
             "went_back": self._went_back,

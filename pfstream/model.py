@@ -118,6 +118,11 @@ class Model:
         table, code = self.settings.model_dump(exclude_unset=True), kind_identity(self.kind, self.dynamics)
         return json.dumps({"name": self.name, "code": code, "model": table}, separators=(",", ":"))
 
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """Where `pfstream.checkpoint` keeps this model's digests, which every checkpoint holds."""
+        return {}
+
     @property
     def kind(self) -> str:
         return self.settings.kind

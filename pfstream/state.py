@@ -6,8 +6,10 @@ The keys are a stored format, so read a key that is added later with a default f
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +69,30 @@ def copied(value: Any) -> Any:
         return type(value)(map(copied, value))
     if isinstance(value, tuple) and hasattr(value, "_make"):
         return value._make(map(copied, value))
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.copy("K")
     return deepcopy(value)
+
+
+def as_dict(record: Any) -> Values:
+    """`dataclasses.asdict`, in a fraction of its time. Only a field that is itself a record is unpacked."""
+    return {name: _unpacked(getattr(record, name), as_dict) for name in _field_names(record.__class__)}
+
+
+def as_tuple(record: Any) -> tuple[Any, ...]:
+    """`dataclasses.astuple`, likewise."""
+    return tuple([_unpacked(getattr(record, name), as_tuple) for name in _field_names(record.__class__)])
+
+
+def _unpacked(value: Any, unpack: Callable[[Any], Any]) -> Any:
+    if type(value) in _SCALARS:
+        return value
+    return unpack(value) if is_dataclass(value) else copied(value)
+
+
+@cache
+def _field_names(kind: type) -> list[str]:
+    return [field.name for field in fields(kind)]
 
 
 def undeclared_attributes(part: Any) -> Values:

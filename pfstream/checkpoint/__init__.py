@@ -13,7 +13,8 @@ import json
 import math
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,17 @@ def read(data: bytes, model: Model, seed: int = 0, *, may_take_over: bool = Fals
     return tracker, is_other or (version > 1 and values["predicts_with"] != _prediction_digest(model))
 
 
+def _once_per_model(digest: Callable[[Model], str]) -> Callable[[Model], str]:
+    @wraps(digest)
+    def remembered(model: Model) -> str:
+        if digest.__name__ not in model.digests:
+            model.digests[digest.__name__] = digest(model)
+        return model.digests[digest.__name__]
+
+    return remembered
+
+
+@_once_per_model
 def fingerprint(model: Model) -> str:
     """Changes with any value that affects filtering, defaults included, and with the code of a user's kind.
 
@@ -106,6 +118,7 @@ def fingerprint(model: Model) -> str:
     )
 
 
+@_once_per_model
 def _kind_digest(model: Model) -> str:
     """Models that share this mean the same by their states and readings, so one can succeed another."""
     dynamics = model.dynamics
@@ -113,10 +126,12 @@ def _kind_digest(model: Model) -> str:
     return _digest([dynamics.kind, dynamics.states, dynamics.measurements, list(dynamics.inputs), reads])
 
 
+@_once_per_model
 def _parameter_digest(model: Model) -> str:
     return _digest([kind_identity(model.kind, model.dynamics), model.dynamics.model_dump(exclude_none=True)])
 
 
+@_once_per_model
 def _prediction_digest(model: Model) -> str:
     return _digest(model.settings.model_dump(include={"hazard", "prediction", "forecast"}, exclude_none=True))
 

@@ -55,6 +55,8 @@ ROW_SD = 0.002
 # How far a lost count of charge may be from the filter's guess, and how near the two are if it is not lost.
 LOST_SD, SAME_SOC = 0.3, 0.03
 
+_LOWER = np.tril_indices(LASTING)
+
 
 class Rows(NamedTuple):
     """Samples from one run."""
@@ -113,12 +115,12 @@ class CurveBelief:
         return cls(model, np.zeros(LASTING), covariance)
 
     def to_values(self) -> Values:
-        return {"mean": self.mean, "covariance": self.covariance[np.tril_indices(LASTING)]}
+        return {"mean": self.mean, "covariance": self.covariance[_LOWER]}
 
     @classmethod
     def from_values(cls, model: Battery, values: Values) -> "CurveBelief":
         lower = np.zeros((LASTING, LASTING))
-        lower[np.tril_indices(LASTING)] = values["covariance"]
+        lower[_LOWER] = values["covariance"]
         return cls(model, values["mean"], _symmetric(lower))
 
     @property

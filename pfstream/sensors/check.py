@@ -6,14 +6,14 @@ aside quietly as soon as it is suspect, and its sensor is named as faulty only w
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from pfstream.dynamics.observation import Notice, Observation, Preprocessor
 from pfstream.sample import LARGEST_VALUE, Sample
 from pfstream.sensors.channel import Channel
 from pfstream.sensors.temperature import Probe
-from pfstream.state import State, Stateful, Values
+from pfstream.state import State, Stateful, Values, as_tuple
 
 TEMPERATURE = "temperature_c"
 # A sensor has recovered after this many good readings in a row. They are used from the first.
@@ -111,7 +111,7 @@ class SensorCheck(Stateful):
 
     def get_state(self) -> State:
         unit = {
-            "channels": {name: astuple(channel) for name, channel in self._channels.items()},
+            "channels": {name: as_tuple(channel) for name, channel in self._channels.items()},
             "has_told_coarse": self._has_told_coarse,
         }
         run = {"faults": self._faults, "catching_up": self._catching_up, "probe": self._probe.to_values()}

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from pfstream.sensors.channel import FEWEST_READINGS, FEWEST_TURNS, Channel, Holds
 from pfstream.sensors.check import SUSPECT, Finding
+from pfstream.state import as_tuple
 
 # The figures in this file are judgements, checked on the logs of docs/explanation/sensor-faults.md.
 # A sensor's range is known after this many readings. A leap lands this many times its width outside it.
@@ -111,7 +112,7 @@ class Sensor:
 
     def to_values(self) -> list[Any]:
         counts = self._zeros, self._last_hold
-        return [astuple(self.holds), astuple(self.range), self.has_leapt, self._is_code, *counts]
+        return [as_tuple(self.holds), as_tuple(self.range), self.has_leapt, self._is_code, *counts]
 
     def set_values(self, values: list[Any]) -> None:
         holds, seen, self.has_leapt, self._is_code, self._zeros, self._last_hold = values

@@ -7,7 +7,7 @@ It must be frozen, or absurd, or a zero that cannot be a stop, or be contradicte
 import math
 import zlib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from pfstream.sensors.channel import FEWEST_ABSENT, FEWEST_READINGS, Channel
 from pfstream.sensors.check import TEMPERATURE, Finding, SensorCheck
 from pfstream.sensors.sensor import ConditionHolds, Sensor, WearHolds, no_measurement_under
 from pfstream.sensors.temperature import Probe
-from pfstream.state import State, Values
+from pfstream.state import State, Values, as_tuple
 from pfstream.weighted import Array
 
 # The figures in this file are judgements, checked on the logs of docs/explanation/sensor-faults.md.
@@ -121,7 +121,7 @@ class WearCheck(SensorCheck):
     def get_state(self) -> State:
         unit, run = super().get_state()
         sensors = {name: each.to_values() for name, each in self._sensors.items()}
-        return State(unit | {"sensors": sensors}, run | {"windows": astuple(self._windows)})
+        return State(unit | {"sensors": sensors}, run | {"windows": as_tuple(self._windows)})
 
     def set_state(self, unit: Values, run: Values) -> None:
         super().set_state(unit, run)

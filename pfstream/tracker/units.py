@@ -6,7 +6,7 @@ wrong.
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from pfstream.clock import DATES_S
 from pfstream.dynamics.battery.evidence import LEAST_FALL, Evidence, Moments
@@ -17,7 +17,7 @@ from pfstream.dynamics.observation import Notice
 from pfstream.ingest.units import FINE_SECONDS
 from pfstream.model import Model
 from pfstream.sample import Sample
-from pfstream.state import Values
+from pfstream.state import Values, as_dict
 from pfstream.tracker import cures
 from pfstream.tracker.cures import Misreading
 
@@ -125,8 +125,8 @@ class UnitCheck:
             "found": list(self.found.values()),
             "judged_with": self._judged_with,
             "is_proven": self.is_proven,
-            "runs": asdict(self._runs),
-            "evidence": [asdict(self._cured), asdict(self._sent)],
+            "runs": as_dict(self._runs),
+            "evidence": [as_dict(self._cured), as_dict(self._sent)],
         }
 
     def set_values(self, values: Values | None) -> None:

@@ -6,7 +6,7 @@ time is held back, and becomes a gap like any other when a sensor returns.
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 from pfstream.dynamics.battery.preprocessor import GAP_IN_STEPS, SHORTEST_GAP_S
 from pfstream.dynamics.observation import Inputs, Observation, Preprocessor
@@ -19,7 +19,7 @@ from pfstream.sensors.battery.voltage import VoltageJudge
 from pfstream.sensors.channel import FEWEST_ABSENT, FEWEST_READINGS, Channel, Holds
 from pfstream.sensors.check import TEMPERATURE, Finding, SensorCheck
 from pfstream.sensors.temperature import Probe
-from pfstream.state import State, Values
+from pfstream.state import State, Values, as_tuple
 
 # The error of a guessed current, as a share of the usual one, and how long that error lasts.
 GUESS_ERROR, GUESS_LASTS_S = 0.5, 600.0
@@ -103,12 +103,12 @@ class BatteryCheck(SensorCheck):
     def get_state(self) -> State:
         unit, run = super().get_state()
         unit |= {
-            "response": astuple(self._seen),
+            "response": as_tuple(self._seen),
             "voltage": self._voltage.to_values(),
-            "current_holds": astuple(self._current_holds),
+            "current_holds": as_tuple(self._current_holds),
             "usual_dt": self._usual_dt,
         }
-        run |= {"current": self._current.to_values(), "guess": astuple(self._guess)}
+        run |= {"current": self._current.to_values(), "guess": as_tuple(self._guess)}
         return State(unit, run | {"refused": self._refused, "lost": self._lost})
 
     def set_state(self, unit: Values, run: Values) -> None:

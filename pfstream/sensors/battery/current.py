@@ -1,7 +1,7 @@
 """Finds a current that the voltage contradicts: a wild one, or one that has stuck."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 from pfstream.sensors.battery.cell import Cell
 from pfstream.sensors.battery.response import (
@@ -16,7 +16,7 @@ from pfstream.sensors.battery.response import (
 from pfstream.sensors.battery.voltage import LEAP
 from pfstream.sensors.channel import Channel
 from pfstream.sensors.check import SUSPECT, Finding
-from pfstream.state import Values
+from pfstream.state import Values, as_tuple
 
 # A voltage that moves by less than this share of what a current calls for has not answered it.
 NO_ANSWER = 0.25
@@ -124,7 +124,11 @@ class CurrentJudge:
         return self._wild > 0
 
     def to_values(self) -> Values:
-        parts = {"hold": astuple(self._hold), "swings": astuple(self._swings), "level": astuple(self._level)}
+        parts = {
+            "hold": as_tuple(self._hold),
+            "swings": as_tuple(self._swings),
+            "level": as_tuple(self._level),
+        }
         return parts | {"wild": self._wild, "stale": self._stale}
 
     def set_values(self, values: Values) -> None:

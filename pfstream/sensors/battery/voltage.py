@@ -1,13 +1,13 @@
 """Finds a voltage that is frozen, or that the pack cannot have."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 from pfstream.sensors.battery.cell import Cell
 from pfstream.sensors.battery.response import FEWEST_STEPS, SHORTEST_HOLD_S, SKEW, SWINGS, Response, Swings
 from pfstream.sensors.channel import TIMES_LONGEST, Channel, Holds
 from pfstream.sensors.check import SUSPECT, Finding
-from pfstream.state import Values
+from pfstream.state import Values, as_tuple
 
 # The rest of these are shares of the voltage. One that changes by this much more than the current explains
 # has leapt. If it leaps by this much under load, it is not the pack's.
@@ -97,11 +97,11 @@ class VoltageJudge:
 
     def to_values(self) -> Values:
         return {
-            "holds": [astuple(each) for each in self._holds],
+            "holds": [as_tuple(each) for each in self._holds],
             "impossible": [self._impossible, self._is_off, self._is_other],
-            "swings": astuple(self._swings),
+            "swings": as_tuple(self._swings),
             "hold": [self._has_leapt, self._first_current, self._seconds, self._charge],
-            "flicker": [astuple(self._flicker), astuple(self._flicker_swings)],
+            "flicker": [as_tuple(self._flicker), as_tuple(self._flicker_swings)],
         }
 
     def set_values(self, values: Values) -> None:

@@ -41,10 +41,12 @@ def free_port() -> int:
 
 
 def wait_until(probe: Callable[[], T], what: str) -> T:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    """A long wait looks less often, because each look takes CPU time from what it is waiting for."""
+    began = time.monotonic()
     while not (found := probe()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE_SECONDS, f"gave up waiting for {what}"
+        time.sleep(min(0.005 + waited / 10, 0.1))
     return found
 
 
@@ -133,8 +135,14 @@ class Listener:
         return [json.loads(text) for text in self.texts(topic) if text]
 
     def wait_for(self, topic: str, **fields: object) -> dict[str, Any]:
+        read = 0
+
         def matching() -> list[dict[str, Any]]:
-            return [m for m in self.messages(topic) if all(m.get(k) == v for k, v in fields.items())]
+            nonlocal read
+            unread = self.texts(topic)[read:]
+            read += len(unread)
+            messages = (json.loads(text) for text in unread if text)
+            return [m for m in messages if all(m.get(k) == v for k, v in fields.items())]
 
         return wait_until(matching, f"{fields} on {topic}")[0]
 
@@ -190,7 +198,8 @@ class Daemon:
         return self
 
     def metric(self, name: str, /, **labels: str) -> float | None:
-        for family in text_string_to_metric_families(self.get("/metrics")[1]):
+        lines = [line for line in self.get("/metrics")[1].splitlines() if line.startswith(name)]
+        for family in text_string_to_metric_families("\n".join(lines)):
             for sample in family.samples:
                 if (sample.name, sample.labels) == (name, labels):
                     return sample.value

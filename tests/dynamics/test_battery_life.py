@@ -16,11 +16,11 @@ from pfstream.model import build_model
 from pfstream.settings import merge
 
 CHEAP = {"filter": {"particles": 500}, "prediction": {"paths": 200}}
-# Not for the LFP cell: its load comes in bursts, so predictions a minute or two apart can differ by a sixth.
-QUICK = CHEAP | {"update": {"max_age_share": 0.15}}
+# For tests that look only at the estimate and the events, which no prediction changes.
+SELDOM = CHEAP | {"update": {"threshold": 0.0}}
 CELLS = {
-    "nca": (["panasonic/25c_cycle1", "panasonic/25c_hwfta"], 2.5, "panasonic/25c_us06", 2700, QUICK),
-    "lfp": (["a123_lfp/25c_hwycol", "a123_lfp/25c_fsae"], 2.0, "a123_lfp/30c_nycc", 1500, CHEAP),
+    "nca": (["panasonic/25c_cycle1", "panasonic/25c_hwfta"], 2.5, "panasonic/25c_us06", 2700),
+    "lfp": (["a123_lfp/25c_hwycol", "a123_lfp/25c_fsae"], 2.0, "a123_lfp/30c_nycc", 1500),
 }
 
 
@@ -56,9 +56,9 @@ def later(rows, by):
 
 class Cell:
     def __init__(self, data, name):
-        fit_logs, cut_off, log, self.until, settings = CELLS[name]
+        fit_logs, cut_off, log, self.until = CELLS[name]
         lives = [decide(read(data / f"discharge/{each}.csv"), "voltage", cut_off) for each in fit_logs]
-        self.model = build_model(merge(fit_battery(lives, cut_off).model, settings), name)
+        self.model = build_model(merge(fit_battery(lives, cut_off).model, CHEAP), name)
         self.whole = rows_of(data / f"discharge/{log}.csv")
         self.rows = self.whole[self.whole[:, 0] <= self.until]
         self.clean, self._saved, tracker = [], {}, Tracker(self.model, seed=1)
@@ -183,7 +183,7 @@ def test_a_pack_that_has_only_been_parked_answers_from_the_usual_load(nca):
 
 def test_what_was_learnt_carries_over_a_charge(nca):
     """The model is of a pack 40% larger than this one."""
-    model = build_model(merge(from_nameplate("nca", 1, 4.0, 2.5), QUICK), "label")
+    model = build_model(merge(from_nameplate("nca", 1, 4.0, 2.5), CHEAP), "label")
     ridden = nca.whole[:4000]
     capacity = nca.model.dynamics.capacity_ah
     used = float(ridden[1:, 1] @ np.diff(ridden[:, 0])) / 3600
@@ -231,9 +231,7 @@ def test_a_model_for_another_pack_voltage_is_announced(nca, times):
 
 @pytest.mark.parametrize(("label", "most_error"), [(3.0, 0.10), (4.5, 0.15)])
 def test_a_model_from_the_label_learns_the_rest(data, label, most_error):
-    model = build_model(
-        merge(from_nameplate("nmc", 1, label, 2.8), {"update": {"max_age_share": 0.1}}), "label"
-    )
+    model = build_model(from_nameplate("nmc", 1, label, 2.8), "label")
     steps, end = track(model, rows_of(data / "discharge/lg_hg2/25c_us06.csv")), 3326
     for share in (0.6, 0.8, 0.9):
         step = next(step for step in steps if step.t >= share * end)
@@ -244,7 +242,7 @@ def test_a_model_from_the_label_learns_the_rest(data, label, most_error):
 
 @pytest.mark.parametrize(("ride", "cells", "label"), [("begode_2", 30, 30.0), ("inmotion_10", 56, 20.0)])
 def test_a_real_ride_has_a_steady_soc_and_no_false_failure(data, ride, cells, label):
-    model = build_model(merge(from_nameplate("nmc", cells, label), QUICK), "label")
+    model = build_model(merge(from_nameplate("nmc", cells, label), SELDOM), "label")
     steps = track(model, rows_of(data / f"rides/{ride}.csv"))
     levels = np.array([soc(step) for step in steps])
     assert events(steps) == []

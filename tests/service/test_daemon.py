@@ -173,7 +173,8 @@ def test_a_feed_says_when_the_broker_is_down(mosquitto):
 
 def test_the_demo_predicts_for_each_asset_and_goes_on_after_a_failure(launch, listen):
     port = free_port()
-    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *CHEAP).wait_ready()
+    less = "--set=update.threshold=0", "--set=assets.simulated-ebike.set.averaging.rate_hz=0.1"
+    daemon = launch("demo", "--listen", f"{HOST}:{port}", "--speed", 5000, *CHEAP, *less).wait_ready()
     predictions, events = listen(port, "pfstream/+/prediction"), listen(port, "pfstream/+/event")
     median = {"asset": "simulated-ebike", "bound": "median"}
     for asset in "simulated-ebike", "simulated-machine", "simulated-motor":

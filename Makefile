@@ -9,11 +9,12 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	@$(MAKE) --no-print-directory -j 2 lint pytest
 
-# Three workers for two cores, because tests of servers spend much of their time waiting.
+# Four workers for two cores, because tests of servers spend much of their time waiting.
+# A file stays on one worker, so that its tests share what they cache. tests/conftest.py orders the files.
 pytest: .venv/.installed-dev
 	@scripts/install-servers
 	@# The tests start pfstream hundreds of times, which is slow without cached bytecode.
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal -ra
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder -ra
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
+from uuid import uuid4
 
 import pytest
 from servers import PFSTREAM, Daemon, Listener, Mosquitto
@@ -14,6 +15,10 @@ from servers import PFSTREAM, Daemon, Listener, Mosquitto
 from pfstream.cli import main
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+LONGEST_FILE = "test_conformance.py"
+SERVERS = {"browser", "launch", "mosquitto", "shipped_mosquitto"}
+# The files that wait for servers are spread over this share of a run, so that none waits at its end.
+WAITING_SHARE = 0.6
 
 
 def pytest_configure():
@@ -22,15 +27,34 @@ def pytest_configure():
         os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4")
 
 
+def pytest_collection():
+    gc.disable()
+
+
+def pytest_collection_modifyitems(config, items):
+    """In a parallel run, files that wait for servers go between those that compute, to keep cores busy."""
+    if not hasattr(config, "workerinput"):
+        return
+    waits = {
+        item.path for item in items if "service" in item.path.parts[-2:] or SERVERS & {*item.fixturenames}
+    }
+    computes = {item.path for item in items} - waits
+    place = {path: k / len(computes) for k, path in enumerate(sorted(computes))}
+    place |= {path: WAITING_SHARE * k / len(waits) for k, path in enumerate(sorted(waits))}
+    items.sort(key=lambda item: (item.path.name != LONGEST_FILE, place[item.path]))
+
+
 def pytest_collection_finish():
     """What has been imported stays to the end, so the garbage collector need not walk it again and again."""
     gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
+    gc.enable()
 
 
 @pytest.fixture(autouse=True)
-def _state_apart(tmp_path, monkeypatch):
-    """No test may touch the platform's state folder."""
-    monkeypatch.setenv("PFSTREAM_STATE_DIR", str(tmp_path / "default-state"))
+def _state_apart(tmp_path_factory, monkeypatch):
+    """No test may touch the platform's state folder. Few need their own, so it is named but not made."""
+    monkeypatch.setenv("PFSTREAM_STATE_DIR", str(tmp_path_factory.getbasetemp() / f"state-{uuid4().hex}"))
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pfstream.dynamics import Inputs
 from pfstream.dynamics.battery.model import Battery
 from pfstream.errors import InputError
 from pfstream.evaluation.discharges import decide_discharges, rows_of, time_in_use
@@ -141,7 +142,17 @@ class Truth:
 def measured_threshold(model: Model) -> float | None:
     """The model's failure level, if it is on the quantity that a log records."""
     hazard, dynamics = model.settings.hazard, model.dynamics
-    return hazard.threshold if (hazard.on or dynamics.watched) == dynamics.measurement else None
+    on = hazard.on or dynamics.watched
+    return hazard.threshold if on == dynamics.measurement or _is_read_directly(on, model) else None
+
+
+def _is_read_directly(name: str, model: Model) -> bool:
+    """Whether the sensor reads this quantity under another name, as it does a crack's length."""
+    if not (dynamics := model.dynamics).wears or name in dynamics.states:
+        return False
+    u = Inputs({key: 1.0 if usual is None else usual for key, usual in model.usual_inputs().items()})
+    x = dynamics.initial(8, u, math.nan, np.random.default_rng(0))
+    return bool(np.allclose(dynamics.quantity(name, x, u), dynamics.observe(x, u), atol=0.0))
 
 
 def find_truths(

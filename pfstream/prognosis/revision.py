@@ -21,7 +21,7 @@ from pfstream.weighted import Array, Indices, Normal, mean_and_sd
 
 # The regression is made at this many times ahead, up to this share of the median time. After that the steps
 # are too long for the time that is left.
-ROWS, SHARE_OF_MEDIAN = 16, 0.85
+ROWS, SHARE_OF_MEDIAN = 16, 0.92
 # On standardised states. It keeps the regression from leaning on small differences between like states.
 RIDGE = 1e-3
 # A state counts for less once its variance has shrunk by this factor.

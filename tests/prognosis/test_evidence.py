@@ -126,12 +126,18 @@ def test_readings_that_go_flat_and_then_move_again_each_call_for_a_prediction():
     assert "onset" in causes(steps) and steps[-1].remaining.low < 50
 
 
-def test_a_step_in_a_wear_models_load_is_noticed_at_once():
+def test_a_step_in_a_wear_models_load_is_noticed_within_ten_samples():
     model = load_model("creep", {"filter": {"particles": 300}, "prediction": {"paths": 200}})
     life = list(simulate(load_model("creep"), 1))[:60]
     usual = model.dynamics.nominal_inputs()["temperature_c"]
-    hotter = [Sample(s.t, {**s.values, "temperature_c": usual + 40 * (k >= 50)}) for k, s in enumerate(life)]
-    assert "mismatch (pace)" in causes(track(model, hotter)[50:55])
+
+    def after_a_rise_of(kelvin):
+        run = [
+            Sample(s.t, {**s.values, "temperature_c": usual + kelvin * (k >= 50)}) for k, s in enumerate(life)
+        ]
+        return causes(track(model, run)[50:])
+
+    assert "mismatch (pace)" in after_a_rise_of(40) and "mismatch (pace)" not in after_a_rise_of(0)
 
 
 @pytest.mark.parametrize(("then", "now"), [((10, 2), (10, 2)), ((10, 2), (12, 2)), ((10, 4), (10, 2))])

@@ -118,6 +118,13 @@ def undisturbed(case, *episodes):
     return tracker, [output(tracker, sample) for sample in stream(case, episodes)]
 
 
+@cache
+def first_steps(case):
+    model, life = model_and_life(case)
+    fresh = Tracker(model, "a", 3)
+    return [fresh.step(sample) for sample in life[:12]]
+
+
 def test_every_kind_is_covered():
     assert {load_model(name).kind for name in shipped_models()} == set(KINDS)
 
@@ -140,11 +147,11 @@ def test_saved_and_restored_at_any_sample_it_gives_identical_output(case, episod
 @given(streams)
 @example(EVERYTHING)
 def test_after_a_reset_it_knows_nothing_of_the_last_unit(case, episodes):
-    model, life = model_and_life(case)
-    used, fresh = deepcopy(undisturbed(case, *episodes)[0]), Tracker(model, "a", 3)
+    _, life = model_and_life(case)
+    used = deepcopy(undisturbed(case, *episodes)[0])
     used.reset()
-    for sample in life[:12]:
-        mine, theirs = used.step(sample), fresh.step(sample)
+    for sample, theirs in zip(life[:12], first_steps(case), strict=True):
+        mine = used.step(sample)
         assert (mine.status, mine.estimate, mine.remaining) == (
             theirs.status,
             theirs.estimate,

@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # The guides are checked for commands that work, not for accuracy, so their trackers predict less.
 LESS_WORK = (
     "prediction.paths=100",
-    "prediction.steps=20",
+    "prediction.steps=10",
     "filter.particles=200",
     "update.threshold=0",
     "update.max_age_share=0.2",

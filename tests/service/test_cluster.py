@@ -13,7 +13,7 @@ from nats_servers import FAULTS, Devices, Rig, suffer
 from servers import HOST, require_program, wait_until
 from short_life import SETTINGS, short_life
 
-CHEAP = ("filter.particles=100", "prediction.paths=50")
+CHEAP = ("filter.particles=100", "prediction.paths=50", "prediction.steps=10")
 SHORT = ("cluster.lease_s=1.5", "cluster.partitions=4", "store.checkpoint_samples=16", *CHEAP)
 # Among them, ids that would mean something in a subject or a key.
 ASSETS = ["a.b", "a.*", ">", "two words", "vélo", "$KV", "m1", "m2"]

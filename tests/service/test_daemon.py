@@ -20,7 +20,7 @@ STATUS, SAMPLE, STATE, EVENT = (f"pfstream/{end}" for end in ("status", "p/sampl
 SETTINGS = (
     "filter.particles=100",
     "prediction.paths=50",
-    "prediction.steps=20",
+    "prediction.steps=10",
     "update.least_age_samples=100",
 )
 CHEAP = [word for setting in SETTINGS for word in ("--set", setting)]

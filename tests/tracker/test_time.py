@@ -14,7 +14,7 @@ from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.simulation import simulate
 from pfstream.tracker import Tracker
 
-SMALL = {"filter": {"particles": 200}, "prediction": {"paths": 100, "steps": 20}}
+SMALL = {"filter": {"particles": 200}, "prediction": {"paths": 100, "steps": 10}}
 
 
 @pytest.fixture(scope="module", params=["linear", "ebike"])

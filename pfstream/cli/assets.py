@@ -109,7 +109,8 @@ def show(patterns: Patterns, as_json: JsonOption = False, *, fleet: "Fleet") -> 
             print(encode({"state": state, "prediction": prediction}))
             continue
         _, status, samples, t, remaining = _row(state, prediction)
-        print(f"{asset}: {status}, with {samples} samples up to t = {t}")
+        noun = "sample" if samples == "1" else "samples"
+        print(f"{asset}: {status}, with {samples} {noun} up to t = {t}")
         for name, estimate in state.get("estimate", {}).items():
             print(f"  {name}: {_spread(estimate, 'mean', _number)}")
         if prediction:

@@ -92,5 +92,6 @@ def init(
     )
     backup, settings = model.save(output), model.settings
     full, hazard = settings.parameters["ocv"][-1], settings.hazard
-    print(f"{settings.description}: full at {full:.4g} V, empty at {hazard.on} {hazard.threshold:.4g}")
+    empty = f"{hazard.threshold:.4g} V" if hazard.on == "voltage" else f"{hazard.on} {hazard.threshold:.4g}"
+    print(f"{settings.description}: full at {full:.4g} V, empty at {empty}")
     print(wrote(output, backup))

@@ -168,7 +168,7 @@ def test_fit_and_evaluate_agree_with_their_commands(quick_cli, tmp_path):
 
 def test_init_takes_numpy_numbers_and_saves_what_its_command_does(quick_cli, tmp_path):
     label = ["--chemistry", "lfp", "--cells", 4, "--capacity-ah", 100, "--set", "filter.particles=300"]
-    quick_cli("init", *label, "-o", tmp_path / "command.toml")
+    assert "empty at 10 V" in quick_cli("init", *label, "-o", tmp_path / "command.toml").stdout
     changes = {"filter": {"particles": np.int64(300)}}
     model = pfstream.init(chemistry="LFP", cells=np.int64(4), capacity_ah=np.float32(100), overrides=changes)
     model.save(str(tmp_path / "python.toml"))

@@ -200,6 +200,9 @@ def load_model(name_or_path: str | Path | Model, overrides: Mapping[str, Any] | 
         if not overrides:
             return model
         return build_model(override(_table_of(model), _with_paths_from(overrides, Path())), model.name)
+    if not isinstance(name_or_path, str | os.PathLike):
+        cure = "give a Model, a name or a path, which comes after the log in track(log, model)"
+        raise InputError(f"model: a {type(name_or_path).__name__} is not a model; {cure}")
     name = str(name_or_path)
     path = SHIPPED / f"{name}.toml" if name in shipped_models() else Path(name)
     if not path.exists():
@@ -305,7 +308,7 @@ def save_model(table: Mapping[str, Any], path: Path) -> Path | None:
         draft.replace(path)
     except OSError as error:
         draft.unlink(missing_ok=True)
-        raise InputError(f"{path}: cannot be written: {error.strerror}; choose another with -o") from None
+        raise InputError(f"{path}: cannot be written: {error.strerror}; choose another path") from None
     return backup
 
 

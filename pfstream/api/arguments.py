@@ -81,7 +81,7 @@ def many_logs(logs: AnyLog) -> list[LogSource]:
     if isinstance(logs, list | tuple) and not logs:
         raise InputError("no logs; give a path or a DataFrame, or a list of them")
     if isinstance(logs, list | tuple) and not isinstance(logs[0], Sample):
-        return [one_log(log, f"table {number}") for number, log in enumerate(logs, 1)]
+        return [one_log(log, f"table {place}") for place, log in enumerate(logs, 1)]
     if isinstance(logs, Mapping) and logs and all(map(_is_whole_log, logs.values())):
         return [one_log(log, str(name)) for name, log in logs.items()]
     return [one_log(logs)]
@@ -99,11 +99,24 @@ def log_options(keywords: Mapping[str, Any]) -> LogOptions:
     for name in given.keys() & {"columns", "column_units"}:
         if not isinstance(given[name], Mapping):
             raise InputError(f"{name}: not a dict; give one by role, such as {{'current': ...}}")
-        given[name] = {str(role).lower(): str(text) for role, text in given[name].items()}
+        given[name] = {_role(key): str(text) for key, text in given[name].items()}
     if not 0 < given.get("row_rate_hz", 1) < np.inf:
         raise InputError("row_rate_hz: not a rate; give the rows a second, above 0")
     given |= {name: str(given[name]) for name in given.keys() & {"unit", "adapter"}}
     return LogOptions(**given)
+
+
+def _role(key: object) -> str:
+    """Results call the time `t`, so that name is taken too."""
+    role = str(key).lower()
+    return "time" if role == "t" else role
+
+
+def number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}={value!r:.40}: not a number; give one, with no unit") from None
 
 
 def recording_options(keywords: Mapping[str, Any]) -> RecordingOptions:

@@ -5,7 +5,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
-from pfstream.api.arguments import AnyLog, LogKeywords, check_choice, in_python_terms, log_options, many_logs
+from pfstream.api.arguments import (
+    AnyLog,
+    LogKeywords,
+    check_choice,
+    in_python_terms,
+    log_options,
+    many_logs,
+    number,
+)
 from pfstream.api.plots import evaluation_figure
 from pfstream.api.tables import Table, TableBuilder
 from pfstream.errors import InputError
@@ -104,7 +112,7 @@ def evaluate(
     outcome: Outcome | None = None,
     end: End | Mapping[Any, End] | None = None,
     discharges: int | None = None,
-    at: Iterable[float] = CHECKPOINTS,
+    at: float | Iterable[float] = CHECKPOINTS,
     alpha: float = 0.2,
     band: float = 0.1,
     seed: int = 0,
@@ -130,7 +138,7 @@ def evaluate(
         The true end, or a dict of them by the name of a log or a unit.
     discharges : int, optional
         Stop a long battery log once this many discharges are scored.
-    at : list of float, optional
+    at : float or list of float, optional
         The shares of the life at which the answers are judged; by default 0.2 to 0.9.
     alpha, band : float
         The errors that the α-λ accuracy and the prognostic horizon allow.
@@ -160,14 +168,14 @@ def evaluate(
             many_logs(logs),
             load_model(model, overrides),
             log_options(options),
-            forecasters=_names(forecasters),
-            filters=_names(filters),
-            resamplers=_names(resamplers),
+            forecasters=_listed(forecasters),
+            filters=_listed(filters),
+            resamplers=_listed(resamplers),
             threshold=threshold,
             outcome=outcome,
             ends=[f"{name}={time}".removeprefix("=") for name, time in ends.items()],
             discharges=discharges,
-            at=list(map(float, at)),
+            at=[number("at", share) for share in _listed(at)],
             alpha=alpha,
             band=band,
             seed=seed,
@@ -175,8 +183,8 @@ def evaluate(
     return Evaluation(comparison, notes)
 
 
-def _names(chosen: str | Iterable[str]) -> list[str]:
-    return [chosen] if isinstance(chosen, str) else list(chosen)
+def _listed(chosen: object) -> list[Any]:
+    return list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
 
 
 def compare_on_logs(
@@ -218,6 +226,8 @@ def compare_on_logs(
         options=log,
     )
     notes += dict.fromkeys(f"{run.name}: {doubt.message}" for run in runs for doubt in run.doubts)
+    for run in runs:
+        run.require_sorted()
     truths = find_truths(runs, model, threshold, outcome, ends)
     if discharges and len(kept := first_scored(truths, discharges)) < len(truths):
         notes.append(f"--discharges {discharges} leaves out the last {len(truths) - len(kept):,}")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pfstream.api.arguments import in_python_terms
+from pfstream.api.arguments import in_python_terms, number
 from pfstream.errors import InputError
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.model import Model, new_model, override
@@ -46,10 +46,10 @@ def init(
     ('nmc-10s-14ah', 'battery', 's')
     """
     with in_python_terms():
-        if cells % 1:
+        count, amp_hours = number("cells", cells), number("capacity_ah", capacity_ah)
+        if count % 1:
             raise InputError(f"--cells {cells}: not a whole number; give the number of cells in series")
-        chemistry, cut_off = chemistry.strip().lower(), None if threshold is None else float(threshold)
-        table = override(
-            from_nameplate(chemistry, int(cells), float(capacity_ah), cut_off), nested(overrides or {})
-        )
-        return new_model(table, name or f"{chemistry}-{cells:g}s-{capacity_ah:g}ah")
+        chemistry = str(chemistry).strip().lower()
+        cut_off = None if threshold is None else number("threshold", threshold)
+        table = override(from_nameplate(chemistry, int(count), amp_hours, cut_off), nested(overrides or {}))
+        return new_model(table, name or f"{chemistry}-{count:g}s-{amp_hours:g}ah")

@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
-from pfstream.api.arguments import AnyLog, LogKeywords, check_choice, in_python_terms, log_options, many_logs
+from pfstream.api.arguments import (
+    AnyLog,
+    LogKeywords,
+    check_choice,
+    in_python_terms,
+    log_options,
+    many_logs,
+    number,
+)
 from pfstream.dynamics.custom import installed_kinds
 from pfstream.errors import InputError
 from pfstream.fitting.kinds import FITTERS, Report, fit_logs, silent
@@ -84,10 +92,14 @@ def fit(
     >>> model
     <Model fitted-linear (kind linear, t in h): Fitted to 3 run(s), 3 to failure>
     """
+    if not isinstance(kind, str):
+        cure = "give its name first, as in fit('linear', logs, threshold=1)"
+        raise InputError(f"kind: a {type(kind).__name__} is not a kind of model; {cure}")
     with in_python_terms():
         check_choice("outcome", outcome)
         sources, how, changes = many_logs(logs), log_options(options), nested(overrides or {})
-        return fit_model(kind, sources, float(threshold), outcome, how, changes, name or f"fitted-{kind}")
+        level = number("threshold", threshold)
+        return fit_model(kind, sources, level, outcome, how, changes, name or f"fitted-{kind}")
 
 
 def fit_model(

@@ -1,16 +1,18 @@
 """`read_log`: a log's rows as pfstream understands them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Unpack
 
 from pfstream.api.arguments import AnyLog, LogKeywords, in_python_terms, log_options, one_log
 from pfstream.api.tables import Columns, Table, TableBuilder
 from pfstream.evaluation.replay import Source
 from pfstream.ingest.columns.finder import SeveralSensors
+from pfstream.ingest.columns.scales import Doubt
 from pfstream.ingest.logs import Log, Skipped, open_log
 from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import open_recording
+from pfstream.ingest.runs import disorder
 from pfstream.reports.replay_summary import SkippedRows
 from pfstream.words import counted
 
@@ -19,13 +21,15 @@ class Readings(Table):
     """What `read_log` returns: a table with a row for each sample. It can be given wherever a log can.
 
     The columns are `row` (the line of the file, or the position in the frame), `t`, `unit` if the log holds
-    several, and the readings, in volts and amperes with discharge positive.
+    several, and the readings, in volts and amperes with discharge positive. In `to_pandas()` and
+    `to_polars()` the time's title has its unit, as in `time_min`, unless the log did not show one.
 
     Attributes
     ----------
     name : str
     time_unit : str
-        The unit of `t`: "s", "min", "h", "d" or "cycle".
+        The unit of `t`: "s", "min", "h", "d" or "cycle". If the log does not show one, this is "s", but a
+        model takes the numbers to be in its own unit.
     titles : dict
         The log's own title for each column that was found by its title.
     notes : list of str
@@ -38,22 +42,27 @@ class Readings(Table):
     ('min', {'t': 'Time (min)', 'value': 'Crack (mm)'})
     """
 
-    def __init__(
-        self, columns: Columns, name: str, time_unit: str, titles: Mapping[str, str], notes: Sequence[str]
-    ) -> None:
+    def __init__(self, columns: Columns, log: Source, notes: Sequence[str]) -> None:
         super().__init__(columns)
-        self.name, self.time_unit, self.titles, self.notes = name, time_unit, dict(titles), list(notes)
+        self.name, self.titles, self.notes = log.name, titles_in(log), list(notes)
+        self.time_unit: str = log.time_unit
+        self._has_bare_times = log.has_bare_times
+
+    def _title(self, name: str) -> str:
+        if name != "t" or self._has_bare_times:
+            return name
+        return "cycle" if self.time_unit == "cycle" else f"time_{self.time_unit}"
 
     def as_log(self) -> Columns:
-        time = "cycle" if self.time_unit == "cycle" else f"time_{self.time_unit}"
-        titles = {"t": time, "current": "current_a", "voltage": "voltage_v"}
-        return {titles.get(name, name): column for name, column in self._columns.items() if name != "row"}
+        titles = {"current": "current_a", "voltage": "voltage_v"}
+        return {titles.get(name, name): column for name, column in self._titled().items() if name != "row"}
 
     def __repr__(self) -> str:
         titles = {name: self.titles.get(name, name) for name in self.columns[1:]}
         found = [name if title == name else f"{name} from {title!r}" for name, title in titles.items()]
         listed = ", ".join(found[:8]) + f" and {len(found) - 8} more" * (len(found) > 8)
-        head = f"<Readings of {self.name}: {counted(len(self), 'row')}, t in {self.time_unit}; {listed}>"
+        unit = "no stated unit" if self._has_bare_times else self.time_unit
+        head = f"<Readings of {self.name}: {counted(len(self), 'row')}, t in {unit}; {listed}>"
         return "\n".join([head, *self.notes])
 
 
@@ -66,8 +75,8 @@ def read_log(log: AnyLog, **options: Unpack[LogKeywords]) -> Readings:
         A file in any format that the commands read, a pandas or Polars frame, a dict of columns, or the
         samples of `simulate`. A pandas index counts as a column if it has a name or holds times.
     columns : dict, optional
-        The title of the column that has a role, as in `{"current": "I_batt"}`. The roles are "time",
-        "current", "voltage", "value", "unit" and the model's other inputs.
+        The title of the column that has a role, as in `{"current": "I_batt"}`. The roles are "time" (or
+        "t"), "current", "voltage", "value", "unit" and the model's other inputs.
     column_units : dict, optional
         The unit of a role whose title does not state it, as in `{"current": "mA"}`.
     unit : str, optional
@@ -101,20 +110,37 @@ def read_log(log: AnyLog, **options: Unpack[LogKeywords]) -> Readings:
             opened = open_log(source, options=how)
         except SeveralSensors:
             opened = open_recording(source, options=RecordingOptions(log=how))
-        table, skipped = TableBuilder(), SkippedRows(opened.place)
+        table, skipped, order = TableBuilder(), SkippedRows(opened.place), RowOrder()
         for row in opened.rows():
             if isinstance(row, Skipped):
                 skipped.add(row)
             else:
+                order.add(row.sample.t, row.unit)
                 unit = {} if row.unit is None else {"unit": row.unit}
                 table.add({"row": row.line, "t": float(row.sample.t), **unit, **row.sample.values})
-    notes = [*warn_of_doubts(opened), *skipped.lines()]
-    return Readings(table.columns(), opened.name, opened.time_unit, titles_in(opened), notes)
+    return Readings(table.columns(), opened, [*warn_of_doubts(opened, order.doubts()), *skipped.lines()])
 
 
-def warn_of_doubts(log: Source) -> list[str]:
-    """Return all that was inferred about a log, and warn of that in which it contradicts itself."""
-    doubts = log.doubts if isinstance(log, Log) else []
+class RowOrder:
+    """Counts how often each unit's time goes back."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str | None, float] = {}
+        self._rows = self._setbacks = 0
+
+    def add(self, t: float, unit: str | None = None) -> None:
+        self._rows += 1
+        self._setbacks += t < self._latest.get(unit, t)
+        self._latest[unit] = t
+
+    def doubts(self) -> list[Doubt]:
+        message = disorder(self._setbacks, self._rows)
+        return [Doubt(message, is_grave=True)] if message else []
+
+
+def warn_of_doubts(log: Source, others: Iterable[Doubt]) -> list[str]:
+    """Return all that was inferred about a log, and warn of that which puts the results in doubt."""
+    doubts = [*(log.doubts if isinstance(log, Log) else []), *others]
     for doubt in doubts:
         if doubt.is_grave:
             warnings.warn(f"{log.name}: {doubt.message}", stacklevel=3)

@@ -4,7 +4,7 @@ import math
 from array import array
 from collections.abc import Iterator, Mapping
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,30 +29,47 @@ class Table:
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
+    @overload
+    def __getitem__(self, name: str) -> NDArray[Any]: ...
+    @overload
+    def __getitem__(self, name: list[str]) -> "Table": ...
+    def __getitem__(self, name: str | list[str]) -> "NDArray[Any] | Table":
+        if isinstance(name, list):
+            return Table({self._title(each): self[each] for each in name})
         if name not in self._columns:
             raise KeyError(f"no column is called {name!r}; choose from {', '.join(self._columns)}")
         return self._columns[name]
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        # pandas asks for this before it falls back on iterating, which would give a frame of the names.
+        raise TypeError(f"a {type(self).__name__} is not an array; call its to_pandas() or to_polars()")
 
     def __repr__(self) -> str:
         return f"<Table of {len(self):,} rows: {', '.join(self._columns)}>"
 
     def to_pandas(self) -> Any:
         """A pandas DataFrame, in which an unknown figure is NaN."""
-        return optional("pandas", "pandas", "to_pandas").DataFrame(self._columns)
+        return optional("pandas", "pandas", "to_pandas").DataFrame(self._titled())
 
     def to_polars(self) -> Any:
         """A Polars DataFrame, in which an unknown figure is null."""
         polars = optional("polars", "polars", "to_polars")
         columns = {
             name: polars.Series(each.tolist(), dtype=polars.String) if each.dtype == object else each
-            for name, each in self._columns.items()
+            for name, each in self._titled().items()
         }
         return polars.DataFrame(columns, nan_to_null=True)
 
     def as_log(self) -> Columns:
         """The columns under the titles that they would have in a log."""
-        return self._columns
+        return self._titled()
+
+    def _titled(self) -> Columns:
+        return {self._title(name): column for name, column in self._columns.items()}
+
+    def _title(self, name: str) -> str:
+        """What a column is called once it leaves this table."""
+        return name
 
 
 class TableBuilder:

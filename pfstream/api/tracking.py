@@ -8,9 +8,10 @@ import numpy as np
 
 from pfstream.api.arguments import AnyLog, RecordingKeywords, in_python_terms, one_log, recording_options
 from pfstream.api.plots import replay_figure
-from pfstream.api.reading import titles_in, warn_of_doubts
+from pfstream.api.reading import RowOrder, titles_in, warn_of_doubts
 from pfstream.api.tables import Table, TableBuilder
 from pfstream.evaluation.replay import Outcome, Source, open_source, track_rows
+from pfstream.ingest.columns.scales import Doubt
 from pfstream.ingest.logs import Skipped
 from pfstream.model import Model, load_model
 from pfstream.prognosis.distribution import Summary
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _BATTERY_SPREADS = ("energy_wh", "range_km", "to_full", "life_cycles")
 _PREDICTION_COLUMNS = {"row": int, "t": float, "number": int, "reason": object}
 _PREDICTION_COLUMNS |= {f"time_{name}": float for name in Summary._fields}
+_MISFITS = ("wrong_voltage", "wrong_unit", "wrong_sign")  # The log is not what the model takes it for.
 _EVENT_COLUMNS = {"row": int, "t": float, "name": object, "message": object}
 
 
@@ -45,7 +47,7 @@ class Replay(Table):
     predictions, events : table
         A row for each long-term prediction, and for each event or skipped row. Both have `to_pandas()`.
     notes : list of str
-        What was inferred about the log, and which rows were skipped.
+        What was inferred about the log, whether it does not suit the model, and which rows were skipped.
 
     Examples
     --------
@@ -63,9 +65,11 @@ class Replay(Table):
             ReplayReport(log.name, model, end),
         )
         states, predictions, events = TableBuilder(), TableBuilder(), TableBuilder()
-        age = in_use = 0.0
+        age, in_use, order = 0.0, 0.0, RowOrder()
         for line, t, step in outcomes:
             self._summary.add(step)
+            if t is not None:
+                order.add(t)
             if isinstance(step, Skipped):
                 when = None if t is None else float(t)
                 events.add({"row": line, "t": when, "name": "sample_refused", "message": step.message})
@@ -89,6 +93,9 @@ class Replay(Table):
         self.predictions = _table(predictions, _PREDICTION_COLUMNS)
         self.events = _table(events, _EVENT_COLUMNS)
         self.notes = list(self._summary.skipped.lines())
+        said = zip(self.events["name"], self.events["message"], strict=True)
+        misfits = dict.fromkeys(message for name, message in said if name in _MISFITS)
+        self._doubts = [*order.doubts(), *(Doubt(message, is_grave=True) for message in misfits)]
 
     def plot(self) -> "Figure":
         """Draw the readings, the estimate and the time left, and return the Matplotlib figure.
@@ -160,7 +167,7 @@ def track(
         source = open_source(one_log(log), model, recording_options(options))
         outcomes = track_rows(source, Tracker(model, asset, seed), lambda fraction: None)
         replay = Replay(source, model, outcomes, None if end is None else str(end))
-    replay.notes[:0] = warn_of_doubts(source)
+    replay.notes[:0] = warn_of_doubts(source, replay._doubts)
     return replay
 
 

@@ -22,6 +22,7 @@ _SPLIT = "give each unit a file, or a column that names it (--column unit=NAME)"
 def check_runs(runs: Sequence[Run], measurement: str, threshold: float) -> list[str]:
     """Raise `InputError` for the first run that nothing should be learnt from. Return the lesser doubts."""
     for run in runs:
+        run.require_sorted()
         readings = run.values[measurement]
         known = readings[np.isfinite(readings)]
         start = float(np.median(known[:_ROWS])) if len(known) else threshold

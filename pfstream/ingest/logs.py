@@ -16,7 +16,7 @@ from pfstream.ingest.columns.clocks import (
     rate_from_preamble,
     with_midnights,
 )
-from pfstream.ingest.columns.finder import NO_HINTS, TimeColumn
+from pfstream.ingest.columns.finder import NO_HINTS, TimeColumn, with_typed_time
 from pfstream.ingest.columns.labels import Labels
 from pfstream.ingest.columns.layout import find_layout
 from pfstream.ingest.columns.makers import open_table
@@ -29,7 +29,7 @@ from pfstream.ingest.columns.signs import STATE, Signer, direction_of
 from pfstream.ingest.columns.sparse import Joiner, is_sparse
 from pfstream.ingest.columns.stamps import without_unset_times
 from pfstream.ingest.columns.tables import Cells, Row, Table, holds_data, summary_row
-from pfstream.ingest.columns.times import TimeReader, time_reader
+from pfstream.ingest.columns.times import TimeReader, is_bare, time_reader
 from pfstream.ingest.columns.titles import STEP_TIME, Column, is_named, titled
 from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.formats.sheets import OPENING_ROWS, Cell, Skipped, as_text
@@ -101,6 +101,8 @@ class Log:
         if layout.measurement == "voltage" and "current" in layout.readings:
             # Only a battery's layout has motion. A fuel cell has a current and a voltage too.
             self._check_electrics(time_unit, is_battery or layout.motion is not None)
+        time = None if self.row_rate_hz else self.layout.time
+        self.has_bare_times = time is not None and is_bare(table, time, options)
         self.state_column: Column | None = None  # set once a cell says "charge" or "discharge"
         self._states = () if options.sign else layout.states
         self._readings = self.layout.readings
@@ -259,6 +261,7 @@ def open_log(
     None for one that every row must have. An optional input that a row lacks is left out of its sample.
     `is_battery` says that the voltage is a battery's, where `inputs` have no speed to show it.
     """
+    options = with_typed_time(path, options)
     table, adapter = open_table(path, options)
     return Log(table, time_unit, measurement, inputs, options, adapter, is_battery)
 

@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from pfstream.errors import InputError, SampleRefused
+from pfstream.ingest.columns.finder import with_typed_time
 from pfstream.ingest.columns.layout import ROW_COUNTERS, find_layout, is_time_column
 from pfstream.ingest.columns.numbers import NumberReader
 from pfstream.ingest.columns.tables import Table
-from pfstream.ingest.columns.times import time_reader
+from pfstream.ingest.columns.times import is_bare, time_reader
 from pfstream.ingest.columns.titles import Column, squash
 from pfstream.ingest.formats.frames import Frame, LogSource
 from pfstream.ingest.formats.sheets import Cell, Skipped
@@ -50,6 +51,7 @@ class Recording:
         self.name, self._source = name, source
         self.time_unit: TimeUnit = source.time_unit
         self.place = source.place if isinstance(source, FeatureTable) else "window"
+        self.has_bare_times = isinstance(source, FeatureTable) and source.has_bare_times
         self.skipped: list[Skipped] = []
 
     @property
@@ -217,6 +219,7 @@ class FeatureTable:
         wanted: Collection[str],
         conditions: Collection[str] = (),
     ) -> None:
+        options = with_typed_time(path, options)
         cure = "name the time column with --column time=NAME, or give a waveform's --sample-rate"
         self._table = table = Table(path, lambda column: is_time_column(column, options), cure)
         self.place = table.place
@@ -236,11 +239,14 @@ class FeatureTable:
         if layout.time is None:
             raise InputError(f"{table.name}: --row-rate is for logs; give a table of features a time column")
         self._clock, self.time_unit = time_reader(table, layout.time, time_unit, options)
+        self.has_bare_times = is_bare(table, layout.time, options)
         self._unit_column, self._only_unit = layout.unit_under_test, options.unit
         numeric = [column for column in numeric if column != self._unit_column]
         columns = (
             self._chosen(numeric, wanted, conditions, options) if wanted else {c.title: c for c in numeric}
         )
+        for name, column in columns.items():
+            table.require_own_title(name, column)
         self._readers = [
             (name, column.index, NumberReader(table, column, options.decimal).read)
             for name, column in columns.items()

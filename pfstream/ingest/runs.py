@@ -24,6 +24,16 @@ _ORDINARY_TIME = 1e12  # A clock refuses only times far larger than this.
 VAST_STEPS = 100
 
 
+def disorder(setbacks: int, rows: int) -> str | None:
+    """The cure for an unsorted log. Time goes back in half of shuffled rows, and a faulty clock's in few."""
+    if setbacks < max(2, rows / 3):
+        return None
+    return (
+        f"the time goes back in {setbacks:,} of {rows:,} rows, and rows out of order are not used; "
+        "sort them by time, oldest first"
+    )
+
+
 class LogTimes:
     """Applies a tracker's rules of time (`pfstream.clock`) to one unit's rows, and gives rising times.
 
@@ -104,6 +114,12 @@ class Run:
     losses: tuple[Loss, ...] = ()
     setbacks: tuple[Setback, ...] = ()
     doubts: tuple[Doubt, ...] = ()
+
+    def require_sorted(self) -> None:
+        """Refuse a log that lost most of its rows to their order. Late or repeated rows cost fewer."""
+        setbacks = sum(back.t < back.t_above for back in self.setbacks)
+        if self.skipped > len(self.t) and (cure := disorder(setbacks, len(self.t) + self.skipped)):
+            raise InputError(f"{self.name}: {cure}")
 
 
 class RunBuilder:

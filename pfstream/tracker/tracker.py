@@ -8,11 +8,12 @@ holds what outlasts one: the check of units, the plan and the alerts.
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import astuple, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pfstream.dynamics.observation import Inputs, Observation
 from pfstream.ingest.rows import RowReader
-from pfstream.model import Model
+from pfstream.model import Model, load_model
 from pfstream.planning.arrival import Situation
 from pfstream.planning.plan import plan_for
 from pfstream.planning.planner import Planner
@@ -37,7 +38,8 @@ class Tracker:
 
     Parameters
     ----------
-    model : Model
+    model : Model, str or path
+        A model, a shipped model's name, or a model file.
     asset : str
         The id in its messages.
     seed : int
@@ -45,7 +47,7 @@ class Tracker:
 
     Examples
     --------
-    >>> tracker = pfstream.Tracker(pfstream.load_model("ebike"), asset="bike7", seed=1)
+    >>> tracker = pfstream.Tracker("ebike", asset="bike7", seed=1)
     >>> step = tracker.step({"time_s": 0, "current_a": 7.3, "voltage_v": 39.1})
     >>> step.samples, step.reading
     (1, 39.1)
@@ -54,7 +56,8 @@ class Tracker:
     last: Step | None
     """The result of the latest sample that the filter took in. None until a life has had one."""
 
-    def __init__(self, model: Model, asset: str = "asset", seed: int = 0) -> None:
+    def __init__(self, model: Model | str | Path, asset: str = "asset", seed: int = 0) -> None:
+        model = load_model(model)
         self.model, self.asset, self.seed = model, asset, seed
         self.first_id = asset
         """The id from which its randomness comes, even after `rename`."""

@@ -62,12 +62,27 @@ CHEMISTRIES = {
     "lfp": Chemistry(_LFP, 2.5, (0.06, 0.03, 0.03), 0.02),
     "lipo": Chemistry(_LIPO, 3.0, (0.03, 0.01, 0.02), 0.025),
 }
+# What labels say. The nearest spelling, lipo, would be the wrong advice.
+_ON_LABELS = {
+    "liion": "nmc",
+    "lion": "nmc",
+    "lithium": "nmc",
+    "lithiumion": "nmc",
+    "lifepo4": "lfp",
+    "lifepo": "lfp",
+}
 MOST_CELLS = 1000  # Over 3 kV, so a larger count is a mistake.
 
 
 def from_nameplate(chemistry: str, cells: int, capacity_ah: float, threshold: float | None = None) -> Table:
     if (cell := CHEMISTRIES.get(chemistry)) is None:
-        raise InputError(f"--chemistry {chemistry}: not known; {suggest(chemistry, CHEMISTRIES)}")
+        likely = _ON_LABELS.get("".join(filter(str.isalnum, chemistry)))
+        cure = (
+            f"a pack with that label is usually {likely}, so try that"
+            if likely
+            else suggest(chemistry, CHEMISTRIES)
+        )
+        raise InputError(f"--chemistry {chemistry}: not known; {cure}")
     if not 1 <= cells <= MOST_CELLS:
         raise InputError(f"--cells {cells}: give the number of cells in series, from 1 to {MOST_CELLS}")
     if not 1e-6 < capacity_ah < 1e6:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ from pfstream.ingest.columns.titles import (
     unit_in_title,
     words,
 )
+from pfstream.ingest.formats.frames import Frame, LogSource
 from pfstream.ingest.options import LogOptions
 from pfstream.sample import TimeUnit
 
@@ -82,6 +83,16 @@ def is_time_column(column: Column, options: LogOptions) -> bool:
     if "time" in options.columns:
         return bool(titled([column], options.columns["time"]))
     return any(is_named(column, quantity) for quantity in _TIMES)
+
+
+def with_typed_time(source: LogSource, options: LogOptions) -> LogOptions:
+    """If no title names the time, it is a frame's only column of dates or durations."""
+    if not isinstance(source, Frame) or "time" in options.columns or options.row_rate_hz:
+        return options
+    is_titled = any(is_time_column(Column(*each), options) for each in enumerate(source.titles))
+    if is_titled or len(titles := source.titles_of_times()) != 1:
+        return options
+    return replace(options, columns={**options.columns, "time": titles[0]})
 
 
 class ColumnFinder:
@@ -142,6 +153,8 @@ class ColumnFinder:
         return MotionColumns(chosen, [column for column in self._free if column not in used])
 
     def one(self, role: str, candidates: list[Column], is_needed: bool) -> Column | None:
+        if len(candidates) == 1:
+            self._table.require_own_title(role, candidates[0])
         if len(candidates) > 1:
             titles = [column.title for column in candidates]
             if role == "value" and len(set(titles)) == len(titles):

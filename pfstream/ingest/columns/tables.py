@@ -60,7 +60,8 @@ class Table:
         is_complete: Callable[[Sequence[Column]], bool] = lambda columns: False,
     ) -> None:
         self._file: TableFile | None = None
-        self.place = "row" if isinstance(source, Frame) else "line"  # what a row's number counts
+        self._is_frame = isinstance(source, Frame)
+        self.place = "row" if self._is_frame else "line"  # what a row's number counts
         source = source.sheet() if isinstance(source, Frame) else source
         if isinstance(source, Sheet):
             self.name, sheets = source.name, [source]
@@ -86,6 +87,12 @@ class Table:
         """From now on give the rows as `convert` does, under these columns."""
         self._rest, self._opening = convert(chain(self._opening, self._rest)), []
         self.columns = columns
+
+    def require_own_title(self, role: str, column: Column) -> None:
+        """A logger may give two channels one title, but in a frame that is the slip of a join."""
+        if self._is_frame and (count := sum(each.title == column.title for each in self.columns)) > 1:
+            cause = f"{role} could be any of {count} columns called {column.title}"
+            raise InputError(f"{self.name}: {cause}; rename all but one")
 
     def first_rows(self) -> Iterator[Sequence[Cell]]:
         """The opening rows, but few enough that a live pipe is not kept waiting long."""

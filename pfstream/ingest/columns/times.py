@@ -33,17 +33,7 @@ def time_reader(
     table: Table, time: TimeColumn, wanted: TimeUnit | None, options: LogOptions
 ) -> tuple[TimeReader, TimeUnit]:
     """Return the reader of a row's time, and the unit that it gives: `wanted`, or else the header's."""
-    # In a column of cycles, a cell that looks like a date is only a bad cell.
-    first = "" if time.unit and time.unit.counts_cycles else first_time(table, time.column)
-    has_dates = (time.date is not None and bool(first)) or is_date(first)
-    if time.unit is None and squash(time.column.title).startswith("date"):
-        has_dates = has_dates or bool(spreadsheet_moment(first))
-    is_duration = _DURATION.fullmatch(first) or (
-        len(re.findall(r"\d+ ?[dhms]", first)) > 1 and _PARTS.fullmatch(first)
-    )
-    unit = time.unit
-    if unit is None and not (has_dates or is_duration):
-        unit = _unnamed_unit(table, time, first, options)
+    has_dates, is_duration, unit = _notation(table, time, options)
     target = wanted or _nearest_time_unit(unit)
     counts_cycles = unit.counts_cycles if unit else target == "cycle" and not (has_dates or is_duration)
     if counts_cycles != (target == "cycle"):
@@ -60,6 +50,27 @@ def time_reader(
     else:
         clock = _number_clock(table, time, unit or TIME_UNITS[target], TIME_UNITS[target], options)
     return clock, target
+
+
+def is_bare(table: Table, time: TimeColumn, options: LogOptions) -> bool:
+    """Whether the times are numbers in no known unit, which a model takes to be in its own."""
+    return not any(_notation(table, time, options))
+
+
+def _notation(table: Table, time: TimeColumn, options: LogOptions) -> tuple[bool, bool, Unit | None]:
+    """Whether the times are dates, whether they are durations, and their unit."""
+    # In a column of cycles, a cell that looks like a date is only a bad cell.
+    first = "" if time.unit and time.unit.counts_cycles else first_time(table, time.column)
+    has_dates = (time.date is not None and bool(first)) or is_date(first)
+    if time.unit is None and squash(time.column.title).startswith("date"):
+        has_dates = has_dates or bool(spreadsheet_moment(first))
+    is_duration = _DURATION.fullmatch(first) or (
+        len(re.findall(r"\d+ ?[dhms]", first)) > 1 and _PARTS.fullmatch(first)
+    )
+    unit = time.unit
+    if unit is None and not (has_dates or is_duration):
+        unit = _unnamed_unit(table, time, first, options)
+    return has_dates, bool(is_duration), unit
 
 
 def _nearest_time_unit(unit: Unit | None) -> TimeUnit:

@@ -6,7 +6,7 @@ Each library's columns are taken as NumPy arrays, so none of them is imported.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,12 @@ class Frame:
     def sheet(self) -> Sheet:
         """The rows count from 0, as `iloc` does, so the header is row -1."""
         return Sheet(enumerate(self._rows(), -1), self.name)
+
+    def titles_of_times(self) -> list[str]:
+        """The columns whose type is a date or a duration."""
+        firsts = (next(filter(lambda cell: cell != "", _cells(a[:_BATCH_ROWS])), "") for a in self.arrays)
+        pairs = zip(self.titles, firsts, strict=True)
+        return [title for title, first in pairs if isinstance(first, date | timedelta)]
 
     def _rows(self) -> Iterator[list[Cell]]:
         yield list(map(as_cell, self.titles))

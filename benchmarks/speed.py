@@ -225,7 +225,7 @@ def tracker_step(options):
         tracker = Tracker(model, seed=seed)
         return timed(lambda: sum(len(encode(tracker.step(each).state_message())) for each in samples))
 
-    in_bare_steps("An `ebike` step and its state as JSON", run, len(samples), options.rounds, "About 400 µs")
+    in_bare_steps("An `ebike` step and its state as JSON", run, len(samples), options.rounds, "")
 
 
 def ride(samples, seed, update):

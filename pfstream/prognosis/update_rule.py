@@ -135,16 +135,16 @@ class UpdateRule(Settings):
 
     def _is_outlived(self, prediction: Prediction, age: Age) -> bool:
         """Whether the asset has lasted beyond what the prediction can speak for."""
-        lasted, median = age.time, prediction.spread.mean
-        event_time, horizon = prediction.at(lasted), prediction.event_time.times[-1]
-        if prediction.sensitivity and not prediction.sensitivity.covers(lasted):
+        if prediction.sensitivity and not prediction.sensitivity.covers(age.time):
             return True
-        is_far_sighted = median > age.based_on and not prediction.sensitivity
-        if self.evidence == "all" and is_far_sighted and lasted > FAR_SIGHTED_UNTIL * median:
-            return True
-        if self.evidence == "all" and event_time.beyond_horizon > TAIL:
-            horizon *= HORIZON_USED
-        return bool(event_time.probability_by(lasted) > 1 - OUTLIVED or lasted >= horizon)
+        event_time, median = prediction.at(age.time), prediction.spread.mean
+        holds_for = float(prediction.event_time.times[-1])
+        if self.evidence == "all":
+            if event_time.beyond_horizon > TAIL:
+                holds_for *= HORIZON_USED
+            elif median > age.based_on and not prediction.sensitivity:
+                holds_for = FAR_SIGHTED_UNTIL * median
+        return age.time >= holds_for or event_time.probability_by(age.time) > 1 - OUTLIVED
 
     def _is_old(self, age: Age, patience: float) -> bool:
         greatest = min(self.max_age or math.inf, (self.max_age_share or math.inf) * (age.based_on or 1e-300))

@@ -4,8 +4,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -19,11 +18,18 @@ from pfstream.dynamics.wear.rig import Rig
 from pfstream.errors import InputError
 from pfstream.filters import FilterSettings, filters_for
 from pfstream.filters.averaging import AveragingSettings
-from pfstream.forecast import FORECASTERS, ForecastSettings
+from pfstream.forecast import ForecastSettings
 from pfstream.indicators.features import SPEED
 from pfstream.indicators.fusion import IndicatorSettings
 from pfstream.ingest.live.payloads import Fields
 from pfstream.ingest.units import SampleUnits
+from pfstream.model_checks import (
+    check_forecast,
+    check_units,
+    prefixing,
+    read_forecast_schedule,
+    require_known,
+)
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.maintenance import Alert, Maintenance
 from pfstream.prognosis.predictor import PredictionSettings
@@ -250,19 +256,19 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         validate(Ageing, simulation["ageing"], name, "simulation.ageing")
     file = _schedule_file(table)
     settings = validate(ModelFile, merge(table, {"forecast": {"schedule": {}}}) if file else table, name)
-    with _prefixing(f"{name}: kind"):
+    with prefixing(f"{name}: kind"):
         kind = find_kind(settings.kind)
     dynamics = validate(kind, settings.parameters, name, "parameters")
     if file:
-        schedule = _read_schedule(name, file, settings.time_unit, dynamics)
+        schedule = read_forecast_schedule(name, file, settings.time_unit, dynamics)
         settings = validate(ModelFile, merge(table, {"forecast": {"schedule": schedule}}), name)
     if isinstance(dynamics, Rig):
         dynamics = dynamics.towards(settings.hazard.threshold, settings.hazard.direction == "rising")
-    _check_forecast(name, settings.forecast, dynamics)
-    _check_units(name, settings, dynamics)
-    _require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
+    check_forecast(name, settings.forecast, dynamics)
+    check_units(name, settings.samples, settings.time_unit, dynamics)
+    require_known(name, "filter.method", settings.filter.method or "bootstrap", filters_for(dynamics))
     quantities = [*dynamics.states, dynamics.measurement, dynamics.watched]
-    _require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
+    require_known(name, "hazard.on", settings.hazard.on or dynamics.watched, list(dict.fromkeys(quantities)))
     if settings.averaging.rate_hz and (settings.indicator or settings.time_unit == "cycle"):
         raise InputError(f"{name}: averaging.rate_hz: cycles and waveforms are not averaged; remove it")
     hazard = settings.hazard
@@ -270,7 +276,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
         cure = "give a threshold from 0 to 1, and remove a unit_sd that is in volts"
         raise InputError(f"{name}: hazard: it is on soc, but its figures are not an SOC's; {cure}")
     for simulated in settings.simulation.inputs:
-        _require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
+        require_known(name, "simulation.inputs", simulated, list(dynamics.inputs))
     for label, alert in settings.alerts.items():
         if (alert.within or 0.0) > settings.prediction.horizon:
             raise InputError(f"{name}: alerts.{label}.within: it is past prediction.horizon; raise that")
@@ -278,7 +284,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
             raise InputError(f"{name}: alerts.{label}: only a battery has a range or a plan; give within")
     model = Model(name, dynamics, settings)
     if settings.kind not in KINDS:
-        with _prefixing(f"{name}: kind"):
+        with prefixing(f"{name}: kind"):
             try_out(dynamics, {key: 1.0 if u is None else u for key, u in model.usual_inputs().items()})
     return model
 
@@ -350,76 +356,3 @@ def _with_paths_from(table: Mapping[str, Any], folder: Path) -> Mapping[str, Any
     file = _schedule_file(table)
     schedule = folder / file if file else forecast["schedule"]
     return {**table, "forecast": {"method": "schedule", **forecast, "schedule": schedule}}
-
-
-def _schedulable(source: str, dynamics: Dynamics) -> list[str]:
-    if not dynamics.inputs:
-        raise InputError(f"{source}: forecast.schedule: the kind {dynamics.kind} has no inputs; remove it")
-    return sorted(dynamics.interchangeable_loads) or list(dynamics.inputs)
-
-
-def _ignored(source: str, dynamics: Dynamics) -> list[str]:
-    """The columns that a user may expect a schedule to follow, but that this kind would not."""
-    likely = [*dynamics.inputs, *(["power"] if "current" in dynamics.inputs else [])]
-    return [name for name in dict.fromkeys(likely) if name not in _schedulable(source, dynamics)]
-
-
-def _read_schedule(source: str, file: Path, time_unit: TimeUnit, dynamics: Dynamics) -> Table:
-    from pfstream.ingest.schedules import read_schedule
-
-    followed = _schedulable(source, dynamics)
-    with _prefixing(f"{source}: forecast.schedule"):
-        try:
-            return read_schedule(str(file), time_unit, [*followed, *_ignored(source, dynamics)])
-        except InputError:
-            # If the fault is not in an ignored column, name only the columns that would be of use.
-            read_schedule(str(file), time_unit, followed)
-            raise
-
-
-def _check_units(source: str, settings: ModelFile, dynamics: Dynamics) -> None:
-    units, counts_cycles = settings.samples, settings.time_unit == "cycle"
-    if units.cycle_s and not counts_cycles:
-        raise InputError(f"{source}: samples.cycle_s: the model does not count cycles; remove it")
-    if units.time_unit and counts_cycles and not units.cycle_s:
-        raise InputError(f"{source}: samples.time_unit: the model counts cycles; give samples.cycle_s too")
-    for key, name in ("current_unit", "current"), ("sign", "current"), ("voltage_unit", "voltage"):
-        if getattr(units, key) and name not in (*dynamics.inputs, *dynamics.measurements):
-            raise InputError(f"{source}: samples.{key}: the kind {dynamics.kind} reads no {name}; remove it")
-
-
-def _check_forecast(source: str, forecast: ForecastSettings, dynamics: Dynamics) -> None:
-    _require_known(source, "forecast.method", forecast.method, list(FORECASTERS))
-    # These two use the members themselves, so neither can be a member.
-    learners = [name for name in FORECASTERS if name not in ("auto", "schedule")]
-    for member in forecast.members:
-        if member in FORECASTERS and member not in learners:
-            raise InputError(f"{source}: forecast.members: {member} cannot be a member of auto; remove it")
-        _require_known(source, "forecast.members", member, learners)
-    if forecast.method == "schedule" and not forecast.schedule:
-        raise InputError(
-            f"{source}: forecast.schedule: it is missing; give one with --set forecast.schedule=route.csv"
-        )
-    for name, column in forecast.schedule.items():
-        if name in _ignored(source, dynamics):
-            followed = " or ".join(_schedulable(source, dynamics))
-            raise InputError(
-                f"{source}: forecast.schedule: the kind {dynamics.kind} cannot follow a schedule of {name}; "
-                f"remove that column, and give {followed}"
-            )
-        _require_known(source, "forecast.schedule", name, ["time", *_schedulable(source, dynamics)])
-        if name in ("current", "power") and max(column) <= 0 and min(column) < 0:
-            raise InputError(f"{source}: forecast.schedule: {name} only charges; write discharge as positive")
-
-
-@contextmanager
-def _prefixing(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _require_known(source: str, key: str, value: str, known: list[str]) -> None:
-    if value not in known:
-        raise InputError(f"{source}: {key}: {value!r} is not known; {suggest(value, known)}")

@@ -40,7 +40,9 @@ class Tally(NamedTuple):
 
     @classmethod
     def total(cls, tallies: Iterable["Tally"]) -> "Tally":
-        return cls(*map(sum, zip(*tallies, strict=True)))
+        """The same in any order, since that of a fleet's assets can change with a restart."""
+        runs, answers, held, errors = zip(cls(), *tallies, strict=True)
+        return cls(sum(runs), sum(answers), sum(held), math.fsum(errors))
 
     @property
     def error(self) -> float | None:

@@ -270,7 +270,7 @@ class ReplaySummary:
             when = (made, median, "" if p.time.low is None else f"{low} to {high}")
             if p.is_bound:
                 when = (made, "no trend", f"after {low}")
-            table.append((str(p.number), *when, _plain(p.cause)))
+            table.append((str(p.number), *when, p.cause if p.mismatch else _plain(p.reason)))
         for figures, row in zip(_aligned([row[:-1] for row in table]), table, strict=True):
             yield f"{figures}   {row[-1]}"
         yield ""

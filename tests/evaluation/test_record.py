@@ -139,3 +139,9 @@ def test_a_run_says_that_it_went_on_after_a_failure():
     unit = Unit().live(50)
     assert not unit.keeper.run.to_message()["went_on"]
     assert unit.step(51).keeper.run.to_message()["went_on"]
+
+
+def test_a_fleets_total_does_not_depend_on_the_order_of_its_assets():
+    tallies = [Tally(1, 5, 4, error) for error in (0.1, 0.2, 0.3)]
+    assert Tally.total(tallies) == Tally.total(tallies[::-1]) == Tally(3, 15, 12, 0.6)
+    assert Tally.total([]) == Tally()

@@ -165,4 +165,6 @@ def test_a_cluster_keeps_history_and_record_through_a_kill_and_a_new_seed(tmp_pa
         worker.process.wait(60)
         worker = rig.worker("--seed", SEED + 1)
         wait_until(lambda: "partition resumed" in worker.log, "the journal to be tracked again")
-        assert (lists_of(worker), fetch(worker, "bike/record")) == (expected, record)
+        wait_until(lambda: lists_of(worker)["events"][-1]["name"] == "model_changed", "the new seed")
+        found = lists_of(worker)
+        assert (found | {"events": found["events"][:-1]}, fetch(worker, "bike/record")) == (expected, record)

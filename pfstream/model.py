@@ -182,6 +182,11 @@ class Model:
         return {name: middles.get(name) if value is None else value for name, value in nominal.items()}
 
 
+def trial_inputs(model: Model) -> dict[str, float]:
+    """Inputs to try a kind's equations with: the usual ones, and 1 for any that has no usual value."""
+    return {name: 1.0 if usual is None else usual for name, usual in model.usual_inputs().items()}
+
+
 def shipped_models() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.toml"))
 
@@ -285,7 +290,7 @@ def build_model(table: Mapping[str, Any], name: str) -> Model:
     model = Model(name, dynamics, settings)
     if settings.kind not in KINDS:
         with prefixing(f"{name}: kind"):
-            try_out(dynamics, {key: 1.0 if u is None else u for key, u in model.usual_inputs().items()})
+            try_out(dynamics, trial_inputs(model))
     return model
 
 

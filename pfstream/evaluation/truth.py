@@ -18,7 +18,7 @@ from pfstream.errors import InputError
 from pfstream.evaluation.discharges import decide_discharges, rows_of, time_in_use
 from pfstream.ingest.logs import Run
 from pfstream.ingest.options import parse_number
-from pfstream.model import Model
+from pfstream.model import Model, trial_inputs
 from pfstream.weighted import Array
 from pfstream.words import exact_moment
 
@@ -150,7 +150,7 @@ def _is_read_directly(name: str, model: Model) -> bool:
     """Whether the sensor reads this quantity under another name, as it does a crack's length."""
     if not (dynamics := model.dynamics).wears or name in dynamics.states:
         return False
-    u = Inputs({key: 1.0 if usual is None else usual for key, usual in model.usual_inputs().items()})
+    u = Inputs(trial_inputs(model))
     x = dynamics.initial(8, u, math.nan, np.random.default_rng(0))
     return bool(np.allclose(dynamics.quantity(name, x, u), dynamics.observe(x, u), atol=0.0))
 

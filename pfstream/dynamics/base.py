@@ -36,7 +36,7 @@ def widened(sd: float | Array, u: Inputs) -> float | Array:
 
 
 class Dynamics(Settings, ABC):
-    """The base class of a kind of model. docs/how-to/own-model.md shows how to write one.
+    """The base class of a kind of model. docs/how-to/wear-model.md shows how to write one.
 
     A subclass names its `states`, the number of its `noises` and the `watched` quantity, and it defines
     `initial`, `advance` and `observe`. Its annotated fields are the `[parameters]` of a model file.

@@ -20,7 +20,7 @@ from pfstream.forecast.network import Network
 from pfstream.state import State, Values
 from pfstream.weighted import Array
 
-# These sizes bound the cost of a prediction; docs/explanation/forecasters.md says what they give up.
+# These sizes bound the cost of a prediction; docs/explanation/methods.md says what they give up.
 FEWEST_BINS = 4
 FEWEST_TICKS, MOST_TICKS = 64, 256
 WINDOW, BATCH, ROLLOUT_TICKS = 32, 16, 320

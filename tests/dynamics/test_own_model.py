@@ -18,9 +18,10 @@ from pfstream.service.config import Flags, load_config
 from pfstream.service.storage.records import JournalEntry
 from pfstream.service.workers.consumer import JournalConsumer
 
-PAGE = (Path(__file__).parents[2] / "docs/how-to/own-model.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/how-to/wear-model.md").read_text(encoding="utf-8")
+SECTION = PAGE[PAGE.index("## Write your own model") :]
 CODE, MODEL, COMMANDS = (
-    re.search(f"```{kind}\n(.*?)```", PAGE, re.S)[1] for kind in ("python", "toml", "sh")
+    re.search(f"```{kind}\n(.*?)```", SECTION, re.S)[1] for kind in ("python", "toml", "sh")
 )
 
 

@@ -137,7 +137,7 @@ def test_an_id_stays_text_and_promtool_has_no_complaint(snapshot):
 
 
 def test_every_metric_is_documented(snapshot):
-    manual = (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/http.md").read_text()
     names = [line.split()[2] for line in snapshot.render().decode().splitlines() if line.startswith("# TYPE")]
     assert [name for name in names if f"`{name}`" not in manual] == []
 

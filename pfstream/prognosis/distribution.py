@@ -74,8 +74,10 @@ class EventTime:
     def after(self, lasted: float) -> "EventTime":
         """With times that count from `lasted`, given no event until then. Some mass must be left."""
         gone, later = self.probability_by(lasted), self.times.searchsorted(lasted, side="right")
-        cumulative = np.maximum(self.cumulative[later - 1 :] - gone, 0.0) / (1.0 - gone)
-        return EventTime(np.maximum(self.times[later - 1 :] - lasted, 0.0), cumulative)
+        cumulative = np.maximum(self.cumulative[later:] - gone, 0.0) / (1.0 - gone)
+        return EventTime(
+            np.concatenate([[0.0], self.times[later:] - lasted]), np.concatenate([[0.0], cumulative])
+        )
 
     def with_room(self, factor: float) -> "EventTime":
         """With times up to this factor past the last, so that a blur can reach them."""

@@ -36,8 +36,12 @@ class Maintenance(Settings):
     initial_age: NonNegativeFloat = 0.0
     """The age of the first unit at its first sample."""
 
-    def advise(self, event_time: EventTime, t: float, age: float) -> Advice:
-        """For a prediction made at time `t`, of a unit that had been in use for `age`."""
+    def advise(self, event_time: EventTime, t: float, age: float, lasted: float = 0.0) -> Advice:
+        """At time `t`, for a unit of this `age` that has `lasted` so long since `event_time` began."""
+        if lasted:
+            if event_time.risk(lasted, 0.0):
+                return Advice("replace", t, 1.0)  # it has outlasted all that was thought possible
+            event_time = event_time.after(lasted)
         risks = event_time.cumulative
         costs = self.replacement_cost + (self.failure_cost - self.replacement_cost) * risks
         with np.errstate(divide="ignore"):

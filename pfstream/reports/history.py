@@ -139,8 +139,6 @@ class PlotPoint(NamedTuple):
     """None unless the way to the event can be drawn."""
     revised: tuple[Pmf, float] | None = None
     """The PMF of the time from now, and the mass beyond the horizon, if the answer has been revised."""
-    replacement_risk: float | None = None
-    """The probability, as of now, of the event before the advised replacement."""
 
 
 class PlotSampler:
@@ -167,7 +165,6 @@ class PlotSampler:
             step.gained.get("distance_km", 0.0),
             step.remaining if has_outlook(step) and on_charge is None else None,
             (step.revised.pmf(0.0), step.revised.beyond_horizon) if step.revised else None,
-            _replacement_risk(step),
         )
 
     def _time_on_charge(self, step: Step) -> float | None:
@@ -247,7 +244,6 @@ class LiveHistory:
                 "loads": {name: _to_lists(fan) for name, fan in forecast.loads.items()},
                 "outlook": _to_lists(_outlook_rows(forecast.outlook, newest)),
                 "revised": newest.revised and _revised_message(*newest.revised),
-                "replacement_risk": newest.replacement_risk,
             }
         return message
 
@@ -309,12 +305,6 @@ def _forecast(step: Step, prediction: Prediction) -> PlotForecast:
         Outlook.of(prediction, step.model),
         range_mass,
     )
-
-
-def _replacement_risk(step: Step) -> float | None:
-    if not step.prediction or not step.maintenance or (when := step.maintenance.replace_at) is None:
-        return None
-    return step.risk(max(when - step.prediction.t - step.lasted, 0.0))
 
 
 def _outlook_rows(outlook: Outlook, point: PlotPoint) -> Array:

@@ -78,7 +78,7 @@ class ReplaySummary:
         self._ridden_km = 0.0
         self._events: Counter[tuple[str, str | None]] = Counter()
         self._first_events: dict[tuple[str, str | None], str] = {}
-        self._replace_at: float | None = None
+        self._advised_age = math.inf
         self._due_at: float | None = None
         self.skipped = SkippedRows(place)
 
@@ -102,11 +102,17 @@ class ReplaySummary:
             key = (event.name, event.alert)
             self._events[key] += 1
             self._first_events.setdefault(key, f"at {self._time(outcome.t)}: {event.message}")
-        advice = outcome.maintenance if outcome.predicted else None
-        if advice:
-            self._replace_at = advice.replace_at
-        if self._due_at is None and self._replace_at is not None and outcome.t >= self._replace_at:
-            self._due_at = outcome.t
+        if self._due_at is None:
+            self._follow_advice(outcome)
+
+    def _follow_advice(self, step: Step) -> None:
+        """Advice falls due when its time comes before a later sample has moved it."""
+        if step.age < self._advised_age:
+            advice = None if step.status == "failed" else step.maintenance
+            when = advice.replace_at if advice else None
+            self._advised_age = math.inf if when is None else step.age + (when - step.t)
+        if step.age >= self._advised_age:
+            self._due_at = step.t - (step.age - self._advised_age)
 
     def _add_discharge(self, event: Event, step: Step) -> None:
         health = step.estimate["health"].mean if step.estimate else math.nan

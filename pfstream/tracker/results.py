@@ -223,11 +223,13 @@ class Step:
 
     @cached_property
     def maintenance(self) -> Advice | None:
-        """When to replace the unit, by the standing prediction. None unless the model has the costs."""
-        costs, prediction = self.model.settings.maintenance, self.prediction
-        if costs is None or prediction is None:
+        """When to replace the unit, by the distribution behind `remaining`. None without the costs."""
+        costs, (lasted, event_time) = self.model.settings.maintenance, self.outlook
+        if costs is None or event_time is None:
             return None
-        return costs.advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
+        if self.status == "failed":
+            return Advice("replace", self.t, 1.0)
+        return costs.advise(event_time, self.t, self.age, lasted)
 
     def judge_alerts(self, raised: Collection[str]) -> dict[str, AlertState]:
         """The state of each of the model's alerts, given those that were `raised` before this step."""
@@ -281,6 +283,8 @@ class Step:
             "alerts": {name: alert._asdict() for name, alert in self.alerts.items()},
             "sensor_faults": list(self.sensor_faults),
         }
+        if self.model.settings.maintenance:
+            message["maintenance"] = self.maintenance and self.maintenance._asdict()
         if self.misread:
             message["misread"] = [
                 {"what": each.what, "message": each.message, "settings": each.settings}
@@ -306,6 +310,7 @@ class Step:
     def prediction_message(self) -> Message:
         if (prediction := self.prediction) is None:
             raise ValueError("there is no prediction yet")
+        costs, age = self.model.settings.maintenance, max(self.age - self.lasted, 0.0)
         message = _envelope("prediction", self.asset, prediction.t) | {
             "number": prediction.number,
             "reason": prediction.reason,
@@ -315,7 +320,7 @@ class Step:
             "forecaster": prediction.forecaster,
             "time": prediction.time._asdict(),
             **_pmf_fields(prediction.event_time, prediction.t),
-            "maintenance": self.maintenance and self.maintenance._asdict(),
+            "maintenance": costs and costs.advise(prediction.event_time, prediction.t, age)._asdict(),
         }
         if self.pack:
             km = prediction.totals.get("distance_km")

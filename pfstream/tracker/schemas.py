@@ -87,6 +87,7 @@ class State(Envelope):
     remaining: Times | None
     alerts: dict[str, Alert]
     sensor_faults: list[str] = []
+    maintenance: Maintenance | None = None
     energy_wh: Times | None = None
     range_km: Times | None = None
     wh_per_km: float | None = None

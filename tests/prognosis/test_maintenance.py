@@ -2,7 +2,8 @@
 
 import json
 import math
-from itertools import islice
+import re
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
@@ -86,12 +87,59 @@ def test_a_life_is_warned_of_and_planned_for_and_a_reset_clears_it():
     assert fresh.age == 0.0
 
 
+def test_advice_from_an_old_prediction_is_for_a_unit_that_has_lasted():
+    costs = Maintenance(**COSTS)
+    for age in 20.0, 80.0:
+        later = costs.advise(weibull(3), t=age, age=age, lasted=age)
+        assert later[1:] == pytest.approx(costs.advise(weibull(3, age=age), age, age)[1:], rel=0.02)
+    narrowed = EventTime(np.array([10.0, 20.0]), np.array([0.0, 1.0]))
+    assert costs.advise(narrowed, t=4.0, age=4.0, lasted=4.0)[:3] == ("replace", 10.0, 0.0)
+    assert costs.advise(narrowed, t=25.0, age=25.0, lasted=25.0)[:3] == ("replace", 25.0, 1.0)
+
+
+def test_advice_follows_the_time_left_while_a_published_prediction_stays():
+    model = load_model("crack", {"maintenance": COSTS})
+    tracker = Tracker(model)
+    *steps, failed = [tracker.step(sample) for sample in simulate(model, seed=5)]
+    moved = []
+    for step in steps:
+        if step.predicted:
+            published = step.prediction_message()
+            assert step.state_message()["maintenance"] == published["maintenance"]
+        if step.status == "tracking":
+            advice = step.state_message()["maintenance"]
+            left = advice["replace_at"] - step.t
+            assert 0 <= left < step.remaining.median
+            assert advice["risk"] == pytest.approx(step.risk(left), abs=1e-9)
+            unplanned = 10 / (step.age + step.remaining.mean)
+            assert advice["run_to_failure_cost_rate"] == pytest.approx(unplanned, rel=1e-3)
+            assert step.prediction_message()["maintenance"] == pytest.approx(published["maintenance"])
+            moved.append(abs(advice["replace_at"] - published["maintenance"]["replace_at"]))
+    assert max(moved) > 20
+    while failed.status != "failed":
+        failed = tracker.step(Sample(failed.t + 1, {"value": 1.1 * model.settings.hazard.threshold}))
+    assert failed.maintenance[:3] == ("replace", failed.t, 1.0)
+
+
 def test_a_battery_has_alerts_too():
     model = load_model("ebike", {"alerts": {"ever": {"within": 20_000.0}, "now": {"within": 10.0}}})
     tracker = Tracker(model)
     last = [tracker.step(sample) for sample in islice(simulate(model), 40)][-1]
     assert {name: alert.on for name, alert in last.alerts.items()} == {"ever": True, "now": False}
     assert last.risk(last.remaining.median) == pytest.approx(0.5)
+
+
+def test_replay_says_when_the_advice_first_fell_due(quick_cli, tmp_path):
+    model = load_model("linear", {"maintenance": COSTS})
+    tracker, life = Tracker(model, asset="unit"), list(simulate(model, seed=1))[::-20][::-1]
+    advised = [(step.maintenance, step.t) for step in map(tracker.step, life)]
+    due = next(a.replace_at for (a, _), (_, then) in pairwise(advised) if a and a.replace_at <= then)
+    (log := tmp_path / "unit.csv").write_text(
+        "time_h,value\n" + "".join(f"{s.t},{s.values['value']}\n" for s in life)
+    )
+    costs = [f"--set=maintenance.{name}={cost}" for name, cost in COSTS.items()]
+    summary = quick_cli("replay", log, "--model", "linear", "--asset", "unit", *costs).stdout
+    assert float(re.search(r"first fell due at ([\d.]+)", summary)[1]) == pytest.approx(due, abs=0.1)
 
 
 def test_replay_shows_both(quick_cli, tmp_path):

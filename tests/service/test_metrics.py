@@ -32,6 +32,7 @@ def report(asset, model_name, status="tracking"):
     event_time = EventTime(np.array([0, 48]), np.array([0, 1]))
     remaining = {"low": 1, "median": 20, "high": None}
     state = {"status": status, "estimate": {"x": {"mean": 0.5}}, "match": 0.9, "remaining": remaining}
+    state |= {"t": 100.0, "maintenance": {"replace_at": None if model.kind == "battery" else 112.0}}
     return AssetSummary(
         asset, model, state, 1, 1700.0, 9, {"duplicate": 2}, {"first": 1}, 2.0, 8.0, event_time
     )
@@ -86,6 +87,15 @@ def test_risk_is_of_the_life_that_is_left_in_seconds_or_cycles(snapshot):
         ("pump", "3600", "seconds"): pytest.approx(1 / 40),
         ("pump", "36000", "seconds"): pytest.approx(10 / 40),
         ("cell", "5", "cycles"): pytest.approx(5 / 40),
+    }
+
+
+def test_advice_is_the_use_that_is_left_until_the_replacement(snapshot):
+    stale = report("silent", "linear", "stale")
+    found = series(replace(snapshot, summaries=[*snapshot.summaries, stale]))
+    assert {(s.name, s.labels["asset"]): s.value for s in found if "_replace_in_" in s.name} == {
+        ("pfstream_replace_in_seconds", "pump"): 12 * 3600,
+        ("pfstream_replace_in_cycles", "cell"): 12,
     }
 
 

@@ -59,9 +59,9 @@ def watch_a_part_wear_out(page, daemon, device):
     page.evaluate("location.hash = 'asset=part'")
     asset = show(len(life) // 2)
     prediction, revised = asset["prediction"], asset["forecast"]["revised"]
-    left = prediction["maintenance"]["replace_at"] - asset["t"]
+    left = asset["maintenance"]["replace_at"] - asset["t"]
     assert page.inner_text("#advice .answer") == f"Replace in {left / 24:.2g} days of use"
-    assert f"{prediction['maintenance']['cost_rate']:.3g} per h" in page.inner_text("#advice dl")
+    assert f"{asset['maintenance']['cost_rate']:.3g} per h" in page.inner_text("#advice dl")
     assert prediction["reason"] == "mismatch" and prediction["t"] < asset["t"]
     assert "had stopped matching. Each reading since has revised" in page.inner_text("#why")
 

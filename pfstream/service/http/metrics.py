@@ -103,6 +103,7 @@ class Snapshot(Collector):
             yield from self._results()
             yield from self._batteries()
             yield self._risks()
+            yield from self._advice()
             yield self._sensor_faults()
         yield from record_metrics(self.summaries, self.settings.per_asset)
         yield from self._traffic()
@@ -178,6 +179,16 @@ class Snapshot(Collector):
                 if (risk := summary.risk(within / (scale or 1))) is not None:
                     risks.add_metric([summary.asset, unit, label], risk)
         return risks
+
+    def _advice(self) -> Iterator[Metric]:
+        seconds = _gauge("replace_in_seconds", "Use until the advised replacement.", "asset")
+        cycles = _gauge("replace_in_cycles", "Cycles until the advised replacement.", "asset")
+        for summary in self.summaries:
+            when = _field(summary.state, "maintenance", "replace_at")
+            if summary.model and summary.state and when is not None and not _is_stale(summary):
+                scale, left = SECONDS_PER_UNIT.get(summary.model.time_unit), when - summary.state["t"]
+                (seconds if scale else cycles).add_metric([summary.asset], left * (scale or 1))
+        yield from (seconds, cycles)
 
     def _sensor_faults(self) -> Metric:
         faults = _gauge("sensor_fault", "1 for each sensor whose readings are set aside.", "asset", "sensor")

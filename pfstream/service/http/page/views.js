@@ -77,7 +77,7 @@ function showPlan({ plan, units }) {
 }
 
 function showAdvice(asset) {
-  $("advice").hidden = !(isAhead(asset) && asset.prediction.maintenance);
+  $("advice").hidden = !(isAhead(asset) && asset.maintenance);
   if (!$("advice").hidden) showAnswer($("advice"), advice(asset));
 }
 

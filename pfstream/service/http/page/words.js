@@ -97,14 +97,13 @@ export function whyPredicted({ reason, mismatch }) {
 }
 
 // The replacement advice: its words, their tone, and the facts behind them.
-export function advice({ prediction: { t, maintenance }, forecast, time_unit: unit, event }) {
-  const { action, replace_at: when, cost_rate: cost, run_to_failure_cost_rate: unplanned } = maintenance;
+export function advice({ t, maintenance, time_unit: unit, event }) {
+  const { action, replace_at: when, risk, cost_rate: cost, run_to_failure_cost_rate: unplanned } = maintenance;
   const rate = (value) => value && `${figure(unit === "s" ? 3600 * value : value)} per ${unit === "s" ? "h" : unit}`;
   const runToEnd = [`Cost if run to ${spaced(event)}`, rate(unplanned)];
   if (action === "wait") return ["No replacement pays within the horizon", "", []];
   if (action === "run_to_failure") return [`Running to ${spaced(event)} is cheapest`, "", [runToEnd]];
-  // The time counts use, so it stands still while the asset does.
-  const left = when - t - forecast.lasted, risk = forecast.replacement_risk;
+  const left = when - t;
   const costs = [["Cost if replaced as advised", rate(cost)], runToEnd];
   if (left <= 0) return ["Replace now", "bad", costs];
   const first = [`Risk of ${spaced(event)} first`, risk < 0.001 ? "Under 0.1%" : `${(100 * risk).toFixed(1)}%`];

@@ -6,7 +6,6 @@ In a cluster, `cluster.partition` does the same with NATS.
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -19,6 +18,7 @@ from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.storage.history import Rows
 from pfstream.service.storage.records import Checkpoint, DigestBlock, JournalEntry
+from pfstream.service.workers.turns import Turns
 from pfstream.tracker.results import Event
 
 # The clock decides when results are handed over, and never what they are. A slice is long enough to make
@@ -68,7 +68,7 @@ Prepare = Callable[[ManagedAsset, WorkerOutput], None]
 
 
 class JournalConsumer:
-    """Serves a fleet of assets round-robin. One that must predict lets the others go first."""
+    """Serves a fleet of assets in the order that `Turns` gives."""
 
     def __init__(
         self, config: Config, stored_blocks: Callable[[str, float], Iterable[DigestBlock]] = lambda *_: ()
@@ -79,12 +79,12 @@ class JournalConsumer:
         self.history: dict[str, Rows] = {}
         """Each asset's new rows. The owner must store them no later than the asset's checkpoint."""
         self.config, self._stored_blocks = config, stored_blocks
-        self._filter_queue, self._prediction_queue = deque[ManagedAsset](), deque[ManagedAsset]()
+        self._turns = Turns[ManagedAsset]()
         self._queued: set[str] = set()
 
     @property
     def waiting(self) -> list[ManagedAsset]:
-        return [*self._filter_queue, *self._prediction_queue]
+        return list(self._turns)
 
     def asset(self, name: str) -> ManagedAsset:
         if name not in self.assets:
@@ -112,7 +112,7 @@ class JournalConsumer:
     def schedule(self, name: str) -> None:
         if name not in self._queued and not self.asset(name).is_forgotten:
             self._queued.add(name)
-            self._filter_queue.append(self.asset(name))
+            self._turns.add_to_filter(self.asset(name), time.monotonic())
 
     def restore(
         self, name: str, saved: Checkpoint, remedy: str, asset_id: str | None = None
@@ -138,16 +138,19 @@ class JournalConsumer:
         return outcome, output
 
     def work(self, prepare: Prepare = lambda *_: None) -> WorkerOutput:
-        """Serve the waiting assets for one slice of time, calling `prepare` just before each is served.
-
-        Filter steps go first, since a prediction costs as much as dozens. But each slice allows one of each.
-        """
+        """Serve the waiting assets for one slice of time, calling `prepare` just before each is served."""
         result, deadline = WorkerOutput(), time.monotonic() + SLICE_SECONDS
-        for queue in self._filter_queue, self._prediction_queue:
-            while queue:
-                self._serve_group(queue, prepare, result, deadline)
-                if time.monotonic() > deadline:
-                    break
+        while self._turns:
+            if asset := self._turns.take_to_predict(time.monotonic()):
+                served = self._serve([asset], prepare, result, deadline)
+                if _has_work(asset) and not asset.must_predict:  # these samples have had their wait
+                    self._serve([asset], prepare, result, deadline)
+            else:
+                served = self._serve(self._turns.take_to_filter(GROUP_SIZE), prepare, result, deadline)
+            for asset in served:
+                self._queue_again(asset)
+            if time.monotonic() > deadline:
+                break
         result.has_more = bool(self._queued)
         return result
 
@@ -188,33 +191,36 @@ class JournalConsumer:
             settings.home_assistant.prefix if settings.home_assistant.discovery else None,
         )
 
-    def _serve_group(
-        self, queue: deque[ManagedAsset], prepare: Prepare, result: WorkerOutput, deadline: float
-    ) -> None:
-        """The first stage may be long, so the group is as many as get through that in time."""
+    def _serve(
+        self, assets: Iterable[ManagedAsset], prepare: Prepare, result: WorkerOutput, deadline: float
+    ) -> list[ManagedAsset]:
+        """Returns those that were served: as many as get through the first stage, the long one, in time."""
         group, stages = [], []
-        for _ in range(min(len(queue), GROUP_SIZE)):
-            prepare(asset := queue.popleft(), result)
+        for asset in assets:
+            prepare(asset, result)
             began, predicts = time.monotonic(), asset.must_predict
             group.append((asset, output := asset.new_output()))
             stages.append(asset.process_in_stages(output, may_predict=predicts))
             next(stages[-1], None)
             if predicts:
-                result.prediction_seconds.append(time.monotonic() - began)
+                self._turns.prediction_seconds = time.monotonic() - began
+                result.prediction_seconds.append(self._turns.prediction_seconds)
             if time.monotonic() > deadline:
                 break
         for _ in zip_longest(*stages):
             pass
         for asset, output in group:
-            self._hand_on(asset, output, result)
+            result.outputs.append(self._keep_block(output))
+            result.summaries.append(asset.summary)
+        return [asset for asset, _ in group]
 
-    def _hand_on(self, asset: ManagedAsset, output: AssetOutput, result: WorkerOutput) -> None:
-        result.outputs.append(self._keep_block(output))
-        result.summaries.append(asset.summary)
-        if asset.backlog and not asset.is_forgotten:
-            (self._prediction_queue if asset.must_predict else self._filter_queue).append(asset)
-        else:
+    def _queue_again(self, asset: ManagedAsset) -> None:
+        if not _has_work(asset):
             self._queued.remove(asset.name)
+        elif asset.must_predict:
+            self._turns.add_to_predict(asset, time.monotonic(), time.time() - asset.waiting_since)
+        else:
+            self._turns.add_to_filter(asset, time.monotonic())
 
     def _find_blocks(self, name: str, t: float) -> list[DigestBlock]:
         return [*self._stored_blocks(name, t), *self.blocks.get(name, ())]
@@ -225,3 +231,7 @@ class JournalConsumer:
         if rows := self.assets[output.asset].history.take_rows():
             self.history.setdefault(output.asset, {}).update(rows)
         return output
+
+
+def _has_work(asset: ManagedAsset) -> bool:
+    return bool(asset.backlog) and not asset.is_forgotten

@@ -88,7 +88,7 @@ def replay(
         pfstream replay ride.csv --broker mqtt://127.0.0.1:1883 --asset bike7 --speed 30
     """
     # Spare a short replay the many searches of the modules for garbage, as they load and at the exit.
-    gc.set_threshold(50_000, 1, 1)
+    gc.set_threshold(200_000, 1, 1)
     atexit.register(gc.freeze)
     from pfstream.cli.replay_rows import print_replay, publish
     from pfstream.evaluation.replay import open_source

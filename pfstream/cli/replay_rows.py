@@ -7,14 +7,14 @@ from itertools import chain, islice
 from pathlib import Path
 
 from pfstream.cli.progress import Report, progress
-from pfstream.evaluation.replay import Source, one_unit, track_rows
+from pfstream.evaluation.replay import Outcome, Source, in_bursts, one_unit, track_rows
 from pfstream.ingest.logs import Log, Row, Skipped
 from pfstream.model import Model
 from pfstream.reports.page import write_report
 from pfstream.reports.replay_summary import ReplayReport, ReplaySummary, SkippedRows
 from pfstream.sample import SECONDS_PER_UNIT, Sample
 from pfstream.tracker import Tracker
-from pfstream.tracker.results import Event, Step, encode
+from pfstream.tracker.results import Event, Message, Step, encode
 
 # More than a reader looks ahead, so that these rows and the bytes read tell a longer log's length.
 _ROWS_COUNTED_AHEAD = 20_000
@@ -27,22 +27,24 @@ def print_replay(
     summary = ReplaySummary(log.name, model, log.place)
     charts = ReplayReport(log.name, model, end) if report_path else None
     is_live = log.fraction_read is None
-    with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
-        for _, t, outcome in track_rows(log, Tracker(model, asset, seed), report):
+
+    def messages(outcomes: Iterable[Outcome]) -> Iterator[Message]:
+        for _, t, outcome in in_bursts(outcomes, log):
             summary.add(outcome)
             if charts and isinstance(outcome, Step):
                 charts.add(outcome)
-            if not as_json:
-                continue
-            if isinstance(outcome, Skipped):
+            if as_json and isinstance(outcome, Skipped):
                 text = f"{log.place} {outcome.line}: {outcome.message}"
-                messages = [Event(asset, t, "sample_refused", text).to_message()]
-            else:
-                messages = outcome.messages()
+                yield Event(asset, t, "sample_refused", text).to_message()
+            elif as_json and isinstance(outcome, Step):
+                yield from outcome.messages()
+
+    with progress(f"Replaying {log.name}", bar=not (as_json and sys.stdout.isatty())) as report:
+        for message in in_bursts(messages(track_rows(log, Tracker(model, asset, seed), report)), log):
             # A report needs the rest of the log even if nobody reads the messages.
-            if not _print_lines(map(encode, messages), flush=is_live) and not charts:
+            if not _print(encode(message) + "\n", flush=is_live) and not charts:
                 return
-    _print_lines([] if as_json else summary.lines(), flush=True)
+    _print("" if as_json else "".join(f"{line}\n" for line in summary.lines()), flush=True)
     for line in summary.skipped.lines() if as_json else ():
         print(line, file=sys.stderr)
     _warn(log)
@@ -94,10 +96,10 @@ def _warn(log: Source) -> None:
         print(f"{log.name}: {doubt.message}", file=sys.stderr)
 
 
-def _print_lines(lines: Iterable[str], flush: bool) -> bool:
+def _print(text: str, flush: bool) -> bool:
     """Return False if the reader, such as `head`, has just closed the pipe."""
     try:
-        print("".join(f"{line}\n" for line in lines), end="", flush=flush)
+        print(text, end="", flush=flush)
     except BrokenPipeError:
         # Send the rest nowhere, or Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,8 +1,9 @@
 """Opens a log or a recording as a model needs it, and sends its rows through a tracker."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
 from pfstream.errors import InputError, SampleRefused
 from pfstream.ingest.formats.frames import LogSource
@@ -15,6 +16,10 @@ from pfstream.tracker.results import Step
 
 Report = Callable[[float | None], None]  # Takes the fraction done, or None when the total is unknown.
 Source = Log | Recording
+T = TypeVar("T")
+
+# Python runs a stage much faster many times in a row, while its code is in the processor's caches.
+BURST = 128
 
 
 class Outcome(NamedTuple):
@@ -49,10 +54,29 @@ def open_source(path: LogSource, model: Model | None, options: RecordingOptions)
     return open_log(path, time_unit=time_unit, measurement=measurement, inputs=inputs, options=options.log)
 
 
+def in_bursts(items: Iterable[T], log: Source) -> Iterator[T]:
+    """The same items, but made many at a time if the log is a table that is all there.
+
+    A pipe's rows must not wait, and a recording's are large. An error comes after the items before it.
+    """
+    items = iter(items)
+    while isinstance(log, Log) and log.fraction_read is not None:
+        burst: list[T] = []
+        try:
+            burst.extend(islice(items, BURST))
+        except Exception:
+            yield from burst
+            raise
+        yield from burst
+        if len(burst) < BURST:
+            return
+    yield from items
+
+
 def track_rows(log: Source, tracker: Tracker, report: Report) -> Iterator[Outcome]:
     """Yield each row's step, or the reason why it was skipped."""
     refused: Skipped | None = None
-    for row in one_unit(log, report):
+    for row in in_bursts(one_unit(log, report), log):
         if isinstance(row, Skipped):
             yield Outcome(row.line, None, row)
             continue

@@ -5,7 +5,7 @@ correlation, and an uncertainty of a quarter is sensible for a pace, as it is no
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from itertools import repeat
 
@@ -159,6 +159,17 @@ class LoadForecast(Stateful):
         if self.rider and self.rider.has_moved:
             levels["wh_per_km"] = Normal(self.rider.expected_wh_per_km, 0.0)
         return levels
+
+    def in_other_measure(self, levels: Mapping[str, Normal]) -> dict[str, Normal]:
+        """A battery's power as a current, or its current as a power."""
+        if not (self._focus and self.samples and (volts := self._volts())):
+            return {}
+        others = {"power": ("current", 1 / volts), "current": ("power", volts)}
+        return {
+            other: Normal(factor * levels[name].mean, abs(factor) * levels[name].sd)
+            for name, (other, factor) in others.items()
+            if name in levels
+        }
 
     def typical(self) -> dict[str, Load]:
         if not self.samples:

@@ -79,6 +79,9 @@ class EventTime:
             np.concatenate([[0.0], self.times[later:] - lasted]), np.concatenate([[0.0], cumulative])
         )
 
+    def stretched(self, factor: float) -> "EventTime":
+        return self if factor == 1 else EventTime(self.times * factor, self.cumulative)
+
     def with_room(self, factor: float) -> "EventTime":
         """With times up to this factor past the last, so that a blur can reach them."""
         if self.beyond_horizon > 1e-6:

@@ -42,6 +42,9 @@ class Fan:
         share = (time - start) / (end - start)
         return np.asarray(self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1]))
 
+    def quantile(self, level: float, time: float) -> float:
+        return float(np.interp(level, LEVELS, self.at(time)))
+
     def width(self, time: float) -> float:
         """Of the central 95%."""
         low, high = np.interp((TAIL, 1 - TAIL), LEVELS, self.at(time)).tolist()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from pfstream.prognosis.distribution import EventTime, Summary
+from pfstream.prognosis.distribution import TAIL, EventTime, Summary
 from pfstream.prognosis.fan import Fan
 from pfstream.prognosis.revision import Sensitivity
 from pfstream.state import Values
@@ -48,17 +48,25 @@ class Prediction:
             return self.event_time
         spent = self.timing_sd**2 * (median**2 - max(median - lasted, 0.0) ** 2)
         share = round(math.sqrt(max(1 - spent / sd**2, NARROWEST**2)), 2)
+        if share == 1:
+            return self.event_time
         if share not in self._narrowed:
             self._narrowed.clear()
             times = median + share * (self.event_time.times - median)
             self._narrowed[share] = EventTime(times, self.event_time.cumulative)
-        return self._narrowed[share] if share < 1 else self.event_time
+        return self._narrowed[share]
 
     @cached_property
     def spread(self) -> Normal:
         """The median, and the sd that the interval implies; 0 if that passes the horizon."""
         _, median, low, high = self.event_time.remaining(0.0)
         return Normal(median, (high - low) / 3.92) if median and low and high else Normal(0.0, 0.0)
+
+    @cached_property
+    def levels(self) -> tuple[float, float]:
+        """A falling quantity's level at the start, and about where it fails: the lowest that paths reach."""
+        median = self.event_time.remaining(0.0).median or math.inf
+        return self.fan.quantile(0.5, 0.0), self.fan.quantile(TAIL, median)
 
     def remaining(self, lasted: float) -> Summary:
         left = self.at(lasted).remaining(lasted)

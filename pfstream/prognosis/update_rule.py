@@ -35,6 +35,8 @@ PATHS_REACH = 3.5
 # The least half-width for a load or a slow parameter, as a share of it. The consumption comes with no
 # sd of its own, and any error in it is the same error in the range.
 LEAST_SHARE, LEAST_SHARES = 0.15, {"wh_per_km": 0.03}
+# The time left moves in step with a load or a capacity, but by only about this share of a change in these.
+EFFECTS = {"resistance": 0.3}
 
 
 class Verdict(NamedTuple):
@@ -90,11 +92,11 @@ class UpdateRule(Settings):
         return self
 
     def level_match(
-        self, prediction: Prediction, watched: Array, weights: Array, lasted: float, tolerance: float = 0.0
+        self, prediction: Prediction, watched: Array, weights: Array, lasted: float, half_width: float = 0.0
     ) -> float:
-        """The paper's metric, for the watched quantity."""
+        """The paper's metric, for the watched quantity. The interval reaches at least `half_width`."""
         mean = float(weights.dot(watched))
-        apart, half_width = np.abs(watched - mean), self.least_half_width or tolerance
+        apart, half_width = np.abs(watched - mean), max(half_width, self.least_half_width)
         # Paths that pass the horizon say little about how the level matters, so they earn it no slack.
         if prediction.sensitivity and prediction.beyond_horizon <= TAIL:
             half_width = max(half_width, FAN_WIDTHS * prediction.fan.width(lasted))
@@ -108,11 +110,15 @@ class UpdateRule(Settings):
             return 0.0
         return self._mass_near(lateness._replace(sd=REVISED_SLACK * lateness.sd), Normal(0.0, 1.0), 0.0)
 
-    def belief_match(self, name: str, then: Normal | None, now: Normal) -> float:
-        """The metric both ways round, since a belief that has grown vaguer outdates a prediction too."""
+    def belief_match(self, name: str, then: Normal | None, now: Normal, blur: float = 0.0) -> float:
+        """The metric both ways round, since a belief that has grown vaguer outdates a prediction too.
+
+        `blur` is a relative sd that the answer has from another cause. A change must show through it.
+        """
         if then is None:
             return 0.0
-        share = LEAST_SHARES.get(name, LEAST_SHARE)
+        share, hidden = LEAST_SHARES.get(name, LEAST_SHARE), blur * then.mean / EFFECTS.get(name, 1.0)
+        then, now = (Normal(mean, math.hypot(sd, hidden)) for mean, sd in (then, now))
         return min(self._mass_near(now, then, share), self._mass_near(then, now, share))
 
     def judge(self, prediction: Prediction, matches: Mapping[str, float], age: Age) -> Verdict:

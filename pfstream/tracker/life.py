@@ -187,6 +187,7 @@ class Life:
             prediction=self.standing.prediction,
             lasted=self.standing.age.time,
             revised=self.standing.revised,
+            stretch=self.standing.stretch,
             predicted=predicted,
             events=events,
             age=self.logbook.age,

@@ -79,10 +79,11 @@ class Logbook(Stateful):
             observation.inputs = self.observation.inputs.updated(observation.inputs)
         self.observation = observation
         self.note(t, *observation.notices)
-        self.gained = {name: self.gained.get(name, 0.0) + gain for name, gain in observation.gains.items()}
         if observation.activity == "charging":
             self.age = 0.0
-        elif observation.activity != "idle":
+            return
+        self.gained = {name: self.gained.get(name, 0.0) + gain for name, gain in observation.gains.items()}
+        if observation.activity != "idle":
             self.age += observation.dt
 
     def get_state(self) -> State:

@@ -133,6 +133,8 @@ class Step:
     """The names of the readings that are set aside."""
     revised: EventTime | None = None
     """The time left from now, if the belief has revised the standing prediction's answer."""
+    stretch: float = 1.0
+    """The factor by which charging has lengthened the standing prediction's time and totals."""
     used: float = 0.0
     """The time in use that this step adds. A battery's pause is added only when work follows it."""
 
@@ -163,7 +165,7 @@ class Step:
     def remaining(self) -> Summary | None:
         """The time left by the standing prediction, given that the asset has lasted until `t`.
 
-        For a unit that wears, the readings since that prediction may have revised it.
+        The readings of a unit that wears, or a battery's charging, may have revised it since.
         """
         if self.status == "failed":
             return Summary(0.0, 0.0, 0.0, 0.0)
@@ -212,7 +214,7 @@ class Step:
         if self.status == "failed" and name in self.model.dynamics.totals:
             return Summary(0.0, 0.0, 0.0, 0.0)
         total = self.prediction.totals.get(name) if self.prediction else None
-        return total.remaining(self.gained.get(name, 0.0)) if total else None
+        return total.stretched(self.stretch).remaining(self.gained.get(name, 0.0)) if total else None
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""

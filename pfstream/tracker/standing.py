@@ -12,8 +12,12 @@ from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Normal, mean_and_sd
 
-# No prediction expects a charge, so each soon stops matching. One for each 6% of SOC or so is enough.
-CHARGING_HALF_WIDTH = 0.08
+# No prediction expects a charge, so its answer is stretched with the SOC that it could use. It still matches
+# until it has been stretched by about this factor, or a nearly empty pack has gained about this much SOC.
+GREATEST_STRETCH, CHARGING_HALF_WIDTH = 2.5, 0.08
+# With a greater relative sd, a pack's capacity is unknown. It then blurs the answer by more than small
+# changes in other beliefs move it, and by more than a steady power differs from a steady current.
+UNKNOWN_CAPACITY = 0.1
 # A prediction is made again when the doubt about the readings has moved by this much.
 DOUBT_STEP = 0.05
 # What is believed of the load changes only as its past grows, and is costly to work out. So it and the slow
@@ -25,12 +29,12 @@ BATTERY_COMPARISONS, WEAR_COMPARISONS = (0.15, 30), (0.02, 1)
 class StandingPrediction(Stateful):
     def __init__(self, rule: UpdateRule, predictor: Predictor, forecast: LoadForecast) -> None:
         self._rule, self._predictor, self._forecast = rule, predictor, forecast
-        half_width = max(rule.least_half_width, CHARGING_HALF_WIDTH)
-        self._charging_rule = rule.model_copy(update={"least_half_width": half_width})
         self._weighs_all = rule.evidence == "all" and rule.rule == "lambda"
         self.prediction: Prediction | None = None
         self.revised: EventTime | None = None
         """The time left from now, if the latest belief has revised the prediction's answer."""
+        self.stretch = 1.0
+        """The factor by which charging has lengthened the prediction's time and totals."""
         self.age = self._compared_at = Age(0.0, 0, 0.0)
         self.in_use = True
         self._slow_matches: dict[str, float] = {}
@@ -58,16 +62,21 @@ class StandingPrediction(Stateful):
     def judge(self, belief: Belief, observation: Observation) -> Verdict:
         if (prediction := self.prediction) is None:
             return Verdict(reason="first")
-        dynamics, u, age = self._predictor.dynamics, observation.inputs, self.age
-        rule = self._charging_rule if observation.activity == "charging" else self._rule
+        dynamics, rule, u, age = self._predictor.dynamics, self._rule, observation.inputs, self.age
         watched = dynamics.quantity(dynamics.watched, belief.particles, u)
-        level = rule.level_match(prediction, watched, belief.weights, age.time, dynamics.tolerance(u))
+        half_width = rule.least_half_width or dynamics.tolerance(u)
+        if observation.activity == "charging":
+            start, end = prediction.levels
+            usable = max(start - end, CHARGING_HALF_WIDTH / GREATEST_STRETCH)
+            self.stretch = 1 + max(float(belief.weights.dot(watched)) - start, 0.0) / usable
+            half_width = max(half_width, CHARGING_HALF_WIDTH, (GREATEST_STRETCH - 1) * usable)
+        level = rule.level_match(prediction, watched, belief.weights, age.time, half_width)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
         is_working = observation.activity == "working"
         if self._weighs_all and is_working and self._is_comparison_due():
             self._compare(prediction, belief, observation)
         matches = {dynamics.watched: level, **self._slow_matches}
-        self.revised = None
+        self.revised = prediction.event_time.stretched(self.stretch) if self.stretch > 1 else None
         if age.time and (sensitivity := prediction.sensitivity) and sensitivity.covers(age.time):
             lateness = sensitivity.lateness(belief, age.time)
             matches["remaining"] = rule.lateness_match(lateness)
@@ -97,12 +106,13 @@ class StandingPrediction(Stateful):
     def drop(self) -> None:
         self.prediction = self.revised = self._outdated_by = None
         self.age = self._compared_at = Age(0.0, 0, self._forecast.basis)
-        self._slow_matches = {}
+        self._slow_matches, self.stretch = {}, 1.0
 
     def get_state(self) -> State:
         run = {
             "prediction": self.prediction and self.prediction.to_values(),
             "revised": self.revised and [self.revised.times, self.revised.cumulative],
+            "stretch": self.stretch,
             "age": self.age,
             "compared_at": self._compared_at,
             "slow_matches": self._slow_matches,
@@ -119,7 +129,7 @@ class StandingPrediction(Stateful):
         self.age, self.in_use, self._outdated_by = Age(*run["age"]), run["in_use"], run["outdated_by"]
         self._compared_at = Age(*run.get("compared_at", self.age))
         self._slow_matches, self._doubt = run.get("slow_matches", {}), run.get("doubt", 0.0)
-        self._is_flat = run.get("is_flat", False)
+        self._is_flat, self.stretch = run.get("is_flat", False), run.get("stretch", 1.0)
 
     def _is_comparison_due(self) -> bool:
         now, last = self.age, self._compared_at
@@ -128,9 +138,13 @@ class StandingPrediction(Stateful):
         return has_grown and now.samples - last.samples >= samples
 
     def _compare(self, prediction: Prediction, belief: Belief, observation: Observation) -> None:
+        believed, assumed, blurs = self._believed(belief, observation), prediction.assumed, {}
+        if (capacity := believed.get("capacity_ah")) and capacity.sd > UNKNOWN_CAPACITY * capacity.mean:
+            blurs = dict.fromkeys(believed.keys() - {"capacity_ah"}, capacity.sd / capacity.mean)
+            assumed = {**self._forecast.in_other_measure(assumed), **assumed}
         self._slow_matches = {
-            name: self._rule.belief_match(name, prediction.assumed.get(name), now)
-            for name, now in self._believed(belief, observation).items()
+            name: self._rule.belief_match(name, assumed.get(name), now, blurs.get(name, 0.0))
+            for name, now in believed.items()
         }
         self._compared_at = self.age
 

@@ -306,11 +306,10 @@ class Tracker:
         )
 
     def _answer_plan(self) -> None:
-        prediction, km = self._life.standing.prediction, self._life.logbook.gained.get("distance_km", 0.0)
-        range_km = prediction.totals.get("distance_km") if prediction else None
-        self._planner.renew(
-            self._situation(), self._life.failure.has_failed, (range_km, km) if range_km else None
-        )
+        standing, km = self._life.standing, self._life.logbook.gained.get("distance_km", 0.0)
+        total = standing.prediction.totals.get("distance_km") if standing.prediction else None
+        range_km = (total.stretched(standing.stretch), km) if total else None
+        self._planner.renew(self._situation(), self._life.failure.has_failed, range_km)
 
     def _situation(self) -> Situation | None:
         return None if self._units.found else self._life.situation()

@@ -76,6 +76,26 @@ def test_once_learnt_a_label_predicts_time_and_energy_sharply():
         assert holds(spread, truth) and spread.high - spread.low < 0.25 * truth
 
 
+def test_the_answer_grows_with_the_charge_between_a_few_predictions():
+    model = pack("nmc", STEADY, {"prediction": {"paths": 300}})
+    life, tracker = list(simulate_cycles(model, 3)), Tracker(model)
+    *_, charge = phases(rows := track(model, life, tracker), "charge")
+    steps = [step for step, *_ in charge if step.status == "charging"]
+    assert len(steps) > 50 and sum(step.predicted for step in steps) <= 5
+    # At a steady 10 A, the time left is the true charge that the last discharge could use.
+    end_soc = phases(rows, "discharge")[-1][-1][2].soc
+    for step, _, truth in charge:
+        if truth.soc > 0.25:
+            seconds = (truth.soc - end_soc) * truth.capacity_ah * 3600 / 10
+            assert step.remaining.median == pytest.approx(seconds, rel=0.1)
+            assert step.energy_wh.median / step.remaining.median == pytest.approx(0.1, rel=0.12)
+    stretched = next(step for step in steps if step.stretch > 1.5)
+    assert stretched.risk(stretched.remaining.median) == pytest.approx(0.5)
+    tracker = Tracker(model)
+    track(model, life[: stretched.samples], tracker)
+    assert load(dump(tracker), model).last.state_message() == stretched.state_message()
+
+
 def test_each_discharge_ends_with_its_totals():
     discharges, ended = phases(ageing_life(), "discharge"), events(ageing_life(), "discharge_ended")
     assert len(ended) == len(discharges) == 6

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -148,6 +149,24 @@ def test_two_beliefs_match_by_the_mass_in_the_narrower_interval(then, now):
         assert math.isclose(
             UpdateRule().belief_match("power", *map(Normal._make, pair)), expected, abs_tol=1e-6
         )
+
+
+def test_a_change_must_show_through_the_blur_that_the_answer_has_anyway():
+    then, now, sd = Normal(10, 1), Normal(13, 1), math.hypot(1, 0.4 * 10)
+    expected = stats.norm(10, sd).cdf(13 + 1.959964 * sd) - stats.norm(10, sd).cdf(13 - 1.959964 * sd)
+    assert UpdateRule().belief_match("power", then, now, blur=0.4) == pytest.approx(expected, abs=1e-6)
+    assert UpdateRule().belief_match("power", then, now) < 0.85 < expected
+
+
+def test_a_pack_of_unknown_capacity_is_not_predicted_again_for_small_changes():
+    def slow_mismatches(capacity_sd):
+        parameters = {"capacity_sd": capacity_sd, "odd_share": 0.0}
+        model = load_model("ebike", {"parameters": parameters, "prediction": {"paths": 60, "steps": 10}})
+        rides = (track(model, islice(simulate(model, seed), 150)) for seed in range(4))
+        found = sum(map(causes, rides), Counter())
+        return sum(found[f"mismatch ({name})"] for name in ("power", "current", "resistance"))
+
+    assert 2 * slow_mismatches(0.3) <= slow_mismatches(0.03)
 
 
 def test_the_timing_error_shrinks_with_the_time_left():

@@ -6,15 +6,16 @@ The daemon imports this module, so it must stay light. docs/how-to/watch.md stat
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from operator import itemgetter
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from pfstream.prognosis.distribution import Summary
 from pfstream.state import Values
 from pfstream.tracker.results import Event, Message, Step
+from pfstream.weighted import Array
 
 # The shares of a life at which answers are scored. They span it, with one more where the end is near.
 CHECKPOINTS = (0.2, 0.4, 0.6, 0.8, 0.9)
@@ -106,7 +107,7 @@ class Run:
     used: float = 0.0
     last_step: float = 0.0
     """The time in use since the step before. An end is known only to lie within it."""
-    answers: list[list[float]] = field(default_factory=list)
+    answers: Array = field(default_factory=lambda: np.empty((0, 4)))
     """Rows of the time in use, and the low, median and high of the run's length as it was then predicted."""
     start_seen: bool = True
     """If not, its length is unknown."""
@@ -119,18 +120,18 @@ class Run:
         if used == self.used:
             return
         self.t, self.used, self.last_step = step.t, used, max(used - self.used, 0.0)
-        while self.answers and self.answers[-1][0] >= used:  # a wrong date has been undone
-            self.answers.pop()
-        is_due = not self.answers or used >= ANSWER_SPACING * self.answers[-1][0]
+        while len(self.answers) and self.answers.item(-1, 0) >= used:  # a wrong date has been undone
+            self.answers = self.answers[:-1]
+        is_due = not len(self.answers) or used >= ANSWER_SPACING * self.answers.item(-1, 0)
         if is_due and step.status != "failed" and (left := step.remaining):
             self._keep(left)
 
     def judged(self) -> list[Judged]:
         if self.outcome not in ("ended", "stopped") or not self.start_seen:
             return []
-        rows = (bisect_right(self.answers, share * self.used, key=itemgetter(0)) for share in CHECKPOINTS)
+        rows = (self.answers[:, 0].searchsorted(share * self.used, "right") for share in CHECKPOINTS)
         standing = zip(CHECKPOINTS, rows, strict=True)
-        return [self._judge(share, *self.answers[row - 1][1:]) for share, row in standing if row]
+        return [self._judge(share, *self.answers[row - 1, 1:].tolist()) for share, row in standing if row]
 
     def to_message(self) -> Message:
         answers = self.judged()
@@ -151,11 +152,21 @@ class Run:
             "answers": [each._asdict() for each in answers],
         }
 
+    def drop_answers(self) -> None:
+        self.answers = self.answers[:0]
+
+    def to_values(self) -> Values:
+        return vars(self) | {"answers": self.answers.tolist()}
+
+    @classmethod
+    def from_values(cls, values: Values) -> "Run":
+        return replace(cls(**values), answers=np.array(values["answers"], float).reshape(-1, 4))
+
     def _keep(self, left: Summary) -> None:
         lengths = (math.inf if x is None else self.used + x for x in (left.low, left.median, left.high))
-        self.answers.append([self.used, *lengths])
-        while len(self.answers) > 1 and self.answers[1][0] <= CHECKPOINTS[0] * self.used:
-            del self.answers[0]
+        self.answers = np.concatenate([self.answers, [[self.used, *lengths]]])
+        while len(self.answers) > 1 and self.answers.item(1, 0) <= CHECKPOINTS[0] * self.used:
+            self.answers = self.answers[1:]
 
     def _judge(self, share: float, low: float, median: float, high: float) -> Judged:
         has_outlived = high < self.used - self.last_step * (self.outcome == "ended")
@@ -199,7 +210,7 @@ class Scorekeeper:
         elif not step.misread:
             self._follow(step)
         elif self.run and self.run.outcome == "running":
-            self.run.answers.clear()  # its use is no longer counted, so they could not be judged
+            self.run.drop_answers()  # its use is no longer counted, so they could not be judged
         return self._review(step.asset, step.t)
 
     def reset(self, asset: str, t: float | None) -> list[Event]:
@@ -223,7 +234,7 @@ class Scorekeeper:
             "is_warning": self.is_warning,
             "has_missed_start": self.has_missed_start,
             "settled": self._settled,
-            "open": [run and vars(run) for run in (self._replaced, self.run)],
+            "open": [run and run.to_values() for run in (self._replaced, self.run)],
         }
 
     def set_values(self, values: Values) -> None:
@@ -231,7 +242,7 @@ class Scorekeeper:
         self.has_missed_start = values["has_missed_start"]
         models, recent = values["settled"]
         self._settled = TrackRecord({name: Tally(*sums) for name, sums in models.items()}, tuple(recent))
-        self._replaced, self.run = (run and Run(**run) for run in values["open"])
+        self._replaced, self.run = (run and Run.from_values(run) for run in values["open"])
         self._count()
 
     def _follow(self, step: Step) -> None:
@@ -250,7 +261,8 @@ class Scorekeeper:
             run.went_on = True
             self._mark(run, "running")
         if run.model != step.model.name:  # a model is judged only on its own answers
-            run.model, run.answers = step.model.name, []
+            run.model = step.model.name
+            run.drop_answers()
             self._mark(run, "running")
         run.advance(step)
         if has_failed:

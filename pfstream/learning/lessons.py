@@ -41,7 +41,7 @@ class Lessons(Stateful):
         self._rated = self.model = rated
         self._changes: Values = {}
         """The parameters in which `model` differs from the rated one."""
-        self._curves: CurveBelief | None = None
+        self._stored: Values | None = None
         self._recorder, self._seen = RunRecorder(rated.capacity_ah), Seen()
         self._last_current = 0.0
         self._doubt = 1.0
@@ -50,7 +50,7 @@ class Lessons(Stateful):
 
     def add(self, observation: Observation, belief: Belief, is_last: bool) -> float:
         """Record a step. Returns the charge that it drew, in Ah."""
-        if self._curves is None:
+        if self._stored is None:
             self._curves = self._first_belief(belief)
         u, dt, hours = observation.inputs, observation.dt, observation.dt / 3600
         current, before = float(u["current"]), self._last_current
@@ -81,7 +81,7 @@ class Lessons(Stateful):
 
     def ends_run(self, observation: Observation, has_turned: bool) -> bool:
         """Whether the run is over, before this observation."""
-        if self._curves is None:
+        if self._stored is None:
             return False
         if (gap := observation.inputs.gap) and self._breaks_run(gap, observation.dt):
             return True
@@ -92,7 +92,7 @@ class Lessons(Stateful):
         self, belief: Belief, anchor: Anchor | None, is_cut_off: bool, empty_soc: float, usual_current: float
     ) -> bool:
         """Returns whether the run taught a new `model`."""
-        if self._curves is None:  # a refitted model took over just as a charge ended
+        if self._stored is None:  # a refitted model took over just as a charge ended
             self._curves = self._first_belief(belief)
         run = self._recorder.run(anchor, is_cut_off)
         cycles = self._recorder.moved_ah / self.model.capacity_ah / 2
@@ -112,12 +112,11 @@ class Lessons(Stateful):
         return learnt is not None
 
     def particles(self, belief: Belief, u: Inputs, rng: Generator) -> Array:
-        assert self._curves
         return learnt_particles(self.model, self._curves, belief, u, rng)
 
     def get_state(self) -> State:
         unit = {
-            "curves": self._curves and self._curves.to_values(),
+            "curves": self._stored,
             "changes": self._changes,
             "seen": self._seen,
             "scale": self.scale,
@@ -126,11 +125,21 @@ class Lessons(Stateful):
         return State(unit, run | self._recorder.get_state().run)
 
     def set_state(self, unit: Values, run: Values) -> None:
-        self._curves = unit["curves"] and CurveBelief.from_values(self._rated, unit["curves"])
+        self._stored = unit["curves"]
         self._seen, self.scale = Seen(*unit["seen"]), Scale(*unit["scale"])
         self._doubt, self._last_current = run["doubt"], run["last_current"]
         self._recorder.set_state({}, run)
         self._use(unit["changes"])
+
+    @property
+    def _curves(self) -> CurveBelief:
+        """It is seldom needed, so it is held as it is stored, in half the memory."""
+        assert self._stored
+        return CurveBelief.from_values(self._rated, self._stored)
+
+    @_curves.setter
+    def _curves(self, curves: CurveBelief) -> None:
+        self._stored = curves.to_values()
 
     def _first_belief(self, belief: Belief) -> CurveBelief:
         """The filter has seen one reading, or all that a tracker of an older release had learnt from."""
@@ -145,7 +154,7 @@ class Lessons(Stateful):
     def _start_at_steep_top(self, belief: Belief) -> None:
         """The fit leaves LFP's top knee out, so a run that begins there takes its SOC from the filter."""
         soc, sd = mean_and_sd(belief.particles[rows.SOC], belief.weights)
-        if self._curves and soc - sd > highest_fitted(self._rated):
+        if self._stored and soc - sd > highest_fitted(self._rated):
             self._curves, self._doubt = self._curves.told(SOC, soc, math.hypot(sd, 0.005)), LEAST_DOUBT
 
     def _held_back(self, lowest_soc: float) -> float:

@@ -9,13 +9,11 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pfstream.dynamics.base import Inputs
+from pfstream.dynamics.battery.table import CurveTable
 from pfstream.dynamics.battery.wiring import Pack
 from pfstream.settings import Settings
-from pfstream.weighted import Array, Indices
+from pfstream.weighted import Array
 
-# The curves are tabulated once, since a look-up is quicker than interpolation. The table reaches past empty
-# and full for packs that differ from the model, and its steps of 0.03% are well under the curves' error.
-LOWEST_SOC, HIGHEST_SOC, TABLE_SIZE = -0.25, 1.02, 4096
 # A curve is flat if the voltage rises by less than this share from SOC 0.3 to 0.8: LFP's does by 2%, and
 # NMC's by 11%. Such a cell rests higher after a charge than after a discharge, by about 25 mV in 3.3 V.
 FLAT_RISE, FLAT_HYSTERESIS = 0.04, 0.008
@@ -81,7 +79,7 @@ class Circuit(Settings):
 
     def curves(self, soc: Array) -> Array:
         """Rows of ocv, r0, r1, r2 and ocv_sd."""
-        return self._table[:5].take(_places(soc), axis=1, mode="clip")
+        return self._table.look_up(self.exact_curves, slice(5), soc)
 
     def exact_curves(self, soc: Array) -> Array:
         """Rows of ocv, r0, r1, r2, ocv_sd and hysteresis. It is slower than `curves`, but has no steps."""
@@ -98,12 +96,11 @@ class Circuit(Settings):
         return self.hysteresis or (typical,) * len(self.soc)
 
     @cached_property
-    def _table(self) -> Array:
-        step = (HIGHEST_SOC - LOWEST_SOC) / TABLE_SIZE
-        return self.exact_curves(LOWEST_SOC + (np.arange(TABLE_SIZE) + 0.5) * step)
+    def _table(self) -> CurveTable:
+        return CurveTable()
 
     def _all_curves(self, soc: Array) -> Array:
-        return self._table.take(_places(soc), axis=1, mode="clip")
+        return self._table.look_up(self.exact_curves, slice(None), soc)
 
     def usable_energy_j(self) -> float:
         ocv, *resistances, _ = self.curves(np.linspace(0.0, 1.0, 200))
@@ -125,10 +122,10 @@ class Circuit(Settings):
         )
 
     def _r0_at(self, soc: Array) -> Array:
-        return np.asarray(self._table[1].take(_places(soc), mode="clip"))
+        return self._table.look_up(self.exact_curves, 1, soc)
 
     def _ocv_sd_at(self, soc: Array) -> Array:
-        return np.asarray(self._table[4].take(_places(soc), mode="clip"))
+        return self._table.look_up(self.exact_curves, 4, soc)
 
     def _curve_uncertainty(self, soc: float) -> tuple[float, float]:
         """`ocv_sd` at one SOC, and how many times steeper than usual the curve is there (at least 1)."""
@@ -150,7 +147,3 @@ class Circuit(Settings):
     def _swing_error(self, u: Inputs) -> float:
         """The error, as a current, from reading the current and the voltage at slightly different moments."""
         return self.swing_error * self.warmth(u) * u.roughness.swing
-
-
-def _places(soc: Array) -> Indices:
-    return ((soc - LOWEST_SOC) * (TABLE_SIZE / (HIGHEST_SOC - LOWEST_SOC))).astype(np.intp)

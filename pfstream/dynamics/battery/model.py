@@ -20,8 +20,9 @@ from numpy.random import Generator
 
 from pfstream import draws
 from pfstream.dynamics.base import Inputs, Load, PartlyLinear, widened
-from pfstream.dynamics.battery.circuit import HIGHEST_SOC, LOWEST_SOC, Circuit
+from pfstream.dynamics.battery.circuit import Circuit
 from pfstream.dynamics.battery.preprocessor import BatteryPreprocessor
+from pfstream.dynamics.battery.table import HIGHEST_SOC, LOWEST_SOC
 from pfstream.dynamics.observation import Gap, Preprocessor, Roughness
 from pfstream.weighted import Array, clamp, least, mean_and_sd
 

@@ -98,7 +98,10 @@ class Clock:
         return [jump for jump in self._jumps if jump.samples <= UNDOABLE_SAMPLES or jump.is_kept]
 
     def has_seen(self, sample: Sample) -> bool:
-        return sample.t <= self._latest_remembered and np.uint64(_digest(sample)) in np.asarray(self._digests)
+        if not sample.t <= self._latest_remembered:
+            return False
+        digests = np.asarray(self._digests)
+        return np.uint64(_digest(sample)) in digests or np.uint64(_released_digest(sample)) in digests
 
     def judge(self, sample: Sample, check: Callable[[Sample], object] = lambda sample: None) -> Tick:
         """Raises `SampleRefused`. So must `check`, for a sample too faulty to be evidence about the clock."""
@@ -244,6 +247,16 @@ def _median(intervals: list[float]) -> float | None:
 
 
 def _digest(sample: Sample) -> int:
+    names = sorted(sample.values)
+    numbers = array("d", [sample.t, *map(sample.values.__getitem__, names)])
+    digest = hashlib.blake2b(repr(names).encode() + numbers.tobytes(), digest_size=8)
+    if sample.signal is not None:
+        digest.update(sample.signal.tobytes())
+    return int.from_bytes(digest.digest())
+
+
+def _released_digest(sample: Sample) -> int:
+    """The slower one that the first release's checkpoints hold."""
     values = [(name, float(value).hex()) for name, value in sorted(sample.values.items())]
     digest = hashlib.sha256(repr((float(sample.t).hex(), values)).encode())
     if sample.signal is not None:

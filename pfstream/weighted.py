@@ -1,6 +1,7 @@
 """Summaries of weighted particles, and other shared array arithmetic. Weights always sum to one."""
 
 import math
+from functools import cache
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -34,6 +35,11 @@ def most(values: Array) -> float:
     return values.item(values.argmax())
 
 
+def within(value: float, low: float, high: float) -> float:
+    """`min(max(value, low), high)`, in a fifth of its time."""
+    return low if value < low else high if value > high else value
+
+
 def clamp(values: Array, low: float, high: float) -> Array:
     """Clip in place. Looking first is quicker, since most arrays are within their bounds."""
     if least(values) < low:
@@ -53,7 +59,7 @@ def compact(values: Array) -> Array:
     """In single precision if that changes no value, as after `shortened`. Only for holding, not for sums."""
     with np.errstate(over="ignore"):
         singles: Array = values.astype(np.float32)
-    return singles if np.array_equal(singles, values) else values
+    return singles if (singles == values).all() else values
 
 
 def mirrored_noise(rows: int, count: int, rng: Generator) -> Array:
@@ -85,16 +91,20 @@ def summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
 
 def sorted_summaries(rows: Array, weights: Array, tail: float) -> list[list[float]]:
     """`summaries` with exact quantiles. For several rows of a few hundred particles, it is twice as quick."""
-    means = rows.dot(weights)
-    variances = np.square(rows - means[:, None]).dot(weights)
-    order = rows.argsort()
-    below, levels = np.add.accumulate(weights.take(order), 1), np.array([tail, 1 - tail])
-    found = []
-    for row, mean in enumerate(means.tolist()):
-        low, high = below[row].searchsorted(levels).tolist()
-        interval = rows.item(row, order.item(row, low)), rows.item(row, order.item(row, high))
-        found.append([mean, math.sqrt(variances.item(row)), *interval])
-    return found
+    means, order = rows.dot(weights), rows.argsort()
+    sds = np.sqrt(np.square(rows - means[:, None]).dot(weights))
+    # Each row's weights sum to one, so in one running sum a row's levels come after its number.
+    places = np.add.accumulate(weights.take(order.ravel())).searchsorted(_levels(len(rows), tail))
+    found = zip(means.tolist(), sds.tolist(), order.take(places).tolist(), strict=True)
+    return [
+        [mean, sd, rows.item(row, low), rows.item(row, high)]
+        for row, (mean, sd, (low, high)) in enumerate(found)
+    ]
+
+
+@cache
+def _levels(rows: int, tail: float) -> Array:
+    return np.array([[row + tail, row + 1 - tail] for row in range(rows)])
 
 
 def _summary(values: Array, weights: Array, tail: float) -> list[float]:

@@ -16,6 +16,13 @@ def test_summaries_of_a_weighted_grid_are_the_distributions(summarise):
     assert interval == pytest.approx(stats.gamma(2).ppf([0.025, 0.975]), abs=0.01)
 
 
+def test_each_row_has_its_own_weighted_interval():
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=(4, 250)) * [[1], [50], [0.1], [7]], rng.dirichlet(np.ones(250))
+    expected = [np.quantile(row, [0.025, 0.975], weights=weights, method="inverted_cdf") for row in rows]
+    assert np.array_equal(np.array(sorted_summaries(rows, weights, 0.025))[:, 2:], expected)
+
+
 @either
 def test_an_outlier_does_not_blur_the_interval_and_a_constant_has_none(summarise):
     normal = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)

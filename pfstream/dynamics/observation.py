@@ -144,7 +144,9 @@ class Observation:
     @property
     def used(self) -> float:
         """The time in use that this sample proves: its `usage`, and a gap in which use probably went on."""
-        used, gap = sum(usage.dt for usage in self.usage), self.inputs.gap
+        used, gap = 0.0, self.inputs.gap
+        for usage in self.usage:
+            used += usage.dt
         if gap and gap.current > 0 and gap.chance > 0.5:
             used += self.dt - min(self.dt, self.interval or self.dt)
         return used
@@ -228,23 +230,25 @@ class Preprocessor(Stateful):
         readings = []
         for name in self._measurements:
             reading = sample.values.get(name)
-            if reading is not None and math.isinf(reading):
-                raise SampleRefused("not_finite", f"{name} is not a finite number")
-            readings.append(math.nan if reading is None or abs(reading) > LARGEST_VALUE else reading)
+            if reading is None or not -LARGEST_VALUE <= reading <= LARGEST_VALUE:
+                if reading is not None and math.isinf(reading):
+                    raise SampleRefused("not_finite", f"{name} is not a finite number")
+                reading = math.nan
+            readings.append(reading)
         return tuple(readings)
 
     def _inputs_in(self, sample: Sample) -> dict[str, float]:
         inputs = dict(self._held)
         for name, limit in self._limits.items():
             value = sample.values.get(name)
-            if value is None or (math.isnan(value) and name not in self._required):
+            if value is not None and -limit <= value <= limit:
+                inputs[name] = value
+            elif value is None or (math.isnan(value) and name not in self._required):
                 if name not in inputs:
                     raise SampleRefused("missing_input", f"{name} is missing; send it with each sample")
             elif not math.isfinite(value):
                 raise SampleRefused("not_finite", f"{name} is not a finite number")
-            elif abs(value) > limit:
+            else:
                 message = f"{name} is {value:g}, past the {limit:g} that the model allows; check its unit"
                 raise SampleRefused("out_of_range", message)
-            else:
-                inputs[name] = value
         return inputs

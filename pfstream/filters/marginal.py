@@ -18,7 +18,7 @@ from pfstream.dynamics.base import PartlyLinear
 from pfstream.filters.base import FilterSettings, ParticleFilter
 from pfstream.filters.belief import Belief
 from pfstream.state import State, Values
-from pfstream.weighted import Array, least, mirrored_noise
+from pfstream.weighted import Array, least, mirrored_noise, within
 
 # The sensor's noise is learnt over about fifty readings, so that one bad reading hardly moves it.
 NOISE_LEARNING_RATE = 0.02
@@ -56,14 +56,16 @@ class MarginalFilter(ParticleFilter):
             return replace(belief, particles=self._samples(), jumped=False)
 
         innovation, slopes, noise = self._compare(belief.weights, u, reading)
-        variance = noise + float(slopes.dot(self._covariance).dot(slopes))
+        shared = self._covariance.dot(slopes)
+        variance = noise + float(shared.dot(slopes))
         squared = innovation * innovation
         best, typical = least(squared) / variance, float(belief.weights.dot(innovation))
         self._learn_noise(typical**2 / variance, best)
         if best > self.settings.wild_sd**2:
             return self._handle_outlier(belief, typical, noise, u, reading)
-        variance *= max(best / FULL_TRUST_SD**2, 1.0)
-        self._correct(innovation, slopes, variance)
+        if best > FULL_TRUST_SD**2:
+            variance *= best / FULL_TRUST_SD**2
+        self._correct(innovation, shared, variance)
         self._agreeing_outliers = 0
         return Belief.of(self._samples(), belief.log_weights - (0.5 / variance) * squared)
 
@@ -93,7 +95,8 @@ class MarginalFilter(ParticleFilter):
         # The particles already agree with this reading, so it does not weigh them again.
         belief = self.restart(particles)
         innovation, slopes, noise = self._compare(belief.weights, u, reading)
-        self._correct(innovation, slopes, noise + float(slopes @ self._covariance @ slopes))
+        shared = self._covariance.dot(slopes)
+        self._correct(innovation, shared, noise + float(shared.dot(slopes)))
         return replace(belief, particles=self._samples())
 
     def _move(self, weights: Array, u: Inputs, dt: float) -> None:
@@ -101,22 +104,24 @@ class MarginalFilter(ParticleFilter):
         self._centres, decay, variance = self.dynamics.advance_centres(self._centres, weights, u, dt, noise)
         for row in self.dynamics.quick_errors:
             variance[row] *= self._noise_gain
-        self._covariance = self._covariance * (decay * decay[:, None])
-        self._covariance.flat[:: len(decay) + 1] += variance
+        self._covariance = self._covariance * decay[:, None].dot(decay[None])
+        diagonal = self._covariance.ravel("K")[:: len(decay) + 1]
+        diagonal += variance
 
     def _compare(self, weights: Array, u: Inputs, reading: float) -> tuple[Array, Array, float]:
         expected, slopes, sd = self.dynamics.linearise(self._centres, weights, u)
         return reading - expected, slopes, self._noise_gain * sd * sd + u.added_variance
 
-    def _correct(self, innovation: Array, slopes: Array, variance: float) -> None:
-        shared = self._covariance.dot(slopes)
+    def _correct(self, innovation: Array, shared: Array, variance: float) -> None:
+        """`shared` is each linear state's covariance with the reading."""
         gain = (shared / variance)[:, None]
-        self._centres[self._linear] += gain.dot(innovation[None])
-        self._covariance = self._covariance - gain * shared
+        linear = self._centres[self._linear]
+        linear += gain.dot(innovation[None])
+        self._covariance = self._covariance - gain.dot(shared[None])
 
     def _learn_noise(self, typical: float, best: float) -> None:
         excess = min(typical, 4 * best + 4, self.settings.wild_sd**2) - 1.0
-        self._noise_gain = min(max(self._noise_gain * (1 + NOISE_LEARNING_RATE * excess), 1.0), 1e4)
+        self._noise_gain = within(self._noise_gain * (1 + NOISE_LEARNING_RATE * excess), 1.0, 1e4)
 
     def _handle_outlier(
         self, belief: Belief, innovation: float, noise: float, u: Inputs, reading: float
@@ -143,5 +148,6 @@ class MarginalFilter(ParticleFilter):
 
     def _scattered(self) -> Array:
         samples = self._centres.copy()
-        samples[self._linear] += self._root.dot(self._scatter)
+        linear = samples[self._linear]
+        linear += self._root.dot(self._scatter)
         return samples

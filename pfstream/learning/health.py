@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfstream.dynamics.battery.model import Battery, resistance_factors
+from pfstream.dynamics.battery.model import SOC, Battery, resistance_factors
 from pfstream.dynamics.observation import Inputs, Usage
 from pfstream.filters.belief import Belief
 from pfstream.prognosis.hazard import Hazard
@@ -45,22 +45,30 @@ class Gauge(NamedTuple):
     scale: Scale
 
     def health(self, x: Array) -> Array:
-        return self._health(x, self.model.charge_at(1.0, x))
+        full, _, empty = self._charges(x)
+        return self._health(full, empty)
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
-        rows = self.model.estimates(x, u)
-        rows["health"] = self._health(x, rows["capacity_ah"])
+        full, held, empty = self._charges(x)
+        soc, health = clamp(held / full, 0.0, 1.0), self._health(full, empty)
         if any(self.scale):
             scatter = _scatter(x.shape[1])
             larger = np.exp(self.scale.stretch_sd * scatter[::-1])
-            rows["soc"] = clamp(1.0 - (1.0 - rows["soc"]) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
-            rows["capacity_ah"] *= larger
-            rows["health"] *= np.exp(self.scale.health_sd * scatter[::-1])
-        return rows
+            soc = clamp(1.0 - (1.0 - soc) / larger + self.scale.shift_sd * scatter, 0.0, 1.0)
+            full *= larger
+            health *= np.exp(self.scale.health_sd * scatter[::-1])
+        resistance = self.model.series_resistance(x, u)
+        return {"soc": soc, "capacity_ah": full, "resistance": resistance, "health": health}
 
-    def _health(self, x: Array, capacity_ah: Array) -> Array:
-        empty = self.empty_soc + self.empty_sd * _scatter(x.shape[1])
-        return np.maximum(capacity_ah - self.model.charge_at(empty, x), 0.0) / self.rated_ah
+    def _charges(self, x: Array) -> tuple[Array, Array, Array]:
+        """The Ah in each particle's pack when it is full, now, and when it is empty."""
+        points = np.empty((3, x.shape[1]))
+        points[0], points[1], points[2] = 1.0, x[SOC], self.empty_soc + self.empty_sd * _scatter(x.shape[1])
+        ah = self.model.charge_at(points, x)
+        return ah[0], ah[1], ah[2]
+
+    def _health(self, full: Array, empty: Array) -> Array:
+        return np.maximum(full - empty, 0.0) / self.rated_ah
 
 
 class HealthMeter(Stateful):

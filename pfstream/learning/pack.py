@@ -168,7 +168,7 @@ class PackLearner(Learner):
     def _resistance(self, observation: Observation, belief: Belief) -> float:
         """Under a steady current, near the top."""
         model, factors = self._lessons.model, resistance_factors(belief.particles.dot(belief.weights))
-        resistances = model.curves(np.array([1 - TAPER_SOC]))[1:4, 0]
+        resistances = model.curves_at(1 - TAPER_SOC)[1:4]
         return model.warmth(observation.inputs) * float(factors.dot(resistances))
 
     def _filling(self, observation: Observation, belief: Belief) -> Filling:
@@ -176,7 +176,7 @@ class PackLearner(Learner):
         capacity_ah = float(belief.weights.dot(x[CAPACITY]))
         to_go_ah, sd = mean_and_sd(model.charge_at(1.0, x) - model.charge_at(x[SOC], x), belief.weights)
         # Near the top a pack is a capacitor, which charges through its resistance.
-        low, high = model.curves(np.array([1 - TAPER_SOC, 1.0]))[0].tolist()
+        low, high = model.curves_at(1 - TAPER_SOC)[0], model.curves_at(1.0)[0]
         farads = 3600 * capacity_ah * TAPER_SOC / max(high - low, 1e-3 * high)
         taper_s = farads * self._resistance(observation, belief)
         return Filling(1 - to_go_ah / capacity_ah, sd, capacity_ah, taper_s)

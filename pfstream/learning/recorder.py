@@ -9,7 +9,7 @@ from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
 from pfstream.learning.curves import Anchor, Rows, Run
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import compact, shortened
+from pfstream.weighted import compact, shortened, within
 
 # A row is kept for each step of this much SOC: several to each knot of a curve. When a run has more rows than
 # the limit, every other one is dropped.
@@ -37,12 +37,13 @@ class RunRecorder(Stateful):
         """Keep this sample if enough charge has moved since the last row, or if it ends a discharge."""
         if math.isnan(observation.reading) or not (self.moved_ah >= self._next_row_ah or is_last):
             return
-        u, mean = observation.inputs, belief.particles.dot(belief.weights)
-        currents = model.warmth(u) * np.array([u["current"], mean[FAST], mean[SLOW]])
+        u, mean = observation.inputs, belief.particles.dot(belief.weights).tolist()
+        warmth = model.warmth(u)
+        currents = warmth * u["current"], warmth * mean[FAST], warmth * mean[SLOW]
         # The noise is that of the middle of the curve, so that a wrong SOC cannot discount a row.
-        sd = model.voltage_noise(min(max(mean[SOC], 0.2), 0.8), u, mean[OHMIC])
-        row = np.array([self.used_ah, observation.reading, *currents, mean[CHARGED], sd])
-        self._rows = np.vstack([self._rows, compact(shortened(row, 20))])
+        sd = model.voltage_noise(within(mean[SOC], 0.2, 0.8), u, mean[OHMIC])
+        row = np.array([[self.used_ah, observation.reading, *currents, mean[CHARGED], sd]])
+        self._rows = np.concatenate([self._rows, compact(shortened(row, 20))])
         if len(self._rows) > MOST_ROWS:
             self._rows, self._spacing_ah = self._rows[::2], 2 * self._spacing_ah
         self._next_row_ah = self.moved_ah + self._spacing_ah

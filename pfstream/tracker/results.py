@@ -2,11 +2,9 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic_core import PydanticSerializationError, to_json
@@ -25,6 +23,7 @@ from pfstream.words import duration
 
 SCHEMA = 1
 
+T = TypeVar("T")
 Message = dict[str, Any]
 Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale", "misconfigured"]
 
@@ -32,11 +31,27 @@ Status = Literal["starting", "tracking", "idle", "charging", "failed", "stale", 
 def encode(message: object) -> str:
     """As JSON on one line of ASCII. Raises `ValueError` if a number is not finite."""
     # Pydantic writes numbers six times as fast as `json` does, but it neither escapes text nor refuses NaN.
-    with suppress(PydanticSerializationError):
+    try:
         text = to_json(message).decode()
-        if text.isascii() and "NaN" not in text and "Infinity" not in text:
-            return text
+    except PydanticSerializationError:
+        text = None
+    if text and text.isascii() and "NaN" not in text and "Infinity" not in text:
+        return text
     return json.dumps(message, allow_nan=False, separators=(",", ":"))
+
+
+class _once(Generic[T]):
+    """`functools.cached_property`, without the lock that makes it slow before Python 3.12."""
+
+    def __init__(self, find: Callable[[Any], T]) -> None:
+        self._find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        value = self._find(owner)
+        setattr(owner, self._find.__name__, value)
+        return value
 
 
 class Estimate(NamedTuple):
@@ -150,7 +165,7 @@ class Step:
             parts.append(f"remaining {median} ({low} to {high})")
         return ", ".join(parts) + ">"
 
-    @cached_property
+    @_once
     def estimate(self) -> dict[str, Estimate]:
         if self.belief is None:
             return {}
@@ -161,7 +176,7 @@ class Step:
         found = summarise(np.array(list(rows.values())), self.belief.weights, TAIL)
         return dict(zip(rows, map(Estimate._make, found), strict=True))
 
-    @cached_property
+    @_once
     def remaining(self) -> Summary | None:
         """The time left by the standing prediction, given that the asset has lasted until `t`.
 
@@ -223,7 +238,7 @@ class Step:
         lasted, event_time = self.outlook
         return event_time.risk(lasted, within) if event_time else None
 
-    @cached_property
+    @_once
     def maintenance(self) -> Advice | None:
         """When to replace the unit, by the distribution behind `remaining`. None without the costs."""
         costs, (lasted, event_time) = self.model.settings.maintenance, self.outlook

@@ -328,10 +328,12 @@ class Tracker:
         )
 
     def _publish(self, t: float, match: float | None, predicted: bool) -> Step:
-        notices, self._life.logbook.notices = self._life.logbook.notices, []
-        events = tuple(
-            Event(self.asset, when, name, text, None, figures) for when, (name, text, figures) in notices
-        )
+        events: tuple[Event, ...] = ()
+        if notices := self._life.logbook.notices:
+            self._life.logbook.notices = []
+            events = tuple(
+                Event(self.asset, when, name, text, None, figures) for when, (name, text, figures) in notices
+            )
         if planned := bool(self._life.estimator.belief) and self._planner.is_due(predicted or bool(events)):
             self._answer_plan()
         step = self._life.result(self.asset, t, match, predicted, events, self._planner.answer)

@@ -87,7 +87,7 @@ class UnitCheck:
     def may_go_back(self) -> bool:
         """Whether there is a suspicion, and what came before it is worth keeping."""
         has_leapt = self._runs.millivolts or self._cured.leap.samples
-        return self.is_suspicious and (self.is_proven or bool(has_leapt and self._runs.has_been_sound))
+        return (self.is_proven or bool(has_leapt and self._runs.has_been_sound)) and self.is_suspicious
 
     def judge(self, sample: Sample, has_faulty_sensor: bool = False) -> list[Notice]:
         """Update `found`, and return the news."""
@@ -226,7 +226,7 @@ class UnitCheck:
         elif seen.is_reversed(SURE_STEPS * (2 if self.is_proven else 1)):
             if not self.found.pop("sign", None):
                 self.found["sign"] = cures.wrong_sign(self._units)
-        elif not self.found and not self.is_suspicious:
+        elif not ((self.is_proven and self._runs.has_been_sound) or self.found or self.is_suspicious):
             self.is_proven |= seen.plateau.explained > PROVEN_CAPACITIES or seen.steps.balance > PROVEN_STEPS
             self._runs.has_been_sound = self._runs.has_been_sound or seen.is_sound(SURE_STEPS)
 

@@ -5,6 +5,8 @@ from contextlib import nullcontext
 import pytest
 from servers import PFSTREAM, wait_until
 
+from pfstream.evaluation.replay import BURST
+
 BATTERY = ("--model", "ebike-paper")
 WEAR = "time_h,wear\n0,0.01\n1,0.02\n"
 
@@ -85,6 +87,14 @@ def test_one_unit_of_several_must_be_chosen(quick_cli):
     assert (refused.returncode, "--unit A" in refused.stderr) == (2, True)
     chosen = quick_cli("replay", "-", "--model", "linear", "--unit", "B", "--json", input=log)
     assert [state["t"] for state in messages(chosen.stdout, "state")] == [0, 1]
+
+
+def test_a_file_prints_every_row_before_the_one_that_stops_it(quick_cli, tmp_path):
+    rows = [f"A,{hour},0.1\n" for hour in range(BURST + 3)]
+    (log := tmp_path / "two.csv").write_text("".join(["unit,time_h,wear\n", *rows, "B,0,0.1\n"]))
+    refused = quick_cli("replay", log, "--model", "linear", "--json", check=False)
+    assert refused.returncode == 2
+    assert [state["t"] for state in messages(refused.stdout, "state")] == list(range(BURST + 3))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from pfstream.dynamics.base import Inputs
 from pfstream.dynamics.battery.table import CurveTable
 from pfstream.dynamics.battery.wiring import Pack
 from pfstream.settings import Settings
-from pfstream.weighted import Array
+from pfstream.weighted import Array, within
 
 # A curve is flat if the voltage rises by less than this share from SOC 0.3 to 0.8: LFP's does by 2%, and
 # NMC's by 11%. Such a cell rests higher after a charge than after a discharge, by about 25 mV in 3.3 V.
@@ -81,6 +81,10 @@ class Circuit(Settings):
         """Rows of ocv, r0, r1, r2 and ocv_sd."""
         return self._table.look_up(self.exact_curves, slice(5), soc)
 
+    def curves_at(self, soc: float) -> list[float]:
+        """`curves` at one SOC."""
+        return list(self.curves(np.array([soc]))[:, 0].tolist())
+
     def exact_curves(self, soc: Array) -> Array:
         """Rows of ocv, r0, r1, r2, ocv_sd and hysteresis. It is slower than `curves`, but has no steps."""
         given = (self.ocv, self.r0, self.r1, self.r2, self.ocv_sd, self._hysteresis)
@@ -129,21 +133,21 @@ class Circuit(Settings):
 
     def _curve_uncertainty(self, soc: float) -> tuple[float, float]:
         """`ocv_sd` at one SOC, and how many times steeper than usual the curve is there (at least 1)."""
-        above = min(max(bisect(self.soc, soc), 1), len(self.soc) - 1)
-        below, width = above - 1, self.soc[above] - self.soc[above - 1]
-        share = min(max((soc - self.soc[below]) / width, 0.0), 1.0)
-        sd = self.ocv_sd[below] + share * (self.ocv_sd[above] - self.ocv_sd[below])
-        return sd, max((self.ocv[above] - self.ocv[below]) / width / (0.4 * self.ocv[-1]), 1.0)
+        socs, sds, ocv = self.soc, self.ocv_sd, self.ocv
+        above = bisect(socs, soc, 1, len(socs) - 1)
+        below, width = above - 1, socs[above] - socs[above - 1]
+        sd = sds[below] + within((soc - socs[below]) / width, 0.0, 1.0) * (sds[above] - sds[below])
+        return sd, within((ocv[above] - ocv[below]) / width / (0.4 * ocv[-1]), 1.0, math.inf)
 
     def warmth(self, u: Inputs) -> float:
         """The factor that temperature puts on the resistances."""
-        warmer = min(max(float(u["temperature_c"]), -40.0), 60.0) - self.temperature_c
+        warmer = within(float(u["temperature_c"]), -40.0, 60.0) - self.temperature_c
         return math.exp(-self.temperature_coefficient * warmer)
 
     def _quick_error(self, u: Inputs) -> float:
         """The sd of the dynamics' error. It is given as a current, so that it grows with the resistance."""
-        return self.load_error * self.warmth(u) * (u.roughness.rms_current + 0.1 * self.capacity_ah)
+        return self.load_error * (u.roughness.rms_current + 0.1 * self.capacity_ah)
 
     def _swing_error(self, u: Inputs) -> float:
         """The error, as a current, from reading the current and the voltage at slightly different moments."""
-        return self.swing_error * self.warmth(u) * u.roughness.swing
+        return self.swing_error * u.roughness.swing

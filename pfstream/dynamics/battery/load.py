@@ -156,7 +156,7 @@ class ActivityDetector(Stateful):
         # However long a descent lasts, the braking on it is a part of the ride.
         is_braking = current < -least_work and usage.loads["speed_kmh"] > WALKING_KMH
         is_charging = self._charges.is_charging(abs(current) if is_braking else current, usage.dt, gap_s)
-        if gap_s > self._longest_pause() and self._paused:
+        if self._paused and gap_s > self._longest_pause():
             self._follows_work = False  # the pack may have been charged meanwhile
         if current > self._drain.least_work or is_braking:
             # The stop in which a drain is found to be the load was that load all along.

@@ -187,36 +187,37 @@ class Battery(Circuit, PartlyLinear):
             # The mean SOC after a gap may lie in the knee, where the curve is too uncertain to help.
             sd = sd_before
         decay, variance = self._linear_step(abs(soc - before), dt, steepness, sd_before, sd)
-        after[CURVE_ERROR] *= decay.item(-2)
-        after[QUICK_ERROR] *= decay.item(-1)
+        after[CURVE_ERROR:] *= decay[-2:, None]
         return after, decay, variance
 
     def observe(self, x: Array, u: Inputs) -> Array:
         ocv, r0, r1, r2, _, hysteresis = self._all_curves(x[SOC])
         drop = x[OHMIC] * r0 * u["current"] + x[K1] * r1 * x[FAST] + x[K2] * r2 * x[SLOW]
-        errors = x[CURVE_ERROR] + self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
-        return np.asarray(ocv + x[CHARGED] * hysteresis - self.warmth(u) * drop + errors)
+        drop -= self._quick_error(u) * (r0 + r1 + r2) * x[QUICK_ERROR]
+        return np.asarray(ocv + x[CHARGED] * hysteresis - self.warmth(u) * drop + x[CURVE_ERROR])
 
     def linearise(self, x: Array, weights: Array, u: Inputs) -> tuple[Array, Array, float]:
         curves, mean = self._all_curves(x[SOC]), x[CHARGED:CURVE_ERROR].dot(weights)
         _, r0, r1, r2, _, hysteresis = curves.dot(weights).tolist()
         charged, fast, slow, ohmic, k1, k2 = mean.tolist()
-        drop, current = -self.warmth(u), float(u["current"])
+        warmth, current = self.warmth(u), float(u["current"])
+        drop, quick = -warmth, warmth * self._quick_error(u) * (r0 + r1 + r2)
         by_curve = np.array([1.0, drop * ohmic * current, drop * k1 * fast, drop * k2 * slow, 0.0, charged])
         by_load = drop * k1 * r1, drop * k2 * r2, drop * r0 * current, drop * r1 * fast, drop * r2 * slow
-        by_state = np.array([hysteresis, *by_load, 1.0, self._quick_error(u) * (r0 + r1 + r2)])
+        by_state = np.array([hysteresis, *by_load, 1.0, quick])
         expected = by_curve.dot(curves) + by_state.dot(x[CHARGED:]) - by_state[:6].dot(mean)
-        sd = math.hypot(self.measurement_sd, self._swing_error(u) * r0 * max(ohmic, 0.5))
+        sd = math.hypot(self.measurement_sd, warmth * self._swing_error(u) * r0 * max(ohmic, 0.5))
         return expected, by_state[3:], sd
 
     def voltage_noise(self, soc: float, u: Inputs, ohmic: float) -> float:
         """The sd of one reading about the circuit's voltage, from the sensor and a rough load."""
-        _, r0, r1, r2, _ = self.curves(np.array([soc]))[:, 0].tolist()
-        swing, quick = self._swing_error(u) * r0 * ohmic, self._quick_error(u) * (r0 + r1 + r2)
-        return math.hypot(self.measurement_sd, swing, quick, math.sqrt(u.added_variance))
+        _, r0, r1, r2, _ = self.curves_at(soc)
+        by_load = math.hypot(self._swing_error(u) * r0 * ohmic, self._quick_error(u) * (r0 + r1 + r2))
+        return math.hypot(self.measurement_sd, self.warmth(u) * by_load, math.sqrt(u.added_variance))
 
     def reading_sd(self, x: Array, u: Inputs) -> Array:
-        return np.asarray(np.hypot(self.measurement_sd, self._swing_error(u) * self._r0_at(x[SOC])))
+        swing = self.warmth(u) * self._swing_error(u)
+        return np.asarray(np.hypot(self.measurement_sd, swing * self._r0_at(x[SOC])))
 
     def leap(
         self, x: Array, u: Inputs, loads: Mapping[str, Load], dt: float, noise: Array
@@ -253,16 +254,18 @@ class Battery(Circuit, PartlyLinear):
         return {name: rate * (dt / 3600) for name, rate in rates.items()}
 
     def estimates(self, x: Array, u: Inputs) -> dict[str, Array]:
-        resistance = np.maximum(x[OHMIC], 0.0) * (self.warmth(u) * self._r0_at(x[SOC]))
         capacity = self.charge_at(1.0, x)
         soc = clamp(self.charge_at(x[SOC], x) / capacity, 0.0, 1.0)
-        return {"soc": soc, "capacity_ah": capacity, "resistance": resistance}
+        return {"soc": soc, "capacity_ah": capacity, "resistance": self.series_resistance(x, u)}
+
+    def series_resistance(self, x: Array, u: Inputs) -> Array:
+        return np.asarray(np.maximum(x[OHMIC], 0.0) * (self.warmth(u) * self._r0_at(x[SOC])))
 
     def slow_parameters(self, x: Array, u: Inputs) -> dict[str, Array]:
         return {"capacity_ah": x[CAPACITY], "resistance": x[OHMIC] * self.warmth(u)}
 
     def charge_at(self, soc: float | Array, x: Array) -> Array:
-        """The Ah that each particle's pack holds at a point of the curves."""
+        """The Ah that each particle's pack holds at a point of the curves, or at each row of points."""
         stretch = (np.maximum(x[DEPTH], LEAST_CAPACITY) - 1.0) * np.minimum(soc, self.unsure_below_soc)
         return np.asarray(x[CAPACITY] * (soc + stretch))
 

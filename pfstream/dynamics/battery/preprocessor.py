@@ -63,7 +63,7 @@ class BatteryPreprocessor(Preprocessor):
         if is_gap := self._gaps.is_gap(dt, is_first_step=self._samples == 2):
             dt = min(self._gaps.usual_dt, SHORTEST_GAP_S)
         gap_s, is_loaded = observation.dt - dt, abs(current) > self._pack.idle_current
-        speed, reading = (sample.values.get(name, math.nan) for name in ("speed_kmh", "distance_km"))
+        speed, reading = sample.values.get("speed_kmh", math.nan), sample.values.get("distance_km", math.nan)
         speed, gap_km = self._odometer.add(speed, reading, current, dt, gap_s, is_loaded)
         km = speed * dt / 3600 if speed > 0 else 0.0
         if is_gap:

@@ -33,7 +33,7 @@ class Cell:
     @classmethod
     def of(cls, model: Battery | BatteryPola) -> "Cell":
         if isinstance(model, Battery):
-            _, r0, r1, r2, error = model.curves(np.array([0.5]))[:, 0].tolist()
+            _, r0, r1, r2, error = model.curves_at(0.5)
             ocv, idle = rising(model.curves(np.array(SOCS))[0].tolist()), model.pack().idle_current
             return cls(model.capacity_ah, ocv, r0, r0 + r1 + r2, idle, model.measurement_sd, error)
         ocv, ohms = rising(model.open_circuit(np.array(SOCS)).tolist()), model.resistance

@@ -1,6 +1,7 @@
 """Headless Chromium for tests. `from browser import browser` gives a module the fixture."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -8,6 +9,7 @@ from urllib.parse import urlsplit
 import pytest
 from servers import PATIENCE_SECONDS, require_program
 
+SHELL = "chromium-headless-shell"
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 DESKTOP, PHONE = (1280, 800), (390, 844)
 
@@ -50,7 +52,8 @@ class Browser:
 # Playwright holds the thread's event loop while it runs, so it must not outlive the module.
 @pytest.fixture(scope="module")
 def browser() -> Iterator[Browser]:
-    program = require_program("chromium", "chromium")
+    # The whole browser also builds an address bar for each window, which costs more than the pages do.
+    program = shutil.which(SHELL) or require_program("chromium", SHELL)
     try:
         from playwright.sync_api import sync_playwright
     except ImportError:

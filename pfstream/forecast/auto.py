@@ -19,6 +19,7 @@ from pfstream.forecast import backtest
 from pfstream.forecast.base import Forecaster, ForecastSettings, Stage, Usual, by_step, joined, mixed
 from pfstream.forecast.baselines import Lately
 from pfstream.forecast.history import History, Past
+from pfstream.forecast.packed import Packed
 from pfstream.forecast.repeat import Cycle, find_cycle, in_phase
 from pfstream.state import State, Values, get_states, set_states
 from pfstream.weighted import Array, Normal
@@ -91,13 +92,15 @@ class Auto(Forecaster):
 
     def get_state(self) -> State:
         unit, run = get_states(self._members)
-        unit["backtests"] = [[each.origin, each.dt, each.means.astype(float)] for each in self._trials]
+        unit["backtests"] = [[each.origin, each.dt, each.means.read().astype(float)] for each in self._trials]
         return State(unit | {"members": list(self._members)}, run)
 
     def set_state(self, unit: Values, run: Values) -> None:
         set_states(self._members, unit, run)
         if unit["members"] == list(self._members):
-            self._trials = [backtest.Trial(*trial) for trial in unit["backtests"]]
+            self._trials = [
+                backtest.Trial(origin, dt, Packed(means)) for origin, dt, means in unit["backtests"]
+            ]
 
     def _age(self) -> float:
         """How long the present load has lasted, in bins of the finest width."""

@@ -15,7 +15,8 @@ from numpy.random import Generator
 
 from pfstream.forecast.base import Forecaster, Stage
 from pfstream.forecast.history import History, Past
-from pfstream.weighted import Array, compact, shortened
+from pfstream.forecast.packed import Packed
+from pfstream.weighted import Array, shortened
 
 # Backtests only rank the forecasters, so they are kept small: this many paths and steps, each step a sixth
 # of the past. With fewer bins than this, the ranking would be noise.
@@ -23,17 +24,16 @@ PATHS, STEPS, STEPS_PER_PAST, FEWEST_BINS = 32, 12, 6, 32
 # A forecaster with twice another's score gets 2 ** -SELECTIVITY of its weight. This is a judgement: high
 # enough to drop a poor member, and low enough to keep a mixture of good ones.
 SELECTIVITY = 4.0
+# A younger history's trials are soon replaced, so packing them would only slow its predictions.
+PACKED_FROM_BINS = 256
 
 
 @dataclass
 class Trial:
     origin: float
     dt: float
-    means: Array
+    means: Packed
     """The mean load from the origin on, by forecaster, horizon and path; the paths are sorted."""
-
-    def __post_init__(self) -> None:
-        self.means = compact(self.means)
 
 
 def renew(
@@ -46,7 +46,11 @@ def renew(
     spacing = past.width * 2 ** math.floor(math.log2(len(past.mean) / 4))
     origins = spacing * np.arange(math.ceil((end - past.span) / spacing + 0.5), math.ceil(end / spacing))
     known = {trial.origin: trial for trial in trials}
-    return [known.get(origin) or _trial(members, history, origin, rng) for origin in origins.tolist()]
+    trials = [known.get(origin) or _trial(members, history, origin, rng) for origin in origins.tolist()]
+    if len(past.mean) >= PACKED_FROM_BINS:
+        for trial in trials:
+            trial.means.pack()
+    return trials
 
 
 def skill(trials: Sequence[Trial], history: History, past: Past) -> Array | float:
@@ -60,7 +64,7 @@ def skill(trials: Sequence[Trial], history: History, past: Past) -> Array | floa
         if len(horizons) > 1:
             totals = past.total(origin + horizons)
             truth = (totals[1:] - totals[0]) / horizons[1:]
-            scores.append(crps(trial.means[:, : len(truth)].astype(np.float64), truth).mean(axis=1))
+            scores.append(crps(trial.means.read()[:, : len(truth)].astype(np.float64), truth).mean(axis=1))
     if not scores:
         return 1.0
     score = np.mean(scores, axis=0) + negligible
@@ -81,4 +85,4 @@ def _trial(members: Sequence[Forecaster], history: History, origin: float, rng: 
     futures = (type(each)(earlier, each.settings, each.name).draw([stage], PATHS, rng) for each in members)
     loads = np.array([[load.mean for load in islice(future, STEPS)] for future in futures])
     means = np.sort(loads.cumsum(axis=1) / np.arange(1, STEPS + 1)[:, None])
-    return Trial(origin, stage.dt, shortened(means, history.bits))
+    return Trial(origin, stage.dt, Packed(shortened(means, history.bits)))

@@ -5,43 +5,20 @@ and peak. When the bins run out, neighbours merge; once they span `memory`, the 
 """
 
 import math
-from array import array
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 
 from pfstream import draws
 from pfstream.dynamics import Load
+from pfstream.forecast.packed import Columns
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Array, clamp, compact, shortened
+from pfstream.weighted import Array, clamp, shortened
 
 # Over an hour at 1 Hz before bins merge, which holds a few laps of a standard drive cycle.
 BINS = 4096
 # The paper's forecasters work on samples, not bins. This is twenty of `markov-paper`'s windows.
 RECENT_SAMPLES = 1200
-
-
-class Columns:
-    """A table that grows by columns. A fleet has thousands, so it uses single precision while it is exact."""
-
-    def __init__(self, table: Array) -> None:
-        self._height, numbers = len(table), compact(table.T.astype(np.float64))
-        self._numbers: array[float] = array(numbers.dtype.char, numbers.tobytes())
-
-    def __len__(self) -> int:
-        return len(self._numbers) // self._height
-
-    def put(self, place: int, column: Sequence[float]) -> None:
-        """Overwrite a column, or add one at the end."""
-        numbers = array(self._numbers.typecode, column)
-        if numbers.typecode == "f" and numbers.tolist() != list(column):
-            self._numbers, numbers = array("d", self._numbers), array("d", column)
-        self._numbers[place * self._height : (place + 1) * self._height] = numbers
-
-    def read(self, first: int = 0, end: int | None = None) -> Array:
-        """A copy of some columns."""
-        return np.asarray(self._numbers).reshape(-1, self._height)[first:end].T.astype(np.float64, order="C")
 
 
 class History(Stateful):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pfstream.forecast import FORECASTERS, ForecastSettings, Stage
-from pfstream.forecast.history import BINS, Columns, History
+from pfstream.forecast.history import BINS, History
 from pfstream.forecast.markov import Chain
+from pfstream.forecast.packed import Columns
 
 
 def history_of(loads, dt=1.0, **options):

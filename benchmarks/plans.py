@@ -19,8 +19,6 @@ from pfstream.model import build_model
 
 MULTIPLES = np.geomspace(0.3, 2.0, 30)
 BANDS = [0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
-# A plain plan is read off the range. A climb of a millimetre makes the same journey run its own paths.
-KINDS = [{}, {"climb_m": 0.001}]
 NAMES = {"current_a": "current", "voltage_v": "voltage"}
 
 
@@ -38,8 +36,7 @@ def outcomes(run, data):
         step = tracker.step(Sample(t, named))
         if t in truths:
             for km in (MULTIPLES * (step.range_km.median or 1.0)).tolist():
-                chances = [tracker.plan({"distance_km": km} | kind)["probability"] for kind in KINDS]
-                yield *chances, km <= truths[t]
+                yield tracker.plan({"distance_km": km})["probability"], km <= truths[t]
             tracker.plan({})
 
 
@@ -53,8 +50,8 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
     runs = json.loads((data / "lives.json").read_text())["range"]["runs"]
-    *chances, arrived = np.array([each for run in runs for each in outcomes(run, data)]).T
-    print("| Chance given | Plain plans | Mean chance | Arrived | With a climb | Mean chance | Arrived |")
-    print("|---" * 7 + "|")
+    chances, arrived = np.array([each for run in runs for each in outcomes(run, data)]).T
+    print("| Chance given | Plans | Mean chance | Arrived |")
+    print("|---" * 4 + "|")
     for low, high in pairwise(BANDS):
-        print(f"| {low:.0%} to {high:.0%} |", *(f"{band(each, arrived, low, high)} |" for each in chances))
+        print(f"| {low:.0%} to {high:.0%} | {band(chances, arrived, low, high)} |")

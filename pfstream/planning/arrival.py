@@ -23,6 +23,7 @@ from pfstream.model import Model
 from pfstream.planning.plan import Leg
 from pfstream.prognosis.distribution import TAIL, Summary
 from pfstream.prognosis.first_passage import first_passage
+from pfstream.vehicle import Vehicle
 from pfstream.weighted import Array, quantiles
 
 # A probability is then good to about 2 points, and a plan costs less than a prediction.
@@ -67,6 +68,19 @@ def arrival(legs: Sequence[Leg], now: Situation, rng: Generator) -> tuple[float,
     return probability, soc_spread(now.gauge, x, weights / weights.sum(), now.inputs)
 
 
+def level_legs(legs: Sequence[Leg], now: Situation) -> list[Leg]:
+    """Legs that take the same energy on a level road, at the usual speed. Empty if any leg is timed."""
+    if any(leg.duration_s for leg in legs):
+        return []
+    rider, vehicle, air = now.rider, now.model.settings.vehicle, sum(AIR_SHARE) / 2
+    lengths = [
+        leg.length * (1 + air * (_faster(leg, rider) ** 2 - 1))
+        + vehicle.mass_for(rider.pack_wh) * _joules_per_kg(leg, vehicle) / 3600 / rider.expected_wh_per_km
+        for leg in legs
+    ]
+    return [Leg.model_construct(distance_km=km) for km in lengths if km > 0]
+
+
 def soc_spread(gauge: Gauge, x: Array, weights: Array, u: Inputs) -> Summary:
     soc, alive = gauge.estimates(x, u)["soc"], weights > 0
     levels = np.array([0.5, TAIL, 1 - TAIL])
@@ -75,6 +89,16 @@ def soc_spread(gauge: Gauge, x: Array, weights: Array, u: Inputs) -> Summary:
 
 def _speed(leg: Leg, rider: Rider) -> float:
     return leg.speed_kmh or rider.mean_kmh or FIRST_KMH
+
+
+def _faster(leg: Leg, rider: Rider) -> float:
+    return leg.speed_kmh / (rider.cruising_kmh or FIRST_KMH) if leg.speed_kmh else 1.0
+
+
+def _joules_per_kg(leg: Leg, vehicle: Vehicle) -> float:
+    """What the leg's climb takes from the pack, or its descent saves."""
+    lift = GRAVITY * (leg.climb_m or 0.0)
+    return lift / vehicle.efficiency if lift > 0 else lift
 
 
 def _loads(
@@ -91,9 +115,7 @@ def _loads(
             steady = np.full(PATHS, draw)
             yield from [{name: Load(steady, np.zeros(PATHS), steady)}] * steps
             continue
-        faster = leg.speed_kmh / (rider.cruising_kmh or FIRST_KMH) if leg.speed_kmh else 1.0
-        lift = mass_kg * GRAVITY * (leg.climb_m or 0.0) / (dt * steps)
-        climbing = lift / vehicle.efficiency if (leg.climb_m or 0.0) > 0 else lift
+        faster, climbing = _faster(leg, rider), mass_kg * _joules_per_kg(leg, vehicle) / (dt * steps)
         for _ in range(steps):
             wh_per_km = economy.wh_per_km(leg.length / steps * rider.expected_wh_per_km)
             level = wh_per_km * _speed(leg, rider) * (1 + air * (faster**2 - 1))

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfstream.dynamics.observation import Observation
-from pfstream.planning.arrival import Situation, arrival, soc_spread
+from pfstream.planning.arrival import Situation, arrival, level_legs, soc_spread
 from pfstream.planning.plan import Leg
 from pfstream.prognosis.distribution import EventTime, Summary
 from pfstream.state import Values
@@ -16,6 +16,8 @@ RENEW_SHARE, RENEW_CHARGING_S = 0.02, 300.0
 # The chance at which a speed counts as safe; the blocks of riding that it takes to tell; and the lowest speed
 # that is tried, as a share of the usual one.
 SAFE, FEWEST_BLOCKS, SLOWEST = 0.95, 5, 0.5
+# Added to both sides of the odds, since a few hundred paths cannot show that anything is certain.
+DOUBT = 0.01
 
 
 class PlanAnswer(NamedTuple):
@@ -27,6 +29,13 @@ class PlanAnswer(NamedTuple):
     distance_km: float = 0.0
     duration_s: float = 0.0
     """What is left of the legs of distance, and of the timed ones."""
+
+
+class Range(NamedTuple):
+    """The standing prediction's range, and the distance covered since it was made."""
+
+    km: EventTime
+    covered_km: float
 
 
 class Planner:
@@ -72,10 +81,7 @@ class Planner:
         has_moved_on = not self._legs or self._done_since_answer >= RENEW_SHARE * self._size
         return is_news or has_moved_on or self.answer.probability is None
 
-    def renew(
-        self, now: Situation | None, has_failed: bool, range_km: tuple[EventTime, float] | None
-    ) -> None:
-        """`range_km` is the standing prediction's, with the distance covered since."""
+    def renew(self, now: Situation | None, has_failed: bool, range_km: Range | None) -> None:
         self._done_since_answer, legs = 0.0, self._left()
         km, seconds = (
             sum(getattr(leg, name) or 0.0 for leg in legs) for name in ("distance_km", "duration_s")
@@ -86,14 +92,10 @@ class Planner:
         elif has_failed or now is None:
             self.answer = PlanAnswer("following", 0.0 if has_failed else None, None, km, seconds)
         else:
-            probability, soc = self._chance(legs, now)
-            # A plain distance is what the range already answers, and the two must not differ.
-            is_plain = not any(leg.duration_s or leg.speed_kmh or leg.climb_m for leg in legs)
-            if is_plain and range_km and range_km[0].beyond_horizon < 0.01:
-                probability = 1.0 - range_km[0].risk(range_km[1], km)
+            probability, soc = self._chance(legs, now, range_km)
             self.answer = PlanAnswer("following", probability, soc, km, seconds)
 
-    def safe_speed(self, now: Situation) -> float | None:
+    def safe_speed(self, now: Situation, range_km: Range | None) -> float | None:
         """The fastest steady speed at which the plan is 95% sure, among those that the rides so far cover."""
 
         def is_safe(speed: float) -> bool:
@@ -101,7 +103,7 @@ class Planner:
                 leg.model_copy(update={"speed_kmh": speed}) if leg.distance_km else leg
                 for leg in self._left()
             ]
-            return self._chance(legs, now)[0] >= SAFE
+            return self._chance(legs, now, range_km)[0] >= SAFE
 
         low, high = SLOWEST * now.rider.cruising_kmh, now.rider.top_kmh
         if (
@@ -137,6 +139,27 @@ class Planner:
             [self._legs[0].part(1 - self._done / self._legs[0].length), *self._legs[1:]] if self._legs else []
         )
 
-    def _chance(self, legs: Sequence[Leg], now: Situation) -> tuple[float, Summary | None]:
+    def _chance(
+        self, legs: list[Leg], now: Situation, range_km: Range | None
+    ) -> tuple[float, Summary | None]:
+        """The range answers for the level distance that takes the same energy, and paths add the rest.
+
+        The range may be minutes older than the paths. If a climb were left to them alone, the range's drift
+        since then would look like the cost of that climb.
+        """
+        probability, soc = self._run(legs, now)
+        if not (range_km and range_km.km.beyond_horizon < 0.01 and (level := level_legs(legs, now))):
+            return probability, soc
+        chance = 1.0 - range_km.km.risk(range_km.covered_km, sum(leg.length for leg in level))
+        if level == legs:
+            return chance, soc
+        odds = _odds(chance) * _odds(probability) / _odds(self._run(level, now)[0])
+        return min(max(odds / (1 + odds) * (1 + 2 * DOUBT) - DOUBT, 0.0), 1.0), soc
+
+    def _run(self, legs: Sequence[Leg], now: Situation) -> tuple[float, Summary | None]:
         # The same draws each time, so that the answer moves only when the evidence does.
         return arrival(legs, now, np.random.default_rng(self._seed))
+
+
+def _odds(chance: float) -> float:
+    return (chance + DOUBT) / (1 - chance + DOUBT)

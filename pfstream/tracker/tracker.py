@@ -16,7 +16,7 @@ from pfstream.ingest.rows import RowReader
 from pfstream.model import Model, load_model
 from pfstream.planning.arrival import Situation
 from pfstream.planning.plan import plan_for
-from pfstream.planning.planner import Planner
+from pfstream.planning.planner import Planner, Range
 from pfstream.prognosis.update_rule import Verdict
 from pfstream.sample import Sample
 from pfstream.state import Values, copied
@@ -167,7 +167,9 @@ class Tracker:
     def safe_speed(self) -> float | None:
         """The fastest steady speed, in km/h, at which the plan is 95% sure. None if the rides show none."""
         now = self._situation()
-        return self._planner.safe_speed(now) if now and not self._life.failure.has_failed else None
+        if now is None or self._life.failure.has_failed:
+            return None
+        return self._planner.safe_speed(now, self._range())
 
     def to_values(self) -> Values:
         """All of the tracker's state, as plain data (see `pfstream.state`)."""
@@ -306,10 +308,12 @@ class Tracker:
         )
 
     def _answer_plan(self) -> None:
+        self._planner.renew(self._situation(), self._life.failure.has_failed, self._range())
+
+    def _range(self) -> Range | None:
         standing, km = self._life.standing, self._life.logbook.gained.get("distance_km", 0.0)
         total = standing.prediction.totals.get("distance_km") if standing.prediction else None
-        range_km = (total.stretched(standing.stretch), km) if total else None
-        self._planner.renew(self._situation(), self._life.failure.has_failed, range_km)
+        return Range(total.stretched(standing.stretch), km) if total else None
 
     def _situation(self) -> Situation | None:
         return None if self._units.found else self._life.situation()

@@ -179,7 +179,7 @@ def test_timed_legs_draw_what_they_say():
 
 def test_the_safe_speed_is_where_the_chance_is_95_percent():
     bike = ridden()
-    km = bike.true_km
+    km = 0.8 * bike.true_km  # too far to be sure of at the usual speed, but not at half of it
     bike.tracker.plan({"distance_km": km})
     speed = bike.tracker.safe_speed()
     assert 0.5 * KMH < speed < KMH
@@ -252,10 +252,19 @@ def test_a_parked_bike_goes_nowhere():
     assert bike.go(600, 0.0, 0.0)[-1].plan.distance_km == pytest.approx(3.0, abs=0.1)
 
 
-def test_a_plan_with_a_trifling_climb_has_about_the_plain_ones_chance():
+def test_a_plan_with_a_trifling_climb_has_the_plain_ones_chance_even_if_the_range_is_old():
+    bike = Bike()
+    bike.tracker = Tracker(load_model("ebike", QUICK | {"parameters": IDEAL, "update": {"threshold": 0.0}}))
+    km = bike.go(600)[-1].range_km.median
+    for more in {}, {"climb_m": 0.001}:
+        assert bike.tracker.plan({"distance_km": km} | more)["probability"] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_climb_lowers_the_chance_as_much_as_the_distance_that_takes_the_same_energy():
     bike = ridden()
-    plain = {"distance_km": bike.tracker.last.range_km.median}
-    assert bike.tracker.plan(plain | {"climb_m": 0.001})["probability"] == pytest.approx(0.5, abs=0.1)
+    km, as_km = bike.tracker.last.range_km.median, 100 * 9.81 * 150 / 0.75 / 3600 / WH_PER_KM
+    climbing = bike.tracker.plan({"distance_km": km - as_km, "climb_m": 150.0})
+    assert climbing["probability"] == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_plans_chance_rises_during_a_first_charge():

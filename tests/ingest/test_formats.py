@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import random
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -334,3 +335,18 @@ def test_a_matlab_array_of_no_known_type_is_refused_before_scipy_sees_it(table, 
     sound = matlab({"time": np.arange(3.0), "wear": np.ones(3)})
     with pytest.raises(InputError, match="damaged"):
         table(sound.replace(b"\x09\0\0\0\x18\0\0\0", bytes([kind, 0, 0, 0, 0x18, 0, 0, 0])))
+
+
+@pytest.mark.parametrize(
+    ("inside", "said"),
+    [
+        ("signal.npy", "a NumPy archive.*give it to `pfstream indicator`"),
+        ("content.xml", "an OpenDocument file; save it as xlsx"),
+        ("ride.csv", "a zip archive.*unpack it"),
+    ],
+)
+def test_a_zip_file_that_is_no_workbook_is_named_with_its_cure(inside, said, quick_cli, tmp_path):
+    with zipfile.ZipFile(tmp_path / "life", "w") as archive:
+        archive.writestr(inside, "")
+    result = quick_cli("inspect", tmp_path / "life", check=False)
+    assert result.returncode == 2 and re.search(said, result.stderr)

@@ -73,11 +73,23 @@ def workbook_sheets(file: IO[bytes], name: str) -> list[Sheet]:
         ]
 
 
+def _other_archive(names: list[str]) -> str:
+    """What a zip file that is no workbook holds, and what to do with it."""
+    if names and all(name.endswith(".npy") for name in names):
+        return (
+            "this is a NumPy archive, which is read only as a recording of waveforms; give it to `pfstream "
+            "indicator`, or to `replay` with a model that reads waveforms, or save a table as CSV"
+        )
+    if "content.xml" in names:
+        return "this is an OpenDocument file; save it as xlsx or CSV"
+    return "this is a zip archive, and not a table or an xlsx workbook; unpack it, and give the log inside"
+
+
 def _checked_workbook(file: IO[bytes], name: str) -> IO[bytes]:
     """Check the unpacked sizes. A Strict Open XML file is copied with the namespaces that openpyxl knows."""
     archive = zipfile.ZipFile(file)
     if "xl/workbook.xml" not in archive.namelist():
-        raise InputError(f"{name}: this archive is not an xlsx workbook; unpack it, or export it as CSV")
+        raise InputError(f"{name}: {_other_archive(archive.namelist())}")
     parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
     for part in parts:
         is_streamed = "worksheets/" in part.filename and part.filename.endswith(".xml")

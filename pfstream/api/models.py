@@ -1,6 +1,7 @@
 """`fit`: a model from logs."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Unpack
@@ -20,6 +21,7 @@ from pfstream.fitting.kinds import FITTERS, Report, fit_logs, silent
 from pfstream.fitting.outcome import Life, Outcome
 from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.options import LogOptions
+from pfstream.ingest.runs import ASSUMED_SECONDS
 from pfstream.model import Model, new_model
 from pfstream.reports.fits import fit_report
 from pfstream.reports.page import embedded
@@ -99,7 +101,12 @@ def fit(
         check_choice("outcome", outcome)
         sources, how, changes = many_logs(logs), log_options(options), nested(overrides or {})
         level = number("threshold", threshold)
-        return fit_model(kind, sources, level, outcome, how, changes, name or f"fitted-{kind}")
+        model = fit_model(kind, sources, level, outcome, how, changes, name or f"fitted-{kind}")
+    if any(ASSUMED_SECONDS in life.run.doubts for life in model.lives):
+        # The command prints its notes, but a script may never look at them.
+        cure = "if that is wrong, give a unit, as in column_units={'time': 'h'}"
+        warnings.warn(f"the times have no unit, so the model counts seconds; {cure}", stacklevel=2)
+    return model
 
 
 def fit_model(

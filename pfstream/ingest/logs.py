@@ -34,7 +34,7 @@ from pfstream.ingest.columns.titles import STEP_TIME, Column, is_named, titled
 from pfstream.ingest.formats.frames import LogSource
 from pfstream.ingest.formats.sheets import OPENING_ROWS, Cell, Skipped, as_text
 from pfstream.ingest.options import LogOptions
-from pfstream.ingest.runs import LogTimes, Run, RunBuilder
+from pfstream.ingest.runs import ASSUMED_SECONDS, LogTimes, Run, RunBuilder
 from pfstream.sample import SECONDS_PER_UNIT, Sample, TimeUnit
 
 __all__ = ["Log", "LogOptions", "LogTimes", "Row", "Run", "Skipped", "open_log", "read_runs"]
@@ -290,12 +290,13 @@ def read_runs(
             options=options,
             is_battery=is_battery,
         )
+        assumed = [ASSUMED_SECONDS] if time_unit is None and log.has_bare_times else []
         time_unit = log.time_unit
-        runs += _runs_in(log, inputs)
+        runs += _runs_in(log, inputs, assumed)
     return runs
 
 
-def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
+def _runs_in(log: Log, inputs: Mapping[str, float | None], assumed: list[Doubt]) -> list[Run]:
     records: dict[str | None, RunBuilder] = {}
     record: RunBuilder | None = None
     unreadable: list[Skipped] = []
@@ -315,7 +316,8 @@ def _runs_in(log: Log, inputs: Mapping[str, float | None]) -> list[Run]:
         unreadable.clear()
     if record:
         record.skip(*unreadable)
+    doubts = [*assumed, *log.doubts]
     return [
-        record.to_run(log.name if unit is None else f"{log.name}, unit {unit}", log.time_unit, log.doubts)
+        record.to_run(log.name if unit is None else f"{log.name}, unit {unit}", log.time_unit, doubts)
         for unit, record in records.items()
     ]

@@ -99,6 +99,13 @@ class Setback(NamedTuple):
     reading_above: float
 
 
+# A tracker takes bare times to be in its model's unit, but a model that is being learnt has none yet.
+ASSUMED_SECONDS = Doubt(
+    "the times have no unit, so the model counts seconds; if that is wrong, give --column-unit time=UNIT, "
+    "with min, h, d or cycle"
+)
+
+
 @dataclass(frozen=True)
 class Run:
     """One asset's record, with `t` rising.

@@ -138,3 +138,24 @@ def test_a_result_gives_several_columns_and_is_never_a_frame_of_names():
     pd.testing.assert_frame_equal(result[names].to_pandas(), result.to_pandas()[names])
     with pytest.raises(TypeError, match="to_pandas"):
         pd.DataFrame(result)
+
+
+def test_fit_says_when_it_takes_bare_times_for_seconds_as_the_command_does(quick_cli, tmp_path, recwarn):
+    log, model = tmp_path / "wear.csv", tmp_path / "part.toml"
+    WEAR.rename(columns={"time_h": "t"}).to_csv(log, index=False)
+    with pytest.warns(UserWarning, match="counts seconds.*column_units"):
+        fitted = pfstream.fit("linear", log, threshold=0.4)
+    printed = quick_cli("fit", "linear", log, "--threshold", 0.4, "-o", model).stdout
+    assert fitted.time_unit == pfstream.load_model(model).time_unit == "s"
+    assert printed.splitlines()[:-1] == fitted.notes and printed.count("counts seconds") == 1
+
+    in_hours = pfstream.fit("linear", log, threshold=0.4, column_units={"time": "h"})
+    assert in_hours.time_unit == "h" and "counts seconds" not in str(in_hours) and not recwarn.list
+
+
+def test_indicator_says_so_too(quick_cli, tmp_path):
+    log, noise = tmp_path / "rig.csv", np.random.default_rng(1).normal(0, 0.02, len(HOURS))
+    command = "indicator", log, "--threshold", "rms=4", "-o", tmp_path / "rig.toml"
+    for title, notes in ("t", 1), ("time_h", 0):
+        pd.DataFrame({title: HOURS, "rms": 1 + noise}).to_csv(log, index=False)
+        assert quick_cli(*command).stdout.count("counts seconds") == notes

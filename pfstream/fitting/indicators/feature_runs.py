@@ -24,6 +24,7 @@ from pfstream.ingest.live.payloads import LEVELS
 from pfstream.ingest.logs import LogTimes, Run, Skipped
 from pfstream.ingest.options import RecordingOptions
 from pfstream.ingest.recordings import Recording, open_recording
+from pfstream.ingest.runs import ASSUMED_SECONDS
 from pfstream.sample import Sample, TimeUnit
 from pfstream.settings import Table, validate
 from pfstream.weighted import Array
@@ -60,16 +61,18 @@ def read_feature_runs(
     section: Table = dict(given or {})
     check_given_settings(section)
     units: list[tuple[str, list[Window], Counter[str]]] = []
+    notes: list[str] = []
     for done, path in enumerate(paths):
         report(done / len(paths))
         recording = open_recording(path, time_unit=time_unit, options=options or RecordingOptions())
+        if time_unit is None and recording.has_bare_times:
+            notes.append(f"{recording.name}: {ASSUMED_SECONDS.message}")
         time_unit = recording.time_unit
         units += _read(recording, section)
     if "features" in section:
         section["features"] = {key: each for key, each in section["features"].items() if each is not None}
     usual = [np.median([window.level for window in windows]) for _, windows, _ in units]
     section.setdefault("idle_rms", IDLE_SHARE * float(np.nan_to_num(np.min(usual))))
-    notes: list[str] = []
     runs = [_run(*unit, time_unit or "s", section["idle_rms"], notes) for unit in units]
     notes += [
         f"{name}: left out " + ", ".join(f"{count} {reason}" for reason, count in refused.items())

@@ -7,11 +7,10 @@ It reads no sensor. The folder's suites.json and lives.json name the logs and gi
 
 import argparse
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 from bearings import interval_score, lognormal
+from public_data import add_data_option, data_folder
 
 from pfstream.fitting.outcome import decide
 from pfstream.ingest.logs import read_runs
@@ -46,8 +45,8 @@ def at_last_row(name, suite, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
-    folder = parser.parse_args().data
+    add_data_option(parser)
+    folder = data_folder(parser.parse_args())
     suites, fleets = (json.loads((folder / file).read_text()) for file in ("suites.json", "lives.json"))
     for name in ("fade", "crack"):
         through_life(name, suites[name], folder)

@@ -9,12 +9,13 @@ label        models from `init` on the LG cell
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
+
+from public_data import add_data_option, data_folder
 from statistics import fmean
 
 SUITES = ("repeating-load", "changing-load")
@@ -89,10 +90,10 @@ def main() -> None:
     tables = {table.__name__: table for table in (forecasters, rotation, label)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("table", choices=tables)
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
+    add_data_option(parser)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        tables[arguments.table](arguments.data, Path(scratch, "model.toml"))
+        tables[arguments.table](data_folder(arguments), Path(scratch, "model.toml"))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import NormalDist, fmean, median
 
 import numpy as np
+from public_data import add_data_option, data_folder
 
 from pfstream.fitting.indicators.feature_runs import read_feature_runs
 from pfstream.fitting.indicators.onset import fit_lifetimes
@@ -59,10 +60,10 @@ def summary(name, cases):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
+    add_data_option(parser)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    runs, section, _ = read_feature_runs(sorted(arguments.data.glob("bearings/*.npz")))
+    runs, section, _ = read_feature_runs(sorted(data_folder(arguments).glob("bearings/*.npz")))
     cases = {"pfstream": [], "Weibull lifetimes": [], "Lognormal lifetimes": []}
     print("| Bearing | Life (s) | Onset | At 60% | At 90% | PHM score at 60%, 90% |\n" + "|---" * 6 + "|")
     for run in runs:

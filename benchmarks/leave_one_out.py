@@ -4,10 +4,9 @@ python benchmarks/leave_one_out.py [--data FOLDER] [--kind KIND] [--units N] [FL
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import numpy as np
+from public_data import add_data_option, data_folder
 
 from pfstream.evaluation.scoring import Scores, mean_scores
 from pfstream.fitting.kinds import FITTERS, Target
@@ -35,14 +34,14 @@ def left_out(lives: list[Life], kind: str, threshold: float, units: int | None) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("fleets", nargs="*", metavar="FLEET", default=list(FLEETS), help=", ".join(FLEETS))
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
+    add_data_option(parser)
     parser.add_argument("--kind", help="fit this kind instead")
     parser.add_argument("--units", type=int, help="fit on only this many of the other units")
     args = parser.parse_args()
     print("| Fleet | Kind | Failed / units | Error | Coverage | Interval score |\n|---|---|---|---|---|---|")
     for name in args.fleets:
         pattern, column, threshold, kind = FLEETS[name]
-        runs = read_runs(sorted(args.data.glob(pattern)), options=LogOptions({"value": column}))
+        runs = read_runs(sorted(data_folder(args).glob(pattern)), options=LogOptions({"value": column}))
         lives = [decide(run, "value", threshold) for run in runs]
         figures = left_out(lives, args.kind or kind, threshold, args.units)
         mean = mean_scores(figures)

@@ -88,7 +88,7 @@ def report(name, lives):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?", type=Path)
+    parser.add_argument("data", nargs="?", type=Path, help="the folder of measured logs in CONTRIBUTING.md")
     parser.add_argument("--packs", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sd", type=float, nargs="+", default=[0.01], help="given with measured capacities")

@@ -99,7 +99,7 @@ def judge(states, field, truths):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path)
+    parser.add_argument("data", type=Path, help="the folder of measured logs in CONTRIBUTING.md")
     parser.add_argument("--logs", nargs="+")
     parser.add_argument("--baselines-only", action="store_true")
     args = parser.parse_args()

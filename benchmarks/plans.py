@@ -47,7 +47,7 @@ def band(given, arrived, low, high):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path)
+    parser.add_argument("data", type=Path, help="the folder of measured logs in CONTRIBUTING.md")
     data = parser.parse_args().data
     runs = json.loads((data / "lives.json").read_text())["range"]["runs"]
     chances, arrived = np.array([each for run in runs for each in outcomes(run, data)]).T

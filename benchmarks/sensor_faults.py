@@ -7,13 +7,13 @@ the logs' threshold. No filter is run, since the stage does not depend on one.
 """
 
 import argparse
-import os
 import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from public_data import add_data_option, data_folder
 
 from pfstream import Sample, SampleRefused, Tracker, load_model
 from pfstream.fitting.battery.nameplate import from_nameplate
@@ -146,7 +146,7 @@ def judge(model, run, counts, is_listed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
+    add_data_option(parser)
     parser.add_argument("--list", action="store_true", help="print each fault")
     parser.add_argument("--only", default="", help="the groups with this in their name")
     options = parser.parse_args()
@@ -154,7 +154,7 @@ def main():
     print("|---|---|---|---|---|---|")
     for name in filter(lambda name: options.only in name, GROUPS):
         counts = Counter()
-        for model, runs in GROUPS[name](options.data):
+        for model, runs in GROUPS[name](data_folder(options)):
             for run in runs:
                 counts["runs"] += 1
                 judge(model, run, counts, options.list)

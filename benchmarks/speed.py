@@ -295,7 +295,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (*with_peers, *alone)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--data", type=Path, help="the folder that holds discharge/ and lives/")
+    parser.add_argument("--data", type=Path, help="the folder of measured logs in CONTRIBUTING.md")
     parser.add_argument("--peers", type=Path, default=PEERS / ".venv", help="the peers' environment")
     parser.add_argument("--no-peers", action="store_true", help="leave out the parts that run the peers")
     parser.add_argument("--rounds", type=int, default=5)

@@ -11,11 +11,11 @@ import os
 import time
 from collections import defaultdict
 from copy import deepcopy
-from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+from public_data import add_data_option, data_folder
 
 from pfstream import Sample, Tracker
 from pfstream.fitting.battery.nameplate import from_nameplate
@@ -76,7 +76,7 @@ def scatters(model, draws, lives):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
+    add_data_option(parser)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options, found = parser.parse_args(), defaultdict(list)
@@ -94,7 +94,7 @@ def main() -> None:
 
     for log, (label, end) in LOGS.items():
         model = build_model(merge(merge(from_nameplate(*label), NEVER), parse_overrides(options.set)), log)
-        path = options.data / "discharge" / f"{log}.csv"
+        path = data_folder(options) / "discharge" / f"{log}.csv"
         (run,) = read_runs(
             [path], time_unit="s", inputs=model.dynamics.nominal_inputs(), measurement="voltage"
         )

@@ -19,6 +19,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+from public_data import add_data_option, data_folder
 
 from pfstream import SampleRefused, Tracker, checkpoint, load_model, simulate
 from pfstream.evaluation.scoring import samples_of
@@ -81,7 +82,7 @@ def follow(model, samples, end, reasons):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--data", type=Path, default=os.environ.get("PFSTREAM_DATA", "../shared/data"))
+    add_data_option(parser)
     parser.add_argument("--lives", type=int, default=10)
     options = parser.parse_args()
     shipped = [name for name in shipped_models() if load_model(name).dynamics.wears]
@@ -91,7 +92,8 @@ def main():
         if name.startswith("simulated:"):
             runs = simulated(name.removeprefix("simulated:"), options.lives)
         else:
-            runs = measured(json.loads((options.data / "suites.json").read_text())[name], options.data)
+            data = data_folder(options)
+            runs = measured(json.loads((data / "suites.json").read_text())[name], data)
         reasons = Counter()
         found = [follow(*run, reasons) for run in runs]
         rate, ours, always = np.mean(found, axis=0)

@@ -63,7 +63,7 @@ def data() -> Path:
     folder = Path(os.environ.get("PFSTREAM_DATA") or CHECKOUT.parent / "shared" / "data")
     if not folder.is_dir():
         give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up(f"no measured logs in {folder}; name their folder in PFSTREAM_DATA")
+        give_up("no measured logs; name their folder in PFSTREAM_DATA, as CONTRIBUTING.md describes")
     return folder.resolve()
 
 

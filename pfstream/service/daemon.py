@@ -1,7 +1,6 @@
 """The daemon's parts put together, started and stopped."""
 
 import asyncio
-import gc
 import math
 import time
 from collections.abc import Callable, Coroutine, Sequence
@@ -21,7 +20,13 @@ from pfstream.service.mqtt.publisher import Publisher
 from pfstream.service.reload import Reloader
 from pfstream.service.storage.records import ReceivedEntry
 from pfstream.service.storage.store import CannotWrite, Store, claim, explaining_errors, stored_history
-from pfstream.service.tasks import BackgroundThread, cancel, set_on_signal, wait_at_most
+from pfstream.service.tasks import (
+    BackgroundThread,
+    cancel,
+    collect_garbage_seldom,
+    set_on_signal,
+    wait_at_most,
+)
 from pfstream.service.workers.pool import WorkerPool
 
 # The time for each stage of stopping. It can be short, because whatever is left stays in the journal.
@@ -206,7 +211,7 @@ async def serve(
             broker = Broker(reachable_at(listener), *login, is_embedded=True)
             log.info("embedded broker started; it keeps nothing", broker=str(broker))
 
-        gc.freeze()  # the imports and models last, so no collection need visit them again
+        collect_garbage_seldom()
         daemon = Daemon(config, broker, reachable_at(http), reloader)
         await stack.enter_async_context(daemon.server.serving(http))
         log.info(

@@ -1,6 +1,7 @@
-"""Helpers for asyncio: a thread for slow work, and ways to wait for tasks and to stop them."""
+"""Helpers for asyncio: a thread for slow work, ways to wait for tasks and to stop them, and fewer pauses."""
 
 import asyncio
+import gc
 import queue
 import signal
 import threading
@@ -38,6 +39,14 @@ class BackgroundThread:
                     result.set_result(job())
                 except Exception as error:
                     result.set_exception(error)
+
+
+def collect_garbage_seldom() -> None:
+    """Call this once the imports and models are loaded. They last, so no collection need visit them again."""
+    gc.freeze()
+    # A round of work holds thousands of objects for a moment, which the default of 700 takes for growth.
+    # Full collections, which free the trackers of past lives, stay about as frequent as they are by default.
+    gc.set_threshold(10_000, 1, 1)
 
 
 def set_on_signal(stop: asyncio.Event) -> None:

@@ -6,7 +6,6 @@ socket pair that nothing else can reach. No pickle is ever stored.
 """
 
 import asyncio
-import gc
 import io
 import os
 import pickle
@@ -29,7 +28,7 @@ from pfstream.service.assets.output import AssetOutput, AssetSummary
 from pfstream.service.config import Config
 from pfstream.service.security import Access
 from pfstream.service.storage.store import Store
-from pfstream.service.tasks import BackgroundThread
+from pfstream.service.tasks import BackgroundThread, collect_garbage_seldom
 from pfstream.service.workers.consumer import WorkerOutput
 from pfstream.service.workers.store_worker import Shard, StoreWorker
 
@@ -184,7 +183,7 @@ def worker_main(descriptor: int) -> None:
 def _serve(daemon: socket.socket) -> None:
     requests = _requests(daemon)
     config, shard, announced = next(requests)
-    gc.freeze()  # the imports and models last, so no collection need visit them again
+    collect_garbage_seldom()
     worker = StoreWorker(Store(config.state_dir, durable=False), config, shard, announced)
     codec = SummaryCodec()
     daemon.sendall(_frame(None))

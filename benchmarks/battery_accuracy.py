@@ -14,9 +14,9 @@ import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
+from statistics import fmean
 
 from public_data import add_data_option, data_folder
-from statistics import fmean
 
 SUITES = ("repeating-load", "changing-load")
 FIGURES = ("error", "coverage", "interval_score")

@@ -21,5 +21,5 @@ def add_data_option(parser):
 
 def data_folder(options):
     if not (options.data and options.data.is_dir()):
-        raise SystemExit(f"{options.data or 'no folder'}: {MISSING}")
+        raise SystemExit(f"{options.data} is not a folder: {MISSING}" if options.data else MISSING)
     return options.data

@@ -172,7 +172,7 @@ def _range(spread: Mapping[str, float | None] | None, vehicle: Vehicle) -> str:
 
 
 def _figure(value: float | None) -> str:
-    return "-" if value is None else f"{value:.2f}"
+    return "-" if value is None else f"{value:z.2f}"
 
 
 def _span(length: float | None, unit: str) -> str:

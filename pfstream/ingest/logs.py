@@ -290,7 +290,9 @@ def read_runs(
             options=options,
             is_battery=is_battery,
         )
-        assumed = [ASSUMED_SECONDS] if time_unit is None and log.has_bare_times else []
+        # A battery's log, whose layout has motion, has had its time unit checked against its charge.
+        is_guess = time_unit is None and log.has_bare_times and log.layout.motion is None
+        assumed = [ASSUMED_SECONDS] if is_guess else []
         time_unit = log.time_unit
         runs += _runs_in(log, inputs, assumed)
     return runs

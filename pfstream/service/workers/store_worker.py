@@ -83,7 +83,6 @@ class StoreWorker:
     def work(self, published: Sequence[AssetOutput] = (), listening_since: float = math.inf) -> WorkerOutput:
         """`published` are earlier outputs whose messages the broker now has."""
         began = time.monotonic()
-        self._write(published)
         is_at_end = self._read_new_entries()
         result = self._consumer.work(self._prepare)
         for name in self._fed_to:
@@ -93,8 +92,9 @@ class StoreWorker:
             since = listening_since if is_at_end else math.inf
             self._consumer.tick(result, since, lambda each: not (each.backlog or each.name in self._fed_to))
             self._prune(result)
-        if self._consumer.history:
-            self._write(())  # so that whoever hears of a result finds it in the history
+        # One write a round, since it may wait for the journal's lock. It comes last, so that whoever hears of
+        # a result finds it in the history.
+        self._write(published)
         waiting = self._consumer.waiting
         result.read_to, result.has_more = self._read_to, bool(waiting) or not is_at_end
         result.backlog = sum(asset.backlog for asset in waiting) + self._unread.total()

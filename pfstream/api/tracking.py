@@ -10,7 +10,7 @@ from pfstream.api.arguments import AnyLog, RecordingKeywords, in_python_terms, o
 from pfstream.api.plots import replay_figure
 from pfstream.api.reading import RowOrder, titles_in, warn_of_doubts
 from pfstream.api.tables import Table, TableBuilder
-from pfstream.evaluation.replay import Outcome, Source, open_source, track_rows
+from pfstream.evaluation.replay import Outcome, Source, in_bursts, open_source, track_rows
 from pfstream.ingest.columns.scales import Doubt
 from pfstream.ingest.logs import Skipped
 from pfstream.model import Model, load_model
@@ -166,7 +166,7 @@ def track(
         model = load_model(model, overrides)
         source = open_source(one_log(log), model, recording_options(options))
         outcomes = track_rows(source, Tracker(model, asset, seed), lambda fraction: None)
-        replay = Replay(source, model, outcomes, None if end is None else str(end))
+        replay = Replay(source, model, in_bursts(outcomes, source), None if end is None else str(end))
     replay.notes[:0] = warn_of_doubts(source, replay._doubts)
     return replay
 

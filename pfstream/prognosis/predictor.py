@@ -33,7 +33,7 @@ from pfstream.settings import Settings
 from pfstream.state import State, Stateful, Values
 from pfstream.weighted import Array
 
-PILOT_PATHS = 16
+PILOT_PATHS, FEWEST_STEPS = 16, 10
 # The pilot first looks for an end no more than this many times sooner than the last prediction's.
 PILOT_LEEWAY = 4.0
 # Settings past these limits would stall the daemon for minutes on each prediction.
@@ -52,8 +52,9 @@ class PredictionSettings(Settings):
     paths: int = Field(500, ge=10, le=1_000_000)
     """The number of simulated futures. More are slower and less noisy. Paths times steps may be 100 million
     at most."""
-    steps: int = Field(100, ge=10, le=100_000)
-    """About how many time steps each path takes to the expected failure."""
+    steps: int = Field(100, ge=FEWEST_STEPS, le=100_000)
+    """About how many time steps each path takes to the expected failure. With `update.evidence = "all"`, a
+    battery takes half as many while its capacity is unknown."""
     step: PositiveFloat | None = None
     """A fixed length for the time steps, in place of `steps`."""
     timing_sd: float = Field(0.0, ge=0, le=1)
@@ -96,12 +97,17 @@ class Predictor(Stateful):
         reason: str,
         closest: float,
         is_revisable: bool = False,
+        is_vague: bool = False,
     ) -> Prediction:
-        """`closest` is the least margin to the hazard that the asset has lived through."""
+        """`closest` is the least margin to the hazard that the asset has lived through.
+
+        An answer that is sure to be vague takes half as many steps, since their error is lost in its spread.
+        """
         u = observation.inputs
         forecast.choose()
         rng = self._generator()
-        x, weights, stages = self._start(belief, u, forecast, reason, closest, rng)
+        steps = max(self.settings.steps // 2, FEWEST_STEPS) if is_vague else self.settings.steps
+        x, weights, stages = self._start(belief, u, forecast, reason, closest, steps, rng)
         is_bound = self.dynamics.has_trend(u) is False
         recorder, lineage = LoadRecorder(), Lineage() if is_revisable and not is_bound else None
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, rng))
@@ -155,7 +161,14 @@ class Predictor(Stateful):
         return draws.Even(int(deepcopy(self.rng).integers(2**63))) if self.settings.is_even else self.rng
 
     def _start(
-        self, belief: Belief, u: Inputs, forecast: LoadForecast, reason: str, closest: float, rng: Generator
+        self,
+        belief: Belief,
+        u: Inputs,
+        forecast: LoadForecast,
+        reason: str,
+        closest: float,
+        steps: int,
+        rng: Generator,
     ) -> tuple[Array, Array | None, list[Stage]]:
         """The paths' first states, their weights if unequal, and their steps."""
         settings, x, weights, loads = self.settings, belief.particles, None, forecast.typical()
@@ -180,7 +193,7 @@ class Predictor(Stateful):
             return x, weights, fixed_stages(settings.horizon, settings.step)
         if not is_known:
             life = pilot(x[:, :PILOT_PATHS], life / PILOT_LEEWAY if settings.is_even else 0.0)
-        return x, weights, stages_for(settings.horizon, life, settings.steps, settings.is_even)
+        return x, weights, stages_for(settings.horizon, life, steps, settings.is_even)
 
     def _pilot(
         self,

@@ -1,6 +1,7 @@
 """The latest prediction, and whether the update rule or an event calls for a new one."""
 
 from dataclasses import replace
+from functools import partial
 
 from pfstream.dynamics.observation import Observation
 from pfstream.filters.belief import Belief
@@ -10,20 +11,13 @@ from pfstream.prognosis.prediction import Prediction
 from pfstream.prognosis.predictor import Predictor
 from pfstream.prognosis.update_rule import Age, UpdateRule, Verdict
 from pfstream.state import State, Stateful, Values
-from pfstream.weighted import Normal, mean_and_sd
+from pfstream.tracker import assumptions
 
 # No prediction expects a charge, so its answer is stretched with the SOC that it could use. It still matches
 # until it has been stretched by about this factor, or a nearly empty pack has gained about this much SOC.
 GREATEST_STRETCH, CHARGING_HALF_WIDTH = 2.5, 0.08
-# With a greater relative sd, a pack's capacity is unknown. It then blurs the answer by more than small
-# changes in other beliefs move it, and by more than a steady power differs from a steady current.
-UNKNOWN_CAPACITY = 0.1
 # A prediction is made again when the doubt about the readings has moved by this much.
 DOUBT_STEP = 0.05
-# What is believed of the load changes only as its past grows, and is costly to work out. So it and the slow
-# parameters are compared when the past has grown by this share, and by this many samples. A unit that wears
-# sends far fewer samples in a life than a battery does in a discharge.
-BATTERY_COMPARISONS, WEAR_COMPARISONS = (0.15, 30), (0.02, 1)
 
 
 class StandingPrediction(Stateful):
@@ -73,8 +67,14 @@ class StandingPrediction(Stateful):
         level = rule.level_match(prediction, watched, belief.weights, age.time, half_width)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
         is_working = observation.activity == "working"
-        if self._weighs_all and is_working and self._is_comparison_due():
-            self._compare(prediction, belief, observation)
+        if (
+            self._weighs_all
+            and is_working
+            and assumptions.is_comparison_due(dynamics, age, self._compared_at)
+        ):
+            beliefs = assumptions.believed(dynamics, belief, u, self._forecast)
+            self._slow_matches = assumptions.compare(rule, prediction.assumed, beliefs, self._forecast)
+            self._compared_at = age
         matches = {dynamics.watched: level, **self._slow_matches}
         self.revised = prediction.event_time.stretched(self.stretch) if self.stretch > 1 else None
         if age.time and (sensitivity := prediction.sensitivity) and sensitivity.covers(age.time):
@@ -92,14 +92,16 @@ class StandingPrediction(Stateful):
     ) -> None:
         """`closest` is the least margin to the hazard that the asset has lived through."""
         assert why.reason
-        # A battery's SOC tells of its load's phase more than of its end, so its answer is not revised.
-        is_revisable = self._weighs_all and self._predictor.dynamics.wears
-        made = self._predictor.predict(
-            belief, observation, self._forecast, t, why.reason, closest, is_revisable
-        )
+        predictor, forecast, dynamics = self._predictor, self._forecast, self._predictor.dynamics
+        predict = partial(predictor.predict, belief, observation, forecast, t, why.reason, closest)
         if self._weighs_all:
-            assumed, timing_sd = self._believed(belief, observation), self._predictor.settings.timing_sd
-            made = replace(made, assumed=assumed, timing_sd=timing_sd)
+            assumed = assumptions.believed(dynamics, belief, observation.inputs, forecast)
+            # A battery's SOC tells of its load's phase more than of its end, so use does not revise its
+            # answer.
+            made = predict(is_revisable=dynamics.wears, is_vague=assumptions.capacity_blur(assumed) > 0)
+            made = replace(made, assumed=assumed, timing_sd=predictor.settings.timing_sd)
+        else:
+            made = predict()
         self.drop()
         self.prediction = replace(made, mismatch=why.mismatch)
 
@@ -130,26 +132,3 @@ class StandingPrediction(Stateful):
         self._compared_at = Age(*run.get("compared_at", self.age))
         self._slow_matches, self._doubt = run.get("slow_matches", {}), run.get("doubt", 0.0)
         self._is_flat, self.stretch = run.get("is_flat", False), run.get("stretch", 1.0)
-
-    def _is_comparison_due(self) -> bool:
-        now, last = self.age, self._compared_at
-        growth, samples = WEAR_COMPARISONS if self._predictor.dynamics.wears else BATTERY_COMPARISONS
-        has_grown = now.time - last.time >= growth * (last.based_on + last.time)
-        return has_grown and now.samples - last.samples >= samples
-
-    def _compare(self, prediction: Prediction, belief: Belief, observation: Observation) -> None:
-        believed, assumed, blurs = self._believed(belief, observation), prediction.assumed, {}
-        if (capacity := believed.get("capacity_ah")) and capacity.sd > UNKNOWN_CAPACITY * capacity.mean:
-            blurs = dict.fromkeys(believed.keys() - {"capacity_ah"}, capacity.sd / capacity.mean)
-            assumed = {**self._forecast.in_other_measure(assumed), **assumed}
-        self._slow_matches = {
-            name: self._rule.belief_match(name, assumed.get(name), now, blurs.get(name, 0.0))
-            for name, now in believed.items()
-        }
-        self._compared_at = self.age
-
-    def _believed(self, belief: Belief, observation: Observation) -> dict[str, Normal]:
-        """Of the load and of the slow parameters."""
-        rows = self._predictor.dynamics.slow_parameters(belief.particles, observation.inputs)
-        parameters = {name: Normal(*mean_and_sd(row, belief.weights)) for name, row in rows.items()}
-        return self._forecast.levels() | parameters

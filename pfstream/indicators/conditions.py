@@ -55,6 +55,16 @@ class Effect(Settings):
         return np.asarray(feature * np.exp(-effect) if self.log else feature - effect)
 
 
+class Columns(NamedTuple):
+    """The figures of `Condition`, each with an entry for every column."""
+
+    centre: Array
+    scale: Array
+    low: Array
+    high: Array
+    wear: Array
+
+
 class ConditionSettings(Settings):
     columns: dict[str, Condition] = Field(min_length=1)
     """The conditions, by name."""
@@ -86,6 +96,20 @@ class ConditionSettings(Settings):
     def acting(self) -> Flags:
         return np.array([column.acts for column in self.columns.values()])
 
+    @cached_property
+    def each(self) -> Columns:
+        columns = self.columns.values()
+        return Columns(*(np.array([getattr(column, key) for column in columns]) for key in Columns._fields))
+
+    @cached_property
+    def _scaled_points(self) -> Array:
+        centres, scales = self.each.centre[self.acting], self.each.scale[self.acting]
+        return np.asarray((np.reshape(self.points, (len(self.points), len(centres))) - centres) / scales)
+
+    @cached_property
+    def _scaled_range(self) -> tuple[Array, Array]:
+        return self.scaled(self.each.low), self.scaled(self.each.high)
+
     @property
     def sets_pace(self) -> bool:
         return any(column.wear for column in self.columns.values())
@@ -101,28 +125,29 @@ class ConditionSettings(Settings):
 
     def scaled(self, levels: Array) -> Array:
         """From a row of levels for each sample, with a column for each condition."""
-        return np.asarray((levels - self.of_each("centre")) / self.of_each("scale"))
+        return np.asarray((levels - self.each.centre) / self.each.scale)
 
     def distances(self, scaled: Array) -> Array:
         """From each sample to each point, along the conditions that the sample has."""
-        centres, scales = (self.of_each(key)[self.acting] for key in ("centre", "scale"))
-        points = (np.reshape(self.points, (len(self.points), len(centres))) - centres) / scales
-        return np.asarray(np.sqrt(np.nansum(np.square(scaled[:, None, self.acting] - points), axis=2)))
+        squares = np.square(scaled[:, None, self.acting] - self._scaled_points)
+        return np.asarray(np.sqrt(_zero_if_unknown(squares).sum(axis=2)))
 
     def terms(self, scaled: Array) -> Array:
         """Which regime each sample is in; or else the terms of a cubic spline through the points."""
         distances = self.distances(scaled)
         if self.regime_reach:
             return np.asarray(np.eye(len(self.points))[distances.argmin(axis=1)])
-        return np.column_stack([np.ones(len(scaled)), scaled[:, self.acting], distances**3])
+        return np.concatenate([np.ones((len(scaled), 1)), scaled[:, self.acting], distances**3], axis=1)
 
     def pace(self, scaled: Array) -> Array:
         """Beyond what was seen, a condition wears as it did at the edge."""
-        seen = np.clip(np.nan_to_num(scaled), *(self.scaled(self.of_each(key)) for key in ("low", "high")))
-        return np.asarray(self.usual_pace * np.exp(seen @ self.of_each("wear")))
+        seen = _zero_if_unknown(scaled).clip(*self._scaled_range)
+        return np.asarray(self.usual_pace * np.exp(seen @ self.each.wear))
 
-    def of_each(self, key: str) -> Array:
-        return np.array([getattr(column, key) for column in self.columns.values()])
+
+def _zero_if_unknown(values: Array) -> Array:
+    """It runs for every sample, and on so few values `np.nan_to_num` takes ten times as long."""
+    return np.where(np.isnan(values), 0.0, values)
 
 
 class Corrected(NamedTuple):
@@ -163,12 +188,12 @@ class Conditions(Stateful):
         pace = settings.pace(scaled).item()
         if not (corrected := self._usable(features, self._missing(scaled[0]))):
             return Corrected({}, pace)
-        terms = settings.terms(scaled if settings.regime_reach else np.nan_to_num(scaled))[0]
+        terms = settings.terms(scaled if settings.regime_reach else _zero_if_unknown(scaled))[0]
         for name in settings.effects.keys() & corrected.keys():
             corrected[name] = float(settings.effects[name].removed(np.asarray(features[name]), terms))
         is_new = self._find_new(scaled)
         # A column with no known effect may be a broken sensor, so it counts only if the features agree.
-        matters = settings.acting | (settings.of_each("wear") != 0)
+        matters = settings.acting | (settings.each.wear != 0)
         if (is_new & matters).any() or (is_new.any() and not are_plausible(corrected)):
             return Corrected({}, pace, self._announce(np.nan_to_num(scaled[0]), is_new))
         return Corrected(corrected, pace)
@@ -197,8 +222,8 @@ class Conditions(Stateful):
     def _find_new(self, scaled: Array) -> Flags:
         """Which conditions have a level that was never seen."""
         settings = self.settings
-        levels = scaled[0] * settings.of_each("scale") + settings.of_each("centre")
-        is_new = (levels < settings.of_each("low")) | (levels > settings.of_each("high"))
+        levels = scaled[0] * settings.each.scale + settings.each.centre
+        is_new = (levels < settings.each.low) | (levels > settings.each.high)
         if settings.regime_reach and (settings.distances(scaled) < settings.regime_reach).sum() != 1:
             is_new |= settings.acting & ~np.isnan(levels)
         return np.asarray(is_new)

@@ -5,11 +5,13 @@ import platform
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryFile
 from uuid import uuid4
 
 import pytest
+import typer.main
 from servers import PFSTREAM, Daemon, Listener, Mosquitto
 
 from pfstream.cli import main
@@ -98,12 +100,14 @@ def _stdin(text: str):
 @pytest.fixture(scope="session")
 def quick_cli():
     """Like `cli`, but in this process, which saves the imports. It is for commands that serve nothing."""
+    built_once = cache(typer.main.get_command)
 
     def run(*arguments: object, check: bool = True, input: str | None = None):
         command, out, err = ["pfstream", *map(str, arguments)], io.StringIO(), io.StringIO()
         with _stdin(input or ""), pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
             for name, value in {"argv": command, "stdout": out, "stderr": err}.items():
                 patch.setattr(sys, name, value)
+            patch.setattr(typer.main, "get_command", built_once)
             main()
         result = subprocess.CompletedProcess(command, ended.value.code or 0, out.getvalue(), err.getvalue())
         assert not check or result.returncode == 0, f"exit {result.returncode}:\n{result.stderr}"

@@ -8,9 +8,9 @@ import socket
 import subprocess
 import sys
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -184,12 +184,11 @@ class Daemon:
     def get(self, path: str) -> tuple[int, str]:
         """The status and body; status 0 while nothing answers."""
         assert self.process.poll() is None, f"the daemon has exited:\n{self.log}"
-        without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            with without_proxy.open(f"http://{HOST}:{self.port}{path}", timeout=PATIENCE_SECONDS) as reply:
+            with closing(HTTPConnection(HOST, self.port, PATIENCE_SECONDS)) as connection:
+                connection.request("GET", path, headers={"Connection": "close"})
+                reply = connection.getresponse()
                 return reply.status, reply.read().decode()
-        except urllib.error.HTTPError as reply:
-            return reply.code, reply.read().decode()
         except OSError:
             return 0, ""
 

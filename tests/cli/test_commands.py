@@ -78,8 +78,8 @@ def test_a_fit_keeps_the_file_that_it_overwrites(quick_cli, tmp_path):
     assert load_model(model).kind == "linear"
 
 
-def test_models_lists_names_and_kinds(cli):
-    kinds = {model["name"]: model["kind"] for model in json.loads(cli("models", "--json").stdout)}
+def test_models_lists_names_and_kinds(quick_cli):
+    kinds = {model["name"]: model["kind"] for model in json.loads(quick_cli("models", "--json").stdout)}
     assert kinds["ebike-paper"] == "battery-pola" and kinds["linear"] == "linear"
 
 

@@ -16,11 +16,12 @@ from pfstream.model import shipped_models
 ROOT = Path(__file__).parents[2]
 SCRIPT = runpy.run_path(str(ROOT / "scripts" / "commands_page.py"))
 HELPS = dict(SCRIPT["helps"]())
+PROGRAM = typer.main.get_command(app)
 
 
 def find(words):
     """The command that these words reach, and the words that are left for it."""
-    command = typer.main.get_command(app)
+    command = PROGRAM
     while words and hasattr(command, "commands"):
         command, words = command.commands[words[0]], words[1:]
     return command, words

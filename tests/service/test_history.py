@@ -131,11 +131,11 @@ def test_fast_samples_are_kept_every_ten_seconds(tmp_path):
     assert 19 <= len(history(rig)["states"]) <= 22
 
 
-def test_export_writes_the_history_as_json_or_as_a_table(tmp_path, cli):
+def test_export_writes_the_history_as_json_or_as_a_table(tmp_path, quick_cli):
     rig = Rig(tmp_path, SOON).send(*LIFE[:30]).send(RESET, channel="command").send(*LIFE[:20]).work()
     export = "export", "p", "--history", "--state-dir", tmp_path
-    assert json.loads(cli(*export).stdout) == {"asset": "p"} | history(rig)
-    cli(*export, "--life", 2, "-o", tmp_path / "states.csv")
+    assert json.loads(quick_cli(*export).stdout) == {"asset": "p"} | history(rig)
+    quick_cli(*export, "--life", 2, "-o", tmp_path / "states.csv")
     rows = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))
     assert [float(row["t"]) for row in rows] == [sample.t for sample in LIFE[:20]]
     last = history(rig)["states"][-1]

@@ -40,14 +40,26 @@ def feed(model, samples, through_checkpoints=False):
     return tracker, reasons, events
 
 
+@pytest.fixture(scope="module")
+def steady(model, life):
+    """The steps of a tracker that is sent the life as it is."""
+    tracker = Tracker(model)
+    return [tracker.step(sample) for sample in life]
+
+
+@pytest.fixture(scope="module")
+def steady_with_dates(model, life):
+    return feed(model, dated(model, life))[0].last
+
+
 def shifted(samples, by):
     return [replace(sample, t=sample.t + by) for sample in samples]
 
 
-def test_a_redelivered_stretch_is_dropped(model, life):
+def test_a_redelivered_stretch_is_dropped(model, life, steady):
     tracker, reasons, events = feed(model, life[:60] + life[5:60] + life[60:])
     assert (reasons, events) == (["duplicate"] * 55, [])
-    assert tracker.last.messages() == feed(model, life)[0].last.messages()
+    assert tracker.last.messages() == steady[-1].messages()
 
 
 def test_rows_out_of_order_are_no_restart_even_when_sent_again(model, life):
@@ -67,23 +79,22 @@ def test_invalid_or_falling_samples_are_no_restart(model, life):
     assert (reasons, events) == (["not_finite"] * 20 + ["time_goes_back"] * 20, [])
 
 
-def test_tracking_goes_on_after_the_clock_restarts(model, life):
+def test_tracking_goes_on_after_the_clock_restarts(model, life, steady):
     tracker, reasons, events = feed(model, life[:60] + shifted(life[60:], -60) + life[40:60])
     assert (reasons, events) == (["time_goes_back"] * 4 + ["duplicate"] * 20, ["clock_restarted"])
-    last, steady = tracker.last, feed(model, life)[0].last
-    assert (last.t, last.age) == (39, steady.age)
-    assert steady.remaining.low < last.remaining.median < steady.remaining.high
+    last = tracker.last
+    assert (last.t, last.age) == (39, steady[-1].age)
+    assert steady[-1].remaining.low < last.remaining.median < steady[-1].remaining.high
     left = last.prediction.remaining(last.lasted)
     assert last.prediction.time.median == pytest.approx(last.t + left.median, abs=2)
 
 
 @pytest.mark.parametrize("place", [1, 50])
 @pytest.mark.parametrize("ahead", [[20], [5000], [5000, 5001], [300, 90_000], [1e12], [2e12, 1e12]])
-def test_samples_from_the_future_leave_no_trace_in_the_belief(model, life, place, ahead):
+def test_samples_from_the_future_leave_no_trace_in_the_belief(model, life, steady, place, ahead):
     wrong = [replace(life[place], t=place + by) for by in ahead]
     tracker, reasons, events = feed(model, life[:place] + wrong + life[place:60])
-    steady = feed(model, life[:60])[0].last
-    assert (tracker.last.estimate, tracker.last.samples) == (steady.estimate, 60)
+    assert (tracker.last.estimate, tracker.last.samples) == (steady[59].estimate, 60)
     assert tracker.last.status == "tracking"
     assert reasons == ["time_jumps"] * len(ahead) if ahead[0] > 1e9 else "time_corrected" in events
 
@@ -119,26 +130,28 @@ def assert_unharmed(last, steady):
 
 
 @pytest.mark.parametrize(("years", "count"), [(1, 10), (0.03, 4), (1, 45), (40, 10), (-1, 10), (-55, 45)])
-def test_a_burst_of_wrong_dates_does_not_age_the_asset(model, life, years, count):
+def test_a_burst_of_wrong_dates_does_not_age_the_asset(model, life, steady_with_dates, years, count):
     life = dated(model, life)
     burst = shifted(life[30 : 30 + count], years * year(model))
     tracker = feed(model, life[:30] + burst + life[30 + count :])[0]
-    assert_unharmed(tracker.last, feed(model, life)[0].last)
+    assert_unharmed(tracker.last, steady_with_dates)
 
 
 def test_a_burst_is_undone_after_a_real_gap_and_across_checkpoints(model, life):
     life = life[:10] + shifted(life[10:50], 300)
     samples = life[:20] + shifted(life[20:30], year(model)) + life[30:]
-    (restored, *outcome), (steady, *expected) = feed(model, samples, True), feed(model, samples)
+    (restored, *outcome), (unbroken, *expected) = feed(model, samples, True), feed(model, samples)
     assert outcome == expected and "time_corrected" in outcome[1]
     assert (
-        restored.last.estimate == steady.last.estimate == feed(model, life[:20] + life[34:])[0].last.estimate
+        restored.last.estimate
+        == unbroken.last.estimate
+        == feed(model, life[:20] + life[34:])[0].last.estimate
     )
 
 
-def test_a_burst_straight_after_the_first_sample_is_undone(model, life):
+def test_a_burst_straight_after_the_first_sample_is_undone(model, life, steady):
     tracker = feed(model, life[:1] + shifted(life[1:11], year(model)) + life[11:30])[0]
-    assert tracker.last.age == feed(model, life[:30])[0].last.age
+    assert tracker.last.age == steady[29].age
 
 
 def test_one_straggler_does_not_undo_a_long_gap(model, life):
@@ -148,17 +161,17 @@ def test_one_straggler_does_not_undo_a_long_gap(model, life):
     assert tracker.last.estimate == feed(model, samples)[0].last.estimate
 
 
-def test_a_clock_that_is_first_set_from_the_network_does_not_age_the_asset(model, life):
+def test_a_clock_that_is_first_set_from_the_network_does_not_age_the_asset(model, life, steady):
     tracker, reasons, events = feed(model, life[:10] + dated(model, life[10:]))
     assert (reasons, events) == (["time_jumps"], ["clock_restarted"])
-    assert_unharmed(tracker.last, feed(model, life)[0].last)
+    assert_unharmed(tracker.last, steady[-1])
 
 
 def test_a_checkpoint_holds_the_clocks_doubts(model, life):
     samples = [*life[:8], *shifted(life[8:9], 500), *life[8:12], *life[:2], *shifted(life[12:19], -12)]
-    (restored, *outcome), (steady, *expected) = feed(model, samples, True), feed(model, samples)
+    (restored, *outcome), (unbroken, *expected) = feed(model, samples, True), feed(model, samples)
     assert outcome == expected and {"time_corrected", "clock_restarted"} <= set(outcome[1])
-    assert restored.last.messages() == steady.last.messages()
+    assert restored.last.messages() == unbroken.last.messages()
 
 
 def test_a_reset_forgets_what_was_seen(model, life):

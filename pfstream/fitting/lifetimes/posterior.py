@@ -135,26 +135,32 @@ class Rig:
         shift, endurance = np.tile(balanced_normals(2, size, common), batches)
         own, risk_left = hazard.unit_shift + hazard.unit_sd * shift, ndtr(endurance)
         lives, running = np.full(count, times[-1]), np.arange(count)
+        places, loads = running % size, self._loads(count)
         with np.errstate(all="ignore"):
             u = Inputs(self.inputs)
             x = dynamics.initial(count, u, math.nan, rng)
             margin = hazard.margin(dynamics.quantity(on, x, u)) - own
             for start, dt in zip(times.tolist(), np.diff(times).tolist(), strict=False):
-                noise = balanced_normals(dynamics.noises, size, common)[:, running % size]
-                x, _ = dynamics.leap(x, u, self._loads(len(running)), dt, noise)
+                noise = balanced_normals(dynamics.noises, size, common).take(places, axis=1)
+                x, _ = dynamics.leap(x, u, loads, dt, noise)
                 before = margin
                 # A path that overflows has run away, and so has failed.
-                margin = np.nan_to_num(hazard.margin(dynamics.quantity(on, x, u)) - own[running], nan=-1e30)
+                margin = np.nan_to_num(hazard.margin(dynamics.quantity(on, x, u)) - own, nan=-1e30)
                 if not (crossing := hazard.crossing(before, margin, dt, dynamics.diffusion(on, x), rng)):
                     continue
                 chance, when = crossing
                 # Each unit has one uniform draw for its whole life, and fails once its risk adds up to that.
                 ends = chance >= risk_left
+                risk_left = (risk_left - chance) / (1 - chance)
+                if not ends.any():
+                    continue
                 lives[running[ends]] = start + dt * np.fmax(when[ends], 1e-6)
-                risk_left = ((risk_left - chance) / (1 - chance))[~ends]
-                x, margin, running = x[:, ~ends], margin[~ends], running[~ends]
-                if not len(running):
+                if not len(kept := np.flatnonzero(~ends)):
                     break
+                x, margin, own, risk_left, running, places = (
+                    each.take(kept, axis=-1) for each in (x, margin, own, risk_left, running, places)
+                )
+                loads = self._loads(len(kept))
         return lives.reshape(batches, size)
 
     def _loads(self, count: int) -> dict[str, Load]:

@@ -283,6 +283,17 @@ def test_a_journal_that_an_old_server_left_without_metadata_is_adopted(within):
     assert within(test) == "1"
 
 
+def test_a_cluster_of_a_later_format_is_refused(within):
+    async def test(js, layout):
+        config = (await js.api.stream_info(layout.journal.name)).config
+        assert config.metadata["format"] == "2"
+        await js.api.update_stream(config.evolve(metadata=config.metadata | {"format": "3"}))
+        with pytest.raises(InputError, match="format 3, which is newer than 2; upgrade pfstream"):
+            await layout.create(js, 1_000_000)
+
+    within(test)
+
+
 def test_without_jetstream_a_role_names_the_flag_and_joins_once_it_is_given(tmp_path, launch):
     servers = NatsServers(tmp_path, 1)
     config = tmp_path / "n0.conf"

@@ -31,6 +31,9 @@ NO_MESSAGE, NOT_CLUSTERED, WRONG_REVISION = 10037, 10074, (10071, 10164)
 # The first release whose streams have metadata, where the number of partitions is kept.
 OLDEST_SERVER = (2, 10)
 UPGRADE = "the cluster needs nats-server {}.{} or later on every server".format(*OLDEST_SERVER)
+# A release that changes what is stored raises this in the journal's metadata. An older role then stays out,
+# where it would otherwise take the new checkpoints for damaged ones and overwrite them.
+FORMAT = 2
 WRITE_ID = "Pf-Id"
 # The number cannot change later, so it leaves room to grow to 16 workers.
 DEFAULT_PARTITIONS = 16
@@ -205,9 +208,8 @@ class Layout:
 
     async def create(self, js: JetStream, journal_bytes: int) -> None:
         """What exists already is left as it is, and its partitions and lease are adopted."""
-        journal = replace(
-            _log_config(self.journal, journal_bytes), metadata={"partitions": str(self.partitions)}
-        )
+        metadata = {"partitions": str(self.partitions), "format": str(FORMAT)}
+        journal = replace(_log_config(self.journal, journal_bytes), metadata=metadata)
         found = await self._ensure(js, journal)
         if "partitions" not in (found.metadata or {}):
             # An older server made the stream and dropped the metadata, so no role has ever used it.
@@ -215,6 +217,9 @@ class Layout:
             found = (await js.retry(lambda: js.api.update_stream(mended))).config
         if not (partitions := (found.metadata or {}).get("partitions")):
             raise InputError(f"--nats: a server keeps no metadata for {self.journal.name}; {UPGRADE}")
+        if (stored := int((found.metadata or {}).get("format", 1))) > FORMAT:
+            cure = "upgrade pfstream, or start another cluster with cluster.name"
+            raise InputError(f"--nats: the cluster has format {stored}, which is newer than {FORMAT}; {cure}")
         self.partitions = int(partitions)
         if self._settings.partitions not in (None, self.partitions):
             raise InputError(

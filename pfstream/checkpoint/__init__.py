@@ -75,7 +75,7 @@ def read(data: bytes, model: Model, seed: int = 0, *, may_take_over: bool = Fals
     try:
         values = v1.read(index, arrays, model) if version == 1 else _decode(index, arrays)
         is_other = version > 1 and values["fingerprint"] != fingerprint(model)
-        if is_other and not (may_take_over and values.get("kind") == _kind_digest(model)):
+        if is_other and not (may_take_over and values["kind"] == _kind_digest(model)):
             raise ChangedModel("the model has changed")
         tracker = Tracker(model, values["asset"], seed if may_take_over else values.get("seed", seed))
         tracker.rename(values.get("renamed", tracker.asset))

@@ -34,7 +34,7 @@ def without_curves(state: State, afresh: State) -> State:
     unit, run = state
     life = unit["life"] | {"history": unit["life"]["history"].copy()}
     # Cycles and health are both measured against the rated capacity.
-    life["history"] *= unit.get("rated_ah", afresh.unit["rated_ah"]) / afresh.unit["rated_ah"]
+    life["history"] *= unit["rated_ah"] / afresh.unit["rated_ah"]
     # With no level, the life is predicted again from its history.
     unit = unit | {"lessons": afresh.unit["lessons"], "life": life | {"level": None}}
     return State(unit, run | {"lessons": afresh.run["lessons"], "knows_empty": False})

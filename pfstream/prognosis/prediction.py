@@ -119,6 +119,6 @@ class Prediction:
             values.get("is_bound", False),
             Sensitivity.from_values(values["sensitivity"]) if values.get("sensitivity") else None,
             {name: Normal(*each) for name, each in values.get("assumed", {}).items()},
-            values.get("mismatch"),
+            values["mismatch"],
             values.get("timing_sd", 0.0),
         )

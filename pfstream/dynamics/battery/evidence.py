@@ -294,7 +294,7 @@ class Evidence:
     def from_values(cls, values: Values) -> "Evidence":
         parts = Steps(**values["steps"]), Drift(**values["drift"]), Plateau(**values["plateau"])
         moments = Moments(**values["levels"]), Moments(**values["changes"])
-        leap = Leap(**values.get("leap", {}))
+        leap = Leap(**values["leap"])
         return cls(*parts, *moments, values["excess"], values["recent"], values["dt"], leap)
 
 

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from released import assert_holds, feed, of_type
 
-from pfstream import Sample, SampleRefused, load_model
+from pfstream import load_model
 from pfstream.checkpoint import ChangedModel, dump, load, v1_models
 from pfstream.model import SHIPPED
 from pfstream.settings import merge
@@ -27,33 +28,6 @@ def opened(name, overrides=None, as_released=True):
         source = FIXTURES.with_name("models-v1") / f"{source}.toml"
     overrides = merge(merge(case["overrides"], {"prediction": {"draws": draws}}), overrides or {})
     return case, load(data, load_model(source, overrides), case["seed"])
-
-
-def feed(tracker, t, values, signal, rate_hz):
-    sample = Sample(t, values, signal and np.array(signal), rate_hz)
-    try:
-        return [message for window in tracker.windows(sample) for message in tracker.step(window).messages()]
-    except SampleRefused as refusal:
-        return [{"refused": refusal.reason}]
-
-
-def assert_holds(actual, recorded, place=""):
-    """Everything that was recorded is there. Later releases may add fields."""
-    if isinstance(recorded, dict):
-        for key, value in recorded.items():
-            assert_holds(actual[key], value, f"{place}.{key}")
-    elif isinstance(recorded, list):
-        assert len(actual) == len(recorded), place
-        for number, (mine, theirs) in enumerate(zip(actual, recorded, strict=True)):
-            assert_holds(mine, theirs, f"{place}[{number}]")
-    elif isinstance(recorded, float):
-        assert actual == pytest.approx(recorded, rel=1e-6, abs=1e-9), place
-    else:
-        assert actual == recorded, place
-
-
-def of_type(kind, messages):
-    return [each for each in messages if each.get("type") == kind]
 
 
 def assert_carries_on(opened_with, outputs, case):

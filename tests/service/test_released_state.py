@@ -1,12 +1,12 @@
 """A store and a cluster that the first release left behind open whole, and go on as that release did."""
 
 import asyncio
-import base64
 import gzip
 import json
 from pathlib import Path
 
 import pytest
+from released_service import load_streams
 from servers import wait_until
 from store_rig import Rig, sql
 
@@ -100,26 +100,6 @@ def test_one_more_alert_costs_the_pruned_asset_nothing(restart, tmp_path):
     assert sql(tmp_path, "SELECT count(*) FROM set_aside") == [(0,)]
 
 
-async def load_streams(url):
-    """Store each message under its old sequence number, since journal positions are made from those."""
-    import nats
-
-    async with await nats.connect(url) as client:
-        js = client.jetstream()
-        for stream in recorded("cluster"):
-            name, last = stream["config"]["name"], 0
-            reply = await client.request(
-                f"$JS.API.STREAM.CREATE.{name}", json.dumps(stream["config"]).encode()
-            )
-            assert "error" not in json.loads(reply.data)
-            for message in stream["messages"]:
-                headers = {key: text for key, text in message["headers"].items() if key.startswith("Pf-")}
-                # A gap is an overwritten key of a bucket. Writing the next key again makes the same gap.
-                while last < message["seq"]:
-                    data = base64.b64decode(message["data"])
-                    last = (await js.publish(message["subject"], data, headers=headers)).seq
-
-
 def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
     pytest.importorskip("nats")
     from nats_servers import Rig as ClusterRig
@@ -127,7 +107,7 @@ def test_the_cluster_opens_whole_and_goes_on_as_the_release_did(tmp_path):
     expected = recorded("cluster-next")
     with ClusterRig(tmp_path, 1, str(FIXTURE / "pump.toml"), ["stale_after_s=1e6", AS_RELEASED]) as rig:
         rig.nats.start()
-        asyncio.run(load_streams(rig.nats.urls[0]))
+        asyncio.run(load_streams(rig.nats.urls[0], recorded("cluster")))
 
         def results():
             heard = dict.fromkeys(rig.listener.heard)

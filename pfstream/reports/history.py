@@ -139,6 +139,8 @@ class PlotPoint(NamedTuple):
     """None unless the way to the event can be drawn."""
     revised: tuple[Pmf, float] | None = None
     """The PMF of the time from now, and the mass beyond the horizon, if the answer has been revised."""
+    stretch: float = 1.0
+    """The factor by which charging has lengthened the predicted range."""
 
 
 class PlotSampler:
@@ -165,6 +167,7 @@ class PlotSampler:
             step.gained.get("distance_km", 0.0),
             step.remaining if has_outlook(step) and on_charge is None else None,
             (step.revised.pmf(0.0), step.revised.beyond_horizon) if step.revised else None,
+            step.stretch,
         )
 
     def _time_on_charge(self, step: Step) -> float | None:
@@ -240,6 +243,7 @@ class LiveHistory:
             message["forecast"] = {
                 "lasted": newest.lasted,
                 "covered_km": newest.covered_km,
+                "stretch": newest.stretch,
                 "fan": _to_lists(forecast.fan),
                 "loads": {name: _to_lists(fan) for name, fan in forecast.loads.items()},
                 "outlook": _to_lists(_outlook_rows(forecast.outlook, newest)),

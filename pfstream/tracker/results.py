@@ -228,8 +228,13 @@ class Step:
     def _left_of(self, name: str) -> Summary | None:
         if self.status == "failed" and name in self.model.dynamics.totals:
             return Summary(0.0, 0.0, 0.0, 0.0)
+        total = self._total(name)
+        return total.remaining(self.gained.get(name, 0.0)) if total else None
+
+    def _total(self, name: str) -> EventTime | None:
+        """The distribution of one of the kind's totals, counted from the standing prediction."""
         total = self.prediction.totals.get(name) if self.prediction else None
-        return total.stretched(self.stretch).remaining(self.gained.get(name, 0.0)) if total else None
+        return total and total.stretched(self.stretch)
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
@@ -259,7 +264,7 @@ class Step:
         if alert.within_km:
             if self.status == "failed" and self.range_km:
                 return 1.0
-            total = self.prediction.totals.get("distance_km") if self.prediction else None
+            total = self._total("distance_km")
             return total.risk(self.gained.get("distance_km", 0.0), alert.within_km) if total else None
         return None if not self.plan or self.plan.probability is None else 1.0 - self.plan.probability
 

@@ -5,7 +5,7 @@ from short_life import KMH, SETTINGS, ridden
 
 from pfstream import InputError, Tracker, load_model
 from pfstream.settings import merge, parse_overrides
-from pfstream.simulation import simulate
+from pfstream.simulation import simulate, simulate_cycles
 
 USE = {"simulation": {"step": 30, "inputs": {"current": {"low": 13.9, "high": 14.1, "hold": 60}}}}
 RIDE = list(simulate(load_model("ebike", USE)))
@@ -25,6 +25,15 @@ def test_an_alert_on_distance_is_raised_once_about_that_far_from_the_end():
     assert raised.name == "alert_raised" and "within 8 km" in raised.message
     assert KMH * (RIDE[-1].t - raised.t) / 3600 == pytest.approx(8, abs=2.5)
     assert steps[-1].state_message()["alerts"]["watch"]["within"] is None
+
+
+def test_the_range_and_its_alert_follow_a_charge_between_predictions():
+    cycles = simulate_cycles(load_model("ebike", merge(USE, {"simulation": {"ageing": {"mismatch": 0}}})), 1)
+    steps = list(map(tracker_with(within_km=8.0).step, ridden([sample for sample, _ in cycles])))
+    charge = [step for step in steps if step.status == "charging"]
+    (cleared,) = [step for step in charge if changes([step])]
+    assert len({step.prediction.number for step in charge}) == 1
+    assert charge[0].range_km.high < 8 < cleared.range_km.median
 
 
 def test_an_alert_on_distance_stays_off_without_a_speed():

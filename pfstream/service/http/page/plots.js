@@ -65,7 +65,9 @@ function timePmf(svg, asset) {
 function rangePmf(svg, asset) {
   if (!isAhead(asset) || !asset.prediction.range_km) return noPmf(asset);
   const axisOver = (range) => ({ range, size: KM_IN[asset.units], caption: `${asset.units} from here`, now: 0, zero: "here" });
-  return pmf(svg, asset.prediction.range_km, asset.forecast.covered_km, axisOver);
+  const { covered_km: covered, stretch } = asset.forecast, range = asset.prediction.range_km;
+  const stretched = { ...range.pmf, start: stretch * range.pmf.start, step: stretch * range.pmf.step };
+  return pmf(svg, { ...range, pmf: stretched }, covered, axisOver);
 }
 
 function state(svg, asset) {

@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import get_args
 
@@ -26,7 +27,7 @@ from pfstream.service.mqtt.admission import MANAGING
 from pfstream.service.topics import INBOUND, Outbound, Topics
 from pfstream.tracker.schemas import MESSAGES
 
-PACKAGE = Path(pfstream.__file__).parent
+PACKAGE, DOCS = Path(pfstream.__file__).parent, Path(__file__).parents[1] / "docs"
 # The other public classes are only ever returned, so their constructors are not promised.
 CONSTRUCTED = ("Sample", "SampleRefused", "Tracker")
 # A line with this word is a demand on the user. Those may be lifted, but never added.
@@ -55,10 +56,18 @@ def _members(path: str, owner: type) -> Iterator[str]:
     stores = (node for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store))
     assigned = {node.attr for node in stores if ast.unparse(node.value) == "self"}
     for name in {*vars(owner), *inspect.get_annotations(owner), *assigned}:
-        if not name.startswith(("_", "model_")):
+        if name in _documented():
             yield f"{path}.{name}"
             if inspect.isfunction(method := vars(owner).get(name)):
                 yield from _signature(f"{path}.{name}", method)
+
+
+@cache
+def _documented() -> set[str]:
+    """A member is public only if the manual lists it."""
+    sections = {"guides/python.md": "## The public names", "how-to/wear-model.md": "## Write your own model"}
+    texts = [(DOCS / page).read_text(encoding="utf-8").split(title)[1] for page, title in sections.items()]
+    return set(re.findall(r"`([a-z]\w*)", "".join(texts)))
 
 
 def _signature(path: str, function) -> Iterator[str]:
@@ -124,7 +133,7 @@ def messages() -> Iterator[str]:
         yield from _keys(f"message {name}", message.model_json_schema(), with_needs=False)
     # No table in the code lists events or reasons. So these are the manual's that the code still spells.
     source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
-    manual = (Path(__file__).parents[1] / "docs/reference/messages.md").read_text(encoding="utf-8")
+    manual = (DOCS / "reference/messages.md").read_text(encoding="utf-8")
     terms = " ".join(re.findall(r"(?m)^\| (`[^|]*)\|", manual))
     yield from (f"message word {word}" for word in re.findall(r"`(\w+)`", terms) if f'"{word}"' in source)
 

@@ -76,7 +76,7 @@ def first_passage(
         if crossing:
             lost, when = paths.fail(crossing[0]), crossing[1]
             if lineage:
-                lineage.fail(lost, times[-2] + when * dt)
+                lineage.fail(lost, when, dt)
             for name, gain in gains.items():
                 ends.setdefault(name, []).append((paths.totals[name] + when * gain, lost))
         masses.append(_by_slice(lost, when) if crossing else _NO_MASS)

@@ -109,7 +109,8 @@ class Predictor(Stateful):
         steps = max(self.settings.steps // 2, FEWEST_STEPS) if is_vague else self.settings.steps
         x, weights, stages = self._start(belief, u, forecast, reason, closest, steps, rng)
         is_bound = self.dynamics.has_trend(u) is False
-        recorder, lineage = LoadRecorder(), Lineage() if is_revisable and not is_bound else None
+        recorder = LoadRecorder()
+        lineage = Lineage(self.dynamics, self.settings.discrete) if is_revisable and not is_bound else None
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, rng))
         event_time, fan, totals, _ = first_passage(
             self.dynamics,

@@ -78,9 +78,8 @@ class StandingPrediction(Stateful):
         matches = {dynamics.watched: level, **self._slow_matches}
         self.revised = prediction.event_time.stretched(self.stretch) if self.stretch > 1 else None
         if age.time and (sensitivity := prediction.sensitivity) and sensitivity.covers(age.time):
-            lateness = sensitivity.lateness(belief, age.time)
+            left, lateness = sensitivity.revise(belief, watched, age.time)
             matches["remaining"] = rule.lateness_match(lateness)
-            left = sensitivity.reweighted(lateness, age.time)
             self.revised = self._predictor.with_opinions(left, observation)
         verdict = rule.judge(prediction, matches, age)
         if self._outdated_by:

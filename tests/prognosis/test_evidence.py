@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pfstream import Sample, Tracker, load_model, simulate
+from pfstream import Sample, Tracker, checkpoint, load_model, simulate
 from pfstream.fitting.battery.nameplate import from_nameplate
 from pfstream.model import shipped_models
 from pfstream.prognosis.distribution import EventTime
@@ -66,6 +66,27 @@ def test_a_revised_answer_is_the_inverse_gaussian_of_the_present_level():
     median, low, high = np.abs(errors).mean(axis=0)
     assert len(errors) > 300 and median < 0.1 and max(low, high) < 0.25
     assert np.abs(stale_errors).mean(axis=0)[0] > 3 * median
+
+
+def test_a_revised_answer_has_the_tails_of_a_fresh_one():
+    """A cell's curve bends and its pace may change, so its lateness is neither linear nor normal."""
+    model, errors = load_model("capacity-fade"), []
+    for seed in range(2):
+        tracker, life = Tracker(model, seed=seed), list(simulate(model, seed))
+        for number, sample in enumerate(life[: 9 * len(life) // 10]):
+            if (step := tracker.step(sample)).revised and number % 12 == 0:
+                fresh = checkpoint.load(checkpoint.dump(tracker), model).predict_again("settings").remaining
+                errors.append(np.subtract(step.remaining[1:], fresh[1:]) / (fresh.high - fresh.low))
+    assert len(errors) > 15 and np.abs(errors).mean(axis=0).max() < 0.03
+
+
+def test_a_revised_answer_keeps_a_gap_in_which_no_unit_fails():
+    """This indicator recovers from cycle 52 to 104, so it fails before that or after."""
+    model = load_model("regenerative")
+    steps = [step for step in track(model, islice(simulate(model, 0), 20)) if step.revised]
+    either = [step for step in steps if 0.05 < step.risk(55 - step.t) < 0.95]
+    assert len(either) > 5
+    assert max(step.risk(100 - step.t) - step.risk(55 - step.t) for step in either) < 0.005
 
 
 def test_noise_in_the_level_thrashes_the_plain_rule_but_not_this_one():

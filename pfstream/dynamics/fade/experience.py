@@ -7,6 +7,7 @@ different errors from the filter's, so a blend of the two is more accurate than 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
@@ -25,18 +26,34 @@ FEWEST_READINGS, MOST_READINGS = 12, 2048
 STRETCHES = np.array([(0, 0.1), (0.2, 0.3), (0.45, 0.55), (0.65, 0.75), (0.8, 0.9), (0.93, 1.0)])
 # How much each trait counts in the likeness of two cells: age, and the latest slope.
 LIKENESS = np.array([2, 0, 0, 0, 1, 0, 0, 0]) / 3
-# With LIKENESS, these are judgements, checked by cross-validation on the LFP cells of
-# docs/explanation/wear-accuracy.md.
-BANDWIDTH, NEIGHBOURS, RIDGE = 0.25, 50, 0.25
 # The regression is costly and changes slowly, so it is run again when the cell is 1% older.
 GROWTH_BETWEEN_LOOKS = 1.01
-# A blend errs less than its parts. This brings its cross-validated coverage down to about 0.95.
-# The second is for a model that doubts unlike cells apart, and so need not allow for them in every interval.
-SHARPENING, SHARPENING_IF_ALIKE = 0.85, 0.72
 # A cell is unlike its fleet when its few nearest cells are this many times as far as is usual. The relative
 # error of its prediction then grows with the log of that, up to a limit. Checked by leaving out one batch of
 # cells.
 NEAREST_CELLS, UNLIKE_FROM, DOUBT_SLOPE, MOST_DOUBT = 3, 1.3, 0.7, 0.7
+# A cell that has lost some of its span shows its own way to the end, whatever its fleet did. So the doubt
+# shrinks with this power of the share that is left.
+DOUBT_POWER = 2.0
+
+
+class Tuning(NamedTuple):
+    """With `LIKENESS`, chosen by cross-validation on the LFP cells of docs/explanation/wear-accuracy.md."""
+
+    bandwidth: float
+    neighbours: int
+    ridge: float
+    sharpening: float
+    """A blend errs less than its parts. This brings its coverage down to about 0.95."""
+    leverage: float
+    """How many times the variance of the fitted line counts. At the fleet's edge, a line may not hold."""
+    weight_power: float
+    """The regression's weight shrinks with this power of the share of the span that is left."""
+
+
+TUNING = Tuning(0.15, 30, 0.1, 0.6, 3.0, 0.5)
+# A model with no `usual_distance` cannot tell an unlike cell, so it allows for one in every interval.
+TUNING_WITHOUT_DOUBT = Tuning(0.25, 50, 0.25, 0.85, 0.0, 0.0)
 
 
 def traits(ages: Array, readings: Array, worn_out: float) -> Array:
@@ -77,30 +94,38 @@ class Experience(Settings):
 
     def expect(self, now: Array) -> tuple[float, float, float]:
         """The mean and sd of log(life left / age), and how far to trust them."""
+        tuning = TUNING if self.usual_distance else TUNING_WITHOUT_DOUBT
         apart = (self._table - now) / (self._table.std(axis=(0, 1)) + 1e-9)
         distance = apart**2 @ LIKENESS
-        reach = max(BANDWIDTH**2, float(np.sort(distance, axis=None)[: NEIGHBOURS + 1][-1]))
+        reach = max(tuning.bandwidth**2, float(np.sort(distance, axis=None)[: tuning.neighbours + 1][-1]))
         near = np.exp(-0.5 * distance / reach)
         design, outcome = np.dstack([np.ones_like(near), apart]), np.log(1 / PHASES - 1)
         weighted = (design * near[..., None]).transpose(0, 2, 1)
         squares, products = weighted @ design, weighted @ outcome
-        all_squares = squares.sum(axis=0) + np.diag([1e-9] + [RIDGE] * len(now))
-        mean = np.linalg.solve(all_squares, products.sum(axis=0))[0]
+        all_squares = squares.sum(axis=0) + np.diag([1e-9] + [tuning.ridge] * len(now))
+        intercept = np.linalg.inv(all_squares)[0]
+        mean = intercept @ products.sum(axis=0)
+        # A cell's errors go together, so each cell counts once in the variance of that mean.
+        leverage = float(np.square(weighted.sum(axis=2) @ intercept).sum())
         # The spread is that of each cell about a fit to the others.
         others = np.linalg.solve(all_squares - squares, (products.sum(axis=0) - products)[..., None])
         errors = outcome - (design @ others)[..., 0]
-        sd = (SHARPENING_IF_ALIKE if self.usual_distance else SHARPENING) * math.sqrt(
-            float((near * errors**2).sum() / near.sum())
-        )
+        variance = float((near * errors**2).sum() / near.sum()) * (1 + tuning.leverage * leverage)
         strangeness = float((near * (apart**2).mean(axis=2)).sum() / near.sum())
-        return float(np.clip(mean, -6, 6)), sd, self.weight / (1 + (strangeness / 4) ** 2)
+        weight = self.weight * _share_left(now) ** tuning.weight_power / (1 + (strangeness / 4) ** 2)
+        return float(np.clip(mean, -6, 6)), tuning.sharpening * math.sqrt(variance), weight
 
     def doubt(self, now: Array) -> float:
         """The relative error that a cell with these traits adds by being unlike the fleet."""
         if self.usual_distance is None:
             return 0.0
         times = _distance(self._table, now, self._table.std(axis=(0, 1))) / self.usual_distance
-        return min(DOUBT_SLOPE * math.log(max(times / UNLIKE_FROM, 1.0)), MOST_DOUBT)
+        when_new = min(DOUBT_SLOPE * math.log(max(times / UNLIKE_FROM, 1.0)), MOST_DOUBT)
+        return float(when_new * _share_left(now) ** DOUBT_POWER)
+
+
+def _share_left(now: Array) -> float:
+    return min(math.exp(now[2]), 1.0)
 
 
 def usual_distance(fleet: Sequence[Sequence[float]]) -> float:

@@ -43,7 +43,7 @@ class Lessons(Stateful):
         """The parameters in which `model` differs from the rated one."""
         self._stored: Values | None = None
         self._recorder, self._seen = RunRecorder(rated.capacity_ah), Seen()
-        self._last_current = 0.0
+        self._last_current, self._highest_fitted = 0.0, highest_fitted(rated)
         self._doubt = 1.0
         """The chance that the SOC at the start of this run is not the one that was counted."""
         self.scale = Scale()
@@ -154,7 +154,7 @@ class Lessons(Stateful):
     def _start_at_steep_top(self, belief: Belief) -> None:
         """The fit leaves LFP's top knee out, so a run that begins there takes its SOC from the filter."""
         soc, sd = mean_and_sd(belief.particles[rows.SOC], belief.weights)
-        if self._stored and soc - sd > highest_fitted(self._rated):
+        if self._stored and soc - sd > self._highest_fitted:
             self._curves, self._doubt = self._curves.told(SOC, soc, math.hypot(sd, 0.005)), LEAST_DOUBT
 
     def _held_back(self, lowest_soc: float) -> float:

@@ -153,6 +153,8 @@ class Planner:
         chance = 1.0 - range_km.km.risk(range_km.covered_km, sum(leg.length for leg in level))
         if level == legs:
             return chance, soc
+        if soc is None:  # hardly a path arrives, and odds cannot tell such small chances apart
+            return min(chance, probability), None
         odds = _odds(chance) * _odds(probability) / _odds(self._run(level, now)[0])
         return min(max(odds / (1 + odds) * (1 + 2 * DOUBT) - DOUBT, 0.0), 1.0), soc
 

@@ -14,7 +14,7 @@ LEAST_SAVING = 1e-3
 
 class Advice(NamedTuple):
     action: Literal["replace", "run_to_failure", "wait"]
-    """`wait` means that the cost is still falling at the horizon."""
+    """`wait` means that the cost is still falling at the horizon, or that no wear shows yet."""
     replace_at: float | None = None
     risk: float | None = None
     """The probability of failing before `replace_at`."""

@@ -251,7 +251,7 @@ class Step:
             return None
         if self.status == "failed":
             return Advice("replace", self.t, 1.0)
-        return costs.advise(event_time, self.t, self.age, lasted)
+        return Advice("wait") if self.trend is False else costs.advise(event_time, self.t, self.age, lasted)
 
     def judge_alerts(self, raised: Collection[str]) -> dict[str, AlertState]:
         """The state of each of the model's alerts, given those that were `raised` before this step."""
@@ -333,6 +333,9 @@ class Step:
         if (prediction := self.prediction) is None:
             raise ValueError("there is no prediction yet")
         costs, age = self.model.settings.maintenance, max(self.age - self.lasted, 0.0)
+        advice = costs and (
+            Advice("wait") if prediction.is_bound else costs.advise(prediction.event_time, prediction.t, age)
+        )
         message = _envelope("prediction", self.asset, prediction.t) | {
             "number": prediction.number,
             "reason": prediction.reason,
@@ -342,7 +345,7 @@ class Step:
             "forecaster": prediction.forecaster,
             "time": prediction.time._asdict(),
             **_pmf_fields(prediction.event_time, prediction.t),
-            "maintenance": costs and costs.advise(prediction.event_time, prediction.t, age)._asdict(),
+            "maintenance": advice and advice._asdict(),
         }
         if self.pack:
             km = prediction.totals.get("distance_km")

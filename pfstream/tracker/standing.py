@@ -14,8 +14,9 @@ from pfstream.state import State, Stateful, Values
 from pfstream.tracker import assumptions
 
 # No prediction expects a charge, so its answer is stretched with the SOC that it could use. It still matches
-# until it has been stretched by about this factor, or a nearly empty pack has gained about this much SOC.
-GREATEST_STRETCH, CHARGING_HALF_WIDTH = 2.5, 0.08
+# until it has been stretched by about this factor, or this share of the way to full: a rider looks near the
+# end, so the last stretch is short. The SOC may always move by the third figure.
+GREATEST_STRETCH, SHARE_TO_FULL, LEAST_REACH = 2.5, 0.8, 0.08
 # A prediction is made again when the doubt about the readings has moved by this much.
 DOUBT_STEP = 0.05
 
@@ -60,10 +61,8 @@ class StandingPrediction(Stateful):
         watched = dynamics.quantity(dynamics.watched, belief.particles, u)
         half_width = rule.least_half_width or dynamics.tolerance(u)
         if observation.activity == "charging":
-            start, end = prediction.levels
-            usable = max(start - end, CHARGING_HALF_WIDTH / GREATEST_STRETCH)
-            self.stretch = 1 + max(float(belief.weights.dot(watched)) - start, 0.0) / usable
-            half_width = max(half_width, CHARGING_HALF_WIDTH, (GREATEST_STRETCH - 1) * usable)
+            self.stretch, reach = _charged(prediction, float(belief.weights.dot(watched)))
+            half_width = max(half_width, reach)
         level = rule.level_match(prediction, watched, belief.weights, age.time, half_width)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
         is_working = observation.activity == "working"
@@ -131,3 +130,13 @@ class StandingPrediction(Stateful):
         self._compared_at = Age(*run.get("compared_at", self.age))
         self._slow_matches, self._doubt = run.get("slow_matches", {}), run.get("doubt", 0.0)
         self._is_flat, self.stretch = run.get("is_flat", False), run.get("stretch", 1.0)
+
+
+def _charged(prediction: Prediction, soc: float) -> tuple[float, float]:
+    """The stretch at this SOC, and how far the SOC may be from the predicted one."""
+    start, end = prediction.levels
+    if soc <= start:
+        return 1.0, LEAST_REACH
+    usable = max(start - end, LEAST_REACH / GREATEST_STRETCH)
+    reach = min((GREATEST_STRETCH - 1) * usable, SHARE_TO_FULL * (1 - start))
+    return 1 + (soc - start) / usable, max(reach, LEAST_REACH)

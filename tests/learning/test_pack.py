@@ -81,7 +81,7 @@ def test_the_answer_grows_with_the_charge_between_a_few_predictions():
     life, tracker = list(simulate_cycles(model, 3)), Tracker(model)
     *_, charge = phases(rows := track(model, life, tracker), "charge")
     steps = [step for step, *_ in charge if step.status == "charging"]
-    assert len(steps) > 50 and sum(step.predicted for step in steps) <= 5
+    assert len(steps) > 50 and sum(step.predicted for step in steps) <= 6 and steps[-1].stretch < 1.25
     # At a steady 10 A, the time left is the true charge that the last discharge could use.
     end_soc = phases(rows, "discharge")[-1][-1][2].soc
     for step, _, truth in charge:
@@ -94,6 +94,17 @@ def test_the_answer_grows_with_the_charge_between_a_few_predictions():
     tracker = Tracker(model)
     track(model, life[: stretched.samples], tracker)
     assert load(dump(tracker), model).last.state_message() == stretched.state_message()
+
+
+def test_an_emptier_pack_on_the_charger_does_not_keep_the_fuller_ones_answer():
+    model = pack("nmc", STEADY)
+    life, tracker = list(simulate_cycles(model, 2)), Tracker(model)
+    charge = [row for row in life if (row[1].number, row[1].phase) == (2, "charge")]
+    fuller = next(sample for sample, truth in charge if truth.soc > 0.9)
+    before = track(model, [row for row in life if row[0].t <= fuller.t], tracker)[-1][0]
+    emptier = [sample for sample, truth in charge if 0.25 < truth.soc < 0.45]
+    *_, after = (tracker.step(replace(each, t=each.t - emptier[0].t + fuller.t + 60)) for each in emptier)
+    assert after.status == "charging" and after.remaining.median < 0.6 * before.remaining.median
 
 
 def test_each_discharge_ends_with_its_totals():

@@ -121,6 +121,19 @@ def test_advice_follows_the_time_left_while_a_published_prediction_stays():
     assert failed.maintenance[:3] == ("replace", failed.t, 1.0)
 
 
+def test_a_rig_that_shows_no_wear_is_not_replaced():
+    tracker, levels = (
+        Tracker(load_model("rig", {"maintenance": COSTS})),
+        np.random.default_rng(0).normal(1, 0.02, 60),
+    )
+    steps = [tracker.step(Sample(t, {"value": level})) for t, level in enumerate(levels.tolist())]
+    messages = [
+        each for step in steps if step.prediction for each in step.messages() if "maintenance" in each
+    ]
+    assert {each["type"] for each in messages} == {"state", "prediction"}
+    assert {each["maintenance"]["action"] for each in messages} == {"wait"}
+
+
 def test_a_battery_has_alerts_too():
     model = load_model("ebike", {"alerts": {"ever": {"within": 20_000.0}, "now": {"within": 10.0}}})
     tracker = Tracker(model)

@@ -283,6 +283,17 @@ def test_a_journal_that_an_old_server_left_without_metadata_is_adopted(within):
     assert within(test) == "1"
 
 
+def test_a_cluster_of_the_first_release_is_marked_with_the_format_that_it_now_holds(within):
+    async def test(js, layout):
+        config = (await js.api.stream_info(layout.journal.name)).config
+        await js.api.update_stream(config.evolve(metadata={"partitions": "1"}))
+        await layout.create(js, 1_000_000)
+        return (await js.api.stream_info(layout.journal.name)).config.metadata
+
+    metadata = within(test)
+    assert (metadata["format"], metadata["partitions"]) == ("2", "1")
+
+
 def test_a_cluster_of_a_later_format_is_refused(within):
     async def test(js, layout):
         config = (await js.api.stream_info(layout.journal.name)).config

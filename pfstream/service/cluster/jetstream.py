@@ -207,7 +207,7 @@ class Layout:
         return int(key_of(asset), 16) % self.partitions
 
     async def create(self, js: JetStream, journal_bytes: int) -> None:
-        """What exists already is left as it is, and its partitions and lease are adopted."""
+        """What exists already is marked with this format, and its partitions and lease are adopted."""
         metadata = {"partitions": str(self.partitions), "format": str(FORMAT)}
         journal = replace(_log_config(self.journal, journal_bytes), metadata=metadata)
         found = await self._ensure(js, journal)
@@ -220,6 +220,9 @@ class Layout:
         if (stored := int((found.metadata or {}).get("format", 1))) > FORMAT:
             cure = "upgrade pfstream, or start another cluster with cluster.name"
             raise InputError(f"--nats: the cluster has format {stored}, which is newer than {FORMAT}; {cure}")
+        if stored < FORMAT:
+            marked = replace(found, metadata={**(found.metadata or {}), "format": str(FORMAT)})
+            await js.retry(lambda: js.api.update_stream(marked))
         self.partitions = int(partitions)
         if self._settings.partitions not in (None, self.partitions):
             raise InputError(

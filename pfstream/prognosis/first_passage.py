@@ -16,7 +16,7 @@ from pfstream import draws
 from pfstream.dynamics import Dynamics, Inputs, Load
 from pfstream.forecast import Stage
 from pfstream.prognosis.distribution import EventTime
-from pfstream.prognosis.fan import LEVELS, Fan
+from pfstream.prognosis.fan import LEVELS
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import paths_for
 from pfstream.prognosis.revision import Lineage
@@ -31,7 +31,8 @@ _NO_MASS = np.zeros(SLICES_PER_STEP)
 
 class Passage(NamedTuple):
     time: EventTime
-    fan: Fan
+    trace: tuple[list[float], list[Array], list[Array]]
+    """The times, and at each the paths' watched quantity and their weights. `Fan.of` sums them up."""
     totals: dict[str, EventTime]
     survivors: tuple[Array, Array]
     """The states and the weights of the paths at the end."""
@@ -49,15 +50,19 @@ def first_passage(
     method: str = "integrated",
     weights: Array | None = None,
     lineage: Lineage | None = None,
+    totals: Sequence[str] = (),
 ) -> Passage:
-    """Run paths from the states `x`, of equal weight unless told, until all have failed or the stages end."""
+    """Run paths from the states `x`, of equal weight unless told, until all have failed or the stages end.
+
+    `totals` names those of the kind's totals whose distribution is wanted.
+    """
     on, count = hazard.on or dynamics.watched, x.shape[1]
     weights = np.full(count, 1.0 / count) if weights is None else weights
     own = hazard.unit_margins(count, closest, rng)
     rng = draws.stream(rng, "noise")
     margin = hazard.margin(dynamics.quantity(on, x, u)) - own
     paths = paths_for(method, dynamics, rng)(x, u, weights, own, margin, rng)
-    paths.totals = {name: np.zeros(count) for name in dynamics.totals}
+    paths.totals = {name: np.zeros(count) for name in totals}
     times, masses = [0.0], []
     ends: dict[str, list[tuple[Array, Array]]] = {}
     watched, survivors = [dynamics.quantity(dynamics.watched, x, u)], [weights]
@@ -66,7 +71,7 @@ def first_passage(
         if lineage:
             lineage.begin_step(times[-1], paths)
         loads = paths.loads(loads)
-        gains = dynamics.gains(paths.x, paths.u, loads, dt)
+        gains = dynamics.gains(paths.x, paths.u, loads, dt) if totals else {}
         x, peaks = dynamics.leap(paths.x, paths.u, loads, dt, paths.noise(dynamics.noises))
         u = paths.u.updated(peaks)
         paths.x, paths.u, level = x, u, dynamics.quantity(on, x, u)
@@ -92,9 +97,9 @@ def first_passage(
     if cumulative[-1] > 1 - NEGLIGIBLE:
         cumulative /= cumulative[-1]
     edges = np.interp(np.arange(len(cumulative)) / SLICES_PER_STEP, np.arange(len(times)), times)
-    totals = {name: _distribution(ends.get(name, ()), float(cumulative[-1])) for name in paths.totals}
-    fan = Fan.of(times[: len(watched)], watched, survivors)
-    return Passage(EventTime(edges, cumulative), fan, totals, (paths.x, paths.weights))
+    found = {name: _distribution(ends.get(name, ()), float(cumulative[-1])) for name in paths.totals}
+    trace = times[: len(watched)], watched, survivors
+    return Passage(EventTime(edges, cumulative), trace, found, (paths.x, paths.weights))
 
 
 def _distribution(ends: Sequence[tuple[Array, Array]], mass: float) -> EventTime:

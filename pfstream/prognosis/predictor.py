@@ -22,7 +22,7 @@ from pfstream.forecast import Stage
 from pfstream.forecast.loads import LoadForecast
 from pfstream.prognosis import starts
 from pfstream.prognosis.distribution import EventTime
-from pfstream.prognosis.fan import LoadRecorder
+from pfstream.prognosis.fan import Fan, LoadRecorder
 from pfstream.prognosis.first_passage import at_step_ends, first_passage
 from pfstream.prognosis.hazard import Hazard
 from pfstream.prognosis.paths import MethodName
@@ -112,7 +112,7 @@ class Predictor(Stateful):
         recorder = LoadRecorder()
         lineage = Lineage(self.dynamics, self.settings.discrete) if is_revisable and not is_bound else None
         futures = recorder.watch(stages, forecast.draw(stages, self.settings.paths, rng))
-        event_time, fan, totals, _ = first_passage(
+        event_time, trace, totals, _ = first_passage(
             self.dynamics,
             self.hazard,
             x,
@@ -124,6 +124,7 @@ class Predictor(Stateful):
             self.settings.method,
             weights,
             lineage,
+            self.dynamics.totals,
         )
         if self.settings.discrete:
             event_time = at_step_ends(event_time)
@@ -137,7 +138,7 @@ class Predictor(Stateful):
         median = event_time.remaining(0.0).median
         self._last_end = median and forecast.elapsed + median
         patience = draws.stream(rng, "patience").uniform(0.75, 1.25)
-        about = t, self.count, reason, forecast.method
+        about, fan = (t, self.count, reason, forecast.method), Fan.of(*trace)
         return Prediction(*about, event_time, fan, patience, recorder.fans(), totals, is_bound, sensitivity)
 
     def with_opinions(self, event_time: EventTime, observation: Observation) -> EventTime:

@@ -63,7 +63,8 @@ class Auto(Forecaster):
     def draw(self, stages: Sequence[Stage], paths: int, rng: Generator) -> Iterator[Load]:
         past = self.history.past()
         cycle = self._cycle(past)
-        weights = np.append(cycle.belief, self._shares(1 - cycle.belief, past, draws.stream(rng, "trials")))
+        shares = self._shares(1 - cycle.belief, past, stages[0].dt, draws.stream(rng, "trials"))
+        weights = np.append(cycle.belief, shares)
         self.weights = dict(zip(["repeat", *self._members], weights.tolist(), strict=True))
 
         stages, distinct = joined(stages), min(paths, DISTINCT_PATHS)
@@ -109,11 +110,12 @@ class Auto(Forecaster):
     def _cycle(self, past: Past) -> Cycle:
         return find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
 
-    def _shares(self, whole: float, past: Past, rng: Generator) -> Array:
+    def _shares(self, whole: float, past: Past, dt: float, rng: Generator) -> Array:
         members = list(self._members.values())
         priors = np.where([each in SHORT_SIGHTED for each in self._members], _trend(past), 1.0)
         weights = priors
-        if whole >= LEAST_SHARE:
+        # A past shorter than one step of the forecast cannot show who is better at such steps.
+        if whole >= LEAST_SHARE and past.span >= dt:
             self._trials = backtest.renew(self._trials, members, self.history, past, rng)
             weights = priors * backtest.skill(self._trials, self.history, past)
         kept = whole * weights >= LEAST_SHARE * weights.sum()

@@ -54,7 +54,7 @@ class PredictionSettings(Settings):
     at most."""
     steps: int = Field(100, ge=FEWEST_STEPS, le=100_000)
     """About how many time steps each path takes to the expected failure. With `update.evidence = "all"`, a
-    battery takes half as many while its capacity is unknown."""
+    battery takes a third as many while its capacity is unknown."""
     step: PositiveFloat | None = None
     """A fixed length for the time steps, in place of `steps`."""
     timing_sd: float = Field(0.0, ge=0, le=1)
@@ -101,12 +101,12 @@ class Predictor(Stateful):
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through.
 
-        An answer that is sure to be vague takes half as many steps, since their error is lost in its spread.
+        An answer that is sure to be vague takes a third of the steps, since their error is lost in its spread.
         """
         u = observation.inputs
         forecast.choose()
         rng = self._generator()
-        steps = max(self.settings.steps // 2, FEWEST_STEPS) if is_vague else self.settings.steps
+        steps = max(self.settings.steps // 3, FEWEST_STEPS) if is_vague else self.settings.steps
         x, weights, stages = self._start(belief, u, forecast, reason, closest, steps, rng)
         is_bound = self.dynamics.has_trend(u) is False
         recorder = LoadRecorder()

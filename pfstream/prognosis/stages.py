@@ -9,7 +9,7 @@ from pfstream.forecast import Stage
 # The pilot needs only the order of magnitude. Its steps grow, so that it spans five orders up to the horizon.
 PILOT_STEPS, PILOT_GROWTH = 30, 1.5
 # Loads are drawn a stage at a time. Short stages waste little when the paths end early.
-STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE = 25, 10
+STEPS_PER_STAGE, STEPS_PER_TAIL_STAGE, FEWEST_TAIL_STEPS = 25, 10, 5
 # A rough life is rounded to one of this many values in each doubling.
 LIVES_PER_DOUBLING = 2
 
@@ -31,7 +31,10 @@ def stages_for(horizon: float, life: float, steps: int, is_even: bool) -> list[S
     if is_even:
         # Where a step ends shows a little in the answer, so the pilot's luck must not move the steps.
         life = 2.0 ** (round(LIVES_PER_DOUBLING * math.log2(life)) / LIVES_PER_DOUBLING)
-        lengths = min(STEPS_PER_STAGE, math.ceil(steps / 2)), min(STEPS_PER_TAIL_STAGE, math.ceil(steps / 5))
+        lengths = (
+            min(STEPS_PER_STAGE, math.ceil(steps / 2)),
+            min(max(math.ceil(steps / 5), FEWEST_TAIL_STEPS), STEPS_PER_TAIL_STAGE),
+        )
     return _fill(horizon, life / steps, 1.5 * life, *lengths)
 
 

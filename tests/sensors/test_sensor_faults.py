@@ -28,10 +28,12 @@ RARELY = {"update": {"threshold": 0.0, "max_age_share": 0.3}}
 
 
 @cache
-def pack(chemistry="nmc", cells=10, step=15.0, hold=40.0):
+def pack(chemistry="nmc", cells=10, step=15.0, hold=40.0, paths=60):
     simulation = {"step": step, "inputs": {"current": {"low": 4.0, "high": 22.0, "hold": hold}}}
     known = {"capacity_sd": 0.1, "resistance_sd": 0.3, "odd_share": 0.0}
-    changes = QUICK | RARELY | {"simulation": simulation, "parameters": known}
+    changes = merge(
+        QUICK | RARELY, {"simulation": simulation, "parameters": known, "prediction": {"paths": paths}}
+    )
     return build_model(merge(from_nameplate(chemistry, cells, 14.0), changes), "pack")
 
 
@@ -145,7 +147,8 @@ CASES = [
 
 def life_of(kind, seed):
     if kind == "battery":
-        return pack(), ride(pack(), seed)
+        # With 60 paths, each end of a 95% interval rests on one or two of them.
+        return pack(paths=2000), ride(pack(), seed)
     return (
         (wear(), list(simulate(wear(), seed)))
         if kind == "wear"

@@ -147,8 +147,7 @@ CASES = [
 
 def life_of(kind, seed):
     if kind == "battery":
-        # With 60 paths, each end of a 95% interval rests on one or two of them.
-        return pack(paths=2000), ride(pack(), seed)
+        return pack(), ride(pack(), seed)
     return (
         (wear(), list(simulate(wear(), seed)))
         if kind == "wear"
@@ -170,7 +169,10 @@ def check_fault(kind, fault, seed):
         said(steps, "sensor_fault")
     )
     if not (faults or said(steps, "stopped")):
-        left, truth = steps[end - 1].remaining, life[-1].t - life[end - 1].t
+        # With 60 paths, each end of a 95% interval rests on one or two of them.
+        thorough = pack(paths=2000) if kind == "battery" else model
+        left = track(thorough, broken(life, start, end, **fault)[:end])[-1].remaining
+        truth = life[-1].t - life[end - 1].t
         assert left.low <= truth <= (left.high or math.inf)
     return steps, life[-1].t - steps[-1].t
 

@@ -57,6 +57,7 @@ class Auto(Forecaster):
         if "bootstrap" in self._members:
             self._members["lately"] = Lately(history, settings, name)
         self._trials: list[backtest.Trial] = []
+        self._found: tuple[int | None, Cycle] = None, Cycle(0)
         self.weights: dict[str, float] = {}
         """Each member's share of the last forecast."""
 
@@ -108,7 +109,12 @@ class Auto(Forecaster):
         return (self.history.elapsed - self.history.since) / self.settings.resolution
 
     def _cycle(self, past: Past) -> Cycle:
-        return find_cycle(past.mean) if "repeat" in self.settings.members else Cycle(len(past.mean))
+        if "repeat" not in self.settings.members:
+            return Cycle(len(past.mean))
+        # The search is costly, and the update rule and each prediction of a charge ask about the same past.
+        if (key := hash(past.mean.tobytes())) != self._found[0]:
+            self._found = key, find_cycle(past.mean)
+        return self._found[1]
 
     def _shares(self, whole: float, past: Past, dt: float, rng: Generator) -> Array:
         members = list(self._members.values())

@@ -101,7 +101,7 @@ class Predictor(Stateful):
     ) -> Prediction:
         """`closest` is the least margin to the hazard that the asset has lived through.
 
-        An answer that is sure to be vague takes a third of the steps, since their error is lost in its spread.
+        An answer that is sure to be vague takes a third of the steps. Their error is lost in its spread.
         """
         u = observation.inputs
         forecast.choose()

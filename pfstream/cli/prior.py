@@ -164,7 +164,7 @@ def _report(test: "Lifetimes", refined: "Refined", time_unit: str, confidence: f
     )
     yield f"Scatter between units: {refined.scatter:.1%} of the starting spread."
     yield f"Life of the next unit in such a test: median {median}; {sure} range {low} to {high}."
-    yield f"The refined model expects {refined.expected_failures:,.1f} failures in this test."
+    yield f"For this much running time, the model expects {refined.expected_failures:,.1f} failures."
     if not test.failures:
         yield "No unit failed, so the test only rules out short lives; the rest is the starting range."
     if refined.outliers:

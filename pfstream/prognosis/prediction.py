@@ -68,6 +68,10 @@ class Prediction:
         median = self.event_time.remaining(0.0).median or math.inf
         return self.fan.quantile(0.5, 0.0), self.fan.quantile(TAIL, median)
 
+    def total(self, name: str, stretch: float) -> EventTime | None:
+        """One of `totals`, lengthened by what has been charged since."""
+        return self.totals[name].stretched(stretch) if name in self.totals else None
+
     def remaining(self, lasted: float) -> Summary:
         left = self.at(lasted).remaining(lasted)
         return Summary(None, None, left.low, None) if self.is_bound else left

@@ -92,11 +92,20 @@ class UpdateRule(Settings):
         return self
 
     def level_match(
-        self, prediction: Prediction, watched: Array, weights: Array, lasted: float, half_width: float = 0.0
+        self,
+        prediction: Prediction,
+        watched: Array,
+        weights: Array,
+        lasted: float,
+        tolerance: float = 0.0,
+        reach: float = 0.0,
     ) -> float:
-        """The paper's metric, for the watched quantity. The interval reaches at least `half_width`."""
+        """The paper's metric, for the watched quantity.
+
+        The kind's `tolerance` stands in for an unset `least_half_width`, and `reach` widens either.
+        """
         mean = float(weights.dot(watched))
-        apart, half_width = np.abs(watched - mean), max(half_width, self.least_half_width)
+        apart, half_width = np.abs(watched - mean), max(self.least_half_width or tolerance, reach)
         # Paths that pass the horizon say little about how the level matters, so they earn it no slack.
         if prediction.sensitivity and prediction.beyond_horizon <= TAIL:
             half_width = max(half_width, FAN_WIDTHS * prediction.fan.width(lasted))

@@ -232,9 +232,7 @@ class Step:
         return total.remaining(self.gained.get(name, 0.0)) if total else None
 
     def _total(self, name: str) -> EventTime | None:
-        """The distribution of one of the kind's totals, counted from the standing prediction."""
-        total = self.prediction.totals.get(name) if self.prediction else None
-        return total and total.stretched(self.stretch)
+        return self.prediction.total(name, self.stretch) if self.prediction else None
 
     def risk(self, within: float) -> float | None:
         """The probability of failure in the next `within` of use, as far as the horizon; None if unknown."""
@@ -246,12 +244,18 @@ class Step:
     @_once
     def maintenance(self) -> Advice | None:
         """When to replace the unit, by the distribution behind `remaining`. None without the costs."""
-        costs, (lasted, event_time) = self.model.settings.maintenance, self.outlook
-        if costs is None or event_time is None:
+        lasted, event_time = self.outlook
+        if self.model.settings.maintenance is None or event_time is None:
             return None
         if self.status == "failed":
             return Advice("replace", self.t, 1.0)
-        return Advice("wait") if self.trend is False else costs.advise(event_time, self.t, self.age, lasted)
+        return self._advise(event_time, self.t, self.age, lasted)
+
+    def _advise(self, event_time: EventTime, t: float, age: float, lasted: float = 0.0) -> Advice | None:
+        """A prediction that is only a lower bound is no ground for a replacement."""
+        if not ((costs := self.model.settings.maintenance) and self.prediction):
+            return None
+        return Advice("wait") if self.prediction.is_bound else costs.advise(event_time, t, age, lasted)
 
     def judge_alerts(self, raised: Collection[str]) -> dict[str, AlertState]:
         """The state of each of the model's alerts, given those that were `raised` before this step."""
@@ -332,10 +336,7 @@ class Step:
     def prediction_message(self) -> Message:
         if (prediction := self.prediction) is None:
             raise ValueError("there is no prediction yet")
-        costs, age = self.model.settings.maintenance, max(self.age - self.lasted, 0.0)
-        advice = costs and (
-            Advice("wait") if prediction.is_bound else costs.advise(prediction.event_time, prediction.t, age)
-        )
+        advice = self._advise(prediction.event_time, prediction.t, max(self.age - self.lasted, 0.0))
         message = _envelope("prediction", self.asset, prediction.t) | {
             "number": prediction.number,
             "reason": prediction.reason,

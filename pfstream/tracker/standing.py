@@ -59,11 +59,10 @@ class StandingPrediction(Stateful):
             return Verdict(reason="first")
         dynamics, rule, u, age = self._predictor.dynamics, self._rule, observation.inputs, self.age
         watched = dynamics.quantity(dynamics.watched, belief.particles, u)
-        half_width = rule.least_half_width or dynamics.tolerance(u)
+        reach = 0.0
         if observation.activity == "charging":
             self.stretch, reach = _charged(prediction, float(belief.weights.dot(watched)))
-            half_width = max(half_width, reach)
-        level = rule.level_match(prediction, watched, belief.weights, age.time, half_width)
+        level = rule.level_match(prediction, watched, belief.weights, age.time, dynamics.tolerance(u), reach)
         # A pause may yet turn out to be parking, so the forecast learns nothing until work goes on.
         is_working = observation.activity == "working"
         if (

@@ -312,8 +312,8 @@ class Tracker:
 
     def _range(self) -> Range | None:
         standing, km = self._life.standing, self._life.logbook.gained.get("distance_km", 0.0)
-        total = standing.prediction.totals.get("distance_km") if standing.prediction else None
-        return Range(total.stretched(standing.stretch), km) if total else None
+        total = standing.prediction.total("distance_km", standing.stretch) if standing.prediction else None
+        return Range(total, km) if total else None
 
     def _situation(self) -> Situation | None:
         return None if self._units.found else self._life.situation()

@@ -145,7 +145,7 @@ class Circuit(Settings):
         return math.exp(-self.temperature_coefficient * warmer)
 
     def _quick_error(self, u: Inputs) -> float:
-        """The sd of the dynamics' error. It is given as a current, so that it grows with the resistance."""
+        """The sd of the dynamics' error, as a current. Times `warmth` and the resistance, it is in volts."""
         return self.load_error * (u.roughness.rms_current + 0.1 * self.capacity_ah)
 
     def _swing_error(self, u: Inputs) -> float:
